@@ -1,0 +1,28 @@
+"""Fast, differentiable, noise-robust speech front-ends for PyTorch."""
+
+from . import analysis, compat, stages
+from ._version import __version__
+from .analysis.entropic import design_entropic_filterbank
+from .frontends import (
+    DCC,
+    DSCC,
+    MFCC,
+    PCEN,
+    PNCC,
+    BaseFrontEnd,
+    CepstralTimeMatrix,
+    Combined,
+    DecorrelatedCepstrum,
+    Fbank,
+    FrontEnd,
+    RootCepstrum,
+)
+from .frontends.loading import from_config, load
+from .frontends.options import Options
+from .ops.backends import use_backend
+
+__all__ = [
+    "DCC", "DSCC", "MFCC", "PCEN", "PNCC", "BaseFrontEnd", "CepstralTimeMatrix", "Combined", "DecorrelatedCepstrum",
+    "Fbank", "FrontEnd", "Options", "RootCepstrum", "__version__", "analysis", "compat", "design_entropic_filterbank",
+    "from_config", "load", "stages", "use_backend",
+]  # fmt: skip

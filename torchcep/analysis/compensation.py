@@ -1,0 +1,112 @@
+"""Adapting Gaussians of cepstra, or of cepstral-time matrices, to additive noise (Milner and Vaseghi)."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .._checks import number
+from ..frontends import BaseFrontEnd, CepstralTimeMatrix
+from ..ops.settings import LOG
+from .gaussians import check_gaussians
+
+_GAUSSIANS_AT_ONCE = 64
+
+
+def cepstral_transform(frontend: BaseFrontEnd) -> Tensor:
+    """The float64 matrix T from log band energies to the features of an `MFCC` or a `CepstralTimeMatrix`."""
+    if isinstance(frontend, CepstralTimeMatrix) and len(frontend._unfused()) == 1:
+        transform = torch.tensor(frontend._transform)
+    elif frontend._settings.compression == LOG and frontend.matrix is not None and not frontend._unfused():
+        transform = torch.tensor(frontend.table("matrix"))
+    else:
+        raise ValueError(
+            "Compensation needs features that are a linear map of log energies: "
+            "MFCC or CepstralTimeMatrix, with no deltas, normalisation or subtraction."
+        )
+    _inverse(transform)
+    return transform
+
+
+def _inverse(transform: Tensor) -> Tensor:
+    """The way back to log energies: the transpose for a plain DCT, and right after a lifter too."""
+    if transform.ndim != 2:
+        raise ValueError(f"transform must be a matrix, (features, bands), not of shape {tuple(transform.shape)}.")
+    inverse = torch.linalg.pinv(transform.double())
+    level = inverse @ transform.double().sum(1)
+    if not torch.allclose(level, torch.ones_like(level), atol=1e-3):
+        raise ValueError(
+            "These features lack row 0 or column 0, so they say nothing of the level that noise is added to. "
+            "Keep c0, and in a CepstralTimeMatrix set keep_c0=True and keep_dc=True."
+        )
+    return inverse
+
+
+def _common_shape(speech: Tensor, noise: Tensor) -> torch.Size:
+    try:
+        return torch.broadcast_shapes(speech.shape, noise.shape)
+    except RuntimeError:
+        shapes = f"{tuple(speech.shape)} and {tuple(noise.shape)}"
+        raise ValueError(f"The shapes of the speech and noise means disagree: {shapes}.") from None
+
+
+def wiener_offsets(means: Tensor, noise_mean: Tensor, transform: Tensor) -> Tensor:
+    """The state-based Wiener filter: what to add to a noisy observation before each Gaussian scores it.
+
+    `means` and `noise_mean` are ``(..., features)`` and broadcast; `transform` comes from `cepstral_transform`.
+    """
+    inverse = _inverse(transform).to(means.device)
+    check_gaussians("speech", means, None, len(transform))
+    check_gaussians("noise", noise_mean, None, len(transform))
+    _common_shape(means, noise_mean)
+    speech, noise = means.double() @ inverse.mT, noise_mean.double() @ inverse.mT
+    return ((speech - torch.logaddexp(speech, noise)) @ transform.to(inverse).mT).to(means.dtype)
+
+
+def combine_models(
+    means: Tensor,
+    variances: Tensor,
+    noise_mean: Tensor,
+    noise_variance: Tensor,
+    transform: Tensor,
+    *,
+    gain: float = 1.0,
+) -> tuple[Tensor, Tensor]:
+    """Parallel model combination: the diagonal Gaussians of ``gain * speech + noise``, taken as log-normal.
+
+    All four are ``(..., features)`` and broadcast; `transform` comes from `cepstral_transform`.
+    """
+    inverse, log_gain = _inverse(transform).to(means.device), math.log(number("gain", gain, above=True))
+    check_gaussians("speech", means, variances, len(transform))
+    check_gaussians("noise", noise_mean, noise_variance, len(transform))
+    shape = _common_shape(means, noise_mean)
+    # Each Gaussian takes a full covariance over the bands, so they go through in groups.
+    groups = (
+        tensor.double().expand(shape).reshape(-1, shape[-1]).split(_GAUSSIANS_AT_ONCE)
+        for tensor in (means, variances, noise_mean, noise_variance)
+    )
+    results = [
+        _combine(_log_normal(*group[:2], inverse), _log_normal(*group[2:], inverse), log_gain, transform.to(inverse))
+        for group in zip(*groups, strict=True)
+    ]
+    new_means, new_variances = (torch.cat(parts).view(shape).to(means.dtype) for parts in zip(*results, strict=True))
+    return new_means, new_variances
+
+
+def _log_normal(means: Tensor, variances: Tensor, inverse: Tensor) -> tuple[Tensor, Tensor]:
+    """The log of the linear energies' means, and their covariance relative to those means."""
+    covariance = (inverse * variances[:, None]) @ inverse.mT
+    return means @ inverse.mT + covariance.diagonal(0, 1, 2) / 2, covariance.expm1()
+
+
+def _combine(
+    speech: tuple[Tensor, Tensor], noise: tuple[Tensor, Tensor], log_gain: float, transform: Tensor
+) -> tuple[Tensor, Tensor]:
+    # Working with each source's share of the sum keeps any level from overflowing.
+    total = torch.logaddexp(speech[0] + log_gain, noise[0])
+    speech_share, noise_share = (speech[0] + log_gain - total).exp(), (noise[0] - total).exp()
+    relative = speech_share[:, :, None] * speech[1] * speech_share[:, None]
+    covariance = (relative + noise_share[:, :, None] * noise[1] * noise_share[:, None]).log1p()
+    means = (total - covariance.diagonal(0, 1, 2) / 2) @ transform.mT
+    # The approximation does not promise a positive variance.
+    return means, ((transform @ covariance) * transform).sum(-1).clamp_min(1e-12)

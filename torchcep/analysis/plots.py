@@ -1,0 +1,100 @@
+"""Pictures of features, of learned values and of separability. matplotlib is imported only when one is drawn."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._files import StrPath, atomic_path
+from ..frontends import BaseFrontEnd
+from ..stages import Root
+from ..stages.filterbanks import EdgeFilterbank
+
+
+def new_figure(rows: int, columns: int, width: float, height: float, **options: Any) -> tuple[Any, Any]:
+    """A figure outside pyplot, so that no screen is needed and no global state changes."""
+    try:
+        from matplotlib.figure import Figure
+    except ImportError:
+        raise ImportError("Plots need matplotlib. Install torchcep with its 'plot' extra.") from None
+    figure = Figure(figsize=(width, height), layout="constrained")
+    return figure, figure.subplots(rows, columns, squeeze=False, **options)
+
+
+def plain(text: str) -> str:
+    """Keeps matplotlib from reading a name as mathematics, or hiding it from a legend."""
+    return text.replace("$", r"\$").replace("_", "\u200b_", text.startswith("_"))
+
+
+def save_figure(figure: Any, path: StrPath, dpi: int = 110) -> None:
+    with atomic_path(path) as temporary:
+        figure.savefig(temporary, format=Path(path).suffix[1:].lower() or "png", dpi=dpi)
+
+
+def plot_features(frontends: Mapping[str, BaseFrontEnd], clips: Mapping[str, Mapping[int, Tensor]]) -> Any:
+    """A row for each front-end and a column for each clip, given at every sample rate that is needed.
+
+    Each feature is standardised by the first clip, so that all rows show and the columns compare.
+    """
+    figure, axes = new_figure(len(frontends), len(clips), 3 + 4 * len(clips), 0.6 + 1.5 * len(frontends), sharex="col")
+    for row, (name, frontend) in zip(axes, frontends.items(), strict=True):
+        with torch.no_grad():
+            features = [frontend(clip[frontend.sample_rate]) for clip in clips.values()]
+        if features[0].shape[1] < 2:
+            raise ValueError(f"The audio is too short to plot: it gives {features[0].shape[1]} frames of {name}.")
+        spread, centre = torch.std_mean(features[0], 1, keepdim=True)
+        for axis, values in zip(row, features, strict=True):
+            extent = (0, values.shape[1] * frontend.hop_length / frontend.sample_rate, 0, len(values))
+            scaled = (values - centre) / spread.clamp_min(1e-4)
+            axis.imshow(scaled, origin="lower", aspect="auto", extent=extent, vmin=-2.5, vmax=2.5, cmap="magma")
+        row[0].set_ylabel(plain(name), fontsize=9)
+    for top, bottom, title in zip(axes[0], axes[-1], clips, strict=True):
+        top.set_title(plain(title))
+        bottom.set_xlabel("seconds")
+    return figure
+
+
+def learned_values(frontend: BaseFrontEnd) -> dict[str, list[list[float]]]:
+    """The edges of each filterbank and the exponents of each root."""
+    modules = list(frontend.modules())
+    return {
+        "edges": [module.edges().tolist() for module in modules if isinstance(module, EdgeFilterbank)],
+        "gamma": [module.gamma.reshape(-1).tolist() for module in modules if isinstance(module, Root)],
+    }
+
+
+def plot_learning(before: Mapping[str, list[list[float]]], after: Mapping[str, list[list[float]]]) -> Any:
+    """Takes two results of `learned_values`."""
+    figure, ((filters, shifts, exponents),) = new_figure(1, 3, 13, 3.2, width_ratios=(2, 1, 1))
+    styles = {"before": {"color": "0.65", "linestyle": "--"}, "after": {"color": "C0"}}
+    for (label, style), values in zip(styles.items(), (before, after), strict=True):
+        filters.plot([], [], label=label, **style)
+        for edges in values["edges"]:
+            for band in range(len(edges) - 2):
+                filters.plot(edges[band : band + 3], (0, 1, 0), linewidth=0.9, **style)
+        for gamma in values["gamma"]:
+            exponents.plot(gamma, marker="o", markersize=3, **style)
+    for old, new in zip(before["edges"], after["edges"], strict=True):
+        shifts.plot(old, [moved - start for start, moved in zip(old, new, strict=True)], "o-", markersize=3)
+    filters.set(title="Filter edges and centres", xlabel="Hz", ylim=(0, 1.25))
+    filters.legend(loc="upper right", ncols=2, frameon=False)
+    shifts.set(title="How far each edge moved", xlabel="starting place, Hz", ylabel="Hz")
+    exponents.set(title="Root exponents" if after["gamma"] else "No root", xlabel="band")
+    return figure
+
+
+def plot_separability(differences: Tensor, phones: Sequence[str], path: StrPath | None = None) -> Any:
+    """Draws the result of `compare_separability` as a bar for each phone. Returns the figure, and saves it to `path`."""
+    if differences.shape != (len(phones),):
+        raise ValueError(f"There are {len(phones)} phones for differences of shape {tuple(differences.shape)}.")
+    figure, ((axis,),) = new_figure(1, 1, 10, 3.2)
+    values = differences.tolist()
+    axis.bar(range(len(phones)), values, color=["C0" if value > 0 else "C3" for value in values])
+    axis.set_xticks(range(len(phones)), [plain(phone) for phone in phones], rotation=90)
+    better = sum(value > 0 for value in values)
+    axis.set(title=f"{better} of {len(phones)} phones are better separated", ylabel="gain in Bhattacharyya distance")
+    if path is not None:
+        save_figure(figure, path)
+    return figure

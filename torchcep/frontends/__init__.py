@@ -1,0 +1,18 @@
+"""The front-ends. Import them from `torchcep` itself."""
+
+from .base import BaseFrontEnd
+from .cepstral_time_matrix import CepstralTimeMatrix
+from .combined import Combined
+from .decorrelated_cepstrum import DecorrelatedCepstrum
+from .dscc import DCC, DSCC
+from .fbank import Fbank
+from .frontend import FrontEnd
+from .mfcc import MFCC
+from .pcen import PCEN
+from .pncc import PNCC
+from .root_cepstrum import RootCepstrum
+
+__all__ = [
+    "DCC", "DSCC", "MFCC", "PCEN", "PNCC", "BaseFrontEnd", "CepstralTimeMatrix", "Combined", "DecorrelatedCepstrum",
+    "Fbank", "FrontEnd", "RootCepstrum",
+]  # fmt: skip

@@ -1,0 +1,20 @@
+"""Log filterbank energies."""
+
+from typing import Unpack
+
+from ..stages import Log
+from .frontend import FrontEnd
+from .options import Options
+
+
+class Fbank(FrontEnd):
+    """Log mel band energies.
+
+    Example:
+        >>> import torch
+        >>> Fbank()(torch.zeros(16000)).shape
+        torch.Size([80, 98])
+    """
+
+    def __init__(self, *, n_mels: int = 80, **options: Unpack[Options]) -> None:
+        super().__init__(Log(), n_mels=n_mels, **options)

@@ -1,0 +1,40 @@
+"""Per-channel energy normalisation."""
+
+import math
+from typing import Unpack
+
+from .._checks import number
+from ..stages import NormalizeEnergy
+from .frontend import FrontEnd
+from .options import Options, make_analysis, with_defaults
+
+
+class PCEN(FrontEnd):
+    """Mel band energies under per-channel energy normalisation (Wang and others, 2017), with librosa's defaults.
+
+    Args:
+        learn: Learns each band's smoothing, `alpha`, `delta` and `r`.
+        time_constant: Of the smoother, in seconds.
+
+    Example:
+        >>> sum(parameter.numel() for parameter in PCEN(learn=True).parameters())
+        160
+    """
+
+    def __init__(
+        self,
+        *,
+        n_mels: int = 40,
+        learn: bool = False,
+        time_constant: float = 0.4,
+        alpha: float = 0.98,
+        delta: float = 2.0,
+        r: float = 0.5,
+        eps: float = 1e-6,
+        **options: Unpack[Options],
+    ) -> None:
+        analysis = make_analysis(with_defaults("PCEN", options))
+        frames = number("time_constant", time_constant, 0, 1000) * analysis.sample_rate / analysis.settings.hop_length
+        smoothing = 2 / (1 + math.sqrt(1 + 4 * frames**2))
+        stage = NormalizeEnergy(smoothing=smoothing, alpha=alpha, delta=delta, r=r, eps=eps, learn=learn)
+        super().__init__(stage, n_mels=n_mels, **options)

@@ -1,0 +1,1 @@
+"""The native back end: C++ kernels and their launchers."""

@@ -1,0 +1,153 @@
+// The FFT of a tile, and its adjoint. One frame per lane: the butterflies need no shuffles.
+
+struct __attribute__((may_alias)) Complex {
+  Vec re, im;
+};
+
+TORCHCEP_INLINE Complex operator+(Complex a, Complex b) { return {a.re + b.re, a.im + b.im}; }
+TORCHCEP_INLINE Complex operator-(Complex a, Complex b) { return {a.re - b.re, a.im - b.im}; }
+TORCHCEP_INLINE Complex operator*(Complex a, float b) { return {a.re * b, a.im * b}; }
+TORCHCEP_INLINE Complex operator*(Complex a, Vec b) { return {a.re * b, a.im * b}; }
+TORCHCEP_INLINE Complex operator*(Complex a, Twiddle w) {
+  return {a.re * w.re - a.im * w.im, a.re * w.im + a.im * w.re};
+}
+TORCHCEP_INLINE Complex conjugate(Complex a) { return {a.re, -a.im}; }
+TORCHCEP_INLINE Complex times_minus_i(Complex a) { return {a.im, -a.re}; }
+TORCHCEP_INLINE Vec squared_magnitude(Complex a) { return a.re * a.re + a.im * a.im; }
+
+template <int kRadix>
+TORCHCEP_INLINE void butterfly(Complex* x) {
+  if constexpr (kRadix == 2) {
+    const Complex sum = x[0] + x[1];
+    x[1] = x[0] - x[1];
+    x[0] = sum;
+  } else if constexpr (kRadix == 3) {
+    const Complex sum = x[1] + x[2], turned = times_minus_i(x[1] - x[2]) * 0.866025404f;
+    const Complex middle = x[0] - sum * 0.5f;
+    x[0] = x[0] + sum;
+    x[1] = middle + turned;
+    x[2] = middle - turned;
+  } else if constexpr (kRadix == 4) {
+    const Complex a = x[0] + x[2], b = x[0] - x[2], c = x[1] + x[3], d = times_minus_i(x[1] - x[3]);
+    x[0] = a + c;
+    x[1] = b + d;
+    x[2] = a - c;
+    x[3] = b - d;
+  } else if constexpr (kRadix == 5) {
+    constexpr float cos1 = 0.309016994f, cos2 = -0.809016994f, sin1 = 0.951056516f, sin2 = 0.587785252f;
+    const Complex sum1 = x[1] + x[4], sum2 = x[2] + x[3], gap1 = x[1] - x[4], gap2 = x[2] - x[3];
+    const Complex even1 = x[0] + sum1 * cos1 + sum2 * cos2, even2 = x[0] + sum1 * cos2 + sum2 * cos1;
+    const Complex odd1 = times_minus_i(gap1 * sin1 + gap2 * sin2), odd2 = times_minus_i(gap1 * sin2 - gap2 * sin1);
+    x[0] = x[0] + sum1 + sum2;
+    x[1] = even1 + odd1;
+    x[2] = even2 + odd2;
+    x[3] = even2 - odd2;
+    x[4] = even1 - odd1;
+  } else {
+    Complex even[4] = {x[0], x[2], x[4], x[6]}, odd[4] = {x[1], x[3], x[5], x[7]};
+    butterfly<4>(even);
+    butterfly<4>(odd);
+    odd[1] = (odd[1] + times_minus_i(odd[1])) * 0.707106781f;
+    odd[2] = times_minus_i(odd[2]);
+    odd[3] = (times_minus_i(odd[3]) - odd[3]) * 0.707106781f;
+#pragma GCC unroll 4
+    for (int k = 0; k < 4; ++k) {
+      x[k] = even[k] + odd[k];
+      x[k + 4] = even[k] - odd[k];
+    }
+  }
+}
+
+// Swapping real and imaginary parts conjugates a transform, so the adjoint reuses the butterflies and twiddles.
+template <int kRadix, bool kAdjoint, bool kTwiddled>
+TORCHCEP_INLINE void transform_legs(Complex* at, int64_t stride, const Twiddle* twiddles) {
+  Complex x[kRadix];
+#pragma GCC unroll 8
+  for (int leg = 0; leg < kRadix; ++leg) {
+    const Vec re = at[leg * stride].re, im = at[leg * stride].im;
+    x[leg] = kAdjoint ? Complex{im, re} : Complex{re, im};
+    if (kAdjoint && kTwiddled && leg) x[leg] = x[leg] * twiddles[leg - 1];
+  }
+  butterfly<kRadix>(x);
+#pragma GCC unroll 8
+  for (int leg = 0; leg < kRadix; ++leg) {
+    if (!kAdjoint && kTwiddled && leg) x[leg] = x[leg] * twiddles[leg - 1];
+    at[leg * stride].re = kAdjoint ? x[leg].im : x[leg].re;
+    at[leg * stride].im = kAdjoint ? x[leg].re : x[leg].im;
+  }
+}
+
+template <int kRadix, bool kAdjoint>
+void run_pass(Complex* __restrict tile, int points, const Pass& pass) {
+  const int64_t stride = pass.stride;
+  const Twiddle* __restrict twiddles = pass.twiddles.data();
+  if (stride == 1) {
+    for (int at = 0; at < points; at += kRadix) transform_legs<kRadix, kAdjoint, false>(tile + at, 1, nullptr);
+    return;
+  }
+  for (Complex* block = tile; block < tile + points; block += kRadix * stride) {
+    transform_legs<kRadix, kAdjoint, false>(block, stride, nullptr);
+    for (int64_t offset = 1; offset < stride; ++offset) {
+      transform_legs<kRadix, kAdjoint, true>(block + offset, stride, twiddles + offset * (kRadix - 1));
+    }
+  }
+}
+
+// Natural order in, digit-reversed order out; the adjoint goes the other way.
+template <bool kAdjoint>
+void transform(Complex* tile, const FftPlan& plan) {
+  const size_t count = plan.passes.size();
+  for (size_t step = 0; step < count; ++step) {
+    const Pass& pass = plan.passes[kAdjoint ? count - 1 - step : step];
+    switch (pass.radix) {
+      case 2: run_pass<2, kAdjoint>(tile, plan.points, pass); break;
+      case 3: run_pass<3, kAdjoint>(tile, plan.points, pass); break;
+      case 4: run_pass<4, kAdjoint>(tile, plan.points, pass); break;
+      case 5: run_pass<5, kAdjoint>(tile, plan.points, pass); break;
+      default: run_pass<8, kAdjoint>(tile, plan.points, pass);
+    }
+  }
+}
+
+// Bin k of the real spectrum, and the conjugate of bin points - k. The window carries the factor of one half.
+struct BinPair {
+  Complex low, high;
+};
+
+TORCHCEP_INLINE BinPair split_bins(const Complex& low, const Complex& high, Twiddle w) {
+  const Complex even{low.re + high.re, low.im - high.im};
+  const Complex odd = Complex{low.im + high.im, high.re - low.re} * w;
+  return {even + odd, even - odd};
+}
+
+inline void squared_spectrum(const Complex* __restrict tile, const FftPlan& plan, Vec* __restrict power) {
+  const int points = plan.points;
+  const int* place = plan.place.data();
+  const Twiddle* split = plan.split.data();
+  for (int k = 0; k <= points / 2; ++k) {
+    const BinPair bins = split_bins(tile[place[k]], tile[place[points - k]], split[k]);
+    power[points - k] = squared_magnitude(bins.high);
+    power[k] = squared_magnitude(bins.low);
+  }
+}
+
+// Replaces the tile by half of its gradient: the window's one half stands in for the square's factor of two.
+inline void squared_spectrum_adjoint(Complex* __restrict tile, const FftPlan& plan, const Vec* __restrict grad) {
+  const int points = plan.points;
+  const int* place = plan.place.data();
+  const Twiddle* split = plan.split.data();
+  for (int k = 0; k <= points / 2; ++k) {
+    Complex &low = tile[place[k]], &high = tile[place[points - k]];
+    const BinPair bins = split_bins(low, high, split[k]);
+    const Complex grad_low = bins.low * grad[k];
+    const Complex grad_high = bins.high * (2 * k == points ? Vec{} : grad[points - k]);
+    const Complex even = grad_low + grad_high;
+    const Complex odd = times_minus_i((grad_high - grad_low) * Twiddle{split[k].re, -split[k].im});
+    if (&low == &high) {
+      low = even + odd + conjugate(even - odd);
+    } else {
+      low = even + odd;
+      high = conjugate(even - odd);
+    }
+  }
+}

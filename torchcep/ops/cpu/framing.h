@@ -1,0 +1,148 @@
+// Samples into a tile of frames, and a tile's gradient back to the samples.
+
+// Up to kLanes consecutive frames of one item.
+struct Frames {
+  int64_t item, length, first;
+  int count;
+
+  int64_t start(const Job& job, int lane) const { return (first + lane) * job.hop_length - job.left; }
+
+  bool inside(const Job& job, int lane) const {
+    return start(job, lane) >= 0 && start(job, lane) + job.win_length <= length;
+  }
+};
+
+// Frames that cross an end of the item are spelt out in `edges`; the others are read in place.
+inline void locate_frames(const Job& job, const Frames& frames, float* edges, const float** rows) {
+  const float* samples = job.waveform + frames.item * job.row_stride;
+  for (int lane = 0; lane < kLanes; ++lane) {
+    if (lane >= frames.count) {
+      rows[lane] = rows[0];
+    } else if (frames.inside(job, lane)) {
+      rows[lane] = samples + frames.start(job, lane);
+    } else {
+      float* row = edges + lane * job.win_length;
+      for (int64_t n = 0; n < job.win_length; ++n) {
+        const int64_t source = job.source_of(frames.start(job, lane) + n, frames.length);
+        row[n] = source < 0 ? 0.f : samples[source];
+      }
+      rows[lane] = row;
+    }
+  }
+}
+
+TORCHCEP_INLINE Vec load_column(const float* const* rows, int64_t at) {
+  Vec column;
+  for (int lane = 0; lane < kLanes; ++lane) column[lane] = rows[lane][at];
+  return column;
+}
+
+// Pre-emphasis and the window, applied to one sample of every frame after another.
+struct Shaper {
+  const float* window;
+  float preemphasis;
+  Vec previous;
+
+  TORCHCEP_INLINE Vec operator()(Vec sample, int64_t n) {
+    const Vec shaped = (sample - previous * preemphasis) * splat(window[n]);
+    previous = sample;
+    return shaped;
+  }
+};
+
+struct Summer {
+  Vec sums[4];
+
+  TORCHCEP_INLINE Vec operator()(Vec sample, int64_t n) {
+    sums[n & 3] += sample;
+    return sample;
+  }
+};
+
+template <class Step>
+TORCHCEP_INLINE void transpose_in(const float* const* rows, int64_t length, Vec* __restrict tile, Step& step) {
+  const int64_t quads = length / 4;
+  for (int64_t quad = 0; quad < quads; ++quad) {
+    const int64_t n = 4 * quad;
+    Vec v[4] = {load_quads(rows, n), load_quads(rows + 1, n), load_quads(rows + 2, n), load_quads(rows + 3, n)};
+    transpose_quads(v);
+#pragma GCC unroll 4
+    for (int i = 0; i < 4; ++i) tile[n + i] = step(v[i], n + i);
+  }
+#pragma GCC unroll 3
+  for (int i = 0; i < 3; ++i) {
+    const int64_t n = 4 * quads + i;
+    if (n < length) tile[n] = step(load_column(rows, n), n);
+  }
+}
+
+inline void load_tile(const Work& work, const Frames& frames, float* edges, Vec* __restrict tile) {
+  const Job& job = work.job;
+  const int64_t length = job.win_length;
+  const float* rows[kLanes];
+  locate_frames(job, frames, edges, rows);
+  Shaper shape{work.half_window.data(), job.preemphasis, load_column(rows, 0)};
+  if (job.remove_dc) {
+    Summer sum{};
+    transpose_in(rows, length, tile, sum);
+    const Vec mean = (sum.sums[0] + sum.sums[1] + sum.sums[2] + sum.sums[3]) / float(length);
+    shape.previous -= mean;
+    for (int64_t n = 0; n < length; ++n) tile[n] = shape(tile[n] - mean, n);
+  } else {
+    transpose_in(rows, length, tile, shape);
+  }
+  std::memset(static_cast<void*>(tile + length), 0, (job.n_fft - length) * sizeof(Vec));
+}
+
+// The lanes read too many short streams for the processor to foresee.
+inline void prefetch_next_tile(const Job& job, const Frames& frames) {
+  const float* samples = job.waveform + frames.item * job.row_stride;
+  const int64_t from = std::max<int64_t>(frames.start(job, kLanes - 1) + job.win_length, 0);
+  const int64_t to = std::min(from + kLanes * std::min(job.hop_length, job.win_length), frames.length);
+  for (int64_t n = from; n < to; n += 16) __builtin_prefetch(samples + n, 0, 2);
+}
+
+// The adjoint of load_tile: adds the tile, which it destroys, to the waveform's gradient.
+inline void scatter_tile(const Job& job, const Frames& frames, float* __restrict edges, Vec* __restrict tile) {
+  const int64_t length = job.win_length;
+  const float preemphasis = job.preemphasis;
+  const float* window = job.window;
+  Vec next{};
+  for (int64_t n = length - 1; n >= 0; --n) {
+    const Vec current = tile[n] * window[n];
+    tile[n] = current - next * preemphasis;
+    next = current;
+  }
+  tile[0] -= next * preemphasis;
+  if (job.remove_dc) {
+    Vec sum{};
+    for (int64_t n = 0; n < length; ++n) sum += tile[n];
+    const Vec mean = sum / float(length);
+    for (int64_t n = 0; n < length; ++n) tile[n] -= mean;
+  }
+
+  int64_t n = 0;
+  for (; n + 4 <= length; n += 4) {
+    Vec v[4] = {tile[n], tile[n + 1], tile[n + 2], tile[n + 3]};
+    transpose_quads(v);
+#pragma GCC unroll 4
+    for (int i = 0; i < 4; ++i) store_quads(edges + i * length + n, 4 * length, v[i]);
+  }
+  for (; n < length; ++n) {
+    for (int lane = 0; lane < kLanes; ++lane) edges[lane * length + n] = tile[n][lane];
+  }
+
+  float* grad = job.grad_waveform + frames.item * job.samples;
+  for (int lane = 0; lane < frames.count; ++lane) {
+    const float* row = edges + lane * length;
+    const int64_t start = frames.start(job, lane);
+    if (frames.inside(job, lane)) {
+      for (n = 0; n < length; ++n) grad[start + n] += row[n];
+      continue;
+    }
+    for (n = 0; n < length; ++n) {
+      const int64_t source = job.source_of(start + n, frames.length);
+      if (source >= 0) grad[source] += row[n];
+    }
+  }
+}

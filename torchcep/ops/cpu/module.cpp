@@ -1,0 +1,120 @@
+// The Python binding, on the stable ABI. Arrays arrive as addresses, whose shapes native.py has checked.
+#include <Python.h>
+
+#include <new>
+
+#include "job.h"
+#include "temporal.h"
+#include "threads.h"
+
+namespace torchcep {
+namespace {
+
+int to_address(PyObject* object, void* address) {
+  *static_cast<void**>(address) = PyLong_AsVoidPtr(object);
+  return !PyErr_Occurred();
+}
+
+PyObject* refuse(const char* cause) {
+  PyErr_SetString(PyExc_ValueError, cause);
+  return nullptr;
+}
+
+template <class Body>
+PyObject* run_unlocked(const Body& body) {
+  bool out_of_memory = false;
+  PyThreadState* state = PyEval_SaveThread();
+  try {
+    body();
+  } catch (const std::exception&) {
+    out_of_memory = true;
+  }
+  PyEval_RestoreThread(state);
+  if (out_of_memory) return PyErr_NoMemory();
+  Py_RETURN_NONE;
+}
+
+PyObject* py_fused(PyObject*, PyObject* args) {
+  Job job{};
+  int kernel, threads, is_backward;
+  if (!PyArg_ParseTuple(args, "(LLLLLipifff)(LLLLLL)(O&O&O&O&O&O&O&)O&(O&O&O&O&)pii", &job.win_length, &job.hop_length,
+                        &job.n_fft, &job.left, &job.extra, &job.padding, &job.remove_dc, &job.compression,
+                        &job.preemphasis, &job.power, &job.floor, &job.batch, &job.samples, &job.row_stride,
+                        &job.frames, &job.n_bands, &job.n_features, to_address, &job.waveform, to_address, &job.lengths,
+                        to_address, &job.window, to_address, &job.weights, to_address, &job.spans, to_address,
+                        &job.exponents, to_address, &job.matrix, to_address, &job.features, to_address,
+                        &job.grad_waveform, to_address, &job.grad_weights, to_address, &job.grad_exponents, to_address,
+                        &job.grad_matrix, &is_backward, &kernel, &threads)) {
+    return nullptr;
+  }
+  job.plan = find_plan(job.n_fft);
+  if (!job.plan) return refuse("The native kernel has no FFT of this size.");
+  if (kernel < 0 || kernel >= int(kernels().size())) return refuse("No such instruction set.");
+  return run_unlocked([&] { (is_backward ? backward : forward)(job, kernels()[kernel], threads); });
+}
+
+int to_sequences(PyObject* object, void* address) {
+  Sequences& in = *static_cast<Sequences*>(address);
+  return PyArg_ParseTuple(object, "O&O&LLL", to_address, &in.values, to_address, &in.lengths, &in.batch, &in.channels,
+                          &in.frames);
+}
+
+PyObject* py_filter_frames(PyObject*, PyObject* args) {
+  Sequences in;
+  float *taps, *out;
+  long long filters, width;
+  int threads;
+  if (!PyArg_ParseTuple(args, "O&O&LLO&i", to_sequences, &in, to_address, &taps, &filters, &width, to_address, &out,
+                        &threads)) {
+    return nullptr;
+  }
+  return run_unlocked([&] { filter_frames(in, taps, filters, width, out, threads); });
+}
+
+PyObject* py_doubled_ranks(PyObject*, PyObject* args) {
+  Sequences in;
+  int64_t* out;
+  int threads;
+  if (!PyArg_ParseTuple(args, "O&O&i", to_sequences, &in, to_address, &out, &threads)) return nullptr;
+  if (in.frames > INT32_MAX) return refuse("Too many frames to rank.");
+  return run_unlocked([&] { doubled_ranks(in, out, threads); });
+}
+
+PyObject* py_follow(PyObject*, PyObject* args) {
+  Sequences in;
+  float *start, *rules, *out;
+  int threads;
+  if (!PyArg_ParseTuple(args, "O&O&O&O&i", to_sequences, &in, to_address, &start, to_address, &rules, to_address, &out,
+                        &threads)) {
+    return nullptr;
+  }
+  return run_unlocked([&] { follow(in, start, rules, out, threads); });
+}
+
+PyObject* py_instruction_sets(PyObject*, PyObject*) {
+  PyObject* names = PyTuple_New(kernels().size());
+  for (size_t i = 0; names && i < kernels().size(); ++i) {
+    PyTuple_SetItem(names, i, PyUnicode_FromString(kernels()[i].name));
+  }
+  return names;
+}
+
+PyObject* py_has_threads(PyObject*, PyObject*) { return PyBool_FromLong(openmp() != nullptr); }
+
+PyMethodDef methods[] = {{"fused", py_fused, METH_VARARGS, nullptr},
+                         {"filter_frames", py_filter_frames, METH_VARARGS, nullptr},
+                         {"doubled_ranks", py_doubled_ranks, METH_VARARGS, nullptr},
+                         {"follow", py_follow, METH_VARARGS, nullptr},
+                         {"instruction_sets", py_instruction_sets, METH_NOARGS, nullptr},
+                         {"has_threads", py_has_threads, METH_NOARGS, nullptr},
+                         {}};
+
+PyModuleDef module = {PyModuleDef_HEAD_INIT, "_kernel", nullptr, 0, methods, nullptr, nullptr, nullptr, nullptr};
+
+}  // namespace
+}  // namespace torchcep
+
+PyMODINIT_FUNC PyInit__kernel() {
+  torchcep::openmp();  // registers the fork handler before anyone can fork
+  return PyModule_Create(&torchcep::module);
+}

@@ -1,0 +1,126 @@
+"""Launches the C++ kernels. They take addresses, so every shape is checked here first."""
+
+import importlib
+import os
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..._checks import choice
+from ..settings import Operands, Settings, checked_for_kernel
+
+MAX_FFT = 4096
+FFT_SIZES = frozenset(
+    size
+    for size in (2**twos * 3**threes * 5**fives for twos in range(1, 13) for threes in range(7) for fives in range(5))
+    if size <= MAX_FFT
+)
+
+kernel: Any
+try:
+    kernel = importlib.import_module("._kernel", __package__)
+    missing = None
+except ImportError as error:
+    kernel = None
+    missing = f"the C++ kernel was not built ({error}); install a C++17 compiler, then reinstall torchcep"
+
+INSTRUCTION_SETS: tuple[str, ...] = kernel.instruction_sets() if kernel else ()
+_selected = 0
+
+
+def select_instruction_set(name: str) -> None:
+    global _selected
+    _selected = INSTRUCTION_SETS.index(choice("TORCHCEP_ISA", name, INSTRUCTION_SETS))
+
+
+def instruction_set() -> str:
+    return INSTRUCTION_SETS[_selected]
+
+
+if kernel and os.environ.get("TORCHCEP_ISA"):
+    select_instruction_set(os.environ["TORCHCEP_ISA"])
+
+
+def obstacle(device: torch.device, settings: Settings) -> str | None:
+    if device.type != "cpu":
+        return f"it runs on the CPU, and the input is on {device}"
+    if settings.n_fft not in FFT_SIZES:
+        return f"n_fft={settings.n_fft} is not an even number up to {MAX_FFT} with factors 2, 3 and 5 only"
+    return missing
+
+
+def _launch(operands: Operands, settings: Settings, features: Tensor, gradients: list[Tensor] | None) -> None:
+    waveform, lengths, window, weights, spans, exponents, matrix = checked_for_kernel(operands, settings)
+    if not waveform.is_cpu:
+        raise ValueError(f"The native kernel runs on the CPU, and the input is on {waveform.device}.")
+    if waveform.dtype is not torch.float32 or waveform.stride(1) != 1 or waveform.is_neg():
+        waveform = waveform.float().resolve_neg().contiguous()
+    batch, n_features, frames = features.shape
+    kernel.fused(
+        settings,
+        (batch, waveform.shape[1], waveform.stride(0), frames, weights.shape[0], n_features),
+        (
+            waveform.data_ptr(),
+            0 if lengths is None else lengths.data_ptr(),
+            window.data_ptr(),
+            weights.data_ptr(),
+            spans.data_ptr(),
+            0 if exponents is None else exponents.data_ptr(),
+            0 if matrix is None else matrix.data_ptr(),
+        ),
+        features.data_ptr(),
+        (0, 0, 0, 0) if gradients is None else [grad.data_ptr() if grad.numel() else 0 for grad in gradients],
+        gradients is not None,
+        _selected,
+        torch.get_num_threads(),
+    )
+
+
+def forward(operands: Operands, settings: Settings) -> Tensor:
+    features = operands.window.new_empty(operands.output_shape(settings))
+    _launch(operands, settings, features, None)
+    return features
+
+
+def backward(operands: Operands, settings: Settings, grad: Tensor, wanted: list[bool]) -> list[Tensor]:
+    gradients = operands.zero_gradients(wanted)
+    _launch(operands, settings, grad.to("cpu", torch.float32).contiguous(), gradients)
+    return gradients
+
+
+def _sequences(values: Tensor, lengths: Tensor | None) -> tuple[int, ...]:
+    """Describes a contiguous float32 ``(batch, channels, frames)``, with contiguous int64 lengths or none."""
+    return values.data_ptr(), 0 if lengths is None else lengths.data_ptr(), *values.shape
+
+
+def _dense(tensor: Tensor, shape: tuple[int, ...], dtype: torch.dtype = torch.float32) -> Tensor:
+    return tensor.to("cpu", dtype).expand(shape).contiguous()
+
+
+def _batch(values: Tensor, lengths: Tensor | None) -> tuple[Tensor, Tensor | None]:
+    return _dense(values, values.shape), None if lengths is None else _dense(lengths, values.shape[:1], torch.int64)
+
+
+def filter_frames(values: Tensor, lengths: Tensor | None, taps: Tensor) -> Tensor:
+    values, lengths = _batch(values, lengths)
+    (batch, channels, frames), (filters, width) = values.shape, taps.shape
+    taps, out = _dense(taps, taps.shape), values.new_empty(batch, filters * channels, frames)
+    threads = torch.get_num_threads()
+    kernel.filter_frames(_sequences(values, lengths), taps.data_ptr(), filters, width, out.data_ptr(), threads)
+    return out
+
+
+def doubled_ranks(values: Tensor, lengths: Tensor | None) -> Tensor:
+    values, lengths = _batch(values, lengths)
+    out = torch.empty_like(values, dtype=torch.int64)
+    kernel.doubled_ranks(_sequences(values, lengths), out.data_ptr(), torch.get_num_threads())
+    return out
+
+
+def follow(values: Tensor, start: Tensor, rules: Tensor) -> Tensor:
+    values = _dense(values, values.shape)
+    start, rules = _dense(start, values.shape[:2]), _dense(rules, (values.shape[1], 5))
+    out = torch.empty_like(values)
+    kernel.follow(_sequences(values, None), start.data_ptr(), rules.data_ptr(), out.data_ptr(), torch.get_num_threads())
+    return out

@@ -1,0 +1,121 @@
+#include "temporal.h"
+
+#include <cstring>
+#include <vector>
+
+#include "threads.h"
+
+namespace torchcep {
+namespace {
+
+typedef float Quad __attribute__((vector_size(16)));
+
+// Sixteen outputs at a time stay in registers. `padded` holds that many spare values.
+void slide_taps(const float* padded, const float* taps, int64_t width, int64_t length, float* out) {
+  for (int64_t t = 0; t < length; t += 16) {
+    Quad sums[4] = {};
+    for (int64_t tap = 0; tap < width; ++tap) {
+      if (taps[tap] == 0) continue;
+      for (int i = 0; i < 4; ++i) {
+        Quad values;
+        std::memcpy(&values, padded + t + tap + 4 * i, sizeof values);
+        sums[i] += values * taps[tap];
+      }
+    }
+    if (t + 16 <= length) {
+      std::memcpy(out + t, sums, sizeof sums);
+    } else {
+      std::memcpy(out + t, sums, (length - t) * sizeof(float));
+    }
+  }
+}
+
+// An integer that sorts as the float does, with both zeros equal.
+uint32_t sort_key(float value) {
+  value += 0.f;
+  uint32_t bits;
+  std::memcpy(&bits, &value, sizeof bits);
+  return bits ^ (uint32_t(int32_t(bits) >> 31) | 0x80000000u);
+}
+
+// A radix sort on the upper 32 bits. Four passes bring the result back to `entries`.
+void sort_entries(uint64_t* entries, uint64_t* spare, int64_t count) {
+  uint32_t starts[4][256] = {};
+  for (int64_t i = 0; i < count; ++i) {
+    for (int digit = 0; digit < 4; ++digit) ++starts[digit][entries[i] >> (32 + 8 * digit) & 255];
+  }
+  for (int digit = 0; digit < 4; ++digit) {
+    uint32_t total = 0;
+    for (uint32_t& start : starts[digit]) {
+      total += start;
+      start = total - start;
+    }
+    for (int64_t i = 0; i < count; ++i) spare[starts[digit][entries[i] >> (32 + 8 * digit) & 255]++] = entries[i];
+    std::swap(entries, spare);
+  }
+}
+
+}  // namespace
+
+void filter_frames(const Sequences& in, const float* taps, int64_t filters, int64_t width, float* out, int threads) {
+  threads = useful_threads(threads, in.batch, in.rows() * in.frames);
+  const int64_t room = in.frames + width + 16;
+  std::vector<float> scratch(threads * room);
+  parallel_for(threads, in.batch, [&](int64_t item, int worker) {
+    float* padded = scratch.data() + worker * room;
+    const int64_t length = in.length_of(item * in.channels);
+    for (int64_t channel = 0; channel < in.channels; ++channel) {
+      const float* values = in.values + (item * in.channels + channel) * in.frames;
+      if (length > 0) {
+        std::fill_n(padded, width / 2, values[0]);
+        std::fill_n(std::copy_n(values, length, padded + width / 2), width / 2, values[length - 1]);
+      }
+      for (int64_t filter = 0; filter < filters; ++filter) {
+        float* row = out + ((item * filters + filter) * in.channels + channel) * in.frames;
+        slide_taps(padded, taps + filter * width, width, length, row);
+        std::fill(row + length, row + in.frames, 0.f);
+      }
+    }
+  });
+}
+
+void doubled_ranks(const Sequences& in, int64_t* out, int threads) {
+  threads = useful_threads(threads, in.rows(), in.rows() * in.frames);
+  std::vector<uint64_t> scratch(threads * 2 * in.frames);
+  parallel_for(threads, in.rows(), [&](int64_t row, int worker) {
+    uint64_t* entries = scratch.data() + worker * 2 * in.frames;
+    const int64_t length = in.length_of(row);
+    int64_t* ranks = out + row * in.frames;
+    for (int64_t t = 0; t < length; ++t) entries[t] = uint64_t(sort_key(in.values[row * in.frames + t])) << 32 | t;
+    sort_entries(entries, entries + in.frames, length);
+    for (int64_t first = 0, last; first < length; first = last) {
+      for (last = first + 1; last < length && entries[last] >> 32 == entries[first] >> 32;) ++last;
+      for (int64_t i = first; i < last; ++i) ranks[uint32_t(entries[i])] = first + last - 1;
+    }
+    std::fill(ranks + length, ranks + in.frames, 0);
+  });
+}
+
+void follow(const Sequences& in, const float* start, const float* rules, float* out, int threads) {
+  // Four rows a vector: the choice becomes a mask, where a branch would be mispredicted.
+  const int64_t groups = (in.rows() + 3) / 4, frames = in.frames;
+  parallel_for(useful_threads(threads, groups, in.rows() * frames), groups, [&](int64_t group, int) {
+    const float* from[4];
+    float* to[4];
+    Quad y{}, rule[5] = {};
+    for (int lane = 0; lane < 4; ++lane) {
+      const int64_t row = std::min(4 * group + lane, in.rows() - 1);
+      from[lane] = in.values + row * frames;
+      to[lane] = out + row * frames;
+      y[lane] = start[row];
+      for (int i = 0; i < 5; ++i) rule[i][lane] = rules[row % in.channels * 5 + i];
+    }
+    for (int64_t t = 0; t < frames; ++t) {
+      const Quad x{from[0][t], from[1][t], from[2][t], from[3][t]};
+      y = x > rule[0] * y ? rule[1] * y + rule[2] * x : rule[3] * y + rule[4] * x;
+      for (int lane = 0; lane < 4; ++lane) to[lane][t] = y[lane];
+    }
+  });
+}
+
+}  // namespace torchcep

@@ -1,0 +1,30 @@
+// Hot loops along time, on contiguous (batch, channels, frames) arrays.
+#pragma once
+
+#include <algorithm>
+#include <cstdint>
+
+namespace torchcep {
+
+struct Sequences {
+  const float* values;
+  const int64_t* lengths;  // (batch), or null
+  int64_t batch, channels, frames;
+
+  int64_t rows() const { return batch * channels; }
+
+  int64_t length_of(int64_t row) const {
+    return lengths ? std::clamp<int64_t>(lengths[row / channels], 0, frames) : frames;
+  }
+};
+
+// out (batch, filters * channels, frames): each row of taps (filters, width) slid along time, ends repeated.
+void filter_frames(const Sequences& in, const float* taps, int64_t filters, int64_t width, float* out, int threads);
+
+// Twice each value's rank in its row, from 0 and with ties averaged; 0 past the row's length.
+void doubled_ranks(const Sequences& in, int64_t* out, int threads);
+
+// y = x > gate * y ? a * y + b * x : c * y + d * x from start (batch, channels), by rules (channels, 5) in that order.
+void follow(const Sequences& in, const float* start, const float* rules, float* out, int threads);
+
+}  // namespace torchcep

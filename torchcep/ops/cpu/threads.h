@@ -1,0 +1,45 @@
+// Runs tasks on the OpenMP threads that torch has loaded. A second pool would fight its spinning workers.
+#pragma once
+
+#include <dlfcn.h>
+#include <pthread.h>
+
+#include <algorithm>
+#include <atomic>
+#include <cstdint>
+
+namespace torchcep {
+
+using OpenMpParallel = void (*)(void (*)(void*), void*, unsigned, unsigned);
+
+// Null where the process has no OpenMP runtime, and after a fork, which leaves the runtime waiting for lost threads.
+inline OpenMpParallel openmp() {
+  static OpenMpParallel parallel = [] {
+    pthread_atfork(nullptr, nullptr, [] { parallel = nullptr; });
+    return reinterpret_cast<OpenMpParallel>(dlsym(RTLD_DEFAULT, "GOMP_parallel"));
+  }();
+  return parallel;
+}
+
+// Waking a thread costs about as much as touching this many values.
+constexpr int64_t kValuesPerThread = 1 << 15;
+
+inline int useful_threads(int threads, int64_t tasks, int64_t values) {
+  if (!openmp()) return 1;
+  return int(std::max<int64_t>(std::min<int64_t>({threads, tasks, values / kValuesPerThread}), 1));
+}
+
+// Calls body(task, worker) for each task, with worker < threads. The body must not throw.
+template <class Body>
+void parallel_for(int threads, int64_t tasks, const Body& body) {
+  std::atomic<int64_t> next_task{0};
+  std::atomic<int> next_worker{0};
+  auto work = [&] {
+    const int worker = next_worker++;
+    for (int64_t task; (task = next_task++) < tasks;) body(task, worker);
+  };
+  if (threads <= 1) return work();
+  openmp()([](void* shared) { (*static_cast<decltype(work)*>(shared))(); }, &work, threads, 0);
+}
+
+}  // namespace torchcep

@@ -1,0 +1,198 @@
+// The fused operation on one tile of frames after another. Included once per instruction set, inside a namespace.
+// clang-format off
+#include "vector.h"
+#include "fft.h"
+#include "framing.h"
+// clang-format on
+
+constexpr float kTiny = 1.17549435e-38f;
+
+// Squared magnitudes to the job's power. Empty bins give 0, where a root's slope is infinite.
+inline void raise_spectrum(const Job& job, const Vec* squared, Vec* raised) {
+  const int64_t bins = job.bins();
+  const float half_power = job.power / 2;
+  for (int64_t k = 0; k < bins; ++k) {
+    const Vec x = squared[k];
+    raised[k] = x <= kTiny ? Vec{} : half_power == 0.5f ? square_root(x) : exponential(logarithm(x) * half_power);
+  }
+}
+
+inline void apply_filters(const Work& work, const Vec* __restrict spectrum, Vec* __restrict energy) {
+  const int64_t bins = work.job.bins();
+  const float* row = work.job.weights;
+  for (const Span& span : work.spans) {
+    const float* weight = row + span.first;
+    const Vec* bin = spectrum + span.first;
+    Vec even{}, odd{};
+    int64_t k = 0;
+    for (; k + 2 <= span.count; k += 2) {
+      even += bin[k] * weight[k];
+      odd += bin[k + 1] * weight[k + 1];
+    }
+    if (k < span.count) even += bin[k] * weight[k];
+    *energy++ = even + odd;
+    row += bins;
+  }
+}
+
+TORCHCEP_INLINE Vec raise_to_floor(Vec energy, float floor) { return energy < floor ? splat(floor) : energy; }
+
+inline void compress(const Job& job, const Vec* __restrict energy, Vec* __restrict out) {
+  const int64_t bands = job.n_bands;
+  const float floor = job.floor;
+  if (job.compression == kNone) {
+    for (int64_t band = 0; band < bands; ++band) out[band] = energy[band];
+    return;
+  }
+  for (int64_t band = 0; band < bands; ++band) out[band] = logarithm(raise_to_floor(energy[band], floor));
+  if (job.compression == kLog) return;
+  for (int64_t band = 0; band < bands; ++band) {
+    const Vec u = out[band] * job.exponents[band], root = exponential(u);
+    out[band] = job.compression == kRoot ? root : out[band] * relative_growth(u, root);
+  }
+}
+
+template <int kRows>
+TORCHCEP_INLINE void multiply_rows(const float* matrix, int64_t row_step, int64_t column_step, int64_t columns,
+                                   const Vec* __restrict in, Vec* __restrict out) {
+  Vec sums[kRows] = {};
+  for (int64_t column = 0; column < columns; ++column) {
+#pragma GCC unroll 8
+    for (int row = 0; row < kRows; ++row) sums[row] += in[column] * matrix[row * row_step + column * column_step];
+  }
+#pragma GCC unroll 8
+  for (int row = 0; row < kRows; ++row) out[row] = sums[row];
+}
+
+// Several rows at a time hide the latency of the sums.
+inline void multiply(const float* matrix, int64_t rows, int64_t row_step, int64_t columns, int64_t column_step,
+                     const Vec* in, Vec* out) {
+  int64_t row = 0;
+  for (; row + 8 <= rows; row += 8) {
+    multiply_rows<8>(matrix + row * row_step, row_step, column_step, columns, in, out + row);
+  }
+  for (; row + 5 <= rows; row += 5) {
+    multiply_rows<5>(matrix + row * row_step, row_step, column_step, columns, in, out + row);
+  }
+  for (; row < rows; ++row) multiply_rows<1>(matrix + row * row_step, row_step, column_step, columns, in, out + row);
+}
+
+// Fills the tile, its spectra, the energies and their compressed values. Returns the spectrum that the filters saw.
+inline const Vec* analyse(const Work& work, const Frames& frames, Vec* scratch) {
+  const Job& job = work.job;
+  const Layout& at = work.layout;
+  Complex* tile = reinterpret_cast<Complex*>(scratch + at.tile);
+  load_tile(work, frames, reinterpret_cast<float*>(scratch + at.edges), scratch + at.tile);
+  prefetch_next_tile(job, frames);
+  transform<false>(tile, *job.plan);
+  Vec* spectrum = scratch + at.squared;
+  squared_spectrum(tile, *job.plan, spectrum);
+  if (job.power != 2.f) {
+    raise_spectrum(job, spectrum, scratch + at.raised);
+    spectrum = scratch + at.raised;
+  }
+  apply_filters(work, spectrum, scratch + at.energy);
+  compress(job, scratch + at.energy, scratch + at.compressed);
+  return spectrum;
+}
+
+inline Frames frames_from(const Job& job, const Run& run, int64_t first) {
+  return {run.item, job.length_of(run.item), first, int(std::min<int64_t>(kLanes, run.last - first))};
+}
+
+inline void forward_run(const Work& work, const Run& run, float* memory) {
+  const Job& job = work.job;
+  Vec* scratch = reinterpret_cast<Vec*>(memory);
+  const Vec* compressed = scratch + work.layout.compressed;
+  Vec* product = scratch + work.layout.features;
+  const Vec* features = job.matrix ? product : compressed;
+  const int64_t n_features = job.n_features, row_step = job.frames;
+  for (int64_t first = run.first; first < run.last; first += kLanes) {
+    const Frames frames = frames_from(job, run, first);
+    analyse(work, frames, scratch);
+    if (job.matrix) multiply(job.matrix, n_features, job.n_bands, job.n_bands, 1, compressed, product);
+    float* out = job.features + run.item * n_features * row_step + first;
+    for (int64_t row = 0; row < n_features; ++row) store_lanes(out + row * row_step, features[row], frames.count);
+  }
+}
+
+// Turns the gradient of the compressed bands into that of the energies.
+inline void compress_adjoint(const Job& job, const Vec* energy, Vec* grad, Vec* exponent_sums) {
+  if (job.compression == kNone) return;
+  for (int64_t band = 0; band < job.n_bands; ++band) {
+    const Vec floored = raise_to_floor(energy[band], job.floor);
+    Vec slope = 1.f / floored;
+    if (job.compression != kLog) {
+      const float exponent = job.exponents[band];
+      const Vec log = logarithm(floored), u = log * exponent, root = exponential(u);
+      const bool plain = job.compression == kRoot;
+      slope *= plain ? root * exponent : root;
+      if (job.grad_exponents) {
+        exponent_sums[band] += grad[band] * log * (plain ? root : log * relative_growth_slope(u, root));
+      }
+    }
+    grad[band] = energy[band] < job.floor ? Vec{} : grad[band] * slope;
+  }
+}
+
+inline void waveform_adjoint(const Work& work, const Frames& frames, Vec* scratch) {
+  const Job& job = work.job;
+  const Layout& at = work.layout;
+  const int64_t bins = job.bins();
+  // The squared spectrum is needed again only for a power other than 2; reusing it keeps the tile in cache.
+  Vec* __restrict grad = scratch + (job.power == 2.f ? at.squared : at.grad_spectrum);
+  std::memset(static_cast<void*>(grad), 0, bins * sizeof(Vec));
+  for (int64_t band = 0; band < job.n_bands; ++band) {
+    const Span span = work.spans[band];
+    const float* weight = job.weights + band * bins;
+    const Vec grad_energy = scratch[at.grad_bands + band];
+    for (int64_t k = span.first; k < span.first + span.count; ++k) grad[k] += grad_energy * weight[k];
+  }
+  if (job.power != 2.f) {
+    for (int64_t k = 0; k < bins; ++k) {
+      const Vec squared = scratch[at.squared + k];
+      grad[k] = squared <= kTiny ? Vec{} : grad[k] * (scratch[at.raised + k] / squared * (job.power / 2));
+    }
+  }
+  Complex* tile = reinterpret_cast<Complex*>(scratch + at.tile);
+  squared_spectrum_adjoint(tile, *job.plan, grad);
+  transform<true>(tile, *job.plan);
+  scatter_tile(job, frames, reinterpret_cast<float*>(scratch + at.edges), scratch + at.tile);
+}
+
+TORCHCEP_INLINE void accumulate(Vec* __restrict sums, const Vec* __restrict values, int64_t count, Vec factor) {
+  for (int64_t i = 0; i < count; ++i) sums[i] += values[i] * factor;
+}
+
+// Recomputes each tile. The parameters' gradients gather lane by lane, and join `totals` once per run.
+inline void backward_run(const Work& work, const Run& run, float* memory, double* totals) {
+  const Job& job = work.job;
+  const Layout& at = work.layout;
+  Vec* scratch = reinterpret_cast<Vec*>(memory);
+  Vec *sums = scratch + at.sums, *grad_bands = scratch + at.grad_bands;
+  Vec* grad_features = job.matrix ? scratch + at.features : grad_bands;
+  std::memset(static_cast<void*>(sums), 0, at.n_sums * sizeof(Vec));
+  for (int64_t first = run.first; first < run.last; first += kLanes) {
+    const Frames frames = frames_from(job, run, first);
+    const float* incoming = job.features + run.item * job.n_features * job.frames + first;
+    for (int64_t row = 0; row < job.n_features; ++row) {
+      grad_features[row] = load_lanes(incoming + row * job.frames, frames.count);
+    }
+    const Vec* spectrum = analyse(work, frames, scratch);
+    if (job.matrix) multiply(job.matrix, job.n_bands, 1, job.n_features, job.n_bands, grad_features, grad_bands);
+    for (int64_t row = 0; job.grad_matrix && row < job.n_features; ++row) {
+      accumulate(sums + at.matrix_sums + row * job.n_bands, scratch + at.compressed, job.n_bands, grad_features[row]);
+    }
+    compress_adjoint(job, scratch + at.energy, grad_bands, sums + at.exponent_sums);
+    for (int64_t band = 0; job.grad_weights && band < job.n_bands; ++band) {
+      const Span& span = work.spans[band];
+      accumulate(sums + span.offset, spectrum + span.first, span.count, grad_bands[band]);
+    }
+    if (job.grad_waveform) waveform_adjoint(work, frames, scratch);
+  }
+  for (int64_t i = 0; i < at.n_sums; ++i) {
+    float total = 0;
+    for (int lane = 0; lane < kLanes; ++lane) total += sums[i][lane];
+    totals[i] += total;
+  }
+}

@@ -1,0 +1,120 @@
+"""The fused operation in plain PyTorch. This is the definition that the kernels are tested against."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .settings import LOG, NONE, ROOT, SYMMETRIC, ZEROS, Operands, Settings, count_frames
+
+
+def fused(operands: Operands, settings: Settings) -> Tensor:
+    waveform, lengths, window, weights, spans, exponents, matrix = operands
+    shape = operands.output_shape(settings)
+    if not torch.compiler.is_exporting() and (shape[0] == 0 or shape[2] == 0):
+        # An empty sum keeps the result in the graph, so that backward gives zeros.
+        nothing = sum(tensor[..., :0].sum() for tensor in operands.differentiable() if tensor is not None)
+        return window.new_zeros(shape) + nothing
+    frames = cut_frames(waveform.to(window.dtype), lengths, settings)
+    spectrum = power_spectrum(shape_frames(frames, window, settings), settings)
+    bins = torch.arange(settings.n_bins, device=weights.device)
+    banded = torch.where((bins >= spans[:, :1]) & (bins < spans[:, 1:]), weights, 0)
+    features = compress((spectrum @ banded.mT).mT, settings.compression, settings.floor, exponents)
+    if matrix is not None:
+        features = (features.mT @ matrix.mT).mT
+    if lengths is not None:
+        frame_counts = count_frames(lengths.clamp(0, waveform.shape[1]), settings)
+        features = torch.where(torch.arange(shape[2], device=lengths.device) < frame_counts[:, None, None], features, 0)
+    return features.contiguous()
+
+
+def cut_frames(waveform: Tensor, lengths: Tensor | None, settings: Settings) -> Tensor:
+    """``(batch, samples)`` to ``(batch, frames, win_length)``, each item padded at its own ends."""
+    samples = waveform.shape[1]
+    win_length, hop_length, device = settings.win_length, settings.hop_length, waveform.device
+    if torch.compiler.is_exporting() or torch.jit.is_tracing():
+        # Slower than unfold, but it puts no condition on the length.
+        starts = torch.arange(count_frames(samples, settings), device=device) * hop_length
+        positions = starts[:, None] + torch.arange(win_length, device=device)
+        return _padded(waveform, lengths, positions[None] - settings.left, settings.padding)
+    reach = (count_frames(samples, settings) - 1) * hop_length + win_length
+    if lengths is not None or settings.left != 0 or reach > samples:
+        positions = torch.arange(reach, device=device).expand(1, -1) - settings.left
+        waveform = _padded(waveform, lengths, positions, settings.padding)
+    return waveform[:, :reach].unfold(1, win_length, hop_length)
+
+
+def _padded(waveform: Tensor, lengths: Tensor | None, positions: Tensor, padding: int) -> Tensor:
+    per_item = (-1,) + (1,) * (positions.ndim - 1)
+    whole = positions.new_ones(1) * waveform.shape[1]
+    length = (whole if lengths is None else torch.minimum(lengths, whole)).view(per_item)
+    repeats_end = int(padding == SYMMETRIC)
+    period = (2 * (length - 1 + repeats_end)).clamp_min(1)
+    phase = positions % period
+    source = torch.where(phase < length, phase, period - phase - repeats_end).clamp_min(0) * (length > 0)
+    items = torch.arange(waveform.shape[0], device=waveform.device).view(per_item)
+    present = (positions >= 0) & (positions < length) if padding == ZEROS else length > 0
+    return torch.where(present, waveform[items, source], 0)
+
+
+def shape_frames(frames: Tensor, window: Tensor, settings: Settings) -> Tensor:
+    if settings.remove_dc:
+        frames = frames - frames.mean(-1, keepdim=True)
+    if settings.preemphasis:
+        frames = frames - settings.preemphasis * torch.cat([frames[..., :1], frames[..., :-1]], -1)
+    return frames * window
+
+
+def power_spectrum(frames: Tensor, settings: Settings) -> Tensor:
+    if torch.compiler.is_exporting() and torch.onnx.is_in_onnx_export():
+        real, imaginary = _dft_by_product(frames, settings)
+    else:
+        real, imaginary = torch.view_as_real(torch.fft.rfft(frames, settings.n_fft)).unbind(-1)
+    squared = real * real + imaginary * imaginary
+    if settings.power == 2:
+        return squared
+    # Empty bins give 0 and no gradient, where a root's slope is infinite.
+    empty = squared <= torch.finfo(squared.dtype).tiny
+    return torch.where(empty, 0, torch.where(empty, 1, squared) ** (settings.power / 2))
+
+
+def _dft_by_product(frames: Tensor, settings: Settings) -> tuple[Tensor, Tensor]:
+    """ONNX's own DFT is slow and loses digits where the size is no power of two; any runtime has a product."""
+    samples = torch.arange(settings.win_length, device=frames.device)
+    steps = samples[:, None] * torch.arange(settings.n_bins, device=frames.device) % settings.n_fft
+    angles = [2 * math.pi * step / settings.n_fft for step in range(settings.n_fft)]
+    cosines = frames.new_tensor([math.cos(angle) for angle in angles])
+    sines = frames.new_tensor([math.sin(angle) for angle in angles])
+    return frames @ cosines[steps], frames @ sines[steps]
+
+
+def compress(energies: Tensor, compression: int, floor: float, exponents: Tensor | None) -> Tensor:
+    """The log or a root of ``(..., bands, frames)``."""
+    if compression == NONE:
+        return energies
+    logs = energies.clamp_min(floor).log()
+    if compression == LOG:
+        return logs
+    if exponents is None:
+        raise ValueError("A root needs exponents.")
+    scaled = logs * exponents[:, None]
+    return scaled.exp() if compression == ROOT else logs * _relative_growth(scaled)
+
+
+def _relative_growth(u: Tensor) -> Tensor:
+    """``(e ** u - 1) / u``. Near zero its derivative cancels, even with expm1, so a series stands in."""
+    near_zero = u.abs() < 0.25
+    series = torch.ones_like(u)
+    for order in range(11, 1, -1):
+        series = 1 + series * u / order
+    far = torch.where(near_zero, 1, u)
+    return torch.where(near_zero, series, (far.exp() - 1) / far)
+
+
+def gradients(operands: Operands, settings: Settings, grad: Tensor, wanted: list[bool]) -> list[Tensor | None]:
+    """The wanted gradients by autograd, themselves differentiable."""
+    inputs = [tensor for tensor, want in zip(operands.differentiable(), wanted, strict=True) if want]
+    with torch.enable_grad():
+        features = fused(operands, settings)
+    found = iter(torch.autograd.grad(features, inputs, grad, create_graph=True, allow_unused=True))  # type: ignore[arg-type]
+    return [next(found) if want else None for want in wanted]

@@ -1,0 +1,73 @@
+"""Length-aware operations along the time axis of ``(batch, channels, frames)``."""
+
+import torch
+from torch import Tensor
+
+from .backends import can_bypass_dispatcher, has_native_loops
+from .cpu import native
+
+
+def frame_numbers(values: Tensor) -> Tensor:
+    return torch.arange(values.shape[-1], device=values.device)
+
+
+def frame_counts(values: Tensor, lengths: Tensor | None) -> Tensor:
+    """Each item's frames, at least 1, as ``(batch or 1, 1, 1)``."""
+    if lengths is None:
+        lengths = torch.ones(1, dtype=torch.int64, device=values.device) * values.shape[-1]
+    return lengths.clamp_min(1)[:, None, None]
+
+
+def mask_padding(values: Tensor, lengths: Tensor | None, fill: float = 0.0) -> Tensor:
+    if lengths is None:
+        return values
+    return torch.where(frame_numbers(values) < lengths[:, None, None], values, fill)
+
+
+def take_frames(values: Tensor, places: Tensor) -> Tensor:
+    """The frames at `places`, which broadcasts over items and channels."""
+    return values.gather(-1, places.expand(values.shape[0], values.shape[1], -1))
+
+
+def stack_frames(values: Tensor, lengths: Tensor | None, width: int) -> Tensor:
+    """``(batch, width, channels, frames)``: the frames around each frame, with each item's ends repeated."""
+    frames = values.shape[-1]
+    places = (torch.arange(frames + width - 1, device=values.device) - width // 2).clamp_min(0)
+    padded = take_frames(values, torch.minimum(places, frame_counts(values, lengths) - 1))
+    return torch.stack([padded.narrow(-1, shift, frames) for shift in range(width)], 1)
+
+
+def filter_frames(values: Tensor, lengths: Tensor | None, taps: Tensor) -> Tensor:
+    """Slides each row of `taps` (of odd width) along time. The filters' outputs follow one another as channels."""
+    if has_native_loops(values) and can_bypass_dispatcher(values):
+        return native.filter_frames(values, lengths, taps)
+    filtered = stack_frames(values, lengths, taps.shape[1]).permute(0, 2, 3, 1) @ taps.to(values.dtype).mT
+    return torch.cat(filtered.unbind(-1), 1)
+
+
+def doubled_ranks(values: Tensor, lengths: Tensor | None) -> Tensor:
+    """Twice each value's rank among its item's frames, counted from 0, ties averaged. Padding gets 0."""
+    values = values.detach()
+    if has_native_loops(values) and can_bypass_dispatcher(values):
+        return native.doubled_ranks(values, lengths)
+    ordered, order = mask_padding(values, lengths, torch.inf).sort(-1)
+    places = frame_numbers(values)
+    ties = (ordered != take_frames(ordered, (places - 1).clamp_min(0))).long().cumsum(-1)
+    sizes = torch.zeros_like(ties).scatter_add(-1, ties, torch.ones_like(ties))
+    first_plus_last = 2 * sizes.cumsum(-1) - sizes - 1
+    return mask_padding(torch.zeros_like(ties).scatter(-1, order, first_plus_last.gather(-1, ties)), lengths, 0)
+
+
+def local_mean(values: Tensor, lengths: Tensor | None, window: int | None) -> Tensor:
+    """The mean of the item's frames, or at each frame that of the last `window` frames."""
+    if window is None:
+        return mask_padding(values, lengths).sum(-1, keepdim=True) / frame_counts(values, lengths)
+    places = frame_numbers(values)
+    totals = widened(values).cumsum(-1)
+    expired = torch.where(places >= window, take_frames(totals, (places - window).clamp_min(0)), 0)
+    return ((totals - expired) / (places + 1).clamp_max(window)).to(values.dtype)
+
+
+def widened(values: Tensor) -> Tensor:
+    """Float64, for running sums, on the devices that have it."""
+    return values if values.device.type == "mps" else values.double()

@@ -1,0 +1,46 @@
+"""Learned values that stay within bounds for any parameter value."""
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor, nn
+
+from .block import Block
+
+# A step of Adam at a learning rate of 0.001 then changes a value by 0.4%.
+STEP_SCALE = 4.0
+
+
+def fold(offset: Tensor, below: Tensor | float, above: Tensor | float) -> Tensor:
+    """``STEP_SCALE * offset``, mirrored back at ``-below`` and at `above`.
+
+    A sigmoid would saturate and a clamp would stick; a mirror keeps the full gradient everywhere.
+    """
+    span = below + above
+    period = 2 * span / STEP_SCALE
+    # Reducing the offset first keeps the largest floats from overflowing.
+    phase = (STEP_SCALE * (offset % period) + below) % (2 * span)
+    folded = torch.where(phase <= span, phase, 2 * span - phase) - below
+    return torch.where((offset >= -below / STEP_SCALE) & (offset <= above / STEP_SCALE), STEP_SCALE * offset, folded)
+
+
+class Bounded(Block):
+    """Positive values from `low` to `high`, fixed or learned as an offset of their logarithm."""
+
+    start: Tensor
+    room: Tensor
+
+    def __init__(self, start: ArrayLike, low: float, high: float, learn: bool) -> None:
+        super().__init__()
+        values = np.atleast_1d(np.asarray(start, dtype=np.float64))
+        self._high = max(high, float(values.max()))
+        self.register_table("start", values)
+        self.register_table("room", np.log([values / np.minimum(low, values / 2), self._high / values]))
+        self.offset = nn.Parameter(torch.zeros(len(values), dtype=torch.float32)) if learn else None
+
+    def forward(self) -> Tensor:
+        if self.offset is None:
+            return self.start
+        values = self.start * fold(self.offset.to(self.start.dtype), self.room[0], self.room[1]).exp()
+        # Rounding may overshoot the bound; taking off only the excess keeps the gradient.
+        return values - (values - self._high).clamp_min(0).detach()

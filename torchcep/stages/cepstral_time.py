@@ -1,0 +1,28 @@
+"""The two-dimensional DCT of a spectral-time matrix."""
+
+import numpy as np
+
+from .._checks import MAX_TABLE, flag, whole
+from .base import LinearStage
+from .cepstrum import check_terms, dct_matrix
+from .temporal import temporal_basis
+
+
+class MatrixDCT(LinearStage):
+    """The truncated 2-D DCT of ``stack * bands`` channels, as ModulationSubtraction gives them, column after column."""
+
+    def __init__(
+        self, n_ceps: int = 15, stack: int = 9, n_columns: int = 4, *, keep_c0: bool = False, keep_dc: bool = False
+    ) -> None:
+        super().__init__()
+        self._first_row = 0 if flag("keep_c0", keep_c0) else 1
+        self._n_ceps = whole("n_ceps", n_ceps, self._first_row + 1)
+        self._columns = temporal_basis(stack, n_columns, 0 if flag("keep_dc", keep_dc) else 1)
+
+    def design(self, n_channels: int) -> np.ndarray:
+        n_bands, left_over = divmod(n_channels, self._columns.shape[1])
+        if left_over:
+            raise ValueError(f"{n_channels} channels are no whole number of bands at stack={self._columns.shape[1]}.")
+        check_terms(self._n_ceps, n_bands)
+        whole("The size of the 2-D DCT", len(self._columns) * self._n_ceps * n_channels, 1, MAX_TABLE)
+        return np.kron(self._columns, dct_matrix(self._n_ceps, n_bands)[self._first_row :])

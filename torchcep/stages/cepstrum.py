@@ -1,0 +1,103 @@
+"""Linear stages across channels: the DCT, filters along frequency, and lifters."""
+
+import numpy as np
+from torch import Tensor
+
+from .._checks import MAX_CHANNELS, choice, number, whole
+from .base import LinearStage, Stage
+from .block import as_array
+from .fitted import MomentStage
+
+FREQUENCY_FILTERS = ("decorrelation", "h1", "h2")
+LIFTERS = ("linear", "sinusoidal", "exponential")
+
+
+def dct_matrix(n_terms: int, n_points: int) -> np.ndarray:
+    """The first rows of the orthonormal DCT-II."""
+    matrix = np.cos(np.pi * np.arange(n_terms)[:, None] * (np.arange(n_points) + 0.5) / n_points)
+    matrix[0] /= np.sqrt(2)
+    return matrix * np.sqrt(2 / n_points)
+
+
+def check_terms(n_ceps: int, n_bands: int) -> None:
+    if n_ceps > n_bands:
+        raise ValueError(f"n_ceps={n_ceps} is more cepstra than the {n_bands} bands. Lower n_ceps or raise n_mels.")
+
+
+class DCT(LinearStage):
+    """Terms `first` to ``n_ceps - 1`` of the orthonormal DCT-II."""
+
+    def __init__(self, n_ceps: int = 13, *, first: int = 0) -> None:
+        super().__init__()
+        self.n_ceps = whole("n_ceps", n_ceps)
+        self.first = whole("first", first, 0, self.n_ceps - 1)
+
+    def design(self, n_channels: int) -> np.ndarray:
+        check_terms(self.n_ceps, n_channels)
+        return dct_matrix(self.n_ceps, n_channels)[self.first :]
+
+
+class Project(LinearStage):
+    """Any fixed matrix of shape ``(outputs, channels)``."""
+
+    def __init__(self, matrix: Tensor | np.ndarray | list[list[float]]) -> None:
+        super().__init__()
+        self._given = as_array("matrix", matrix, (2,))
+        whole("The number of rows of matrix", len(self._given))
+
+    def design(self, n_channels: int) -> np.ndarray:
+        if self._given.shape[1] != n_channels:
+            raise ValueError(f"matrix has {self._given.shape[1]} columns for {n_channels} channels.")
+        return self._given
+
+
+class FrequencyFilter(LinearStage):
+    """A filter along the bands of each frame's log energies S.
+
+    ``"decorrelation"`` is Jung's ``eta (1 - 1/z) / ((1 + eta) - (1 - eta)/z)``, started so that it removes the frame's
+    level. Nadeu's ``"h1"`` is ``S[k] - 0.5 S[k-1]`` and ``"h2"`` is ``S[k+1] - S[k-1]``, with zeros outside.
+    """
+
+    def __init__(self, filter: str = "decorrelation", *, eta: float = 0.5) -> None:
+        super().__init__()
+        self.filter, self.eta = choice("filter", filter, FREQUENCY_FILTERS), number("eta", eta, above=True)
+
+    def design(self, n_channels: int) -> np.ndarray:
+        same, below = np.eye(n_channels), np.eye(n_channels, k=-1)
+        if self.filter != "decorrelation":
+            return same - 0.5 * below if self.filter == "h1" else below.T - below
+        differences = same - below
+        differences[0] = 0
+        return np.linalg.solve((1 + self.eta) * same - (1 - self.eta) * below, self.eta * differences)
+
+
+class Lifter(LinearStage):
+    """Weighs cepstral term q by q, by ``1 + length / 2 sin(pi q / length)``, or by ``q^s exp(-q^2 / 2 tau^2)``."""
+
+    def __init__(self, shape: str = "sinusoidal", *, length: float = 22.0, s: float = 1.5, tau: float = 5.0) -> None:
+        super().__init__()
+        self.shape, self.length = choice("lifter", shape, LIFTERS), number("lifter length", length, above=True)
+        self.s, self.tau = number("s", s, 0, 8), number("tau", tau, above=True)
+
+    def design(self, n_channels: int) -> np.ndarray:
+        q = np.arange(n_channels, dtype=np.float64)
+        if self.shape == "sinusoidal":
+            return np.diag(1 + self.length / 2 * np.sin(np.pi * q / self.length))
+        return np.diag(q if self.shape == "linear" else q**self.s * np.exp(-(q**2) / (2 * self.tau**2)))
+
+
+class StatisticalLifter(MomentStage):
+    """Divides each term by its standard deviation over the data given to `fit`."""
+
+    def apply_fitted(self, values: Tensor) -> Tensor:
+        return values / self.std.to(values.dtype)[:, None]
+
+
+def lifter_stages(lifter: float | str | Stage | None) -> list[Stage]:
+    """None or 0; a sinusoidal lifter's length; a lifter's name; or a stage."""
+    if isinstance(lifter, Stage):
+        return [lifter]
+    if isinstance(lifter, str):
+        statistical = choice("lifter", lifter, (*LIFTERS, "statistical")) == "statistical"
+        return [StatisticalLifter() if statistical else Lifter(lifter)]
+    return [] if lifter is None or number("lifter", lifter, 0, MAX_CHANNELS) == 0 else [Lifter(length=lifter)]

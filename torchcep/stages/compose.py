@@ -1,0 +1,94 @@
+"""Stages made of stages."""
+
+from collections.abc import Iterator, Sequence
+
+import torch
+from torch import Tensor, nn
+
+from .._checks import MAX_CHANNELS, whole
+from .base import Stage
+from .streams import BranchStream, ChainStream, StageStream
+
+
+def _checked_width(n_channels: int) -> int:
+    if n_channels > MAX_CHANNELS:
+        raise ValueError(f"These stages make {n_channels} channels; the limit is {MAX_CHANNELS}.")
+    return n_channels
+
+
+class Chain(Stage):
+    """Stages one after another. With none, it passes its input on."""
+
+    def __init__(self, *stages: Stage) -> None:
+        super().__init__()
+        for place, stage in enumerate(stages):
+            if not isinstance(stage, Stage):
+                raise TypeError(f"A stage must be an instance of torchcep.stages.Stage, not {stage!r}.")
+            self.add_module(str(place), stage)
+
+    def __iter__(self) -> Iterator[Stage]:
+        return iter(self._modules.values())  # type: ignore[arg-type]
+
+    def __getitem__(self, place: int) -> Stage:
+        return list(self)[place]
+
+    def build(self, n_channels: int) -> int:
+        for stage in self:
+            n_channels = _checked_width(stage.bind(n_channels))
+        return n_channels
+
+    def transform(self, values: Tensor, lengths: Tensor | None) -> Tensor:
+        for stage in self:
+            values = stage.transform(values, lengths)
+        return values
+
+    def stream(self) -> StageStream:
+        return ChainStream([stage.stream() for stage in self])
+
+
+class Branches(Stage):
+    """Gives each branch (a stage, or a list of stages) the same input, and joins their channels in order."""
+
+    def __init__(self, *branches: Stage | Sequence[Stage]) -> None:
+        super().__init__()
+        if not branches:
+            raise ValueError("Branches needs at least one branch.")
+        self.branches = nn.ModuleList(
+            Chain(*branch) if isinstance(branch, Sequence) else Chain(branch) for branch in branches
+        )
+
+    def __iter__(self) -> Iterator[Stage]:
+        return iter(self.branches)  # type: ignore[arg-type]
+
+    def build(self, n_channels: int) -> int:
+        return _checked_width(sum(branch.bind(n_channels) for branch in self))
+
+    def transform(self, values: Tensor, lengths: Tensor | None) -> Tensor:
+        return torch.cat([branch.transform(values, lengths) for branch in self], 1)
+
+    def stream(self) -> StageStream:
+        return BranchStream([branch.stream() for branch in self])
+
+
+class Append(Branches):
+    """The input, followed by what the stages make of it."""
+
+    def __init__(self, *stages: Stage) -> None:
+        super().__init__([], stages)
+
+
+class Select(Stage):
+    """Channels `start` to ``stop - 1``."""
+
+    def __init__(self, start: int, stop: int) -> None:
+        super().__init__()
+        self.start = whole("start", start, 0)
+        self.stop = whole("stop", stop, start + 1)
+
+    def build(self, n_channels: int) -> int:
+        if self.stop > n_channels:
+            raise ValueError(f"stop={self.stop} is beyond the {n_channels} channels.")
+        return self.stop - self.start
+
+    def transform(self, values: Tensor, lengths: Tensor | None) -> Tensor:
+        return values[:, self.start : self.stop]

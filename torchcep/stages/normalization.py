@@ -1,0 +1,82 @@
+"""Normalisation of mean, variance and gain: per utterance, in a sliding window, or by stored statistics."""
+
+from torch import Tensor
+
+from .._checks import MAX_WINDOW_FRAMES, choice, flag, whole
+from ..ops.sequences import local_mean, widened
+from .base import Stage
+from .fitted import LEAST_VARIANCE, MomentStage
+
+SLIDING_WINDOW = 300
+NORMALIZATIONS = tuple(f"{scope}{moments}" for scope in ("", "sliding_", "stored_") for moments in ("mean", "mean_var"))
+_LEAST_GAIN = 1e-15
+
+
+class WindowedStage(Stage):
+    """Takes statistics over the utterance, or with `window` over that many frames up to the present one."""
+
+    def __init__(self, window: int | None) -> None:
+        super().__init__()
+        self.window = None if window is None else whole("window", window, 1, MAX_WINDOW_FRAMES)
+        self.context = None if self.window is None else (self.window - 1, 0)
+
+
+class Normalize(WindowedStage):
+    """Subtracts each channel's mean and, with `variance`, divides by its standard deviation. A constant gives 0."""
+
+    streaming_form = "normalize='sliding_mean_var' or 'stored_mean_var' (or '..._mean'), or Normalize(window=300)"
+
+    def __init__(self, *, variance: bool = True, window: int | None = None) -> None:
+        super().__init__(window)
+        self.variance = flag("variance", variance)
+
+    def transform(self, values: Tensor, lengths: Tensor | None) -> Tensor:
+        # Starting from the first frame makes a constant exactly zero, where a rounded mean would leave noise.
+        shifted = (values if self.window is None else widened(values)) - values[..., :1].detach()
+        mean = local_mean(shifted, lengths, self.window)
+        centred = shifted - mean
+        if not self.variance:
+            return centred.to(values.dtype)
+        if self.window is None:
+            variance = local_mean(centred * centred, lengths, None)
+        else:
+            variance = local_mean(shifted * shifted, lengths, self.window) - mean * mean
+        return (centred * variance.clamp_min(LEAST_VARIANCE).rsqrt()).to(values.dtype)
+
+
+class StoredNormalize(MomentStage):
+    """Normalises by the mean and standard deviation of the data given to `fit`."""
+
+    def __init__(self, *, variance: bool = True) -> None:
+        super().__init__()
+        self.variance = flag("variance", variance)
+
+    def apply_fitted(self, values: Tensor) -> Tensor:
+        centred = values - self.mean.to(values.dtype)[:, None]
+        return centred / self.std.to(values.dtype)[:, None] if self.variance else centred
+
+
+class NormalizeGain(WindowedStage):
+    """Divides linear band energies by their mean, so that a root no longer depends on the level.
+
+    With `per_band`, each band has its own mean, which also removes a fixed channel.
+    """
+
+    streaming_form = "NormalizeGain(window=300)"
+
+    def __init__(self, *, per_band: bool = False, window: int | None = None) -> None:
+        super().__init__(window)
+        self.per_band = flag("per_band", per_band)
+
+    def transform(self, values: Tensor, lengths: Tensor | None) -> Tensor:
+        level = values if self.per_band else values.mean(1, keepdim=True)
+        return values / local_mean(level, lengths, self.window).clamp_min(_LEAST_GAIN)
+
+
+def normalization_stages(normalize: str | Stage | None) -> list[Stage]:
+    if normalize is None or isinstance(normalize, Stage):
+        return [] if normalize is None else [normalize]
+    variance = choice("normalize", normalize, NORMALIZATIONS).endswith("var")
+    if normalize.startswith("stored"):
+        return [StoredNormalize(variance=variance)]
+    return [Normalize(variance=variance, window=SLIDING_WINDOW if normalize.startswith("sliding") else None)]

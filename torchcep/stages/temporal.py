@@ -1,0 +1,78 @@
+"""Fixed filters along time. Each item's first and last frames are repeated beyond its ends."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._checks import MAX_CONTEXT, whole
+from ..ops.sequences import filter_frames
+from .base import Stage
+from .cepstrum import dct_matrix
+
+
+def checked_stack(stack: object) -> int:
+    frames = whole("stack", stack, 1, MAX_CONTEXT)
+    if frames % 2 == 0:
+        raise ValueError(f"stack={stack} cannot be centred on a frame. Use an odd number.")
+    return frames
+
+
+def temporal_basis(stack: int, n_columns: int, first: int) -> np.ndarray:
+    if whole("n_columns", n_columns) > checked_stack(stack):
+        raise ValueError(f"n_columns={n_columns} is more columns than stack={stack} has frames. Raise stack.")
+    return dct_matrix(n_columns, stack)[whole("The first column", first, 0, n_columns - 1) :]
+
+
+class TemporalFilter(Stage):
+    """Each row of `taps` is a filter; their outputs follow one another as channels."""
+
+    taps: Tensor
+
+    def __init__(self, taps: np.ndarray) -> None:
+        super().__init__()
+        self.register_table("taps", taps)
+        self.context = (taps.shape[1] // 2, taps.shape[1] // 2)
+
+    def bind(self, n_channels: int) -> int:
+        return self.taps.shape[0] * super().bind(n_channels)
+
+    def transform(self, values: Tensor, lengths: Tensor | None) -> Tensor:
+        return filter_frames(values, lengths, self.taps)
+
+
+class Difference(TemporalFilter):
+    """``x[t + lag] - x[t - lag]``."""
+
+    def __init__(self, lag: int = 1) -> None:
+        taps = np.zeros((1, 2 * whole("lag", lag, 1, MAX_CONTEXT // 2) + 1))
+        taps[0, [0, -1]] = -1, 1
+        super().__init__(taps)
+
+
+class TemporalDCT(TemporalFilter):
+    """Columns `first` to ``n_columns - 1`` of the orthonormal DCT over `stack` frames centred on each frame."""
+
+    def __init__(self, stack: int = 9, n_columns: int = 4, *, first: int = 0) -> None:
+        super().__init__(temporal_basis(stack, n_columns, first))
+
+
+class Deltas(Stage):
+    """Appends HTK's regression deltas over `width` frames each way, and for ``order=2`` the deltas of those."""
+
+    taps: Tensor
+
+    def __init__(self, order: int = 1, *, width: int = 2) -> None:
+        super().__init__()
+        self.order = whole("deltas", order, 1, 3)
+        steps = np.arange(-whole("width", width, 1, MAX_CONTEXT // 2), width + 1.0)
+        self.register_table("taps", steps[None] / (steps**2).sum())
+        self.context = (order * width, order * width)
+
+    def bind(self, n_channels: int) -> int:
+        return (self.order + 1) * super().bind(n_channels)
+
+    def transform(self, values: Tensor, lengths: Tensor | None) -> Tensor:
+        orders = [values]
+        for _ in range(self.order):
+            orders.append(filter_frames(orders[-1], lengths, self.taps))
+        return torch.cat(orders, 1)
