@@ -1,6 +1,8 @@
 """Adapting Gaussians of cepstra, or of cepstral-time matrices, to additive noise (Milner and Vaseghi)."""
 
+import itertools
 import math
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor
@@ -10,7 +12,7 @@ from ..frontends import BaseFrontEnd, CepstralTimeMatrix
 from ..ops.settings import LOG
 from .gaussians import check_gaussians
 
-_GAUSSIANS_AT_ONCE = 64
+_VALUES_AT_ONCE = 2**18
 
 
 def cepstral_transform(frontend: BaseFrontEnd) -> Tensor:
@@ -80,14 +82,18 @@ def combine_models(
     check_gaussians("speech", means, variances, len(transform))
     check_gaussians("noise", noise_mean, noise_variance, len(transform))
     shape = _common_shape(means, noise_mean)
-    # Each Gaussian takes a full covariance over the bands, so they go through in groups.
-    groups = (
-        tensor.double().expand(shape).reshape(-1, shape[-1]).split(_GAUSSIANS_AT_ONCE)
-        for tensor in (means, variances, noise_mean, noise_variance)
-    )
+    # Each Gaussian takes a full covariance over the bands, so they go through in groups that fit a cache.
+    size, transform = max(_VALUES_AT_ONCE // len(inverse) ** 2, 1), transform.to(inverse)
+
+    def log_normals(mean: Tensor, variance: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+        groups = (tensor.double().expand(shape).reshape(-1, shape[-1]).split(size) for tensor in (mean, variance))
+        return (_log_normal(*group, inverse) for group in zip(*groups, strict=True))
+
+    noises = log_normals(noise_mean, noise_variance)
+    if noise_mean.ndim == 1:
+        noises = itertools.repeat(_log_normal(noise_mean[None].double(), noise_variance[None].double(), inverse))
     results = [
-        _combine(_log_normal(*group[:2], inverse), _log_normal(*group[2:], inverse), log_gain, transform.to(inverse))
-        for group in zip(*groups, strict=True)
+        _combine(*pair, log_gain, transform) for pair in zip(log_normals(means, variances), noises, strict=False)
     ]
     new_means, new_variances = (torch.cat(parts).view(shape).to(means.dtype) for parts in zip(*results, strict=True))
     return new_means, new_variances

@@ -145,7 +145,7 @@ class BaseFrontEnd(Block):
 
     def stream(self) -> Stream:
         """An object that takes audio in chunks, and gives the same frames as one call would."""
-        return Stream(self)
+        return Stream(self, self._unfused())
 
     def save(self, path: StrPath) -> None:
         """Writes the recipe and the learned values to one safetensors file, which `torchcep.load` reads."""

@@ -1,11 +1,13 @@
 """Running a front-end on audio that arrives in chunks."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
 from ..ops.settings import REFLECT, ZEROS
+from ..stages.base import Stage
 from ..stages.inputs import full_precision
 from ..stages.streams import ChainStream
 
@@ -20,8 +22,8 @@ class Stream:
         latency: Frame t is returned once ``t * hop_length + latency`` samples have been pushed.
     """
 
-    def __init__(self, frontend: "BaseFrontEnd") -> None:
-        self._frontend = frontend
+    def __init__(self, frontend: "BaseFrontEnd", stages: Sequence[Stage]) -> None:
+        self._frontend, self._chain = frontend, stages
         settings = frontend._settings
         mirrored = 0 if settings.padding == ZEROS else settings.left + (settings.padding == REFLECT)
         self._reach = max(settings.win_length - settings.left, settings.hop_length - settings.extra, mirrored)
@@ -29,7 +31,7 @@ class Stream:
         self.latency = self._reach + self._stages.lookahead * settings.hop_length
 
     def _restart(self) -> None:
-        self._stages = ChainStream([stage.stream() for stage in self._frontend._unfused()])
+        self._stages = ChainStream([stage.stream() for stage in self._chain])
         self._held: Tensor | None = None
         self._like: Tensor | None = None
         # Where the next frame's hop begins, counted from the first sample held.

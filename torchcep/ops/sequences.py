@@ -3,8 +3,9 @@
 import torch
 from torch import Tensor
 
-from .backends import can_bypass_dispatcher, has_native_loops
+from .backends import can_bypass_dispatcher, has_native_loops, needs_plain_torch
 from .cpu import native
+from .settings import Count
 
 
 def frame_numbers(values: Tensor) -> Tensor:
@@ -56,6 +57,24 @@ def doubled_ranks(values: Tensor, lengths: Tensor | None) -> Tensor:
     sizes = torch.zeros_like(ties).scatter_add(-1, ties, torch.ones_like(ties))
     first_plus_last = 2 * sizes.cumsum(-1) - sizes - 1
     return mask_padding(torch.zeros_like(ties).scatter(-1, order, first_plus_last.gather(-1, ties)), lengths, 0)
+
+
+def quantile_of(values: Tensor, lengths: Tensor | None, share: float) -> Tensor:
+    """The value below which `share` of each item's frames lie, with no interpolation; 0 for an item with none."""
+
+    def place_among(frames: Count) -> Count:
+        # Whole-number arithmetic picks the same frame on every device and runtime.
+        return (frames - 1) * round(share * 10_000) // 10_000
+
+    places = place_among(frame_counts(values, lengths))
+    if not values.is_cpu or torch.compiler.is_compiling() or needs_plain_torch():
+        return mask_padding(take_frames(mask_padding(values, lengths, torch.inf).sort(-1).values, places), lengths)
+    # Selecting beats sorting, but takes one place for all. Padding with enough -inf moves each item's place there.
+    common = place_among(values.shape[-1])
+    if lengths is not None:
+        beyond = frame_numbers(values) - lengths[:, None, None]
+        values = torch.where(beyond < 0, values, torch.where(beyond < common - places, -torch.inf, torch.inf))
+    return mask_padding(values.kthvalue(common + 1, -1, keepdim=True).values, lengths)
 
 
 def local_mean(values: Tensor, lengths: Tensor | None, window: int | None) -> Tensor:

@@ -12,9 +12,11 @@ FREQUENCY_FILTERS = ("decorrelation", "h1", "h2")
 LIFTERS = ("linear", "sinusoidal", "exponential")
 
 
-def dct_matrix(n_terms: int, n_points: int) -> np.ndarray:
-    """The first rows of the orthonormal DCT-II."""
+def dct_matrix(n_terms: int, n_points: int, orthonormal: bool = True) -> np.ndarray:
+    """The first rows of the DCT-II: orthonormal, or with SciPy's plain factor of two."""
     matrix = np.cos(np.pi * np.arange(n_terms)[:, None] * (np.arange(n_points) + 0.5) / n_points)
+    if not orthonormal:
+        return 2 * matrix
     matrix[0] /= np.sqrt(2)
     return matrix * np.sqrt(2 / n_points)
 

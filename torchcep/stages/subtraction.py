@@ -7,23 +7,16 @@ import torch
 from torch import Tensor
 
 from .._checks import flag, number
-from ..ops.sequences import frame_counts, mask_padding, stack_frames, take_frames
+from ..ops.sequences import mask_padding, quantile_of, stack_frames
 from .base import Stage, across_channels
 from .block import as_array
 from .temporal import checked_stack
 
 
-def _quantile(values: Tensor, lengths: Tensor | None, share: float) -> Tensor:
-    """The value below which `share` of each item's frames lie, with no interpolation."""
-    # Whole-number arithmetic picks the same frame on every device and runtime.
-    place = (frame_counts(values, lengths) - 1) * round(share * 10_000) // 10_000
-    return mask_padding(take_frames(mask_padding(values, lengths, torch.inf).sort(-1).values, place), lengths)
-
-
 def _quiet_mean(values: Tensor, energies: Tensor, lengths: Tensor | None, share: float) -> Tensor:
     """The mean of `values` over the `share` of frames with the least total energy."""
     total = energies.detach().sum(1, keepdim=True)
-    quiet = mask_padding((total <= _quantile(total, lengths, share)).to(values.dtype), lengths)
+    quiet = mask_padding((total <= quantile_of(total, lengths, share)).to(values.dtype), lengths)
     return (values * quiet).sum(-1, keepdim=True) / quiet.sum(-1, keepdim=True).clamp_min(1)
 
 
@@ -77,7 +70,7 @@ class SpectralSubtraction(Subtraction):
         if self.noise is not None:
             noise = self.noise.to(values.dtype)
         elif self.per_band:
-            noise = _quantile(values, lengths, self.quantile)
+            noise = quantile_of(values, lengths, self.quantile)
         else:
             noise = _quiet_mean(values, values, lengths, self.quantile)
         return torch.maximum(values - self.alpha * noise, self.beta * values)

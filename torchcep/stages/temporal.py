@@ -23,6 +23,11 @@ def temporal_basis(stack: int, n_columns: int, first: int) -> np.ndarray:
     return dct_matrix(n_columns, stack)[whole("The first column", first, 0, n_columns - 1) :]
 
 
+def regression_taps(width: int) -> np.ndarray:
+    steps = np.arange(-whole("The width of the deltas", width, 1, MAX_CONTEXT // 2), width + 1.0)
+    return steps[None] / (steps**2).sum()
+
+
 class TemporalFilter(Stage):
     """Each row of `taps` is a filter; their outputs follow one another as channels."""
 
@@ -64,8 +69,7 @@ class Deltas(Stage):
     def __init__(self, order: int = 1, *, width: int = 2) -> None:
         super().__init__()
         self.order = whole("deltas", order, 1, 3)
-        steps = np.arange(-whole("width", width, 1, MAX_CONTEXT // 2), width + 1.0)
-        self.register_table("taps", steps[None] / (steps**2).sum())
+        self.register_table("taps", regression_taps(width))
         self.context = (order * width, order * width)
 
     def bind(self, n_channels: int) -> int:

@@ -1,0 +1,1 @@
+"""The commands of the command line, one to a file. Each has `add_arguments` and `main`."""

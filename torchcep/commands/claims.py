@@ -1,0 +1,44 @@
+"""Test the five papers' claims on given corpora, and write the tables and figures."""
+
+import importlib
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
+
+from .._checks import whole
+from .._files import write_text
+
+_PAPERS = ("root", "cepstral_time", "entropic", "decorrelation", "dscc")
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    folders = {
+        "--data": "isolated words, for the recognisers",
+        "--phones": "a Sphinx corpus with its dictionary, such as AN4, for model-labelled phones",
+        "--noise": "with the subfolders helicopter, street, cafe and music",
+        "--rooms": "impulse responses",
+    }
+    for option, meaning in folders.items():
+        parser.add_argument(option, type=Path, required=True, metavar="DIR", help=meaning)
+    parser.add_argument(
+        "--out", type=Path, default=Path("runs/claims"), metavar="DIR", help="finished runs in it are kept"
+    )
+    parser.add_argument("--seeds", type=int, default=3, metavar="N", help="runs of each neural model (default: 3)")
+    parser.add_argument("--only", action="append", choices=_PAPERS, help="one paper; may be repeated")
+    parser.add_argument("overrides", nargs="*", metavar="key=value", help="settings for every run")
+
+
+def main(arguments: Namespace) -> int:
+    from ..training.claims.lab import Lab
+
+    out, seeds = arguments.out, whole("--seeds", arguments.seeds, 1, 1000)
+    lab = Lab(arguments.data, arguments.phones, arguments.noise, arguments.rooms, out, seeds, arguments.overrides)
+    sections = {paper: out / "sections" / f"{paper}.md" for paper in _PAPERS}
+    for paper in arguments.only or _PAPERS:
+        experiment = importlib.import_module(f"torchcep.training.claims.{paper}").experiment
+        write_text(sections[paper], "\n".join(experiment(lab)))
+        write_text(
+            out / "claims.md",
+            "\n".join(path.read_text(encoding="utf-8") for path in sections.values() if path.exists()),
+        )
+    print(f"Wrote {out / 'claims.md'}.")
+    return 0

@@ -1,0 +1,195 @@
+"""Kaldi's features, with the arguments of ``torchaudio.compliance.kaldi``.
+
+Samples are taken as they come, as there. Kaldi's own programs read 16-bit values, so to match them on audio in
+[-1, 1], or on int16 tensors (which torchcep divides by 32768), pass ``scale=32768``.
+"""
+
+import inspect
+from collections.abc import Sequence
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._checks import choice, flag, known_keys, number, whole
+from ..frontends.options import WINDOWS, Analysis, checked_rate, frame_settings, next_power_of_two
+from ..ops.settings import SYMMETRIC
+from ..stages import Log, Normalize, Project, Stage
+from ..stages.cepstrum import Lifter, check_terms, dct_matrix
+from ..stages.filterbanks import check_size, mel_edges, mel_triangles
+from ._shared import _EnergyFrontEnd, layer_for, lenient_filterbank
+
+__all__ = ["MFCC", "Fbank", "fbank", "mfcc"]
+
+_EPSILON = float(np.finfo(np.float32).eps)
+_WINDOW_TYPES = {
+    "hamming": "hamming",
+    "hanning": "hann",
+    "povey": "povey",
+    "rectangular": "rectangular",
+    "blackman": "",
+}
+
+# In the order of torchaudio's positional arguments.
+_DEFAULTS: dict[str, Any] = {
+    "blackman_coeff": 0.42,
+    "cepstral_lifter": 22.0,
+    "channel": -1,
+    "dither": 0.0,
+    "energy_floor": 1.0,
+    "frame_length": 25.0,
+    "frame_shift": 10.0,
+    "high_freq": 0.0,
+    "htk_compat": False,
+    "low_freq": 20.0,
+    "num_ceps": 13,
+    "min_duration": 0.0,
+    "num_mel_bins": 23,
+    "preemphasis_coefficient": 0.97,
+    "raw_energy": True,
+    "remove_dc_offset": True,
+    "round_to_power_of_two": True,
+    "sample_frequency": 16000.0,
+    "snip_edges": True,
+    "subtract_mean": False,
+    "use_energy": False,
+    "use_log_fbank": True,
+    "use_power": True,
+    "vtln_high": -500.0,
+    "vtln_low": 100.0,
+    "vtln_warp": 1.0,
+    "window_type": "povey",
+    "scale": 1.0,
+}
+_ONLY_IN_FUNCTIONS = ("channel", "min_duration")
+_FBANK_NAMES = [name for name in _DEFAULTS if name not in ("cepstral_lifter", "num_ceps")]
+_MFCC_NAMES = [name for name in _DEFAULTS if name not in ("use_log_fbank", "use_power")]
+
+
+def _options(owner: str, given: dict[str, Any], names: Sequence[str]) -> SimpleNamespace:
+    known_keys(owner, given, [name for name in names if name not in _ONLY_IN_FUNCTIONS], TypeError)
+    for name, value in given.items():
+        if isinstance(_DEFAULTS[name], bool):
+            flag(name, value)
+        elif isinstance(_DEFAULTS[name], float):
+            number(name, value, -1e9 if name in ("high_freq", "vtln_high") else 0, 1e12)
+    return SimpleNamespace(**{**_DEFAULTS, **given})
+
+
+def _window(options: SimpleNamespace, length: int) -> np.ndarray:
+    if name := _WINDOW_TYPES[choice("window_type", options.window_type, _WINDOW_TYPES)]:
+        return WINDOWS[name](length)
+    angles = np.linspace(0, 2 * np.pi, length)
+    return options.blackman_coeff - 0.5 * np.cos(angles) + (0.5 - options.blackman_coeff) * np.cos(2 * angles)
+
+
+def _analysis(options: SimpleNamespace) -> Analysis:
+    rate = checked_rate(options.sample_frequency)
+    length, hop = (int(options.sample_frequency * ms * 0.001) for ms in (options.frame_length, options.frame_shift))
+    n_fft = next_power_of_two(length) if options.round_to_power_of_two else length
+    settings = frame_settings(length, hop, n_fft, 2.0 if options.use_power else 1.0)._replace(
+        remove_dc=options.remove_dc_offset,
+        preemphasis=number("preemphasis_coefficient", options.preemphasis_coefficient, 0, 1),
+    )
+    if not options.snip_edges:
+        settings = settings._replace(left=length // 2 - hop // 2, extra=hop // 2, padding=SYMMETRIC)
+    return Analysis(rate, settings, _window(options, length), options.dither)
+
+
+def _filters(options: SimpleNamespace, analysis: Analysis) -> np.ndarray:
+    nyquist = analysis.sample_rate / 2
+    low, high = options.low_freq, options.high_freq + (nyquist if options.high_freq <= 0 else 0)
+    if not low < high <= nyquist:
+        raise ValueError(
+            f"low_freq and high_freq give {low:g} to {high:g} Hz, which is not within 0 to {nyquist:g} Hz."
+        )
+    check_size(whole("num_mel_bins", options.num_mel_bins), analysis.settings.n_bins)
+    edges, warp = mel_edges(options.num_mel_bins, low, high), number("vtln_warp", options.vtln_warp, above=True)
+    if warp != 1:
+        # Frequencies between two knees are divided by the warp; straight lines join the knees to the ends.
+        upper = options.vtln_high + (nyquist if options.vtln_high < 0 else 0)
+        knees = np.array([options.vtln_low * max(1, warp), upper * min(1, warp)])
+        if not (low < options.vtln_low and knees[0] < knees[1] and upper < high):
+            raise ValueError(f"vtln_low and vtln_high must lie, in order, strictly within {low:g} to {high:g} Hz.")
+        edges = np.interp(edges, [low, *knees, high], [low, *(knees / warp), high])
+    return mel_triangles(edges, np.fft.rfftfreq(analysis.settings.n_fft, 1 / analysis.sample_rate))
+
+
+class _Layer(_EnergyFrontEnd):
+    def __init__(self, options: SimpleNamespace, stages: Sequence[Stage]) -> None:
+        analysis = _analysis(options)
+        super().__init__(
+            analysis,
+            lenient_filterbank(_filters(options, analysis)),
+            [*stages, *([Normalize(variance=False)] if options.subtract_mean else [])],
+            energy=("last" if options.htk_compat else "first") if options.use_energy else None,
+            raw=options.raw_energy,
+            scale=number("scale", options.scale, above=True),
+            floor=max(options.energy_floor, _EPSILON),
+        )
+
+
+class Fbank(_Layer):
+    """`fbank` as a layer: ``(..., samples)`` and lengths to ``(..., features, frames)``. It dithers in training only."""
+
+    def __init__(self, **kaldi_options: Any) -> None:
+        options = _options("kaldi.Fbank", kaldi_options, _FBANK_NAMES)
+        super().__init__(options, [Log(floor=_EPSILON)] if options.use_log_fbank else [])
+
+
+class MFCC(_Layer):
+    """`mfcc` as a layer: ``(..., samples)`` and lengths to ``(..., features, frames)``. It dithers in training only."""
+
+    def __init__(self, **kaldi_options: Any) -> None:
+        options = _options("kaldi.MFCC", kaldi_options, _MFCC_NAMES)
+        n_ceps = whole("num_ceps", options.num_ceps, 2 if options.use_energy else 1)
+        check_terms(n_ceps, whole("num_mel_bins", options.num_mel_bins))
+        matrix = dct_matrix(n_ceps, options.num_mel_bins)
+        if options.cepstral_lifter:
+            matrix = Lifter(length=options.cepstral_lifter).design(n_ceps) @ matrix
+        if options.use_energy:
+            matrix = matrix[1:]
+        elif options.htk_compat:
+            matrix = np.concatenate([matrix[1:], np.sqrt(2) * matrix[:1]])
+        super().__init__(options, [Log(floor=_EPSILON), Project(matrix)])
+
+
+def _apply(
+    kind: type[_Layer], names: Sequence[str], waveform: Tensor, values: Sequence[Any], named: dict[str, Any]
+) -> Tensor:
+    known_keys(f"kaldi.{kind.__name__.lower()}", named, names, TypeError)
+    options = _signature(names).bind(waveform, *values, **named).arguments if values else dict(named)
+    options.pop("waveform", None)
+    if not isinstance(waveform, Tensor) or waveform.ndim != 2 or (len(waveform) >= 100 and 0 < waveform.shape[1] <= 8):
+        found = tuple(waveform.shape) if isinstance(waveform, Tensor) else type(waveform).__name__
+        raise ValueError(
+            f"waveform must be a (channels, samples) tensor, not {found}. Batches go to kaldi.{kind.__name__}."
+        )
+    channel = max(whole("channel", options.pop("channel", -1), -1, len(waveform) - 1), 0)
+    min_duration = number("min_duration", options.pop("min_duration", 0.0))
+    layer = layer_for(kind, waveform.device, options)
+    if waveform.shape[1] < min_duration * layer.sample_rate:
+        return torch.empty(0, device=waveform.device, dtype=waveform.dtype)
+    return layer(waveform[channel]).mT.contiguous()
+
+
+def _signature(names: Sequence[str]) -> inspect.Signature:
+    kind = inspect.Parameter.POSITIONAL_OR_KEYWORD
+    options = [inspect.Parameter(name, kind, default=_DEFAULTS[name]) for name in names]
+    return inspect.Signature([inspect.Parameter("waveform", kind), *options])
+
+
+def fbank(waveform: Tensor, *values: Any, **options: Any) -> Tensor:
+    """Kaldi's log filterbank energies of one channel of ``(channels, samples)``, as ``(frames, features)``."""
+    return _apply(Fbank, _FBANK_NAMES, waveform, values, options)
+
+
+def mfcc(waveform: Tensor, *values: Any, **options: Any) -> Tensor:
+    """Kaldi's MFCCs of one channel of ``(channels, samples)``, as ``(frames, features)``."""
+    return _apply(MFCC, _MFCC_NAMES, waveform, values, options)
+
+
+fbank.__signature__ = _signature(_FBANK_NAMES)  # type: ignore[attr-defined]
+mfcc.__signature__ = _signature(_MFCC_NAMES)  # type: ignore[attr-defined]

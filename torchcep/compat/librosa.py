@@ -1,0 +1,126 @@
+"""librosa's mel spectrogram and MFCCs, as its functions and as layers. ``top_db`` applies to each item by itself."""
+
+import inspect
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+
+from .._checks import choice, flag, known_keys, number, whole
+from ..frontends import BaseFrontEnd
+from ..frontends.options import Analysis, checked_rate, frame_settings, like_stft, window_values
+from ..ops.settings import REFLECT, SYMMETRIC, ZEROS
+from ..stages import Stage
+from ..stages.cepstrum import check_terms, dct_matrix
+from ._shared import decibel_stages, hertz_triangles, layer_for, lenient_filterbank, periodic_hann, unsupported
+
+__all__ = ["MFCC", "MelSpectrogram", "melspectrogram", "mfcc"]
+
+_PAD_MODES = {"constant": ZEROS, "reflect": REFLECT, "symmetric": SYMMETRIC}
+
+
+def _window(window: Any, length: int) -> np.ndarray:
+    if callable(window):
+        return window_values(window(length), length)
+    is_named = isinstance(window, str | int | float) or (
+        isinstance(window, tuple | list) and isinstance(window[0], str)
+    )
+    if not is_named:
+        return window_values(window, length)
+    if window == "hann":
+        return periodic_hann(length)
+    try:
+        from scipy.signal import get_window
+
+        return get_window(tuple(window) if isinstance(window, list) else window, length)
+    except (ImportError, ValueError) as error:
+        raise unsupported("window", window, f"Windows other than 'hann' come from SciPy: {error}") from None
+
+
+class MelSpectrogram(BaseFrontEnd):
+    """``librosa.feature.melspectrogram`` as a layer, which takes batches and lengths."""
+
+    def __init__(
+        self,
+        *,
+        sr: int = 22050,
+        n_fft: int = 2048,
+        hop_length: int | None = 512,
+        win_length: int | None = None,
+        window: Any = "hann",
+        center: bool = True,
+        pad_mode: str = "constant",
+        power: float = 2.0,
+        n_mels: int = 128,
+        fmin: float = 0.0,
+        fmax: float | None = None,
+        htk: bool = False,
+        norm: str | float | None = "slaney",
+    ) -> None:
+        rate, length = checked_rate(sr), whole("win_length", n_fft if win_length is None else win_length, 2, 2**31)
+        settings = frame_settings(length, length // 4 if hop_length is None else hop_length, n_fft, power)
+        settings = like_stft(settings, flag("center", center))
+        settings = settings._replace(padding=_PAD_MODES[choice("pad_mode", pad_mode, _PAD_MODES)])
+        bins, scale = np.fft.rfftfreq(n_fft, 1 / rate), "htk" if flag("htk", htk) else "slaney"
+        weights = hertz_triangles(scale, n_mels, fmin, rate / 2 if fmax is None else fmax, bins, norm == "slaney")
+        if norm not in (None, "slaney"):
+            order = np.inf if norm == np.inf else number("norm", norm, above=True)
+            weights /= np.linalg.norm(weights, order, axis=1, keepdims=True).clip(min=1e-300)
+        analysis = Analysis(rate, settings, _window(window, length))
+        super().__init__(analysis, lenient_filterbank(weights), self._stages(n_mels))
+
+    def _stages(self, n_mels: int) -> Sequence[Stage]:
+        return []
+
+
+_MEL_OPTIONS = list(inspect.signature(MelSpectrogram.__init__).parameters)[1:]
+
+
+class MFCC(MelSpectrogram):
+    """``librosa.feature.mfcc`` as a layer. Further arguments are MelSpectrogram's; ``top_db=None`` allows streaming."""
+
+    def __init__(
+        self,
+        *,
+        n_mfcc: int = 20,
+        dct_type: int = 2,
+        norm: str | None = "ortho",
+        lifter: float = 0,
+        mel_norm: str | float | None = "slaney",
+        top_db: float | None = 80.0,
+        **mel_options: Any,
+    ) -> None:
+        known_keys("librosa.mfcc", mel_options, _MEL_OPTIONS, TypeError)
+        if dct_type != 2:
+            raise unsupported("dct_type", dct_type, "Use 2.")
+        terms = np.arange(1, whole("n_mfcc", n_mfcc) + 1)
+        self._weights = 1 + lifter / 2 * np.sin(np.pi * terms / lifter) if number("lifter", lifter) else np.ones(n_mfcc)
+        self._orthonormal, self._top_db = norm is not None and bool(choice("norm", norm, ("ortho",))), top_db
+        super().__init__(norm=mel_norm, **mel_options)
+
+    def _stages(self, n_mels: int) -> Sequence[Stage]:
+        check_terms(len(self._weights), n_mels)
+        matrix = dct_matrix(len(self._weights), n_mels, self._orthonormal)
+        return decibel_stages(self._top_db, self._weights[:, None] * matrix)
+
+
+def _apply(kind: type[MelSpectrogram], y: Any, S: Any, arguments: dict[str, Any]) -> Any:
+    if S is not None:
+        raise unsupported("S", "a spectrogram", "Pass the audio as y.")
+    if y is None:
+        raise TypeError("y, the audio, is missing.")
+    if isinstance(y, np.ndarray):
+        return _apply(kind, torch.from_numpy(np.require(y, requirements="CW")), None, arguments).numpy()
+    return layer_for(kind, getattr(y, "device", torch.device("cpu")), arguments)(y)
+
+
+def melspectrogram(*, y: Any = None, sr: int = 22050, S: Any = None, **options: Any) -> Any:
+    """Takes MelSpectrogram's arguments. An array gives an array, and a tensor a differentiable tensor."""
+    known_keys("librosa.melspectrogram", options, _MEL_OPTIONS, TypeError)
+    return _apply(MelSpectrogram, y, S, {"sr": sr, **options})
+
+
+def mfcc(*, y: Any = None, sr: int = 22050, S: Any = None, **options: Any) -> Any:
+    """Takes MFCC's arguments. An array gives an array, and a tensor a differentiable tensor."""
+    return _apply(MFCC, y, S, {"sr": sr, **options})

@@ -1,0 +1,1 @@
+"""Audio in, feature files out. Internal: the command line is the interface."""

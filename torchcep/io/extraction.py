@@ -1,0 +1,72 @@
+"""Features of audio of any length, a piece at a time."""
+
+import tempfile
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..frontends import BaseFrontEnd
+from ..frontends.stream import Stream
+from ..stages import Normalize, Stage
+from ..stages.base import run_stages
+from ..stages.fitted import LEAST_VARIANCE
+
+_FRAMES_AT_ONCE = 4096
+
+
+def _streams(stage: Stage) -> bool:
+    try:
+        stage.stream()
+    except ValueError:
+        return False
+    return True
+
+
+def extract(frontend: BaseFrontEnd, blocks: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
+    """Yields ``(frames, features)``. The audio is never held whole.
+
+    Nor are the features, unless a stage other than a closing normalisation needs the whole utterance.
+    """
+    if getattr(frontend, "pad", 0):
+        yield frontend(torch.from_numpy(np.concatenate([np.zeros(0, np.float32), *blocks]))).detach().numpy().T
+        return
+    stages = frontend._unfused()
+    n_streamed = next((place for place, stage in enumerate(stages) if not _streams(stage)), len(stages))
+    pieces, rest = _streamed(Stream(frontend, stages[:n_streamed]), blocks), stages[n_streamed:]
+    if len(rest) == 1 and isinstance(rest[0], Normalize):
+        pieces = _normalised(pieces, rest[0].variance)
+    elif rest and (held := list(pieces)):
+        with torch.no_grad():
+            whole, held = torch.cat(held, 1)[None], []
+            pieces = iter(run_stages(rest, whole, None, frontend.n_features)[0].split(_FRAMES_AT_ONCE, 1))
+    for piece in pieces:
+        if not piece.isfinite().all():
+            raise ValueError("its samples are so large that the features overflow")
+        yield piece.numpy().T
+
+
+def _streamed(stream: Stream, blocks: Iterable[np.ndarray]) -> Iterator[Tensor]:
+    for block in blocks:
+        if (frames := stream.push(torch.from_numpy(block))).shape[1]:
+            yield frames
+    if (frames := stream.flush()).shape[1]:
+        yield frames
+
+
+def _normalised(pieces: Iterable[Tensor], by_variance: bool) -> Iterator[Tensor]:
+    """The frames wait in a temporary file while their moments are summed."""
+    with tempfile.TemporaryFile() as waiting:
+        origin, sums, frames, n_pieces = None, torch.zeros((), dtype=torch.float64), 0, 0
+        for piece in pieces:
+            origin = piece[:, :1].double() if origin is None else origin
+            shifted = piece - origin
+            sums = sums + torch.stack([shifted, shifted * shifted]).sum(-1, keepdim=True)
+            frames, n_pieces = frames + piece.shape[1], n_pieces + 1
+            np.save(waiting, shifted.numpy())
+        waiting.seek(0)
+        for _ in range(n_pieces):
+            mean, mean_square = sums / frames
+            scale = (mean_square - mean * mean).clamp_min(LEAST_VARIANCE).rsqrt() if by_variance else 1
+            yield (torch.from_numpy(np.load(waiting)) - mean) * scale

@@ -1,0 +1,1 @@
+"""Reruns the five papers' experiments. Each module's `experiment` returns its part of the page, as Markdown."""

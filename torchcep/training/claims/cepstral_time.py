@@ -1,0 +1,69 @@
+"""Milner and Vaseghi: channels, and compensation for noise."""
+
+import dataclasses
+
+from ..channels import CHANNELS
+from ..conditions import CLEAN
+from ..config import Bench
+from ..evaluation import evaluate
+from ..recogniser import load_recogniser
+from .findings import Claim, Errors, bootstrap, claims_table, errors_table, fewer_errors, noisy
+from .lab import Lab, errors_of
+
+_WHOLE = {"type": "CepstralTimeMatrix", "keep_c0": True, "keep_dc": True}
+_INVERTIBLE = [f"channel_{name}" for name in CHANNELS if name != "telephone"]
+_NOISES, _SNRS = ["helicopter", "street"], [10.0, 0.0]
+
+
+def _rise_avoided(ours: Errors, baseline: Errors) -> float | None:
+    rises = [system.rate(*_INVERTIBLE) - system.rate(CLEAN) for system in (ours, baseline)]
+    return 100 * (1 - rises[0] / rises[1]) if rises[1] > 0 else None
+
+
+def experiment(lab: Lab) -> list[str]:
+    recipes = {"15 MFCCs": {"type": "MFCC", "n_ceps": 15}, "15 x 4": _WHOLE, "14 x 3": {"type": "CepstralTimeMatrix"}}
+    filtered = lab.measure(recipes, channels=list(CHANNELS), noises=_NOISES, snrs=_SNRS)
+    claims = [
+        Claim(
+            f"14 x 3 avoids the rise in errors of {other} under five invertible channels",
+            100,
+            {
+                model: bootstrap(_rise_avoided, errors, filtered[other][model])
+                for model, errors in filtered["14 x 3"].items()
+            },
+        )
+        for other in ("15 MFCCs", "15 x 4")
+    ]
+    claims.append(
+        Claim(
+            "Fewer errors than 15 MFCCs in a telephone band",
+            87,
+            fewer_errors(filtered, "14 x 3", "15 MFCCs", ["channel_telephone"]),
+        )
+    )
+
+    stages = {
+        "Subtraction by frames": "SpectralSubtraction",
+        "Subtraction after a DFT in time": "ModulationSubtraction",
+    }
+    subtracting = {name: {**_WHOLE, "subtraction": {"type": stage}} for name, stage in stages.items()}
+    compensated = {"No compensation": filtered["15 x 4"], **lab.measure(subtracting, noises=_NOISES, snrs=_SNRS)}
+    conditions = lab.audio.sounds.conditions(Bench(noises=_NOISES, snrs=_SNRS, channels=[]))
+    for name, compensation in (("Wiener filter", "wiener"), ("Model combination", "pmc")):
+        recogniser = load_recogniser(lab.folder("hmm", "15 x 4"), compensation=compensation)
+        scores = evaluate(recogniser, lab.audio.clips["test"], [each for each in conditions if each.kind != "room"])
+        compensated[name] = {"hmm": errors_of([dataclasses.asdict(scores)])}
+    claims += [
+        Claim(
+            f"{name}: fewer errors in noise",
+            None,
+            fewer_errors(compensated, name, "No compensation", noisy(_NOISES, _SNRS)),
+        )
+        for name in list(compensated)[1:]
+    ]
+    return [
+        "## Cepstral-time matrix (Milner and Vaseghi)\n",
+        claims_table(claims),
+        errors_table(filtered, {"Flat": [CLEAN], **{name: [f"channel_{name}"] for name in CHANNELS}}),
+        errors_table(compensated, {"Clean": [CLEAN], **{name: [name] for name in noisy(_NOISES, _SNRS)}}),
+    ]

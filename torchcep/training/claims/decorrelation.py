@@ -1,0 +1,41 @@
+"""Jung: the decorrelation filter against Nadeu's filters and the plain cepstrum."""
+
+from ..conditions import CLEAN
+from .findings import Claim, claims_table, errors_table, fewer_errors, noisy
+from .lab import Lab
+
+_SHARED = {"win_length": 320, "deltas": 1, "normalize": "mean"}
+_FILTERS = {
+    "H1": {"filter": "h1"},
+    "H2": {"filter": "h2"},
+    "D(z)": {},
+    "D(z), eta 1/3": {"eta": 1 / 3},
+    "D(z), 13 bands and no DCT": {"n_mels": 13, "n_ceps": None},
+}
+_SNRS = [20, 15, 10]
+_NOISY = noisy(["helicopter"], _SNRS)
+# The paper's reductions when clean, and its least in helicopter noise.
+_PAPER = {"H1": (26.9, 1.3), "H2": (8.4, 31.2), "D(z)": (37.0, 39.3)}
+
+
+def experiment(lab: Lab) -> list[str]:
+    filtered = {name: {"type": "DecorrelatedCepstrum", **options, **_SHARED} for name, options in _FILTERS.items()}
+    systems = lab.measure({"No filter": {"type": "MFCC", **_SHARED}, **filtered}, noises=["helicopter"], snrs=_SNRS)
+    claims = []
+    for name in _FILTERS:
+        clean, in_noise = _PAPER[name.partition(",")[0]]
+        claims.append(Claim(f"{name}: fewer errors, clean", clean, fewer_errors(systems, name, "No filter", [CLEAN])))
+        claims.append(
+            Claim(
+                f"{name}: fewer errors in helicopter noise", in_noise, fewer_errors(systems, name, "No filter", _NOISY)
+            )
+        )
+    claims += [
+        Claim(f"D(z) beats {other} in that noise", None, fewer_errors(systems, "D(z)", other, _NOISY))
+        for other in ("H1", "H2")
+    ]
+    return [
+        "## Decorrelation filter (Jung)\n",
+        claims_table(claims),
+        errors_table(systems, {name: [name] for name in (CLEAN, *_NOISY)}),
+    ]

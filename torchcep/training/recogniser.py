@@ -1,0 +1,80 @@
+"""A front-end, an acoustic model and a vocabulary, and the files that hold them."""
+
+import dataclasses
+import json
+from pathlib import Path
+
+import torch
+from safetensors import SafetensorError, safe_open
+from safetensors.torch import save
+from torch import Tensor, nn
+
+from .._files import atomic_path
+from ..analysis import cepstral_transform
+from ..frontends import BaseFrontEnd
+from ..frontends.loading import load
+from .config import Augment, Model
+from .hmm import WordHMMs
+from .network import Network
+from .vocabulary import Vocabulary
+
+FRONTEND_FILE, MODEL_FILE = "frontend.safetensors", "model.safetensors"
+_FORMAT_VERSION = "1"
+
+
+class Recogniser(nn.Module):
+    def __init__(self, frontend: BaseFrontEnd, vocabulary: Vocabulary, settings: Model, augment: Augment) -> None:
+        super().__init__()
+        self.frontend, self.vocabulary, self.settings = frontend, vocabulary, settings
+        sizes = frontend.n_features, len(vocabulary.units)
+        self.acoustic: Network | WordHMMs
+        if settings.type == "conv":
+            if settings.compensation != "none" or settings.beam is not None:
+                raise ValueError("model.compensation and model.beam need model.type=hmm.")
+            self.acoustic = Network(*sizes, vocabulary.kind != "labels", settings, augment)
+        elif vocabulary.kind == "labels":
+            transform = None if settings.compensation == "none" else cepstral_transform(frontend)
+            self.acoustic = WordHMMs(*sizes, settings, transform)
+        else:
+            raise ValueError("model.type=hmm recognises isolated words, and these transcripts are continuous speech.")
+
+    def features(self, waveforms: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
+        device = self.frontend.window.device
+        return self.frontend(waveforms.to(device), lengths), self.frontend.output_lengths(lengths).to(device)
+
+    @torch.no_grad()
+    def transcribe(self, waveforms: Tensor, lengths: Tensor) -> list[str]:
+        """A clip too short for one frame gives no words."""
+        features, frames = self.features(waveforms, lengths)
+        decoded = zip(self.acoustic.decode(features, frames), frames.tolist(), strict=True)
+        return [self.vocabulary.decode(units) if count else "" for units, count in decoded]
+
+    def save(self, folder: Path) -> None:
+        self.frontend.save(folder / FRONTEND_FILE)
+        metadata = {
+            "format_version": _FORMAT_VERSION,
+            "vocabulary": json.dumps([self.vocabulary.kind, self.vocabulary.units]),
+            "model": json.dumps(dataclasses.asdict(self.settings)),
+        }
+        with atomic_path(folder / MODEL_FILE) as temporary:
+            temporary.write_bytes(
+                save({name: value.cpu() for name, value in self.acoustic.state_dict().items()}, metadata)
+            )
+
+
+def load_recogniser(folder: Path, **changes: object) -> Recogniser:
+    """`changes` replace settings that only decoding reads."""
+    if not (folder / MODEL_FILE).is_file():
+        raise FileNotFoundError(f"{folder} is not a finished run: it has no {MODEL_FILE}.")
+    frontend = load(folder / FRONTEND_FILE)
+    try:
+        with safe_open(folder / MODEL_FILE, "pt") as file:
+            metadata, state = file.metadata() or {}, {name: file.get_tensor(name) for name in list(file.keys())}
+        if metadata.get("format_version") != _FORMAT_VERSION:
+            raise ValueError(f"its format version is {metadata.get('format_version')}; a newer torchcep may read it")
+        settings = Model(**{**json.loads(metadata["model"]), **changes})
+        recogniser = Recogniser(frontend, Vocabulary(*json.loads(metadata["vocabulary"])), settings, Augment())
+        recogniser.acoustic.load_state_dict(state)
+    except (SafetensorError, KeyError, TypeError, ValueError, RuntimeError) as error:
+        raise ValueError(f"Cannot load {folder / MODEL_FILE}: {error}") from error
+    return recogniser.eval()
