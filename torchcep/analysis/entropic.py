@@ -14,7 +14,7 @@ from ..frontends.options import (
     frequency_range,
     make_analysis,
     window_length,
-    with_defaults,
+    DEFAULTS,
 )
 from ..frontends.waveforms import float_samples
 from ..ops import reference
@@ -56,7 +56,7 @@ def design_entropic_filterbank(
     options.update(
         {"win_length": window_length(options, 20), "preemphasis": preemphasis, "f_min": f_min, "f_max": f_max}
     )
-    analysis = make_analysis(with_defaults("design_entropic_filterbank", options))
+    analysis = make_analysis({**DEFAULTS, **options})
     low, high = frequency_range(options, DEFAULT_F_MIN)
     frequencies = torch.arange(analysis.settings.n_bins, dtype=torch.float64) * sample_rate / analysis.settings.n_fft
     inside = (frequencies > low) & (frequencies < high)

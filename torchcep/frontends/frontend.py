@@ -21,7 +21,7 @@ class FrontEnd(BaseFrontEnd):
     """
 
     def __init__(self, *stages: Stage, n_mels: int = 40, filterbank: str = "mel", **options: Unpack[Options]) -> None:
-        options = with_defaults(type(self).__name__, options)
+        options = with_defaults(type(self), options)
         analysis = make_analysis(options)
         filters = make_filterbank(filterbank, n_mels, options, analysis)
         if self._call[1].get("n_mels", filters.n_bands) != filters.n_bands and options["edges"] is not None:

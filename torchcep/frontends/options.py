@@ -1,5 +1,6 @@
 """The keyword arguments that every front-end takes."""
 
+import inspect
 from collections.abc import Sequence
 from typing import NamedTuple, TypedDict
 
@@ -101,8 +102,10 @@ def window_length(options: Options, milliseconds: float) -> int:
     return whole("win_length", length, 2, MAX_FFT)
 
 
-def with_defaults(owner: str, options: Options) -> Options:
-    known_keys(owner, options, DEFAULTS, TypeError)
+def with_defaults(owner: type, options: Options) -> Options:
+    if options.keys() - DEFAULTS.keys():
+        own = [name for name in inspect.getfullargspec(owner.__init__).kwonlyargs if name not in options]  # type: ignore[misc]
+        known_keys(owner.__name__, options, [*own, *DEFAULTS], TypeError)
     return {**DEFAULTS, **options}
 
 

@@ -62,6 +62,8 @@ def _cause(path: Path, error: soundfile.LibsndfileError) -> str:
         head = file.read(1024)
     if head.startswith(b"NIST_1A") and b"shorten" in head:
         return "it is SPHERE compressed with shorten; convert it with sph2pipe"
+    if "unimplemented format" in error.error_string:
+        return "libsndfile does not know its sample encoding (64-bit integers, for one); save it as PCM or float"
     return error.error_string.rstrip(".") or "it is damaged" if head else "the file is empty"
 
 

@@ -1,5 +1,6 @@
 """What a stage is, and the kinds that front-ends treat specially."""
 
+import functools
 import math
 from collections.abc import Iterable
 from typing import Any
@@ -12,6 +13,8 @@ from ..ops.sequences import mask_padding
 from .block import Block
 from .inputs import flat_lengths, full_precision
 from .streams import ContextStream, RecursiveStream, StageStream
+
+_TERMS_PER_SUM = 32
 
 
 class Stage(Block):
@@ -90,7 +93,8 @@ def run_stages(stages: Iterable[Stage], values: Tensor, lengths: Tensor | None, 
         return values[:, :1].expand(-1, n_out, -1).clone()
     for stage in stages:
         values = stage.transform(values, lengths)
-    return mask_padding(values, lengths)
+    # A last stage may need its own output in backward, and the next layer may work in place.
+    return values.clone() if lengths is None and values.requires_grad else mask_padding(values, lengths)
 
 
 class LinearStage(Stage):
@@ -111,7 +115,11 @@ class LinearStage(Stage):
 
 
 def across_channels(matrix: Tensor, values: Tensor) -> Tensor:
-    return torch.bmm(matrix.to(values.dtype).expand(values.shape[0], -1, -1), values)
+    matrices = matrix.to(values.dtype).expand(values.shape[0], -1, -1)
+    if matrix.shape[1] <= 2 * _TERMS_PER_SUM:
+        return torch.bmm(matrices, values)
+    # One long float32 sum of like terms, such as decibels at their floor, drifts by tens of roundings.
+    return functools.reduce(torch.add, map(torch.bmm, matrices.split(_TERMS_PER_SUM, 2), values.split(_TERMS_PER_SUM, 1)))
 
 
 class RecursiveStage(Stage):

@@ -5,6 +5,7 @@ import os
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import lightning
 import torch
@@ -27,13 +28,18 @@ from .recogniser import Recogniser
 
 
 class _Task(lightning.LightningModule):
-    def __init__(self, recogniser: Recogniser, config: Config, validation: Clips, checkpoint: Path) -> None:
+    def __init__(self, recogniser: Recogniser, config: Config, sampler: ShuffledByLength, validation: Clips, checkpoint: Path) -> None:
         super().__init__()
+        self._sampler = sampler
         self.recogniser, self._config, self._validation, self._checkpoint = recogniser, config, validation, checkpoint
 
-    def on_train_epoch_start(self) -> None:
-        # Seeding each epoch makes a resumed run equal to one that was never stopped.
-        torch.manual_seed(hash((self._config.seed, self.current_epoch, self.global_rank)) % 2**63)
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        # Lightning opens the loader before it tells the sampler which epoch it resumes.
+        self._sampler.set_epoch(checkpoint["epoch"] + 1)
+
+    def on_train_batch_start(self, batch: Batch, batch_idx: int) -> None:
+        # Seeding each step makes a resumed run equal to one that was never stopped.
+        torch.manual_seed(hash((self._config.seed, self.global_step, self.global_rank)) % 2**63)
 
     def transfer_batch_to_device(self, batch: Batch, device: torch.device, dataloader_idx: int) -> Batch:
         """Lengths stay on the host, where they can be checked without waiting for a GPU."""
@@ -83,8 +89,6 @@ def fit_network(
         sampler=sampler,
         num_workers=settings.workers,
         persistent_workers=settings.workers > 0,
-        # The loader draws a seed when it starts; from torch's own generator that would shift the dropout.
-        generator=torch.Generator(),
     )
     trainer = lightning.Trainer(
         accelerator=settings.accelerator,
@@ -103,7 +107,7 @@ def fit_network(
     )
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*(does not have many workers|LeafSpec).*")
-        task = _Task(recogniser, config, validation, checkpoint)
+        task = _Task(recogniser, config, sampler, validation, checkpoint)
         trainer.fit(task, loader, ckpt_path=checkpoint if checkpoint.is_file() else None, weights_only=True)
     recogniser.to(trainer.strategy.root_device)
     if world_size > 1:

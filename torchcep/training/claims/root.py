@@ -36,8 +36,8 @@ _GAMMAS = (0.04, 0.08, 0.15, 0.33, 0.67)
 _LOG, _ROOT = {"type": "MFCC", "n_mels": 24, "power": 1.0}, {"type": "RootCepstrum"}
 _PAIR = ("root 0.08", "log")
 _NOISY = noisy(("white", *NOISES), (10,))
-_BEAMS = (10, 14, 20, 28, 40, 56, 80, 112, 160, 224, 320, 448, 640)
-_SLACK = 0.01
+_BEAMS = (20, 30, 40, 50, 60, 70, 80, 90, 100, 115, 130, 150, 175, 200, 250, 300, 400, 600)
+_SLACK = 0.005
 _TIMINGS = 7
 
 

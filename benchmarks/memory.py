@@ -1,0 +1,36 @@
+"""Peak memory for one hour of audio, beyond the input, the output and their gradients. Needs Linux."""
+
+import re
+from pathlib import Path
+
+import torch
+
+import torchcep
+
+
+def megabytes(field):
+    return int(re.search(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())[1]) * 1024 / 1e6
+
+
+def beyond(work):
+    """`work` returns the tensors that it is entitled to."""
+    # Writing 5 resets the peak.
+    Path("/proc/self/clear_refs").write_text("5")
+    before = megabytes("VmRSS")
+    tensors = work()
+    return megabytes("VmHWM") - before - sum(tensor.nbytes for tensor in tensors) / 1e6
+
+
+def both_ways(frontend, audio):
+    features = frontend(audio)
+    grad = torch.ones_like(features)
+    return features, grad, *torch.autograd.grad(features, [audio, *frontend.parameters()], grad)
+
+
+if __name__ == "__main__":
+    hour = torch.randn(3600 * 16000)
+    for frontend in (torchcep.MFCC(n_mels=40), torchcep.RootCepstrum(learn_edges=True, learn_gamma=True)):
+        both_ways(frontend, hour[:16000].clone().requires_grad_())
+        forward = beyond(lambda layer=frontend: [layer(hour)])
+        backward = beyond(lambda layer=frontend: both_ways(layer, hour.detach().requires_grad_()))
+        print(f"{type(frontend).__name__}: {forward:.1f} MB forward, {backward:.1f} MB forward and backward")

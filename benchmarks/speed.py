@@ -1,0 +1,139 @@
+"""torchcep beside its peers, in one run with equal threads. Prints the table in docs/performance.md.
+
+The base case is MFCC at 16 kHz: window 400, hop 160, FFT 512, 40 mels, 13 terms.
+"""
+
+import argparse
+import platform
+import warnings
+from functools import partial
+
+import numpy as np
+import peers
+import torch
+import torchaudio
+from timing import medians
+
+import torchcep
+from torchcep.ops.cpu import native
+
+
+class Benchmark:
+    """Each method yields rows: the work, our seconds, what they are set against, and its seconds."""
+
+    def __init__(self, device, rounds):
+        self.device, self.time = device, partial(medians, rounds=rounds, device=device)
+        self.mfcc, self.peers = torchcep.MFCC(n_mels=40).to(device), peers.mfcc_peers(device)
+        self.long, self.details = self.audio(32, 10), []
+
+    def audio(self, clips, seconds):
+        return 0.1 * torch.randn(clips, peers.RATE * seconds, device=self.device)
+
+    def race(self, work, ours, others, audio, also=()):
+        times = self.time({name: partial(call, audio) for name, call in {"torchcep": ours, **others}.items()})
+        self.details.append(f"{work}: " + ", ".join(f"{name} {1000 * value:.3g}" for name, value in times.items()))
+        fastest = min(others, key=times.get)
+        return [(work, times["torchcep"], name, times[name]) for name in dict.fromkeys([fastest, *also])]
+
+    def forward(self):
+        others = {name: peer for name, (peer, _) in self.peers.items()}
+        yield from self.race("Forward, 32 clips of 10 s", self.mfcc, others, self.long, also=["torchaudio"])
+        yield from self.race("Forward, 64 clips of 1 s", self.mfcc, others, self.audio(64, 1))
+        yield from self.race("One clip of 1 s", self.mfcc, others, self.audio(1, 1))
+
+    def backward(self):
+        def with_gradient(layer, inputs):
+            return lambda audio: torch.autograd.grad(layer(audio).square().sum(), inputs or [audio])
+
+        others = {name: with_gradient(peer, None) for name, (peer, differentiable) in self.peers.items() if differentiable}
+        yield from self.race("Forward and backward to the waveform", with_gradient(self.mfcc, None), others, self.long.clone().requires_grad_())
+        ours = torchcep.RootCepstrum(n_mels=40, learn_edges=True, learn_gamma=True, per_band=True).to(self.device)
+        plain, learned = peers.plain_root_cepstrum(ours), list(ours.parameters())
+        peers.assert_agree("Plain PyTorch", plain(self.long[:1]).detach(), ours(self.long[:1]).detach(), 1e-3)
+        yield from self.race("Forward and backward to edges and exponents", with_gradient(ours, learned), {"plain PyTorch": with_gradient(plain, learned)}, self.long)
+
+    def compat(self):
+        def kaldi(audio):
+            return torch.stack([torchaudio.compliance.kaldi.fbank(clip[None], num_mel_bins=80).T for clip in audio])
+
+        cases = [("Whisper log-mel", torchcep.compat.whisper.LogMel(), peers.whisper_peers())]
+        cases.append(("Kaldi fbank, 80 bins", torchcep.compat.kaldi.Fbank(num_mel_bins=80), {"torchaudio's Kaldi function": kaldi}))
+        for work, ours, others in cases:
+            for name, peer in others.items():
+                peers.assert_agree(name, peer(self.long[:1, :16000]), ours(self.long[:1, :16000]), 1e-2)
+            yield from self.race(work, ours, others, self.long)
+
+    def methods(self):
+        layers = {name: getattr(torchcep, name)().to(self.device) for name in ("DSCC", "CepstralTimeMatrix", "DecorrelatedCepstrum", "PNCC")}
+        times = self.time({name: partial(call, self.long) for name, call in {**layers, "": self.peers["torchaudio"][0]}.items()})
+        yield from ((name, times[name], "torchaudio's MFCC", times[""]) for name in layers)
+
+    def spafe(self):
+        from spafe.features.pncc import pncc
+        from spafe.utils.preprocessing import SlidingWindow
+
+        def theirs(audio):
+            return [pncc(clip, peers.RATE, 13, nfilts=40, nfft=1024, window=SlidingWindow(0.0256, 0.01, "hamming")) for clip in audio.numpy()]
+
+        times = medians({"ours": partial(torchcep.PNCC(), self.long), "theirs": partial(theirs, self.long)}, rounds=1)
+        yield "PNCC (one round)", times["ours"], "spafe", times["theirs"]
+
+    def stream(self):
+        import kaldi_native_fbank as knf
+
+        def ours(chunks):
+            stream = self.mfcc.stream()
+            return [stream.push(chunk) for chunk in chunks]
+
+        def theirs(chunks):
+            online, frames = knf.OnlineMfcc(peers.kaldi_native_options()), []
+            for chunk in chunks:
+                online.accept_waveform(peers.RATE, chunk.tolist())
+                frames += map(online.get_frame, range(len(frames), online.num_frames_ready))
+            return np.stack(frames)
+
+        yield from self.race("A stream of 1,000 chunks of 10 ms", ours, {"kaldi-native-fbank": theirs}, self.long[0].split(160))
+
+    def scaling(self):
+        quarter, hour = torch.full((32,), 40_000), self.audio(1, 3600)
+        yield from self.race("A batch that is three quarters padding", partial(self.mfcc, lengths=quarter), {"the same, full": self.mfcc}, self.long)
+        yield from self.race("One clip of 6 minutes", lambda audio: self.mfcc(audio[:, :5_760_000]), {"one of an hour": self.mfcc}, hour)
+        if torch.get_num_threads() > 1:
+            for work, audio in (("Forward, 32 clips of 10 s", self.long), ("One clip of 320 s", self.long.view(1, -1))):
+                yield from self.race(work, self.mfcc, {"ourselves on one thread": self.on_one_thread}, audio)
+
+    def on_one_thread(self, audio):
+        threads = torch.get_num_threads()
+        torch.set_num_threads(1)
+        self.mfcc(audio)
+        torch.set_num_threads(threads)
+
+    def report(self, sections):
+        self.details = []
+        print("| Work | torchcep, ms | Against | Its ms | Ratio |\n| --- | --- | --- | --- | --- |")
+        for section in sections:
+            for work, ours, name, theirs in getattr(self, section)():
+                print(f"| {work} | {1000 * ours:.3g} | {name} | {1000 * theirs:.4g} | {theirs / ours:.1f} |", flush=True)
+        print("\nAll contenders, ms:\n" + "\n".join(self.details))
+
+
+SECTIONS = {"cpu": ["forward", "backward", "compat", "methods", "stream", "scaling", "spafe"], "cuda": ["forward", "backward", "methods"]}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--device", choices=SECTIONS, default="cpu")
+    parser.add_argument("--threads", type=int, nargs="+", default=[1, 2])
+    parser.add_argument("--rounds", type=int, default=7)
+    parser.add_argument("--only", nargs="+", choices=SECTIONS["cpu"])
+    arguments = parser.parse_args()
+    if arguments.device == "cuda" and not torch.cuda.is_available():
+        parser.error("there is no CUDA device")
+    warnings.filterwarnings("ignore", module="torch")
+    torch.manual_seed(0)
+    hardware = torch.cuda.get_device_name() if arguments.device == "cuda" else f"{platform.machine()}, {native.instruction_set()}"
+    with torchcep.use_backend("triton" if arguments.device == "cuda" else "native"):
+        benchmark = Benchmark(arguments.device, arguments.rounds)
+        for threads in arguments.threads if arguments.device == "cpu" else [1]:
+            peers.set_threads(threads)
+            print(f"\n{hardware}, torch {torch.__version__}, {threads} thread(s)\n")
+            benchmark.report(arguments.only or SECTIONS[arguments.device])

@@ -1,0 +1,1 @@
+frontend: {stages: [{type: Branches, branches: [[{type: Root, gamma: 0.25}], [{type: SpectralSubtraction, per_band: true, quantile: 0.3, beta: 0.02}, {type: Root, gamma: 0.15}, DCT, Deltas]]}], normalize: mean_var}

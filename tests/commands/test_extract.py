@@ -1,0 +1,164 @@
+import os
+import struct
+import sys
+
+import kaldiio
+import numpy as np
+import pytest
+import soundfile
+import soxr
+import torch
+
+import torchcep
+from tests.support import babble, close, moved, python
+from torchcep.cli import main
+
+AUDIO = babble(8000).numpy()
+EXPECTED = torchcep.MFCC()(torch.from_numpy(AUDIO)).T
+
+
+def write(path, audio=AUDIO, rate=16000, subtype="FLOAT", **options):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    soundfile.write(os.fsencode(path), audio, rate, subtype, **{"format": "WAV", **options})
+    return path
+
+
+@pytest.fixture
+def extract(tmp_path, capsys):
+    def run(*arguments, frontend="mfcc", out="out", status=0):
+        assert main(["extract", *map(str, arguments), "--frontend", str(frontend), "--out", str(tmp_path / out)]) == status
+        return capsys.readouterr().err
+
+    return run
+
+
+def outputs(folder):
+    return sorted(path.relative_to(folder).as_posix() for path in folder.rglob("*") if path.is_file())
+
+
+def test_a_folder_is_mirrored_whatever_the_formats_and_names(tmp_path, extract):
+    forms = {"a.b.WAV": ("WAV", "PCM_24"), "sub dir/café.flac": ("FLAC", "PCM_16"), "c.Ogg": ("OGG", "VORBIS"), "d.mp3": ("MP3", "MPEG_LAYER_III"), "e.sph": ("NIST", "PCM_16")}
+    for name, (kind, subtype) in forms.items():
+        write(tmp_path / "in" / name, subtype=subtype, format=kind)
+    (tmp_path / "in/._a.wav").write_bytes(b"a resource fork")
+    (tmp_path / "in/notes.txt").write_text("not audio")
+    (tmp_path / "in/loop").symlink_to(tmp_path / "in")
+    assert "100%" in extract(tmp_path / "in")
+    assert outputs(tmp_path / "out") == ["a.b.npy", "c.npy", "d.npy", "e.npy", "sub dir/café.npy"]
+    close(np.load(tmp_path / "out/a.b.npy"), EXPECTED)
+    for name in outputs(tmp_path / "out"):
+        features = np.load(tmp_path / "out" / name)
+        assert features.dtype == np.float32 and np.corrcoef(features[:, 0], EXPECTED[:, 0])[0, 1] > 0.98
+
+
+def test_channels_are_mixed_or_chosen_and_resampling_is_said_once(tmp_path, extract):
+    stereo = np.stack([babble(22050).numpy(), babble(22050, seed=1).numpy()], 1)
+    files = [write(tmp_path / name, stereo, 44100) for name in ("a.wav", "b.wav")]
+    for options, mono in (([], stereo.mean(1)), (["--channel", 1], stereo[:, 1])):
+        assert extract(*files, *options).count("resampling") == 1
+        close(np.load(tmp_path / "out/b.npy"), torchcep.MFCC()(torch.from_numpy(soxr.resample(mono, 44100, 16000))).T)
+    assert "channel 2" in extract(files[0], "--channel", 2, status=1)
+
+
+def test_bad_files_are_named_and_the_rest_go_on(tmp_path, extract):
+    write(tmp_path / "in/nan.wav", np.append(np.tile(AUDIO, 70), np.nan))
+    write(tmp_path / "in/huge.wav", 1e30 * AUDIO)
+    write(tmp_path / "in/short.wav", AUDIO[:100])
+    write(tmp_path / "in/z.wav")
+    cut = write(tmp_path / "in/cut.flac", np.tile(AUDIO, 9), subtype="PCM_16", format="FLAC")
+    cut.write_bytes(cut.read_bytes()[:30_000])
+    (tmp_path / "in/empty.wav").touch()
+    (tmp_path / "in/text.mp3").write_text("hello" * 99)
+    said = extract(tmp_path / "in", tmp_path / "absent.wav", status=1)
+    for part in ("nan.wav: it holds NaN", "huge.wav", "cut.flac", "empty.wav: the file is empty", "text.mp3", "absent.wav"):
+        assert part in said
+    assert outputs(tmp_path / "out") == ["short.npy", "z.npy"] and np.load(tmp_path / "out/short.npy").shape == (0, 13)
+    extract(tmp_path / "in", "--format", "ark", out="a.ark", status=1)
+    assert [key for key, _ in kaldiio.load_ark(str(tmp_path / "a.ark"))] == ["short", "z"]
+
+
+def test_two_inputs_never_share_an_output(tmp_path, extract):
+    first, second = write(tmp_path / "x/a.wav"), write(tmp_path / "y/A.wav", -AUDIO[::-1])
+    said = extract(first, first, second, status=1)
+    assert str(first) in said and str(second) in said and outputs(tmp_path / "out") == ["a.npy"]
+    close(np.load(tmp_path / "out/a.npy"), EXPECTED)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_a_list_is_read_and_its_commands_are_not_run(tmp_path, extract, encoding):
+    write(tmp_path / "my clips/é.wav")
+    lines = [f"one {tmp_path}/my clips/é.wav", "", "two\tmy clips\\é.wav ", f"three touch {tmp_path}/ran |", "../four my clips/é.wav", "five"]
+    (tmp_path / "wav.scp").write_text("\r\n".join(lines), encoding)
+    said = extract(tmp_path / "wav.scp", status=1)
+    assert "commands are not run" in said and "outside the output folder" in said and "'five' has no file" in said
+    assert outputs(tmp_path / "out") == ["one.npy", "two.npy"] and not (tmp_path / "ran").exists()
+    assert "overwrite an input" in extract(tmp_path / "wav.scp", "--format", "ark", out="wav.ark", status=1)
+
+
+def test_kaldiio_reads_the_archive_and_its_index(tmp_path, extract):
+    extract(write(tmp_path / "a b.wav"), write(tmp_path / "c.wav", AUDIO[:4000]), "--format", "ark", out="feats.ark")
+    for found in (dict(kaldiio.load_ark(str(tmp_path / "feats.ark"))), kaldiio.load_scp(str(tmp_path / "feats.scp"))):
+        assert list(found) == ["a_b", "c"]
+        close(found["a_b"].copy(), EXPECTED)
+        close(found["c"].copy(), EXPECTED[:23])
+
+
+def test_htk_files(tmp_path, extract):
+    extract(write(tmp_path / "a.wav"), "--format", "htk")
+    stored = (tmp_path / "out/a.htk").read_bytes()
+    assert struct.unpack(">iihh", stored[:12]) == (48, 100_000, 52, 9)
+    close(np.frombuffer(stored[12:], ">f4").reshape(48, 13).astype(float), EXPECTED)
+
+
+def test_an_hcopy_config_gives_hcopys_header(tmp_path, extract, data):
+    extract(data / "htk/test.wav", "--format", "htk", frontend=data / "htk/hcopy1.conf")
+    assert (tmp_path / "out/test.htk").read_bytes()[:12] == (data / "htk/test.wav.fea_htk.1").read_bytes()[:12]
+
+
+def test_every_unusual_format_is_read_or_refused_with_its_cause(tmp_path, extract, data):
+    assert "5S-64bit.wav: libsndfile does not know its sample encoding" in extract(data / "formats", status=1)
+    assert len(outputs(tmp_path / "out")) == 7 and np.load(tmp_path / "out/example3.npy").shape[0] > 50
+
+
+@pytest.mark.parametrize("name", ["pncc", "DSCC", "mfcc.yaml", "robust", "whisper", "saved"])
+def test_pieces_of_a_long_file_join_up_for_any_front_end(tmp_path, extract, monkeypatch, name):
+    monkeypatch.setattr("torchcep.io.audio._BLOCK_VALUES", 1777)
+    frontend = {
+        "pncc": torchcep.PNCC(),
+        "DSCC": torchcep.DSCC(),
+        "whisper": torchcep.compat.whisper.LogMel(),
+        "saved": moved(torchcep.RootCepstrum(learn_edges=True, dither=1.0, normalize="mean")).eval(),
+    }.get(name) or torchcep.from_config(name)
+    frontend.save(tmp_path / "saved")
+    extract(write(tmp_path / "a.wav"), frontend=tmp_path / name if name == "saved" else name)
+    close(np.load(tmp_path / "out/a.npy"), frontend(torch.from_numpy(AUDIO)).T)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads Linux's peak memory")
+def test_an_hour_of_audio_needs_no_more_memory_than_a_minute(tmp_path):
+    for name, minutes in (("minute", 1), ("hour", 60)):
+        with soundfile.SoundFile(tmp_path / f"{name}.wav", "w", 16000, 1, "PCM_U8") as file:
+            for _ in range(minutes):
+                file.write(np.tile(AUDIO, 120))
+    script = """
+import re, sys, pathlib, torchcep.cli
+for name in ("minute", "hour"):
+    torchcep.cli.main(["extract", f"{sys.argv[1]}/{name}.wav", "--frontend", "mfcc.yaml", "--out", sys.argv[1]])
+    print(re.search(r"VmHWM:\\s*(\\d+)", pathlib.Path("/proc/self/status").read_text())[1])
+"""
+    minute, hour = map(int, python("-c", script, tmp_path).splitlines()[1::2])
+    assert hour - minute < 30_000 and np.load(tmp_path / "hour.npy", mmap_mode="r").shape == (359_998, 39)
+
+
+def test_an_unknown_front_end_gets_a_suggestion(tmp_path, extract):
+    assert "Did you mean 'mfcc'" in extract(write(tmp_path / "a.wav"), frontend="mfc", status=1)
+
+
+def test_plot_and_info(tmp_path, capsys):
+    audio, picture = write(tmp_path / "a $b$.wav"), tmp_path / "x.png"
+    assert main(["plot", str(audio), "--frontend", "mfcc", "dscc", "librosa.mfcc", "--out", str(picture)]) == 0
+    assert picture.read_bytes()[:4] == b"\x89PNG"
+    assert main(["plot", str(write(audio, AUDIO[:50])), "--frontend", "mfcc", "--out", str(picture)]) == 1
+    assert "too short" in capsys.readouterr().err
+    assert main(["info"]) == 0
+    assert f"using {torchcep.ops.cpu.native.instruction_set()}" in capsys.readouterr().out

@@ -1,0 +1,129 @@
+"""Signatures, checkpoints, swapping, and what is refused."""
+
+import inspect
+
+import numpy as np
+import pytest
+import torch
+import torchaudio
+from torchaudio import transforms
+
+from tests import formulas
+from tests.support import babble, close
+from torchcep import compat
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*(empty|all zero)")
+AUDIO = babble(2, 4000)
+HTK = {"TARGETKIND": "MFCC", "TARGETRATE": 1e5}
+
+
+@pytest.mark.parametrize(
+    ("ours", "theirs"),
+    [(getattr(compat.torchaudio, name), getattr(transforms, name)) for name in ("MelSpectrogram", "MFCC", "LFCC")]
+    + [(getattr(compat.kaldi, name), getattr(torchaudio.compliance.kaldi, name)) for name in ("fbank", "mfcc")],
+)
+def test_arguments_come_in_the_same_order_with_the_same_defaults(ours, theirs):
+    found, expected = ([(p.name, p.default) for p in inspect.signature(f).parameters.values()] for f in (ours, theirs))
+    assert found[: len(expected)] == expected
+
+
+def test_kaldi_takes_positional_options_and_gives_nothing_below_min_duration():
+    close(compat.kaldi.fbank(AUDIO, 0.42, 1), torchaudio.compliance.kaldi.fbank(AUDIO, 0.42, 1))
+    assert compat.kaldi.mfcc(AUDIO, min_duration=1.0).shape == (0,)
+    assert not torch.equal(compat.kaldi.fbank(AUDIO, dither=1.0), compat.kaldi.fbank(AUDIO, dither=1.0))
+
+
+class Model(torch.nn.Module):
+    def __init__(self):
+        super().__init__()
+        mel = transforms.MelSpectrogram(n_mels=40, window_fn=torch.hamming_window, pad=9, norm="slaney")
+        self.layers = torch.nn.ModuleList([mel, torch.nn.Sequential(transforms.MFCC()), transforms.LFCC(n_lfcc=40), mel])
+        self.head = torch.nn.Conv1d(160, 3, 1)
+
+    def forward(self, audio):
+        return self.head(torch.cat([layer(audio) for layer in self.layers], -2))
+
+
+def test_a_swapped_model_gives_the_same_output_and_loads_its_old_checkpoint():
+    old, new = Model(), Model().eval()
+    assert compat.replace_torchaudio(new) is new
+    assert not any(type(module).__module__.startswith("torchaudio") for module in new.modules())
+    assert new.layers[0] is new.layers[3] and not new.layers[0].training
+    checkpoint = old.state_dict()
+    new.load_state_dict(checkpoint)
+    assert "layers.2.dct_mat" in checkpoint
+    close(new(AUDIO[0]), old(AUDIO[0]))
+    assert isinstance(compat.replace_torchaudio(transforms.MFCC()), compat.torchaudio.MFCC)
+
+
+def test_other_tables_than_the_arguments_give_are_refused():
+    with pytest.raises(RuntimeError, match=r"mel_scale\.fb"):
+        compat.torchaudio.MelSpectrogram().load_state_dict(transforms.MelSpectrogram(f_max=4000).state_dict())
+    model = Model()
+    model.layers[2].filter_mat *= 2
+    with pytest.raises(ValueError, match=r"layers\.2: filter_mat"):
+        compat.replace_torchaudio(model)
+    assert isinstance(model.layers[0], transforms.MelSpectrogram)
+
+
+def test_pad_applies_to_each_item():
+    layer = compat.torchaudio.MelSpectrogram(n_mels=40, pad=150)
+    alone = transforms.MelSpectrogram(n_mels=40, pad=150)(AUDIO[1, :1750])
+    assert layer.output_lengths(1750) == alone.shape[1]
+    close(layer(AUDIO, [4000, 1750])[1, :, : alone.shape[1]], alone)
+
+
+def test_top_db_is_per_item():
+    batch = AUDIO * torch.tensor([[1], [1e-3]])
+    alone = transforms.MFCC()(batch[1])
+    assert not torch.allclose(transforms.MFCC()(batch)[1], alone, atol=0.1)
+    close(compat.torchaudio.MFCC()(batch)[1], alone)
+
+
+def test_empty_filters_only_warn():
+    with pytest.warns(UserWarning, match="4 of 128 filters are empty"):
+        compat.torchaudio.MelSpectrogram()
+
+
+def test_htk_normalises_energy_and_cepstra_apart():
+    raw = compat.htk.HCopy({**HTK, "TARGETKIND": "MFCC_E", "ENORMALISE": "F"})(AUDIO[0]).numpy()
+    config = {**HTK, "TARGETKIND": "MFCC_E_Z_D_A", "SILFLOOR": 20, "ACCWINDOW": 1}
+    energy = 1 - 0.1 * np.minimum(raw[12].max() - raw[12], np.log(100))
+    static = np.vstack([raw[:12] - raw[:12].mean(1, keepdims=True), energy])
+    first = formulas.deltas(static)
+    close(compat.htk.HCopy(config)(AUDIO[0]), np.vstack([static, first, formulas.difference(first, 1) / 2]), 1e-5)
+
+
+def test_an_hcopy_file_with_prefixes_comments_and_a_byte_order_mark(tmp_path):
+    (tmp_path / "a.conf").write_text("# note\r\nHPARM: targetkind = 'FBANK_D' # why\r\n\r\nTARGETRATE=1e5\r\n", "utf-16")
+    assert compat.htk.from_config(tmp_path / "a.conf").n_features == 40
+
+
+@pytest.mark.parametrize(
+    ("call", "name"),
+    [
+        (lambda: compat.torchaudio.MelSpectrogram(pad_mode="circular"), "pad_mode"),
+        (lambda: compat.torchaudio.MelSpectrogram(power=None), "power"),
+        (lambda: compat.torchaudio.MelSpectrogram(pad=3).stream(), "pad"),
+        (lambda: compat.torchaudio.MFCC(dct_type=3), "dct_type"),
+        (lambda: compat.torchaudio.MFCC(melkwargs={"hop": 3}), "hop"),
+        (lambda: compat.torchaudio.LFCC(speckwargs={"onesided": False}), "onesided"),
+        (lambda: compat.librosa.mfcc(S=np.ones((3, 3))), "S="),
+        (lambda: compat.librosa.mfcc(y=AUDIO, dct_type=1), "dct_type"),
+        (lambda: compat.librosa.melspectrogram(y=AUDIO, dtype=np.float64), "dtype"),
+        (lambda: compat.librosa.melspectrogram(y=AUDIO, pad_mode="edge"), "pad_mode"),
+        (lambda: compat.kaldi.fbank(AUDIO, num_ceps=3), "num_ceps"),
+        (lambda: compat.kaldi.fbank(AUDIO, channel=2), "channel"),
+        (lambda: compat.kaldi.fbank(AUDIO.T), r"\(channels, samples\)"),
+        (lambda: compat.kaldi.Fbank(channel=0), "channel"),
+        (lambda: compat.kaldi.MFCC(vtln_warp=0.9, vtln_low=10), "vtln_low"),
+        (lambda: compat.htk.HCopy({**HTK, "TARGETKIND": "PLP"}), "TARGETKIND"),
+        (lambda: compat.htk.HCopy({**HTK, "TARGETKIND": "MFCC_E_N_D"}), "TARGETKIND"),
+        (lambda: compat.htk.HCopy({**HTK, "WARPFREQ": 1.1}), "WARPFREQ"),
+        (lambda: compat.htk.HCopy({**HTK, "NUMCHAN": 3}), "Did you mean 'NUMCHANS'"),
+        (lambda: compat.htk.HCopy({"TARGETKIND": "MFCC"}), "TARGETRATE"),
+    ],
+)
+def test_what_is_not_supported_is_refused_by_name(call, name):
+    with pytest.raises((ValueError, TypeError), match=name):
+        call()

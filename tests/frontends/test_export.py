@@ -1,0 +1,80 @@
+"""torch.compile, torch.export, ONNX and tracing, at other shapes than those they saw."""
+
+import onnxruntime
+import pytest
+import torch
+from torch.export import Dim
+
+import torchcep
+from tests.support import FRONTENDS, babble, close, python
+
+EXAMPLE = babble(3, 4000), torch.tensor([4000, 2000, 3000])
+OTHERS = [(babble(2, 6100, seed=1), torch.tensor([900, 6100])), (babble(5, 2500, seed=2), torch.tensor([2500, 0, 100, 700, 2499]))]
+NAMED = ("Fbank", "MFCC", "RootCepstrum", "DSCC", "CepstralTimeMatrix", "DecorrelatedCepstrum", "PNCC", "PCEN")
+# With lengths a graph holds all that it does without, so only the named front-ends are tried both ways.
+both_ways = pytest.mark.parametrize(("name", "inputs"), [(name, 2) for name in FRONTENDS] + [(name, 1) for name in NAMED])
+
+
+def dynamic(inputs):
+    return ({0: Dim.DYNAMIC, 1: Dim.DYNAMIC}, {0: Dim.DYNAMIC})[:inputs]
+
+
+@both_ways
+def test_onnx_runtime_and_the_exported_program_match_eager(name, inputs, record_property):
+    frontend = FRONTENDS[name]().eval()
+    program = torch.onnx.export(frontend, EXAMPLE[:inputs], dynamic_shapes=dynamic(inputs), verbose=False)
+    assert "torchcep" not in {getattr(node.target, "namespace", "") for node in program.exported_program.graph.nodes}
+    session = onnxruntime.InferenceSession(program.model_proto.SerializeToString())
+    for other in (*OTHERS, (babble(1, 520), torch.tensor([520]))):
+        feed = {declared.name: value.numpy() for declared, value in zip(session.get_inputs(), other, strict=False)}
+        found, expected = torch.from_numpy(session.run(None, feed)[0]), frontend(*other[:inputs]).detach()
+        torch.testing.assert_close(found, expected, atol=1e-3, rtol=0)
+        record_property("ONNX Runtime against eager", float((found - expected).abs().max()))
+    close(program.exported_program.module()(*OTHERS[0][:inputs]), frontend(*OTHERS[0][:inputs]), 2e-4)
+
+
+def test_an_exported_program_runs_where_torchcep_cannot_be_imported(tmp_path):
+    batch, samples = Dim("batch"), Dim("samples", min=1000)
+    for name in ("RootCepstrum", "PNCC with DSCC"):
+        frontend = FRONTENDS[name]().eval()
+        program = torch.export.export(frontend, EXAMPLE, dynamic_shapes=({0: batch, 1: samples}, {0: batch}))
+        torch.export.save(program, tmp_path / f"{name}.pt2")
+        torch.save((OTHERS[1], frontend(*OTHERS[1]).detach()), tmp_path / f"{name}.pt")
+    script = """
+import pathlib, sys, torch
+sys.modules["torchcep"] = None
+for path in pathlib.Path(sys.argv[1]).glob("*.pt2"):
+    inputs, expected = torch.load(path.with_suffix(".pt"))
+    print(torch.allclose(torch.export.load(path).module()(*inputs), expected, atol=1e-3))
+"""
+    assert python("-c", script, tmp_path).split() == ["True", "True"]
+
+
+@both_ways
+def test_compile_takes_one_graph_for_all_shapes(name, inputs):
+    torch.compiler.reset()
+    frontend = FRONTENDS[name]()
+    compiled = torch.compile(frontend, fullgraph=True, dynamic=True, backend="eager")
+    for place, other in enumerate(OTHERS):
+        with torch.compiler.set_stance("fail_on_recompile" if place else "default"):
+            close(compiled(*other[:inputs]), frontend(*other[:inputs]))
+
+
+@pytest.mark.parametrize(("name", "backend"), [("RootCepstrum", "inductor"), ("PNCC", "aot_eager"), ("DSCC", "aot_eager")])
+def test_compiled_training_keeps_the_kernel_and_its_gradients(name, backend):
+    torch.compiler.reset()
+    frontend = FRONTENDS[name]()
+    with torchcep.use_backend("native"):
+        found, expected = (
+            torch.autograd.grad(layer(*EXAMPLE).sin().sum(), list(frontend.parameters()))
+            for layer in (torch.compile(frontend, fullgraph=True, backend=backend), frontend)
+        )
+    for ours, theirs in zip(found, expected, strict=True):
+        close(ours, theirs, 1e-3)
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("name", [name for name in NAMED if name != "PNCC"])
+def test_a_trace_keeps_the_length_free(name):
+    frontend = FRONTENDS[name]()
+    close(torch.jit.trace(frontend, EXAMPLE, check_trace=False)(*OTHERS[1]), frontend(*OTHERS[1]), 2e-4)

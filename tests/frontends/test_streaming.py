@@ -1,0 +1,72 @@
+import pickle
+
+import numpy as np
+import pytest
+import torch
+
+import torchcep
+from tests.support import STREAMING, WHOLE_UTTERANCE, babble, close
+from torchcep import compat
+
+OTHER_FORMS = {
+    "sliding MFCC": lambda: torchcep.MFCC(deltas=1, normalize="sliding_mean_var"),
+    "DSCC": lambda: torchcep.DSCC(gaussianize="sliding", static=True),
+    "PNCC with DSCC": lambda: torchcep.Combined(torchcep.PNCC(), torchcep.DSCC(win_length=409, n_fft=1024, gaussianize="sliding")),
+    "Whisper": lambda: compat.whisper.LogMel(top_db=None),
+    "torchaudio": lambda: compat.torchaudio.MelSpectrogram(n_fft=512, win_length=301, n_mels=40, center=False),
+    "librosa": lambda: compat.librosa.MFCC(top_db=None),
+    "HTK": lambda: compat.htk.HCopy({"TARGETKIND": "MFCC_E_D_A", "TARGETRATE": 1e5, "ENORMALISE": "F"}),
+}
+STREAMS = {**STREAMING, **OTHER_FORMS}
+every_stream = pytest.mark.parametrize("make", STREAMS.values(), ids=STREAMS)
+
+
+@every_stream
+def test_chunks_of_any_size_give_the_offline_result(make):
+    frontend, rng = make(), np.random.default_rng(0)
+    stream = frontend.stream()
+    for shape in ((2, 6000), (3333,), (1, 1, 450), (150,), (1,), (0,)):
+        audio = babble(*shape)
+        cuts = rng.choice([0, 1, 7, 160, 161, 399, 1500], 100).cumsum()
+        pieces = [stream.push(chunk) for chunk in audio.tensor_split(cuts[cuts < shape[-1]].tolist(), -1)]
+        close(torch.cat([*pieces, stream.flush()], -1), frontend(audio))
+
+
+@every_stream
+def test_frames_come_at_the_stated_latency(make):
+    frontend = make()
+    stream, audio = frontend.stream(), babble(20_000)
+    assert stream.push(audio[: stream.latency - 1]).shape[-1] == 0
+    assert stream.push(audio[:1]).shape[-1] == 1
+    assert stream.push(audio[: frontend.hop_length - 1]).shape[-1] == 0
+    assert stream.push(audio[:1]).shape[-1] == 1
+
+
+@every_stream
+def test_memory_is_constant(make):
+    frontend = make()
+    stream, chunk, sizes = frontend.stream(), babble(101 * frontend.hop_length), []
+    for _ in range(10):
+        stream.push(chunk)
+        sizes.append(len(pickle.dumps(stream)))
+    assert sizes[9] <= sizes[5] + 500
+
+
+def test_sliding_windows_match_beyond_their_length():
+    frontend, audio = torchcep.DSCC(gaussianize="sliding", normalize="sliding_mean_var"), babble(80_000)
+    stream = frontend.stream()
+    close(torch.cat([*map(stream.push, audio.split(7001)), stream.flush()], -1), frontend(audio))
+
+
+@pytest.mark.parametrize("make", WHOLE_UTTERANCE.values(), ids=WHOLE_UTTERANCE)
+def test_a_stage_that_needs_the_whole_utterance_names_its_streaming_form(make):
+    with pytest.raises(ValueError, match=r"cannot stream\. Use .*(sliding|stored|top_db=None|ENORMALISE|window=)"):
+        make().stream()
+
+
+def test_a_reused_buffer_and_a_changed_shape():
+    frontend, audio, buffer = torchcep.MFCC(), babble(3000), torch.empty(300)
+    stream = frontend.stream()
+    close(torch.cat([stream.push(buffer.copy_(chunk)) for chunk in audio.split(300)], -1), frontend(audio))
+    with pytest.raises(ValueError, match="flush"):
+        stream.push(torch.zeros(2, 300))

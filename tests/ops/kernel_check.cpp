@@ -1,0 +1,173 @@
+// Checks the C++ kernels against a plain double-precision DFT, with no Python: for sanitizers and for emulators.
+// Every array has its exact size, so that a sanitizer sees any step outside it.
+#include <cmath>
+#include <complex>
+#include <cstdio>
+#include <random>
+
+#include "job.h"
+#include "temporal.h"
+
+using namespace torchcep;
+using Floats = std::vector<float>;
+using Doubles = std::vector<double>;
+
+namespace {
+
+std::mt19937 generator(1);
+
+int64_t between(int64_t low, int64_t high) { return low + generator() % (high - low + 1); }
+
+Floats uniform(int64_t count, float low, float high) {
+  Floats values(count);
+  for (float& value : values) value = low + (high - low) * float(generator() % 10000) / 10000;
+  return values;
+}
+
+enum { kWaveform, kWeights, kExponents, kMatrix, kInputs };
+
+double sample_at(const Job& job, const double* samples, int64_t position, int64_t length) {
+  while (position < 0 || position >= length) {
+    if (job.padding == kZeros) return 0;
+    if (length == 1) return samples[0];
+    const int repeat = job.padding == kSymmetric;
+    position = position < 0 ? -position - repeat : 2 * length - 2 + repeat - position;
+  }
+  return samples[position];
+}
+
+Doubles plain_spectrum(const Job& job, const double* samples, int64_t start, int64_t length) {
+  Doubles frame(job.win_length), spectrum(job.bins());
+  double mean = 0;
+  for (int64_t n = 0; n < job.win_length; ++n) mean += frame[n] = sample_at(job, samples, start + n, length);
+  mean = job.remove_dc ? mean / job.win_length : 0;
+  for (int64_t k = 0; k < job.bins(); ++k) {
+    std::complex<double> sum, turn = 1, step = std::polar(1.0, -2 * M_PI * k / job.n_fft);
+    for (int64_t n = 0; n < job.win_length; ++n, turn *= step) {
+      sum += turn * (job.window[n] * (frame[n] - mean - job.preemphasis * (frame[n ? n - 1 : 0] - mean)));
+    }
+    spectrum[k] = std::pow(std::abs(sum), job.power);
+  }
+  return spectrum;
+}
+
+Doubles plain_features(const Job& job, const std::vector<Doubles>& in) {
+  Doubles out(job.batch * job.n_features * job.frames);
+  for (int64_t item = 0; item < job.batch; ++item) {
+    const int64_t length = std::clamp<int64_t>(job.lengths[item], 0, job.samples);
+    for (int64_t t = 0; length && (t + 1) * job.hop_length <= length + job.extra; ++t) {
+      const Doubles spectrum = plain_spectrum(job, &in[kWaveform][item * job.samples], t * job.hop_length - job.left, length);
+      for (int64_t band = 0; band < job.n_bands; ++band) {
+        double value = 0, gamma = in[kExponents][band];
+        for (int64_t k = 0; k < job.bins(); ++k) {
+          if (k >= job.spans[2 * band] && k < job.spans[2 * band + 1]) value += in[kWeights][band * job.bins() + k] * spectrum[k];
+        }
+        const double log = std::log(std::max<double>(value, job.floor));
+        const double compressed[] = {value, log, std::exp(gamma * log), std::expm1(gamma * log) / gamma};
+        for (int64_t row = 0; row < job.n_features; ++row) {
+          const double factor = job.matrix ? in[kMatrix][row * job.n_bands + band] : row == band;
+          out[(item * job.n_features + row) * job.frames + t] += factor * compressed[job.compression];
+        }
+      }
+    }
+  }
+  return out;
+}
+
+// The largest relative error of the features, and of each gradient along a random direction.
+double check_fused(const Kernel& kernel, int64_t n_fft, int64_t most_frames) {
+  Job job{};
+  job.n_fft = n_fft, job.win_length = between(n_fft / 2 + 1, n_fft), job.hop_length = between(1, n_fft + 3);
+  job.left = between(-2, job.win_length), job.extra = between(-job.win_length, job.hop_length);
+  job.padding = between(0, 2), job.remove_dc = between(0, 1), job.compression = between(0, 3);
+  job.preemphasis = 0.5f, job.power = 1 + between(0, 2) / 2.f, job.floor = 0.1f;
+  job.batch = 3, job.samples = job.row_stride = between(most_frames / 2, most_frames) * job.hop_length + between(1, n_fft);
+  job.frames = std::max<int64_t>((job.samples + job.extra) / job.hop_length, 0), job.n_bands = between(1, 15);
+  const bool has_matrix = between(0, 1);
+  job.n_features = has_matrix ? between(1, 15) : job.n_bands;
+  const std::vector<int64_t> lengths{between(-5, 9), between(0, job.samples), job.samples + between(0, 1) * (1LL << 60)};
+  std::vector<int64_t> spans(2 * job.n_bands);
+  for (int64_t& bound : spans) bound = between(-5, job.bins() + 5);
+  const Floats window = uniform(job.win_length, 0.5f, 1);
+  const std::vector<Floats> in{uniform(job.batch * job.samples, -1, 1), uniform(job.n_bands * job.bins(), 0.1f, 1),
+                               uniform(job.n_bands, 0.01f, 1), uniform(job.n_features * job.n_bands, -1, 1)};
+  Floats features(job.batch * job.n_features * job.frames, NAN), incoming = uniform(features.size(), -1, 1);
+  job.waveform = in[kWaveform].data(), job.weights = in[kWeights].data(), job.exponents = in[kExponents].data();
+  job.matrix = has_matrix ? in[kMatrix].data() : nullptr, job.plan = find_plan(n_fft);
+  job.lengths = lengths.data(), job.window = window.data(), job.spans = spans.data(), job.features = features.data();
+  forward(job, kernel, 2);
+
+  std::vector<Floats> gradients;
+  std::vector<Doubles> exact;
+  for (const Floats& input : in) gradients.emplace_back(input.size()), exact.emplace_back(input.begin(), input.end());
+  job.features = incoming.data(), job.grad_waveform = gradients[kWaveform].data();
+  job.grad_weights = gradients[kWeights].data(), job.grad_exponents = gradients[kExponents].data();
+  job.grad_matrix = has_matrix ? gradients[kMatrix].data() : nullptr;
+  backward(job, kernel, 2);
+
+  const Doubles expected = plain_features(job, exact);
+  double error = 0, scale = 1;
+  for (double value : expected) scale = std::max(scale, std::abs(value));
+  auto note = [&](double relative) { error = std::isnan(relative) ? INFINITY : std::max(error, relative); };
+  for (size_t i = 0; i < expected.size(); ++i) note(std::abs(features[i] - expected[i]) / scale);
+  for (int input = 0; input < kInputs; ++input) {
+    const Floats direction = uniform(in[input].size(), -1, 1);
+    std::vector<Doubles> nudged = exact;
+    double ours = 0, truth = 0, size = 1;
+    for (size_t i = 0; i < direction.size(); ++i) {
+      nudged[input][i] += 1e-8 * direction[i], ours += gradients[input][i] * direction[i];
+      size = std::hypot(size, gradients[input][i]);
+    }
+    const Doubles moved = plain_features(job, nudged);
+    for (size_t i = 0; i < moved.size(); ++i) truth += incoming[i] * (moved[i] - expected[i]) / 1e-8;
+    note(std::abs(ours - truth) / size);
+  }
+  return error;
+}
+
+double check_temporal() {
+  const int64_t batch = 3, channels = between(1, 5), frames = between(1, 70), width = 2 * between(0, 6) + 1;
+  Floats values = uniform(batch * channels * frames, -3, 3);
+  for (float& value : values) value = std::round(value * 4);
+  const std::vector<int64_t> lengths{between(-2, 1), between(0, frames), frames + 9};
+  const Floats taps = uniform(width, -1, 1), start = uniform(batch * channels, 0, 1), rules = uniform(channels * 5, 0, 0.5f);
+  const Sequences in{values.data(), lengths.data(), batch, channels, frames};
+  Floats filtered(values.size()), followed(values.size());
+  std::vector<int64_t> ranks(values.size());
+  filter_frames(in, taps.data(), 1, width, filtered.data(), 2);
+  doubled_ranks(in, ranks.data(), 2);
+  follow(in, start.data(), rules.data(), followed.data(), 2);
+  double error = 0;
+  for (int64_t row = 0; row < in.rows(); ++row) {
+    const float *x = &values[row * frames], *rule = &rules[row % channels * 5];
+    const int64_t length = in.length_of(row);
+    for (int64_t t = 0; t < length; ++t) {
+      double sum = 0, rank = -1, y = t ? followed[row * frames + t - 1] : start[row];
+      for (int64_t tap = 0; tap < width; ++tap) sum += taps[tap] * x[std::clamp<int64_t>(t + tap - width / 2, 0, length - 1)];
+      for (int64_t other = 0; other < length; ++other) rank += (x[other] < x[t]) + (x[other] <= x[t]);
+      y = x[t] > rule[0] * y ? rule[1] * y + rule[2] * x[t] : rule[3] * y + rule[4] * x[t];
+      const int64_t at = row * frames + t;
+      error += std::abs(filtered[at] - sum) / 100 + std::abs(ranks[at] - rank) + std::abs(followed[at] - y) / 100;
+    }
+  }
+  return error;
+}
+
+}  // namespace
+
+int main() {
+  double worst = 0;
+  for (const Kernel& kernel : kernels()) {
+    double error = 0;
+    for (int64_t n_fft : {2, 4, 6, 8, 10, 16, 18, 30, 32, 50, 64, 96, 120, 128}) {
+      for (int repeat = 0; repeat < 3; ++repeat) error = std::max(error, check_fused(kernel, n_fft, 20));
+    }
+    for (int64_t n_fft : {256, 400, 512, 1024}) error = std::max(error, check_fused(kernel, n_fft, 2));
+    error = std::max(error, check_fused(kernel, 16, 2000));
+    std::printf("%s with %d lanes: %.1e\n", kernel.name, kernel.lanes, error);
+    worst = std::max(worst, error);
+  }
+  for (int repeat = 0; repeat < 50; ++repeat) worst += check_temporal() < 1e-4 ? 0 : 1;
+  std::puts(worst < 2e-4 ? "agrees" : "differs");
+  return !(worst < 2e-4);
+}

@@ -1,0 +1,135 @@
+import multiprocessing
+import threading
+import warnings
+
+import pytest
+import torch
+
+import torchcep
+from tests.support import TRITON_DEVICE, babble, close, needs_triton, python
+from torchcep.ops import backends
+from torchcep.ops.cpu import native
+from torchcep.ops.cuda import safety
+
+
+@pytest.fixture(autouse=True)
+def nothing_remembered(monkeypatch):
+    monkeypatch.setattr(backends, "_warned", set())
+    monkeypatch.setattr(safety, "_verdicts", {})
+
+
+def test_native_is_the_default_in_inference_and_training(monkeypatch):
+    monkeypatch.setattr("torchcep.ops.reference.fused", None)
+    frontend = torchcep.RootCepstrum(learn_edges=True, learn_gamma=True)
+    frontend(babble(2, 2000)).square().sum().backward()
+    assert all(parameter.grad.abs().sum() > 0 for parameter in frontend.parameters())
+    assert torchcep.MFCC()(babble(2000)).shape == (13, 11)
+
+
+@pytest.mark.parametrize(
+    ("options", "dtype", "cause"), [({"n_fft": 448}, torch.float32, "n_fft=448"), ({}, torch.float64, "float64")]
+)
+def test_a_named_backend_raises_where_auto_takes_the_reference(options, dtype, cause):
+    frontend, audio = torchcep.MFCC(**options), babble(2000).to(dtype)
+    assert frontend(audio).dtype == dtype
+    with torchcep.use_backend("native"), pytest.raises(RuntimeError, match=cause):
+        frontend(audio)
+
+
+def test_the_choice_is_restored_and_stays_in_its_thread():
+    seen = []
+    with torchcep.use_backend("reference"):
+        thread = threading.Thread(target=lambda: seen.append(backends.requested_backend()))
+        thread.start()
+        thread.join()
+        seen.append(backends.requested_backend())
+    assert [*seen, backends.requested_backend()] == ["auto", "reference", "auto"]
+    with pytest.raises(ValueError, match="Did you mean 'native'"), torchcep.use_backend("nativ"):
+        pass
+
+
+def test_without_the_kernel_the_first_call_warns_once(monkeypatch):
+    expected = torchcep.DSCC()(babble(2000))
+    monkeypatch.setattr(native, "missing", "the C++ kernel was not built")
+    monkeypatch.setattr(native, "kernel", None)
+    with pytest.warns(RuntimeWarning, match="not built") as caught:
+        found = [torchcep.DSCC()(babble(2000)) for _ in range(2)]
+    assert len(caught) == 1
+    close(found[1], expected)
+
+
+def resolve_auto(device):
+    return backends._resolve("auto", torch.device(device), torch.float32, tuple(torchcep.MFCC()._settings), (3, 2))
+
+
+@pytest.mark.parametrize(("device", "cause"), [("mps", "need a CUDA device"), ("cuda", "not installed")])
+def test_auto_warns_once_on_a_gpu_without_triton(monkeypatch, device, cause):
+    monkeypatch.setattr("importlib.util.find_spec", lambda name: None)
+    with pytest.warns(RuntimeWarning, match=cause) as caught:
+        assert [resolve_auto(device), resolve_auto(device)] == ["reference"] * 2
+    assert len(caught) == 1
+
+
+@needs_triton
+@pytest.mark.parametrize("fault", ["build", "forward", "backward"])
+def test_the_safety_net_catches_faulty_kernels(monkeypatch, fault):
+    launcher = safety.launcher()
+    forward, backward = launcher.forward, launcher.backward
+    faults = {
+        "build": ("forward", lambda *arguments: 1 / 0, "failed.*ZeroDivisionError"),
+        "forward": ("forward", lambda *arguments: 1.01 * forward(*arguments), "disagree.*features"),
+        "backward": ("backward", lambda *arguments: [g * torch.nan for g in backward(*arguments)], "waveform gradient"),
+    }
+    name, faulty, cause = faults[fault]
+    monkeypatch.setattr(launcher, name, faulty)
+    frontend = torchcep.MFCC(n_mels=3, n_ceps=2).to(TRITON_DEVICE)
+    with torchcep.use_backend("triton"), pytest.raises(RuntimeError, match=cause):
+        frontend(babble(800).to(TRITON_DEVICE))
+
+    # What a GPU would be told, from the verdict that is now remembered.
+    verdicts = {(torch.device("cuda"), key[1]._replace(left=0), *key[2:]): why for key, why in safety._verdicts.items()}
+    monkeypatch.setattr(safety, "_verdicts", verdicts)
+    with pytest.warns(RuntimeWarning, match=cause) as caught:
+        assert [resolve_auto("cuda"), resolve_auto("cuda")] == ["reference"] * 2
+    assert len(caught) == 1
+
+
+@needs_triton
+def test_the_safety_net_checks_once_and_draws_no_random_numbers(monkeypatch):
+    checks, check = [], safety._disagreement
+    monkeypatch.setattr(safety, "_disagreement", lambda *arguments: checks.append(1) or check(*arguments))
+    frontend, state = torchcep.MFCC(n_mels=3, n_ceps=2).to(TRITON_DEVICE), torch.get_rng_state()
+    with torchcep.use_backend("triton"), torch.inference_mode():
+        for samples in (500, 900):
+            frontend(torch.ones(samples, device=TRITON_DEVICE))
+    assert len(checks) == 1 and torch.equal(torch.get_rng_state(), state)
+
+
+def test_use_in_the_parent_then_in_forked_workers():
+    torch.set_num_threads(2)
+    frontend, clips = torchcep.MFCC(), babble(2, 4, 60_000)
+    expected = [frontend(batch) for batch in clips]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        loader = torch.utils.data.DataLoader(
+            clips, batch_size=None, collate_fn=frontend, num_workers=2, multiprocessing_context="fork", timeout=60
+        )
+        assert all(map(torch.equal, loader, expected))
+        # Unlike a DataLoader's worker, this child still asks for two threads.
+        child = multiprocessing.get_context("fork").Process(target=frontend, args=(clips[0],), daemon=True)
+        child.start()
+    child.join(60)
+    assert child.exitcode == 0
+
+
+def test_import_is_light_and_the_kernel_links_no_torch():
+    script = """
+import sys, torchcep
+heavy = {"torchaudio", "triton", "lightning", "scipy", "matplotlib", "yaml", "soundfile", "librosa", "torch._dynamo"}
+print(sorted(heavy & set(sys.modules)), torchcep.ops.backends.requested_backend(), torchcep.ops.cpu.native.instruction_set())
+"""
+    env = {"TORCHCEP_BACKEND": "native", "TORCHCEP_ISA": native.INSTRUCTION_SETS[-1]}
+    assert python("-c", script, env=env).split() == ["[]", "native", native.INSTRUCTION_SETS[-1]]
+    # So a torch upgrade cannot leave a symbol undefined: the kernel loads with no torch in the process.
+    alone = f"import ctypes, os; print(bool(ctypes.CDLL({native.kernel.__file__!r}, os.RTLD_NOW).PyInit__kernel))"
+    assert python("-c", alone).strip() == "True"

@@ -1,0 +1,103 @@
+"""Signals, front-ends and back ends that many tests share."""
+
+import importlib.util
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+
+import torchcep
+from torchcep import compat, stages
+
+ROOT = Path(__file__).parent.parent
+
+needs_triton = pytest.mark.skipif(
+    importlib.util.find_spec("triton") is None and not os.environ.get("CI"), reason="Triton is not installed"
+)
+TRITON_DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
+
+
+def on_triton(*values):
+    """A parameter for a test that runs on a GPU where there is one, and else in Triton's interpreter."""
+    return pytest.param(*values, marks=[needs_triton, *([pytest.mark.cuda] if torch.cuda.is_available() else [])])
+
+
+def babble(*shape, seed=0):
+    """Noise whose level rises and falls as that of syllables does."""
+    generator = torch.Generator().manual_seed(seed)
+    phases = 6 * torch.rand(*shape[:-1], 1, generator=generator)
+    envelope = 0.02 + (torch.arange(shape[-1]) / 500 + phases).sin().clamp_min(0) ** 2
+    return 0.2 * envelope * torch.randn(shape, generator=generator)
+
+
+def moved(module):
+    """With its parameters away from their start, as after training."""
+    generator = torch.Generator().manual_seed(1)
+    for parameter in module.parameters():
+        parameter.data = 0.05 * torch.randn(parameter.shape, generator=generator)
+    return module
+
+
+def close(actual, expected, tolerance=1e-4, scale=None):
+    """Within `tolerance` of `scale`, which by default is the largest expected value."""
+    actual, expected = (torch.as_tensor(values).detach().cpu().double() for values in (actual, expected))
+    if scale is None:
+        scale = float(expected.abs().max()) if expected.numel() else 0
+    torch.testing.assert_close(actual, expected, rtol=0, atol=tolerance * scale + 1e-12)
+
+
+def python(*arguments, env=None, timeout=400):
+    """Runs a fresh interpreter, and returns what it printed."""
+    environment = {**os.environ, "OMP_NUM_THREADS": "1", **(env or {})}
+    command = [sys.executable, *map(str, arguments)]
+    result = subprocess.run(command, capture_output=True, text=True, timeout=timeout, env=environment, cwd=ROOT)
+    assert result.returncode == 0, result.stdout[-3000:] + result.stderr[-3000:]
+    return result.stdout
+
+
+def _fitted(frontend):
+    return frontend.fit([babble(4, 8000, seed=9)])
+
+
+_NOISE = np.linspace(0.001, 0.01, 23)
+_HTK = {"TARGETKIND": "MFCC_E_D_A", "TARGETRATE": 1e5}
+
+STREAMING = {
+    "Fbank": lambda: torchcep.Fbank(),
+    "MFCC": lambda: torchcep.MFCC(center=True, remove_dc=True, lifter=22, deltas=2),
+    "RootCepstrum": lambda: moved(torchcep.RootCepstrum(learn_gamma=True, per_band=True, learn_edges=True)),
+    "Box-Cox": lambda: moved(torchcep.RootCepstrum(box_cox=True, learn_gamma=True, n_fft=400, hop_length=450)),
+    "DCC": lambda: torchcep.DCC(static=True),
+    "CepstralTimeMatrix": lambda: torchcep.CepstralTimeMatrix(),
+    "DecorrelatedCepstrum": lambda: torchcep.DecorrelatedCepstrum(normalize=stages.Normalize(window=7)),
+    "PNCC": lambda: moved(torchcep.PNCC(learn_edges=True)),
+    "PCEN": lambda: moved(torchcep.PCEN(learn=True)),
+    "sliding DSCC": lambda: torchcep.FrontEnd(stages.Difference(3), stages.Gaussianize(window=9), stages.DCT()),
+    "stored DSCC": lambda: _fitted(torchcep.DSCC(gaussianize="stored", static=True)),
+    "stored statistics": lambda: _fitted(torchcep.MFCC(lifter="statistical", normalize="stored_mean_var")),
+    "known noise": lambda: torchcep.CepstralTimeMatrix(subtraction=stages.ModulationSubtraction(noise=_NOISE)),
+    "sliding gain": lambda: torchcep.FrontEnd(
+        stages.SpectralSubtraction(noise=_NOISE), stages.NormalizeGain(window=11), stages.Root(0.3), n_mels=23
+    ),
+    "Kaldi": lambda: compat.kaldi.MFCC(snip_edges=False, use_energy=True, energy_floor=0.0),
+}
+WHOLE_UTTERANCE = {
+    "normalised MFCC": lambda: torchcep.MFCC(deltas=1, normalize="mean_var"),
+    "DSCC": lambda: moved(torchcep.DSCC(static=True, learn_edges=True)),
+    "subtracted matrix": lambda: torchcep.CepstralTimeMatrix(subtraction=stages.ModulationSubtraction()),
+    "PNCC with DSCC": lambda: torchcep.from_config("pncc_dscc"),
+    "roots with DSCC": lambda: moved(torchcep.from_config("root_dscc")),
+    "robust": lambda: torchcep.from_config("robust"),
+    "gain": lambda: torchcep.FrontEnd(stages.SpectralSubtraction(), stages.NormalizeGain(per_band=True), stages.Root()),
+    "Whisper": lambda: compat.whisper.LogMel(),
+    "torchaudio": lambda: compat.torchaudio.MFCC(melkwargs={"n_mels": 40, "center": False, "hop_length": 160}),
+    "librosa": lambda: compat.librosa.MFCC(sr=16000, n_fft=512, hop_length=160, n_mels=40),
+    "HTK": lambda: compat.htk.HCopy(_HTK),
+}
+FRONTENDS = {**STREAMING, **WHOLE_UTTERANCE}
+
+every_frontend = pytest.mark.parametrize("make", FRONTENDS.values(), ids=FRONTENDS)

@@ -1,0 +1,222 @@
+"""Whole runs, through the command line."""
+
+import html.parser
+import json
+import os
+import socket
+import subprocess
+import sys
+import time
+
+import pytest
+import torch
+
+import torchcep
+from tests.support import ROOT, python
+from tests.training import tones
+from torchcep._yaml import shipped_configs
+from torchcep.cli import main
+from torchcep.training.alignment import align
+from torchcep.training.config import Split, load_config
+from torchcep.training.corpora import Corpus, read_corpus
+from torchcep.training.dataset import Data
+from torchcep.training.recogniser import load_recogniser
+from torchcep.training.run import run
+
+pytestmark = pytest.mark.filterwarnings("ignore")
+
+
+@pytest.fixture(scope="module")
+def words(tmp_path_factory):
+    return tones.word_folders(tmp_path_factory.mktemp("words"))
+
+
+def command(*arguments):
+    return main(list(map(str, arguments)))
+
+
+def metrics(folder):
+    return json.loads((folder / "metrics.json").read_text())
+
+
+def weights(folder):
+    return load_recogniser(folder).state_dict()
+
+
+def test_a_run_learns_saves_transcribes_and_is_never_overwritten_silently(words, tmp_path, capsys):
+    noise, rooms = tones.sounds(tmp_path)
+    out = tmp_path / "run"
+    arguments = ["train", "quick", "--data", words, "--noise", noise, *tones.SMALL, "--rooms", rooms, "--out", out, "augment.noise=0.3"]
+    assert command(*arguments) == 0
+    found = metrics(out)
+    assert list(found["error_rate"]) == ["clean", "white_0db", "hum_0db", "room_hall"]
+    assert (found["error_rate"]["clean"], found["clips"], found["backend"]) == (0, 12, "native")
+    frontend = torchcep.load(out / "frontend.safetensors")
+    assert (frontend.edges - torchcep.RootCepstrum().edges).abs().max() > 5 and (frontend.gamma - 0.08).abs().max() > 1e-3
+    assert (out / "frontend.png").read_bytes()[:4] == b"\x89PNG" and "Epoch" in capsys.readouterr().out
+
+    assert command("transcribe", out, tones.speak(tmp_path / "a.wav", "high", 99), tmp_path / "gone.wav") == 1
+    said = capsys.readouterr()
+    assert said.out == f"{tmp_path / 'a.wav'}\thigh\n" and "gone.wav" in said.err
+
+    assert command(*arguments) == 0 and "already holds this run" in capsys.readouterr().out
+    assert command(*arguments, "--seed", 1) == 1 and "other settings (seed)" in capsys.readouterr().err
+    assert metrics(out) == found
+    assert command(*arguments, "train.epochs=1", "--overwrite") == 0 and metrics(out)["after"] != found["after"]
+
+
+def test_a_run_saved_in_format_version_1_still_transcribes(tmp_path, capsys):
+    """Never regenerate that folder: it stands for what users have stored."""
+    assert command("transcribe", ROOT / "tests/saved/run_v1", tones.speak(tmp_path / "a.wav", "mid low high", 7)) == 0
+    assert capsys.readouterr().out.endswith("\tMID LOW HIGH\n")
+
+
+@pytest.mark.parametrize(("units", "precision"), [("words", "bf16-mixed"), ("characters", "32")])
+def test_ctc_learns_continuous_speech(tmp_path, units, precision):
+    settings = [*tones.SMALL, f"model.units={units}", f"train.precision={precision}", "train.learning_rate=0.03"]
+    settings += ["train.epochs=60", "model.channels=32", "model.layers=3"] if units == "characters" else ["train.epochs=30"]
+    assert command("train", "fbank", "--data", tones.sphinx(tmp_path / "data"), "--out", tmp_path / "run", *settings) == 0
+    found = metrics(tmp_path / "run")
+    assert found["words"] > 2 * found["clips"] and found["error_rate"]["clean"] < 0.1
+
+
+def test_forced_alignment_finds_the_planted_phones(tmp_path):
+    data = Data(read_corpus(tones.sphinx(tmp_path / "data"), Split()))
+    config = load_config("fbank", [*tones.SMALL, "model.subsampling=2", "model.layers=1", "train.learning_rate=0.03"])
+    clips = data.at(16000).clips["test"]
+    for clip, segments in zip(clips.utterances, align(load_recogniser(run(config, data, tmp_path, progress=False)[0]), clips), strict=True):
+        spoken = [segment for segment in segments if segment.phone != "SIL"]
+        assert [segment.phone for segment in spoken] == clip.text.split() and len(segments) == 2 * len(spoken) + 1
+        for place, (phone, pause) in enumerate(zip(spoken, segments[2::2], strict=True)):
+            assert 0.35 * place + 0.08 < phone.start < 0.35 * (place + 1) and pause.start == pytest.approx(0.35 * (place + 1), abs=0.02)
+
+
+@pytest.mark.parametrize("name", shipped_configs())
+def test_every_shipped_config_trains_on_real_words(data, tmp_path, name):
+    parts = read_corpus(data / "words", Split()).parts
+    corpus = Corpus("words", {part: clips[::60] for part, clips in parts.items()})
+    run(load_config(name, [*tones.SMALL, "train.epochs=1"]), Data(corpus), tmp_path, progress=False)
+    found = metrics(tmp_path)
+    assert found["clips"] == 23 and all(value.isfinite().all() for value in weights(tmp_path).values())
+    assert (found["before"] != found["after"]) == (name in ("quick", "words", "root_dscc"))
+    if "entropic" in name:
+        assert found["before"]["edges"][0] != pytest.approx(torchcep.MFCC(n_mels=22).edges.tolist(), abs=30)
+
+
+def test_with_no_data_it_speaks_digits_and_says_so(tmp_path, capsys):
+    assert command("train", "--out", tmp_path, *tones.SMALL, "train.epochs=2", "train.batch_size=32") == 0
+    said, found = capsys.readouterr().out, metrics(tmp_path)
+    assert "SYNTHETIC" in said and "--data" in said and found["synthetic_speech"] and found["error_rate"]["clean"] < 0.3
+
+
+def test_bad_input_is_named(words, tmp_path, capsys):
+    broken = tones.word_folders(tmp_path / "broken", 3, 1)
+    (broken / "low/s1_nohash_0.wav").write_text("not audio")
+    for arguments, message in [
+        (["--data", tmp_path / "gone"], "gone does not exist"),
+        (["--data", broken], "s1_nohash_0.wav"),
+        (["--data", broken / "low"], "none of the known layouts"),
+        (["--data", words, "--noise", tmp_path / "quiet"], "quiet does not exist"),
+        (["--data", words, "frontend.n_mel=3"], "Did you mean 'n_mels'"),
+        (["--data", words, "model.type=hmm", "model.compensation=pmc"], "linear map of log energies"),
+        (["word", "--data", words], "Did you mean 'words'"),
+    ]:
+        assert command("train", *arguments, "--out", tmp_path / "run") == 1
+        assert message in capsys.readouterr().err
+
+
+def test_a_killed_run_resumes_and_ends_where_an_unbroken_one_does(words, tmp_path, capsys):
+    arguments = ["quick", "--data", words, *tones.SMALL, "train.epochs=15", "augment.noise=0.5", "augment.time_masks=1", "--out"]
+    started = [sys.executable, ROOT / "train.py", *arguments, tmp_path / "killed"]
+    with subprocess.Popen(started, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL, env={**os.environ, "OMP_NUM_THREADS": "1"}) as process:
+        while process.poll() is None and not (tmp_path / "killed/checkpoint.ckpt").exists():
+            time.sleep(0.005)
+        process.kill()
+    assert torch.load(tmp_path / "killed/checkpoint.ckpt")["epoch"] < 14
+    assert command("train", *arguments, tmp_path / "killed") == 0 and "Resuming" in capsys.readouterr().out
+    assert command("train", *arguments, tmp_path / "whole") == 0
+    torch.testing.assert_close(weights(tmp_path / "killed"), weights(tmp_path / "whole"), rtol=0, atol=0)
+
+
+RECORDING_SCRIPT = """
+import os, sys, torch
+from torchcep.cli import main
+from torchcep.training import evaluation, run
+
+def recording(recogniser, *arguments):
+    torch.save(recogniser.state_dict(), f"{sys.argv[-1]}/rank{os.environ['RANK']}.pt")
+    return evaluation.evaluate(recogniser, *arguments)
+
+run.evaluate, evaluation._BATCH_SECONDS["conv"] = recording, 3
+sys.exit(main(["train", *sys.argv[1:]]))
+"""
+
+
+def test_two_processes_learn_the_same_parameters_and_count_each_clip_once(words, tmp_path):
+    (tmp_path / "script.py").write_text(RECORDING_SCRIPT)
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    torchrun = ["-m", "torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1", f"--master-port={port}"]
+    settings = [*tones.SMALL, "train.accelerator=cpu", "train.epochs=4", "test.snrs=[-10]"]
+    loopback = {"GLOO_SOCKET_IFNAME": "lo" if sys.platform == "linux" else "lo0"}
+    python(*torchrun, tmp_path / "script.py", "quick", "--data", words, *settings, "--out", tmp_path, env=loopback)
+    first, second = (torch.load(tmp_path / f"rank{rank}.pt") for rank in range(2))
+    torch.testing.assert_close(first, second, rtol=0, atol=0)
+    assert first["frontend.filterbank.offset"].any() and metrics(tmp_path)["clips"] == metrics(tmp_path)["words"] == 12
+
+    audio = Data(read_corpus(words, Split())).at(16000)
+    conditions = audio.sounds.conditions(load_config("quick", settings).test)
+    alone = torchcep.training.evaluation.evaluate(load_recogniser(tmp_path), audio.clips["test"], conditions)
+    assert alone.error_rates() == metrics(tmp_path)["error_rate"]
+
+
+class Page(html.parser.HTMLParser):
+    def __init__(self, text):
+        super().__init__()
+        self.tags, self.sources, self.texts = set(), [], []
+        self.feed(text)
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.add(tag)
+        self.sources += [value for name, value in attributes if name in ("src", "href")]
+
+    def handle_data(self, data):
+        self.texts.append(data.strip())
+
+
+def test_a_comparison_goes_on_where_it_stopped_and_keeps_names_as_text(words, tmp_path, monkeypatch):
+    odd = tmp_path / "<script>$a_{$ & b.yaml"
+    odd.write_text("frontend: Fbank\nmodel: {channels: 99}")
+    noise, _ = tones.sounds(tmp_path, ["<i>hum"])
+    out, trained, train = tmp_path / "out", [], torchcep.training.run._train_and_test
+    arguments = ["compare", "mfcc", odd, "--data", words, "--noise", noise, "--seeds", 2, "--out", out]
+    arguments += [*tones.SMALL[1:], "train.epochs=2", "test.snrs=[10, -10]"]
+
+    def interrupted_once(config, *rest):
+        trained.append(config)
+        if len(trained) == 3:
+            raise KeyboardInterrupt
+        return train(config, *rest)
+
+    monkeypatch.setattr("torchcep.training.run._train_and_test", interrupted_once)
+    assert [command(*arguments), command(*arguments)] == [130, 0]
+    assert [config.seed for config in trained] == [0, 0, 1, 1, 1] and {config.model.channels for config in trained} == {64}
+    page = Page((out / "report.html").read_text())
+    assert not page.tags & {"script", "i", "link"} and {odd.stem, "<i>hum_10db"} <= set(page.texts)
+    assert len(page.sources) == 3 and all(source.startswith("data:image/png") for source in page.sources)
+    rates = [metrics(out / f"mfcc/seed-{seed}")["error_rate"]["white_-10db"] for seed in range(2)]
+    assert json.loads((out / "summary.json").read_text())["mfcc"]["mean"]["white_-10db"] == pytest.approx(sum(rates) / 2)
+
+
+def test_the_claims_command_writes_every_table_and_figure(words, tmp_path, monkeypatch):
+    monkeypatch.setattr("torchcep.training.claims.findings._RESAMPLES", 20)
+    monkeypatch.setattr("torchcep.training.run.plot_learning", lambda *values: None)
+    monkeypatch.setattr("torchcep.training.run.save_figure", lambda *values: None)
+    noise, rooms = tones.sounds(tmp_path, ["helicopter", "street", "cafe", "music"])
+    folders = ["--data", words, "--phones", tones.sphinx(tmp_path / "phones"), "--noise", noise, "--rooms", rooms]
+    settings = ["model.channels=8", "model.states=2", "model.mixtures=1", "train.epochs=1"]
+    assert command("claims", *folders, "--out", tmp_path / "out", "--seeds", 1, *settings) == 0
+    page = (tmp_path / "out/claims.md").read_text()
+    assert page.count("\n## ") == 4 and page.count("![") == len(list((tmp_path / "out/figures").iterdir())) == 4
+    assert "Model-labelled" in (tmp_path / "out/phones.ctm").read_text()
