@@ -101,7 +101,9 @@ class Traffic(TorchDispatchMode):
 
     def __torch_dispatch__(self, operation, types, arguments=(), options=None):
         result = operation(*arguments, **(options or {}))
-        if not operation.is_view and not any(word in str(operation) for word in ("empty", "_unsafe_view", "transpose_", "squeeze_")):
+        if not operation.is_view and not any(
+            word in str(operation) for word in ("empty", "_unsafe_view", "transpose_", "squeeze_")
+        ):
             self.count(arguments, result)
         return result
 
@@ -114,8 +116,14 @@ def print_traffic():
     theirs, ours = torchaudio.transforms.MFCC(16000, 13, melkwargs=mel).to("meta"), torchcep.MFCC(n_mels=40).to("meta")
     operands = ours._operands(audio, None)
     print("| Forward | Launches | Bytes a frame |\n| --- | --- | --- |")
-    for name, call in (("torchaudio", lambda: theirs(audio)), ("torchcep", lambda: launch.forward(operands, ours._settings))):
-        with Traffic() as traffic, mock.patch.object(launch, "launch", lambda _, grid, *values, **__: traffic.count(values)):
+    for name, call in (
+        ("torchaudio", lambda: theirs(audio)),
+        ("torchcep", lambda: launch.forward(operands, ours._settings)),
+    ):
+        with (
+            Traffic() as traffic,
+            mock.patch.object(launch, "launch", lambda _, grid, *values, **__: traffic.count(values)),
+        ):
             frames = call()[:, 0].numel()
         print(f"| {name} | {traffic.launches} | {traffic.bytes / frames:,.0f} |")
 

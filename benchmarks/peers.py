@@ -64,7 +64,11 @@ def mfcc_peers(device):
     like_librosa, reflecting = compat.librosa.MFCC(**LIBROSA), compat.librosa.MFCC(**LIBROSA, pad_mode="reflect")
     peers = {
         "torchaudio": (theirs, like_torchaudio, True),
-        "torchaudio, clip by clip": (lambda audio: torch.stack([theirs(clip) for clip in audio]), like_torchaudio, True),
+        "torchaudio, clip by clip": (
+            lambda audio: torch.stack([theirs(clip) for clip in audio]),
+            like_torchaudio,
+            True,
+        ),
         "torchaudio, compiled": (torch.compile(theirs), like_torchaudio, False),
     }
     if installed("nnAudio"):
@@ -79,7 +83,9 @@ def mfcc_peers(device):
         if installed("specux"):
             import specux
 
-            peers["specux"] = (lambda audio: specux.mfcc(audio, **LIBROSA, top_db=None)), reflecting, True
+            # specux takes a shorter window only as values, padded to the FFT's size.
+            options = {**LIBROSA, "win_length": None, "window": np.pad(np.hanning(401)[:-1], 56).astype(np.float32)}
+            peers["specux"] = (lambda audio: specux.mfcc(audio, **options, top_db=None)), reflecting, True
         if installed("librosa"):
             import librosa
 

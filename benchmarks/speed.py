@@ -45,27 +45,50 @@ class Benchmark:
         def with_gradient(layer, inputs):
             return lambda audio: torch.autograd.grad(layer(audio).square().sum(), inputs or [audio])
 
-        others = {name: with_gradient(peer, None) for name, (peer, differentiable) in self.peers.items() if differentiable}
-        yield from self.race("Forward and backward to the waveform", with_gradient(self.mfcc, None), others, self.long.clone().requires_grad_())
+        others = {
+            name: with_gradient(peer, None) for name, (peer, differentiable) in self.peers.items() if differentiable
+        }
+        yield from self.race(
+            "Forward and backward to the waveform",
+            with_gradient(self.mfcc, None),
+            others,
+            self.long.clone().requires_grad_(),
+        )
         ours = torchcep.RootCepstrum(n_mels=40, learn_edges=True, learn_gamma=True, per_band=True).to(self.device)
         plain, learned = peers.plain_root_cepstrum(ours), list(ours.parameters())
         peers.assert_agree("Plain PyTorch", plain(self.long[:1]).detach(), ours(self.long[:1]).detach(), 1e-3)
-        yield from self.race("Forward and backward to edges and exponents", with_gradient(ours, learned), {"plain PyTorch": with_gradient(plain, learned)}, self.long)
+        yield from self.race(
+            "Forward and backward to edges and exponents",
+            with_gradient(ours, learned),
+            {"plain PyTorch": with_gradient(plain, learned)},
+            self.long,
+        )
 
     def compat(self):
         def kaldi(audio):
             return torch.stack([torchaudio.compliance.kaldi.fbank(clip[None], num_mel_bins=80).T for clip in audio])
 
         cases = [("Whisper log-mel", torchcep.compat.whisper.LogMel(), peers.whisper_peers())]
-        cases.append(("Kaldi fbank, 80 bins", torchcep.compat.kaldi.Fbank(num_mel_bins=80), {"torchaudio's Kaldi function": kaldi}))
+        cases.append(
+            (
+                "Kaldi fbank, 80 bins",
+                torchcep.compat.kaldi.Fbank(num_mel_bins=80),
+                {"torchaudio's Kaldi function": kaldi},
+            )
+        )
         for work, ours, others in cases:
             for name, peer in others.items():
                 peers.assert_agree(name, peer(self.long[:1, :16000]), ours(self.long[:1, :16000]), 1e-2)
             yield from self.race(work, ours, others, self.long)
 
     def methods(self):
-        layers = {name: getattr(torchcep, name)().to(self.device) for name in ("DSCC", "CepstralTimeMatrix", "DecorrelatedCepstrum", "PNCC")}
-        times = self.time({name: partial(call, self.long) for name, call in {**layers, "": self.peers["torchaudio"][0]}.items()})
+        layers = {
+            name: getattr(torchcep, name)().to(self.device)
+            for name in ("DSCC", "CepstralTimeMatrix", "DecorrelatedCepstrum", "PNCC")
+        }
+        times = self.time(
+            {name: partial(call, self.long) for name, call in {**layers, "": self.peers["torchaudio"][0]}.items()}
+        )
         yield from ((name, times[name], "torchaudio's MFCC", times[""]) for name in layers)
 
     def spafe(self):
@@ -73,7 +96,10 @@ class Benchmark:
         from spafe.utils.preprocessing import SlidingWindow
 
         def theirs(audio):
-            return [pncc(clip, peers.RATE, 13, nfilts=40, nfft=1024, window=SlidingWindow(0.0256, 0.01, "hamming")) for clip in audio.numpy()]
+            return [
+                pncc(clip, peers.RATE, 13, nfilts=40, nfft=1024, window=SlidingWindow(0.0256, 0.01, "hamming"))
+                for clip in audio.numpy()
+            ]
 
         times = medians({"ours": partial(torchcep.PNCC(), self.long), "theirs": partial(theirs, self.long)}, rounds=1)
         yield "PNCC (one round)", times["ours"], "spafe", times["theirs"]
@@ -92,12 +118,21 @@ class Benchmark:
                 frames += map(online.get_frame, range(len(frames), online.num_frames_ready))
             return np.stack(frames)
 
-        yield from self.race("A stream of 1,000 chunks of 10 ms", ours, {"kaldi-native-fbank": theirs}, self.long[0].split(160))
+        yield from self.race(
+            "A stream of 1,000 chunks of 10 ms", ours, {"kaldi-native-fbank": theirs}, self.long[0].split(160)
+        )
 
     def scaling(self):
         quarter, hour = torch.full((32,), 40_000), self.audio(1, 3600)
-        yield from self.race("A batch that is three quarters padding", partial(self.mfcc, lengths=quarter), {"the same, full": self.mfcc}, self.long)
-        yield from self.race("One clip of 6 minutes", lambda audio: self.mfcc(audio[:, :5_760_000]), {"one of an hour": self.mfcc}, hour)
+        yield from self.race(
+            "A batch that is three quarters padding",
+            partial(self.mfcc, lengths=quarter),
+            {"the same, full": self.mfcc},
+            self.long,
+        )
+        yield from self.race(
+            "One clip of 6 minutes", lambda audio: self.mfcc(audio[:, :5_760_000]), {"one of an hour": self.mfcc}, hour
+        )
         if torch.get_num_threads() > 1:
             for work, audio in (("Forward, 32 clips of 10 s", self.long), ("One clip of 320 s", self.long.view(1, -1))):
                 yield from self.race(work, self.mfcc, {"ourselves on one thread": self.on_one_thread}, audio)
@@ -113,11 +148,16 @@ class Benchmark:
         print("| Work | torchcep, ms | Against | Its ms | Ratio |\n| --- | --- | --- | --- | --- |")
         for section in sections:
             for work, ours, name, theirs in getattr(self, section)():
-                print(f"| {work} | {1000 * ours:.3g} | {name} | {1000 * theirs:.4g} | {theirs / ours:.1f} |", flush=True)
+                print(
+                    f"| {work} | {1000 * ours:.3g} | {name} | {1000 * theirs:.4g} | {theirs / ours:.1f} |", flush=True
+                )
         print("\nAll contenders, ms:\n" + "\n".join(self.details))
 
 
-SECTIONS = {"cpu": ["forward", "backward", "compat", "methods", "stream", "scaling", "spafe"], "cuda": ["forward", "backward", "methods"]}
+SECTIONS = {
+    "cpu": ["forward", "backward", "compat", "methods", "stream", "scaling", "spafe"],
+    "cuda": ["forward", "backward", "methods"],
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
@@ -130,7 +170,11 @@ if __name__ == "__main__":
         parser.error("there is no CUDA device")
     warnings.filterwarnings("ignore", module="torch")
     torch.manual_seed(0)
-    hardware = torch.cuda.get_device_name() if arguments.device == "cuda" else f"{platform.machine()}, {native.instruction_set()}"
+    hardware = (
+        torch.cuda.get_device_name()
+        if arguments.device == "cuda"
+        else f"{platform.machine()}, {native.instruction_set()}"
+    )
     with torchcep.use_backend("triton" if arguments.device == "cuda" else "native"):
         benchmark = Benchmark(arguments.device, arguments.rounds)
         for threads in arguments.threads if arguments.device == "cpu" else [1]:

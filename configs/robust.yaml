@@ -1,1 +1,11 @@
-frontend: {stages: [{type: Branches, branches: [[{type: Root, gamma: 0.25}], [{type: SpectralSubtraction, per_band: true, quantile: 0.3, beta: 0.02}, {type: Root, gamma: 0.15}, DCT, Deltas]]}], normalize: mean_var}
+# Our recommended front-end for noisy speech: two views of 40 mel bands, chosen on validation speakers.
+frontend:
+  n_mels: 40
+  stages:
+    - type: Branches
+      branches:
+        # A large root keeps the spectral peaks, which noise reaches last.
+        - [{type: Root, gamma: 0.25}]
+        # A small root keeps the detail that clean speech needs, once steady noise has been suppressed.
+        - [SuppressNoise, {type: Root, gamma: 0.08}, DCT, {type: Deltas, order: 2}]
+  normalize: mean_var

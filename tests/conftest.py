@@ -10,7 +10,9 @@ if not torch.cuda.is_available():
     # Triton reads this when the kernels are first imported.
     os.environ["TRITON_INTERPRET"] = "1"
 
-settings.register_profile("quick", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck))
+settings.register_profile(
+    "quick", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
+)
 settings.load_profile("quick")
 
 

@@ -18,7 +18,9 @@ def mel_filters(count, n_fft=512, edges=None):
         return 1127 * np.log(1 + np.asarray(hertz) / 700)
 
     points = np.linspace(mel(20), mel(8000), count + 2) if edges is None else mel(edges)
-    return np.array([np.interp(mel(np.fft.rfftfreq(n_fft, 1 / 16000)), points[j : j + 3], [0, 1, 0]) for j in range(count)])
+    return np.array(
+        [np.interp(mel(np.fft.rfftfreq(n_fft, 1 / 16000)), points[j : j + 3], [0, 1, 0]) for j in range(count)]
+    )
 
 
 def bands(signal, count, **options):
@@ -87,7 +89,9 @@ def gammatone_filters():
     assert round(centres[-1]) == 7414
     filters = []
     for centre in centres:
-        magnitude = np.abs(1 + 1j * (np.fft.rfftfreq(1024, 1 / 16000) - centre) / (1.019 * (24.7 + centre / 9.26449))) ** -4
+        magnitude = (
+            np.abs(1 + 1j * (np.fft.rfftfreq(1024, 1 / 16000) - centre) / (1.019 * (24.7 + centre / 9.26449))) ** -4
+        )
         magnitude[magnitude < 0.005 * magnitude.max()] = 0
         filters.append(magnitude**2 / np.sum(magnitude**2))
     return np.array(filters)
@@ -103,7 +107,9 @@ def pncc(signal):
         peak = 0.85 * peak
         masked = np.where(excess[:, t] > peak, excess[:, t], 0.2 * peak)
         peak = np.maximum(peak, excess[:, t])
-        ratio = np.where(medium[:, t] >= 2 * envelope[:, t], np.maximum(masked, floor[:, t]), floor[:, t]) / medium[:, t]
+        ratio = (
+            np.where(medium[:, t] >= 2 * envelope[:, t], np.maximum(masked, floor[:, t]), floor[:, t]) / medium[:, t]
+        )
         weighed = power[:, t] * [ratio[max(band - 4, 0) : band + 5].mean() for band in range(40)]
         mean = weighed.sum() if mean is None else 0.999 * mean + 0.001 * weighed.sum()
         out.append(np.maximum(weighed / mean, 1e-10) ** (1 / 15))

@@ -33,7 +33,11 @@ def brute_force(clips, labels, n_filters, levels):
     while len(bands) > n_filters:
         at = int(np.argmin([distance(bands[i], bands[i + 1]) for i in range(len(bands) - 1)]))
         bands[at : at + 2] = [bands[at] + bands[at + 1]]
-    return [20, *(250 * min(band, key=lambda k: round(sum(distance([k], [j]) for j in band), 9)) for band in bands), 8000]
+    return [
+        20,
+        *(250 * min(band, key=lambda k: round(sum(distance([k], [j]) for j in band), 9)) for band in bands),
+        8000,
+    ]
 
 
 @pytest.mark.parametrize("levels", ["linear", "db"])

@@ -10,7 +10,11 @@ from tests.support import babble, close
 from torchcep import analysis
 
 WHOLE = {"keep_c0": True, "keep_dc": True}
-FRONTENDS = {"cepstra": torchcep.MFCC(), "liftered": torchcep.MFCC(lifter=22), "matrix": torchcep.CepstralTimeMatrix(**WHOLE)}
+FRONTENDS = {
+    "cepstra": torchcep.MFCC(),
+    "liftered": torchcep.MFCC(lifter=22),
+    "matrix": torchcep.CepstralTimeMatrix(**WHOLE),
+}
 
 
 @pytest.fixture(params=FRONTENDS)
@@ -53,7 +57,9 @@ def test_compensation_tends_to_the_clean_model_as_the_noise_vanishes(transform):
 def test_the_wiener_offset_takes_the_noisy_mean_back_to_the_clean_one():
     transform = fft.dct(np.eye(23), norm="ortho", axis=0)
     speech, noise = np.random.default_rng(0).uniform(0.1, 5, (2, 23))
-    offset = analysis.wiener_offsets(*map(torch.tensor, (transform @ np.log(speech), transform @ np.log(noise), transform)))
+    offset = analysis.wiener_offsets(
+        *map(torch.tensor, (transform @ np.log(speech), transform @ np.log(noise), transform))
+    )
     close(transform @ np.log(speech + noise) + offset.numpy(), transform @ np.log(speech), 1e-10)
 
 
@@ -94,9 +100,15 @@ def test_the_distance_is_its_closed_form_and_its_integral_and_zero_to_itself():
     assert not distances.diagonal(0, 1, 2).any()
     gap, first, second = (means[1, 0] - means[1, 2]).numpy(), np.diag(variances[1, 0]), np.diag(variances[1, 2])
     pooled, det = (first + second) / 2, np.linalg.det
-    close(distances[1, 0, 2], gap @ np.linalg.solve(pooled, gap) / 8 + np.log(det(pooled) / np.sqrt(det(first) * det(second))) / 2, 1e-12)
+    close(
+        distances[1, 0, 2],
+        gap @ np.linalg.solve(pooled, gap) / 8 + np.log(det(pooled) / np.sqrt(det(first) * det(second))) / 2,
+        1e-12,
+    )
     overlap = integrate.quad(lambda x: np.sqrt(stats.norm.pdf(x, 0, 1) * stats.norm.pdf(x, 2, 3)), -40, 40)[0]
-    close(analysis.bhattacharyya_distances(torch.tensor([[0.0], [2]]), torch.tensor([[1.0], [9]]))[0, 1], -np.log(overlap))
+    close(
+        analysis.bhattacharyya_distances(torch.tensor([[0.0], [2]]), torch.tensor([[1.0], [9]]))[0, 1], -np.log(overlap)
+    )
 
 
 def test_three_part_gaussians_cut_each_segment_into_thirds():
@@ -117,7 +129,9 @@ def test_three_part_gaussians_cut_each_segment_into_thirds():
 
 def test_phone_by_phone_comparison_and_its_plot(tmp_path):
     ones = torch.ones(3, 1)
-    differences = analysis.compare_separability((torch.tensor([[0.0], [4], [4]]), ones), (torch.tensor([[0.0], [0], [6]]), ones))
+    differences = analysis.compare_separability(
+        (torch.tensor([[0.0], [4], [4]]), ones), (torch.tensor([[0.0], [0], [6]]), ones)
+    )
     close(differences, [2 - 2.25, 1 - 2.25, 1 - 4.5])
     figure = analysis.plot_separability(-differences, ["a", "$b", "c"], tmp_path / "a.png")
     assert figure.axes[0].get_title().startswith("3 of 3") and (tmp_path / "a.png").read_bytes()[:4] == b"\x89PNG"

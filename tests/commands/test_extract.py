@@ -26,7 +26,9 @@ def write(path, audio=AUDIO, rate=16000, subtype="FLOAT", **options):
 @pytest.fixture
 def extract(tmp_path, capsys):
     def run(*arguments, frontend="mfcc", out="out", status=0):
-        assert main(["extract", *map(str, arguments), "--frontend", str(frontend), "--out", str(tmp_path / out)]) == status
+        assert (
+            main(["extract", *map(str, arguments), "--frontend", str(frontend), "--out", str(tmp_path / out)]) == status
+        )
         return capsys.readouterr().err
 
     return run
@@ -37,7 +39,13 @@ def outputs(folder):
 
 
 def test_a_folder_is_mirrored_whatever_the_formats_and_names(tmp_path, extract):
-    forms = {"a.b.WAV": ("WAV", "PCM_24"), "sub dir/café.flac": ("FLAC", "PCM_16"), "c.Ogg": ("OGG", "VORBIS"), "d.mp3": ("MP3", "MPEG_LAYER_III"), "e.sph": ("NIST", "PCM_16")}
+    forms = {
+        "a.b.WAV": ("WAV", "PCM_24"),
+        "sub dir/café.flac": ("FLAC", "PCM_16"),
+        "c.Ogg": ("OGG", "VORBIS"),
+        "d.mp3": ("MP3", "MPEG_LAYER_III"),
+        "e.sph": ("NIST", "PCM_16"),
+    }
     for name, (kind, subtype) in forms.items():
         write(tmp_path / "in" / name, subtype=subtype, format=kind)
     (tmp_path / "in/._a.wav").write_bytes(b"a resource fork")
@@ -70,7 +78,14 @@ def test_bad_files_are_named_and_the_rest_go_on(tmp_path, extract):
     (tmp_path / "in/empty.wav").touch()
     (tmp_path / "in/text.mp3").write_text("hello" * 99)
     said = extract(tmp_path / "in", tmp_path / "absent.wav", status=1)
-    for part in ("nan.wav: it holds NaN", "huge.wav", "cut.flac", "empty.wav: the file is empty", "text.mp3", "absent.wav"):
+    for part in (
+        "nan.wav: it holds NaN",
+        "huge.wav",
+        "cut.flac",
+        "empty.wav: the file is empty",
+        "text.mp3",
+        "absent.wav",
+    ):
         assert part in said
     assert outputs(tmp_path / "out") == ["short.npy", "z.npy"] and np.load(tmp_path / "out/short.npy").shape == (0, 13)
     extract(tmp_path / "in", "--format", "ark", out="a.ark", status=1)
@@ -87,7 +102,14 @@ def test_two_inputs_never_share_an_output(tmp_path, extract):
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
 def test_a_list_is_read_and_its_commands_are_not_run(tmp_path, extract, encoding):
     write(tmp_path / "my clips/é.wav")
-    lines = [f"one {tmp_path}/my clips/é.wav", "", "two\tmy clips\\é.wav ", f"three touch {tmp_path}/ran |", "../four my clips/é.wav", "five"]
+    lines = [
+        f"one {tmp_path}/my clips/é.wav",
+        "",
+        "two\tmy clips\\é.wav ",
+        f"three touch {tmp_path}/ran |",
+        "../four my clips/é.wav",
+        "five",
+    ]
     (tmp_path / "wav.scp").write_text("\r\n".join(lines), encoding)
     said = extract(tmp_path / "wav.scp", status=1)
     assert "commands are not run" in said and "outside the output folder" in said and "'five' has no file" in said

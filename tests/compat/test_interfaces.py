@@ -37,7 +37,9 @@ class Model(torch.nn.Module):
     def __init__(self):
         super().__init__()
         mel = transforms.MelSpectrogram(n_mels=40, window_fn=torch.hamming_window, pad=9, norm="slaney")
-        self.layers = torch.nn.ModuleList([mel, torch.nn.Sequential(transforms.MFCC()), transforms.LFCC(n_lfcc=40), mel])
+        self.layers = torch.nn.ModuleList(
+            [mel, torch.nn.Sequential(transforms.MFCC()), transforms.LFCC(n_lfcc=40), mel]
+        )
         self.head = torch.nn.Conv1d(160, 3, 1)
 
     def forward(self, audio):
@@ -95,7 +97,9 @@ def test_htk_normalises_energy_and_cepstra_apart():
 
 
 def test_an_hcopy_file_with_prefixes_comments_and_a_byte_order_mark(tmp_path):
-    (tmp_path / "a.conf").write_text("# note\r\nHPARM: targetkind = 'FBANK_D' # why\r\n\r\nTARGETRATE=1e5\r\n", "utf-16")
+    (tmp_path / "a.conf").write_text(
+        "# note\r\nHPARM: targetkind = 'FBANK_D' # why\r\n\r\nTARGETRATE=1e5\r\n", "utf-16"
+    )
     assert compat.htk.from_config(tmp_path / "a.conf").n_features == 40
 
 

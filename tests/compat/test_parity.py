@@ -48,14 +48,23 @@ def test_torchaudio_mel_spectrogram_and_mfcc(speech, agree, spectrogram, mel):
     ours, theirs = (module.MelSpectrogram(**options)(audio) for module in (compat.torchaudio, torchaudio.transforms))
     agree("torchaudio MelSpectrogram, dB", decibels(ours), decibels(theirs), 1e-2)
     for name, extra, tolerance in (("dB", {}, 1e-2), ("log", {"log_mels": True, "n_mfcc": 13}, 1e-3)):
-        ours, theirs = (module.MFCC(melkwargs=options, **extra)(audio) for module in (compat.torchaudio, torchaudio.transforms))
+        ours, theirs = (
+            module.MFCC(melkwargs=options, **extra)(audio) for module in (compat.torchaudio, torchaudio.transforms)
+        )
         agree(f"torchaudio MFCC, {name}", ours, theirs, tolerance)
 
 
 @pytest.mark.parametrize("spectrogram", SPECTROGRAMS)
 def test_torchaudio_lfcc(speech, agree, spectrogram):
-    for name, extra, tolerance in (("dB", {"n_filter": 20, "n_lfcc": 20, "norm": None}, 1e-2), ("dB", {}, 1e-2), ("log", {"log_lf": True, "f_max": 4000.0, "n_filter": 60}, 1e-3)):
-        ours, theirs = (module.LFCC(speckwargs=spectrogram, **extra)(speech) for module in (compat.torchaudio, torchaudio.transforms))
+    for name, extra, tolerance in (
+        ("dB", {"n_filter": 20, "n_lfcc": 20, "norm": None}, 1e-2),
+        ("dB", {}, 1e-2),
+        ("log", {"log_lf": True, "f_max": 4000.0, "n_filter": 60}, 1e-3),
+    ):
+        ours, theirs = (
+            module.LFCC(speckwargs=spectrogram, **extra)(speech)
+            for module in (compat.torchaudio, torchaudio.transforms)
+        )
         agree(f"torchaudio LFCC, {name}", ours, theirs, tolerance)
 
 
@@ -65,10 +74,19 @@ KALDI = [
     {"use_energy": True, "htk_compat": True, "raw_energy": False, "window_type": "hamming"},
     {"htk_compat": True, "remove_dc_offset": False, "preemphasis_coefficient": 0.0, "window_type": "hanning"},
     {"num_mel_bins": 40, "low_freq": 64.0, "high_freq": -400.0, "window_type": "blackman", "blackman_coeff": 0.4},
-    {"round_to_power_of_two": False, "frame_length": 20.0, "frame_shift": 25.0, "snip_edges": False, "window_type": "rectangular"},
+    {
+        "round_to_power_of_two": False,
+        "frame_length": 20.0,
+        "frame_shift": 25.0,
+        "snip_edges": False,
+        "window_type": "rectangular",
+    },
     {"sample_frequency": 8000.0},
-]  # fmt: skip
-ONLY_TORCHAUDIO = [{"vtln_warp": 0.9, "subtract_mean": True}, {"vtln_warp": 1.15, "vtln_low": 200.0, "vtln_high": 6000.0, "channel": 1}]
+]
+ONLY_TORCHAUDIO = [
+    {"vtln_warp": 0.9, "subtract_mean": True},
+    {"vtln_warp": 1.15, "vtln_low": 200.0, "vtln_high": 6000.0, "channel": 1},
+]
 
 
 @pytest.mark.parametrize("options", KALDI + ONLY_TORCHAUDIO)
@@ -76,11 +94,15 @@ ONLY_TORCHAUDIO = [{"vtln_warp": 0.9, "subtract_mean": True}, {"vtln_warp": 1.15
 @pytest.mark.parametrize("function", ["fbank", "mfcc"])
 def test_torchaudios_kaldi_functions(speech, agree, function, level, options):
     audio = level * torch.stack([speech, speech.flip(0)])
-    ours, theirs = (getattr(module, function)(audio, **options) for module in (compat.kaldi, torchaudio.compliance.kaldi))
+    ours, theirs = (
+        getattr(module, function)(audio, **options) for module in (compat.kaldi, torchaudio.compliance.kaldi)
+    )
     agree(f"torchaudio kaldi.{function}, log", ours, theirs, 1e-3)
 
 
-@pytest.mark.parametrize("options", [{"num_mel_bins": 80}, {"use_power": False}, {"use_log_fbank": False, "use_energy": True}])
+@pytest.mark.parametrize(
+    "options", [{"num_mel_bins": 80}, {"use_power": False}, {"use_log_fbank": False, "use_energy": True}]
+)
 def test_the_options_of_fbank_alone(speech, agree, options):
     # At 80 bins some filters hold one FFT bin, and there torchaudio's float32 is 1.2e-3 from its own float64.
     ours = compat.kaldi.fbank(32768 * speech[None], **options)
@@ -90,7 +112,13 @@ def test_the_options_of_fbank_alone(speech, agree, options):
     agree("torchaudio kaldi.fbank, log", ours, theirs, 1e-3)
 
 
-KNF_NAMES = {"frame_length": "frame_length_ms", "frame_shift": "frame_shift_ms", "sample_frequency": "samp_freq", "preemphasis_coefficient": "preemph_coeff", "num_mel_bins": "num_bins"}
+KNF_NAMES = {
+    "frame_length": "frame_length_ms",
+    "frame_shift": "frame_shift_ms",
+    "sample_frequency": "samp_freq",
+    "preemphasis_coefficient": "preemph_coeff",
+    "num_mel_bins": "num_bins",
+}
 
 
 @pytest.mark.parametrize("options", KALDI)
@@ -104,7 +132,12 @@ def test_kaldi_native_fbank_on_16_bit_values(speech, agree, kind, options):
     online.accept_waveform(theirs.frame_opts.samp_freq, (32768 * speech).tolist())
     online.input_finished()
     expected = np.array([online.get_frame(frame) for frame in range(online.num_frames_ready)])
-    agree(f"kaldi-native-fbank {kind.lower()}, log", getattr(compat.kaldi, kind.lower())(speech[None], scale=32768, **options), expected, 1e-3)
+    agree(
+        f"kaldi-native-fbank {kind.lower()}, log",
+        getattr(compat.kaldi, kind.lower())(speech[None], scale=32768, **options),
+        expected,
+        1e-3,
+    )
 
 
 @pytest.mark.parametrize(
@@ -112,18 +145,39 @@ def test_kaldi_native_fbank_on_16_bit_values(speech, agree, kind, options):
     [
         {},
         {"sr": 16000, "n_fft": 512, "win_length": 400, "hop_length": 160, "n_mels": 40, "htk": True},
-        {"sr": 16000, "n_fft": 400, "hop_length": None, "center": False, "window": "hamming", "n_mels": 64, "power": 1.0},
-        {"sr": 16000, "n_fft": 1001, "win_length": 800, "pad_mode": "reflect", "window": ("kaiser", 5.0), "fmin": 50, "fmax": 7600},
+        {
+            "sr": 16000,
+            "n_fft": 400,
+            "hop_length": None,
+            "center": False,
+            "window": "hamming",
+            "n_mels": 64,
+            "power": 1.0,
+        },
+        {
+            "sr": 16000,
+            "n_fft": 1001,
+            "win_length": 800,
+            "pad_mode": "reflect",
+            "window": ("kaiser", 5.0),
+            "fmin": 50,
+            "fmax": 7600,
+        },
         {"pad_mode": "symmetric", "window": np.blackman, "fmin": 1200},
     ],
 )
 def test_librosa(speech, agree, options):
     for norm in ("slaney", None, 1, np.inf):
-        ours, theirs = (module.melspectrogram(y=speech.numpy(), norm=norm, **options) for module in (compat.librosa, librosa.feature))
+        ours, theirs = (
+            module.melspectrogram(y=speech.numpy(), norm=norm, **options)
+            for module in (compat.librosa, librosa.feature)
+        )
         assert isinstance(ours, np.ndarray) and ours.dtype == theirs.dtype
         agree("librosa melspectrogram, dB", decibels(ours), decibels(theirs), 1e-2)
     for extra in ({}, {"n_mfcc": 13, "lifter": 22, "mel_norm": None}, {"norm": None}):
-        ours, theirs = (module.mfcc(y=speech.numpy(), **extra, **options) for module in (compat.librosa, librosa.feature))
+        ours, theirs = (
+            module.mfcc(y=speech.numpy(), **extra, **options) for module in (compat.librosa, librosa.feature)
+        )
         agree("librosa mfcc, dB", ours, theirs, 1e-2)
 
 
@@ -140,7 +194,10 @@ def test_whisper(speech, agree, n_mels, seconds):
     agree("Whisper in transformers, log", ours, theirs.input_features[0], 1e-3)
 
 
-@pytest.mark.parametrize(("config", "output"), [("fbank1", "fbank_htk.1"), ("fbank2", "fbank_htk.2"), ("hcopy1", "fea_htk.1"), ("hcopy2", "fea_htk.2")])
+@pytest.mark.parametrize(
+    ("config", "output"),
+    [("fbank1", "fbank_htk.1"), ("fbank2", "fbank_htk.2"), ("hcopy1", "fea_htk.1"), ("hcopy2", "fea_htk.2")],
+)
 def test_htks_own_outputs(data, agree, config, output):
     stored = (data / f"htk/test.wav.{output}").read_bytes()
     frames, _, _, kind = struct.unpack(">iihh", stored[:12])

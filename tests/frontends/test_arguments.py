@@ -69,7 +69,7 @@ def test_parts_that_cannot_share_an_fft_say_why():
 
 def test_stored_statistics_must_be_fitted_first():
     frontend = torchcep.MFCC(lifter="statistical", normalize="stored_mean")
-    with pytest.raises(RuntimeError, match="Call .fit"):
+    with pytest.raises(RuntimeError, match=r"Call \.fit"):
         frontend(babble(1000))
     with pytest.raises(TypeError, match="Pass a list"):
         frontend.fit(iter([babble(1000)]))
@@ -107,11 +107,15 @@ frontend:
 def test_yaml_as_people_save_it(tmp_path, encoding, newline):
     (tmp_path / "a.yaml").write_bytes(YAML.replace("\n", newline).encode(encoding))
     branches = stages.Branches(stages.DCT(), [stages.FrequencyFilter("h2"), stages.DCT(5)])
-    expected = torchcep.FrontEnd(stages.Root(0.2), branches, n_mels=30, floor=0.001, normalize=stages.Normalize(window=50))
+    expected = torchcep.FrontEnd(
+        stages.Root(0.2), branches, n_mels=30, floor=0.001, normalize=stages.Normalize(window=50)
+    )
     assert torch.equal(torchcep.from_config(tmp_path / "a.yaml")(babble(3000)), expected(babble(3000)))
 
 
-BOMB = "a: &a [1, 1, 1, 1, 1, 1, 1, 1]\n" + "".join(f"{b}: &{b} [{', '.join(['*' + a] * 8)}]\n" for a, b in zip("abcdefghi", "bcdefghij", strict=True))
+BOMB = "a: &a [1, 1, 1, 1, 1, 1, 1, 1]\n" + "".join(
+    f"{b}: &{b} [{', '.join(['*' + a] * 8)}]\n" for a, b in zip("abcdefghi", "bcdefghij", strict=True)
+)
 
 
 @pytest.mark.parametrize(

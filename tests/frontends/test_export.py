@@ -9,10 +9,24 @@ import torchcep
 from tests.support import FRONTENDS, babble, close, python
 
 EXAMPLE = babble(3, 4000), torch.tensor([4000, 2000, 3000])
-OTHERS = [(babble(2, 6100, seed=1), torch.tensor([900, 6100])), (babble(5, 2500, seed=2), torch.tensor([2500, 0, 100, 700, 2499]))]
+OTHERS = [
+    (babble(2, 6100, seed=1), torch.tensor([900, 6100])),
+    (babble(5, 2500, seed=2), torch.tensor([2500, 0, 100, 700, 2499])),
+]
 NAMED = ("Fbank", "MFCC", "RootCepstrum", "DSCC", "CepstralTimeMatrix", "DecorrelatedCepstrum", "PNCC", "PCEN")
-# With lengths a graph holds all that it does without, so only the named front-ends are tried both ways.
-both_ways = pytest.mark.parametrize(("name", "inputs"), [(name, 2) for name in FRONTENDS] + [(name, 1) for name in NAMED])
+# An export takes seconds, so the usual run takes those that between them hold every kind of operation.
+USUAL = {
+    (name, 2) for name in (*NAMED[1:], "normalised MFCC", "sliding DSCC", "stored DSCC", "subtracted matrix", "Kaldi")
+}
+USUAL |= {(name, 1) for name in ("Fbank", "MFCC", "DSCC", "Whisper")}
+both_ways = pytest.mark.parametrize(
+    ("name", "inputs"),
+    [
+        pytest.param(name, inputs, marks=() if (name, inputs) in USUAL else pytest.mark.exhaustive)
+        for name in FRONTENDS
+        for inputs in (1, 2)
+    ],
+)
 
 
 def dynamic(inputs):
@@ -60,7 +74,9 @@ def test_compile_takes_one_graph_for_all_shapes(name, inputs):
             close(compiled(*other[:inputs]), frontend(*other[:inputs]))
 
 
-@pytest.mark.parametrize(("name", "backend"), [("RootCepstrum", "inductor"), ("PNCC", "aot_eager"), ("DSCC", "aot_eager")])
+@pytest.mark.parametrize(
+    ("name", "backend"), [("RootCepstrum", "inductor"), ("PNCC", "aot_eager"), ("DSCC", "aot_eager")]
+)
 def test_compiled_training_keeps_the_kernel_and_its_gradients(name, backend):
     torch.compiler.reset()
     frontend = FRONTENDS[name]()

@@ -27,11 +27,20 @@ def backend(request):
     [
         ({}, KALDI),
         ({"window": "povey", "remove_dc": True}, {}),
-        ({"window": "hann", "preemphasis": 0.0, "f_min": 100, "f_max": 7000}, {**KALDI, "window_type": "hanning", "preemphasis_coefficient": 0.0, "low_freq": 100, "high_freq": 7000}),
-        ({"window": "blackman", "n_fft": 400, "hop_length": 80}, {**KALDI, "window_type": "blackman", "round_to_power_of_two": False, "frame_shift": 5}),
-        ({"window": "rectangular", "sample_rate": 8000}, {**KALDI, "window_type": "rectangular", "sample_frequency": 8000}),
+        (
+            {"window": "hann", "preemphasis": 0.0, "f_min": 100, "f_max": 7000},
+            {**KALDI, "window_type": "hanning", "preemphasis_coefficient": 0.0, "low_freq": 100, "high_freq": 7000},
+        ),
+        (
+            {"window": "blackman", "n_fft": 400, "hop_length": 80},
+            {**KALDI, "window_type": "blackman", "round_to_power_of_two": False, "frame_shift": 5},
+        ),
+        (
+            {"window": "rectangular", "sample_rate": 8000},
+            {**KALDI, "window_type": "rectangular", "sample_frequency": 8000},
+        ),
     ],
-)  # fmt: skip
+)
 def test_log_energies_and_mfccs_are_kaldis(speech, ours, theirs, record_property):
     ours = {**ours, "floor": float(np.finfo(np.float32).eps)}
     energies = torchcep.Fbank(n_mels=40, **ours)(speech).T - kaldi.fbank(speech[None], num_mel_bins=40, **theirs)
@@ -56,7 +65,11 @@ def test_given_edges_floor_deltas_and_normalisation():
     assert (logs == np.log(0.01)).any()
     stacked = np.vstack([logs, formulas.deltas(logs), formulas.deltas(formulas.deltas(logs))])
     centred = stacked - stacked.mean(1, keepdims=True)
-    for normalize, expected in ((None, stacked), ("mean", centred), ("mean_var", centred / centred.std(1, keepdims=True))):
+    for normalize, expected in (
+        (None, stacked),
+        ("mean", centred),
+        ("mean_var", centred / centred.std(1, keepdims=True)),
+    ):
         close(torchcep.Fbank(edges=edges, floor=0.01, deltas=2, normalize=normalize)(AUDIO), expected)
 
 
@@ -66,7 +79,10 @@ def test_centred_frames_are_reflected():
 
 
 def test_a_window_given_as_a_tensor_sets_the_length():
-    close(torchcep.Fbank(n_mels=23, window=torch.from_numpy(np.hamming(300)))(AUDIO), np.log(formulas.bands(AUDIO, 23, win=300)))
+    close(
+        torchcep.Fbank(n_mels=23, window=torch.from_numpy(np.hamming(300)))(AUDIO),
+        np.log(formulas.bands(AUDIO, 23, win=300)),
+    )
 
 
 def test_lifters():
@@ -96,7 +112,9 @@ def test_gaussianisation_averages_ties_in_each_of_its_forms():
     sliding = np.array([formulas.gaussianised(values[:, max(t - 6, 0) : t + 1].numpy())[:, -1] for t in range(40)]).T
     close(stages.Gaussianize(window=7)(values), sliding, 1e-6)
     stored = stages.StoredGaussianize().fit(torch.rand(4, 1, 25_000))
-    assert torch.allclose(stored(torch.tensor([[0.1, 0.5, 0.8]])), torch.tensor([special.ndtri([0.1, 0.5, 0.8]).tolist()]), atol=0.03)
+    assert torch.allclose(
+        stored(torch.tensor([[0.1, 0.5, 0.8]])), torch.tensor([special.ndtri([0.1, 0.5, 0.8]).tolist()]), atol=0.03
+    )
 
 
 @pytest.mark.parametrize("keep", [False, True])
@@ -125,8 +143,13 @@ def test_subtraction_by_frames(estimate):
         "quietest": (energies[:, quietest(energies)].mean(1), {}),
         "per band": (np.quantile(energies, 0.2, axis=1, method="lower"), {"per_band": True}),
     }[estimate]
-    expected = formulas.cepstral_time(formulas.stacks(np.log(np.maximum(energies - 1.5 * noise[:, None], 0.1 * energies))))
-    close(torchcep.CepstralTimeMatrix(subtraction=stages.SpectralSubtraction(alpha=1.5, beta=0.1, **options))(AUDIO), expected)
+    expected = formulas.cepstral_time(
+        formulas.stacks(np.log(np.maximum(energies - 1.5 * noise[:, None], 0.1 * energies)))
+    )
+    close(
+        torchcep.CepstralTimeMatrix(subtraction=stages.SpectralSubtraction(alpha=1.5, beta=0.1, **options))(AUDIO),
+        expected,
+    )
 
 
 @pytest.mark.parametrize("given", [False, True])

@@ -95,10 +95,18 @@ def test_inference_on_a_cpu_has_no_python_loop_over_frames():
 
 @settings(max_examples=60)
 @given(
-    st.sampled_from([{}, {"n_mels": 80}, {"n_mels": 110}, {"f_min": 300, "f_max": 3400}, {"edges": [20, 31.25, 62.5, 93.75, 900, 8000], "n_ceps": 2}]),
+    st.sampled_from(
+        [
+            {},
+            {"n_mels": 80},
+            {"n_mels": 110},
+            {"f_min": 300, "f_max": 3400},
+            {"edges": [20, 31.25, 62.5, 93.75, 900, 8000], "n_ceps": 2},
+        ]
+    ),
     st.lists(st.floats(allow_nan=False, allow_infinity=False, width=32) | st.floats(-2, 2), min_size=1, max_size=7),
     st.sampled_from([0.08, 1.0, 1e-4]),
-)  # fmt: skip
+)
 def test_any_finite_parameters_give_valid_edges_and_exponents_with_live_gradients(options, values, gamma):
     frontend = torchcep.RootCepstrum(gamma=gamma, learn_gamma=True, per_band=True, learn_edges=True, **options)
     for parameter in frontend.parameters():

@@ -41,13 +41,17 @@ def test_an_item_does_not_depend_on_its_batch_or_padding(make, backend):
 def test_finite_audio_gives_finite_features_and_gradients(make, backend):
     frontend, square = make(), (torch.arange(3000) % 50 < 25) * 2.0 - 1
     ends_in_silence = torch.cat([AUDIO[0, :800], torch.zeros(2200)])
-    hard = torch.stack([0 * square, square, 32767 * square, square.abs(), 1e-20 * square, ends_in_silence, ends_in_silence.flip(0)])
+    hard = torch.stack(
+        [0 * square, square, 32767 * square, square.abs(), 1e-20 * square, ends_in_silence, ends_in_silence.flip(0)]
+    )
     for audio in (hard, hard[:, : frontend.win_length], hard[:, :100], hard[:, :0], hard[:0]):
         audio = audio.clone().requires_grad_()
         with torchcep.use_backend(backend):
             features = frontend(audio)
         assert features.shape == (len(audio), frontend.n_features, frontend.output_lengths(audio.shape[1]))
-        gradients = torch.autograd.grad(features, [audio, *frontend.parameters()], torch.randn_like(features), materialize_grads=True)
+        gradients = torch.autograd.grad(
+            features, [audio, *frontend.parameters()], torch.randn_like(features), materialize_grads=True
+        )
         assert all(tensor.isfinite().all() for tensor in (features, *gradients))
 
 
@@ -68,7 +72,9 @@ def test_arithmetic_is_float32_whatever_autocast_or_half_say(make):
 def test_state_dict_holds_only_learned_and_fitted_values(make):
     frontend = make()
     fitted = tuple(f"{name}." for name, module in frontend.named_modules() if isinstance(module, FittedStage))
-    assert {name for name in frontend.state_dict() if not name.startswith(fitted)} == set(dict(frontend.named_parameters()))
+    assert {name for name in frontend.state_dict() if not name.startswith(fitted)} == set(
+        dict(frontend.named_parameters())
+    )
     blank = torchcep.from_config(torchcep.frontends.recipes.describe(frontend))
     blank.load_state_dict(frontend.state_dict())
     assert torch.equal(blank(AUDIO), frontend(AUDIO))
@@ -148,7 +154,9 @@ def test_autograd_in_its_other_forms(make):
 def test_forward_mode_and_functional_call():
     frontend, direction = torchcep.RootCepstrum(learn_gamma=True), torch.randn_like(AUDIO)
     with torch.autograd.forward_ad.dual_level():
-        tangent = torch.autograd.forward_ad.unpack_dual(frontend(torch.autograd.forward_ad.make_dual(AUDIO, direction))).tangent
+        tangent = torch.autograd.forward_ad.unpack_dual(
+            frontend(torch.autograd.forward_ad.make_dual(AUDIO, direction))
+        ).tangent
     audio = AUDIO.clone().requires_grad_()
     close(tangent.sum(), (torch.autograd.grad(frontend(audio).sum(), audio)[0] * direction).sum(), 1e-3)
     doubled = {name: torch.full_like(p, 0.25 * 0.693147) for name, p in frontend.named_parameters()}

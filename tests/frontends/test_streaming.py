@@ -11,7 +11,9 @@ from torchcep import compat
 OTHER_FORMS = {
     "sliding MFCC": lambda: torchcep.MFCC(deltas=1, normalize="sliding_mean_var"),
     "DSCC": lambda: torchcep.DSCC(gaussianize="sliding", static=True),
-    "PNCC with DSCC": lambda: torchcep.Combined(torchcep.PNCC(), torchcep.DSCC(win_length=409, n_fft=1024, gaussianize="sliding")),
+    "PNCC with DSCC": lambda: torchcep.Combined(
+        torchcep.PNCC(), torchcep.DSCC(win_length=409, n_fft=1024, gaussianize="sliding")
+    ),
     "Whisper": lambda: compat.whisper.LogMel(top_db=None),
     "torchaudio": lambda: compat.torchaudio.MelSpectrogram(n_fft=512, win_length=301, n_mels=40, center=False),
     "librosa": lambda: compat.librosa.MFCC(top_db=None),

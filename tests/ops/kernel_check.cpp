@@ -56,11 +56,13 @@ Doubles plain_features(const Job& job, const std::vector<Doubles>& in) {
   for (int64_t item = 0; item < job.batch; ++item) {
     const int64_t length = std::clamp<int64_t>(job.lengths[item], 0, job.samples);
     for (int64_t t = 0; length && (t + 1) * job.hop_length <= length + job.extra; ++t) {
-      const Doubles spectrum = plain_spectrum(job, &in[kWaveform][item * job.samples], t * job.hop_length - job.left, length);
+      const Doubles spectrum =
+          plain_spectrum(job, &in[kWaveform][item * job.samples], t * job.hop_length - job.left, length);
       for (int64_t band = 0; band < job.n_bands; ++band) {
         double value = 0, gamma = in[kExponents][band];
         for (int64_t k = 0; k < job.bins(); ++k) {
-          if (k >= job.spans[2 * band] && k < job.spans[2 * band + 1]) value += in[kWeights][band * job.bins() + k] * spectrum[k];
+          if (k >= job.spans[2 * band] && k < job.spans[2 * band + 1])
+            value += in[kWeights][band * job.bins() + k] * spectrum[k];
         }
         const double log = std::log(std::max<double>(value, job.floor));
         const double compressed[] = {value, log, std::exp(gamma * log), std::expm1(gamma * log) / gamma};
@@ -81,11 +83,13 @@ double check_fused(const Kernel& kernel, int64_t n_fft, int64_t most_frames) {
   job.left = between(-2, job.win_length), job.extra = between(-job.win_length, job.hop_length);
   job.padding = between(0, 2), job.remove_dc = between(0, 1), job.compression = between(0, 3);
   job.preemphasis = 0.5f, job.power = 1 + between(0, 2) / 2.f, job.floor = 0.1f;
-  job.batch = 3, job.samples = job.row_stride = between(most_frames / 2, most_frames) * job.hop_length + between(1, n_fft);
+  job.batch = 3,
+  job.samples = job.row_stride = between(most_frames / 2, most_frames) * job.hop_length + between(1, n_fft);
   job.frames = std::max<int64_t>((job.samples + job.extra) / job.hop_length, 0), job.n_bands = between(1, 15);
   const bool has_matrix = between(0, 1);
   job.n_features = has_matrix ? between(1, 15) : job.n_bands;
-  const std::vector<int64_t> lengths{between(-5, 9), between(0, job.samples), job.samples + between(0, 1) * (1LL << 60)};
+  const std::vector<int64_t> lengths{between(-5, 9), between(0, job.samples),
+                                     job.samples + between(0, 1) * (1LL << 60)};
   std::vector<int64_t> spans(2 * job.n_bands);
   for (int64_t& bound : spans) bound = between(-5, job.bins() + 5);
   const Floats window = uniform(job.win_length, 0.5f, 1);
@@ -130,7 +134,8 @@ double check_temporal() {
   Floats values = uniform(batch * channels * frames, -3, 3);
   for (float& value : values) value = std::round(value * 4);
   const std::vector<int64_t> lengths{between(-2, 1), between(0, frames), frames + 9};
-  const Floats taps = uniform(width, -1, 1), start = uniform(batch * channels, 0, 1), rules = uniform(channels * 5, 0, 0.5f);
+  const Floats taps = uniform(width, -1, 1), start = uniform(batch * channels, 0, 1),
+               rules = uniform(channels * 5, 0, 0.5f);
   const Sequences in{values.data(), lengths.data(), batch, channels, frames};
   Floats filtered(values.size()), followed(values.size());
   std::vector<int64_t> ranks(values.size());
@@ -143,7 +148,8 @@ double check_temporal() {
     const int64_t length = in.length_of(row);
     for (int64_t t = 0; t < length; ++t) {
       double sum = 0, rank = -1, y = t ? followed[row * frames + t - 1] : start[row];
-      for (int64_t tap = 0; tap < width; ++tap) sum += taps[tap] * x[std::clamp<int64_t>(t + tap - width / 2, 0, length - 1)];
+      for (int64_t tap = 0; tap < width; ++tap)
+        sum += taps[tap] * x[std::clamp<int64_t>(t + tap - width / 2, 0, length - 1)];
       for (int64_t other = 0; other < length; ++other) rank += (x[other] < x[t]) + (x[other] <= x[t]);
       y = x[t] > rule[0] * y ? rule[1] * y + rule[2] * x[t] : rule[3] * y + rule[4] * x[t];
       const int64_t at = row * frames + t;

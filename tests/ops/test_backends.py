@@ -126,7 +126,8 @@ def test_import_is_light_and_the_kernel_links_no_torch():
     script = """
 import sys, torchcep
 heavy = {"torchaudio", "triton", "lightning", "scipy", "matplotlib", "yaml", "soundfile", "librosa", "torch._dynamo"}
-print(sorted(heavy & set(sys.modules)), torchcep.ops.backends.requested_backend(), torchcep.ops.cpu.native.instruction_set())
+print(sorted(heavy & set(sys.modules)))
+print(torchcep.ops.backends.requested_backend(), torchcep.ops.cpu.native.instruction_set())
 """
     env = {"TORCHCEP_BACKEND": "native", "TORCHCEP_ISA": native.INSTRUCTION_SETS[-1]}
     assert python("-c", script, env=env).split() == ["[]", "native", native.INSTRUCTION_SETS[-1]]

@@ -31,7 +31,9 @@ def test_every_kernel_compiles_for_every_architecture_within_its_means():
 def launches(monkeypatch):
     """Records what would be launched. On meta tensors any wait for the host would raise."""
     recorded = []
-    monkeypatch.setattr("torchcep.ops.cuda.launch.launch", lambda *arguments, **constants: recorded.append((*arguments, constants)))
+    monkeypatch.setattr(
+        "torchcep.ops.cuda.launch.launch", lambda *arguments, **constants: recorded.append((*arguments, constants))
+    )
     return recorded
 
 
@@ -39,7 +41,9 @@ def run_on_meta(batch, samples, wanted=None):
     from torchcep.ops.cuda import launch
 
     frontend = torchcep.RootCepstrum(learn_edges=True, n_mels=40).to("meta")
-    operands = frontend._operands(torch.empty(batch, samples, device="meta"), torch.empty(batch, dtype=torch.int64, device="meta"))
+    operands = frontend._operands(
+        torch.empty(batch, samples, device="meta"), torch.empty(batch, dtype=torch.int64, device="meta")
+    )
     features = launch.forward(operands, frontend._settings)
     if wanted:
         launch.backward(operands, frontend._settings, features, wanted)

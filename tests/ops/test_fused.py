@@ -66,7 +66,9 @@ def assert_matches_reference(kernel, operands, setup, view=lambda waveform: wave
 def cases(draw, largest):
     n_fft = draw(st.sampled_from(sorted(size for size in native.FFT_SIZES if 6 <= size <= largest)))
     win, hop = draw(st.integers(5, n_fft)), draw(st.integers(n_fft // 6, n_fft + 9))
-    left, extra = draw(st.sampled_from([(0, hop - win), (win // 2, hop), (win // 2 - hop // 2, hop // 2), (-3, hop - n_fft)]))
+    left, extra = draw(
+        st.sampled_from([(0, hop - win), (win // 2, hop), (win // 2 - hop // 2, hop // 2), (-3, hop - n_fft)])
+    )
     setup = Settings(
         *(win, hop, n_fft, left, extra),
         padding=draw(st.sampled_from([ZEROS, REFLECT, SYMMETRIC])),
@@ -78,11 +80,18 @@ def cases(draw, largest):
         floor=0.5,
     )
     samples = draw(st.integers(0, win + 20 * hop))
-    lengths = draw(st.lists(st.sampled_from([0, samples, samples // 2, min(samples, win // 3 + 4)]), min_size=1, max_size=3))
+    lengths = draw(
+        st.lists(st.sampled_from([0, samples, samples // 2, min(samples, win // 3 + 4)]), min_size=1, max_size=3)
+    )
     torch.manual_seed(draw(st.integers(0, 1000)))
     sizes = draw(st.integers(1, 18)), draw(st.sampled_from([0, 1, 13, 19]))
     operands = operands_for(setup, len(lengths), samples, lengths if draw(st.booleans()) else None, *sizes)
-    views = [lambda x: x, lambda x: x.mT.contiguous().mT, lambda x: torch.cat([x, x], 1)[:, samples:], lambda x: x[:1].expand_as(x)]
+    views = [
+        lambda x: x,
+        lambda x: x.mT.contiguous().mT,
+        lambda x: torch.cat([x, x], 1)[:, samples:],
+        lambda x: x[:1].expand_as(x),
+    ]
     return operands, setup, draw(st.sampled_from(views))
 
 
@@ -103,7 +112,9 @@ def test_every_even_size_with_factors_2_3_and_5_is_native(kernel):
     for size in sizes:
         setup = BASE._replace(win_length=size, hop_length=size, n_fft=size, left=0, extra=0, compression=NONE)
         operands = operands_for(setup, 1, 2 * size, bands=2)
-        assert_matches_reference(kernel, operands._replace(spans=torch.tensor([[0, size], [size // 5, size // 3 + 1]])), setup)
+        assert_matches_reference(
+            kernel, operands._replace(spans=torch.tensor([[0, size], [size // 5, size // 3 + 1]])), setup
+        )
 
 
 @every_kernel
@@ -132,7 +143,9 @@ def test_spans_and_lengths_out_of_range_are_clamped(kernel):
 @pytest.mark.parametrize("wanted", ["waveform", "weights", "exponents", "matrix"])
 def test_one_gradient_alone_equals_that_of_all(kernel, wanted):
     operands = operands_for(BASE, 1, 40, bands=2)
-    expected = results(operands, BASE, dtype=torch.float64)[1 + ["waveform", "weights", "exponents", "matrix"].index(wanted)]
+    expected = results(operands, BASE, dtype=torch.float64)[
+        1 + ["waveform", "weights", "exponents", "matrix"].index(wanted)
+    ]
     with running_on(kernel) as device:
         moved = Operands(*(None if tensor is None else tensor.to(device) for tensor in operands))
         leaf = getattr(moved, wanted).requires_grad_()
@@ -147,7 +160,9 @@ def test_half_input_is_computed_in_float32(kernel, dtype):
     operands = operands_for(BASE)
     loud = (1000 * operands.waveform).to(dtype)
     with running_on(kernel) as device:
-        moved = Operands(*(None if tensor is None else tensor.to(device) for tensor in operands._replace(waveform=loud)))
+        moved = Operands(
+            *(None if tensor is None else tensor.to(device) for tensor in operands._replace(waveform=loud))
+        )
         features = fused(moved._replace(waveform=moved.waveform.requires_grad_()), BASE)
         assert torch.autograd.grad(features.sum(), moved.waveform)[0].dtype == dtype
     assert features.dtype == torch.float32
@@ -200,7 +215,10 @@ def test_reference_passes_gradcheck_twice_over(compression, power):
     operands = operands_for(setup._replace(compression=ROOT), 2, 11, [11, 7], bands=3, features=2)
 
     def operation(waveform, weights, exponents, matrix):
-        return reference.fused(Operands(waveform, operands.lengths, operands.window.double(), weights, operands.spans, exponents, matrix), setup)
+        return reference.fused(
+            Operands(waveform, operands.lengths, operands.window.double(), weights, operands.spans, exponents, matrix),
+            setup,
+        )
 
     inputs = [tensor.double().requires_grad_() for tensor in operands.differentiable()]
     assert torch.autograd.gradcheck(operation, inputs)
@@ -211,7 +229,9 @@ def test_registration_passes_opcheck():
     operands = operands_for(BASE, lengths=[90, 40])
     for tensor in operands.differentiable():
         tensor.requires_grad_()
-    verdicts = torch.library.opcheck(torch.ops.torchcep.fused, (*operands, list(map(int, BASE[:8])), list(BASE[8:]), "native"))
+    verdicts = torch.library.opcheck(
+        torch.ops.torchcep.fused, (*operands, list(map(int, BASE[:8])), list(BASE[8:]), "native")
+    )
     assert set(verdicts.values()) == {"SUCCESS"}
 
 
@@ -219,12 +239,16 @@ def test_registration_passes_opcheck():
 def test_training_follows_the_references_loss(backend):
     def losses(name, device):
         torch.manual_seed(0)
-        frontend = torchcep.RootCepstrum(n_mels=6, n_ceps=4, n_fft=128, win_length=100, learn_gamma=True, learn_edges=True)
+        frontend = torchcep.RootCepstrum(
+            n_mels=6, n_ceps=4, n_fft=128, win_length=100, learn_gamma=True, learn_edges=True
+        )
         model = torch.nn.Sequential(frontend, torch.nn.Flatten(), torch.nn.Linear(20, 3)).to(device)
         optimizer = torch.optim.Adam(model.parameters(), 0.02)
         for _ in range(4):
             with torchcep.use_backend(name):
-                loss = torch.nn.functional.cross_entropy(model(babble(3, 800).to(device)), torch.arange(3, device=device))
+                loss = torch.nn.functional.cross_entropy(
+                    model(babble(3, 800).to(device)), torch.arange(3, device=device)
+                )
             optimizer.zero_grad()
             loss.backward()
             optimizer.step()

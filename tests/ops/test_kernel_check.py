@@ -23,8 +23,26 @@ def test_kernels_agree_with_a_plain_dft(tmp_path, compiler, flags, emulator, exp
     if missing := [tool for tool in (compiler, *emulator) if not shutil.which(tool)]:
         pytest.skip(f"needs {' and '.join(missing)}")
     sources = [ROOT / "tests/ops/kernel_check.cpp", *(path for path in SOURCES.glob("*.cpp") if path.stem != "module")]
-    build = [compiler, "-std=c++17", "-fno-math-errno", "-w", *flags, f"-I{SOURCES}", *sources, "-ldl", "-o", tmp_path / "check"]
+    build = [
+        compiler,
+        "-std=c++17",
+        "-fno-math-errno",
+        "-w",
+        *flags,
+        f"-I{SOURCES}",
+        *sources,
+        "-ldl",
+        "-o",
+        tmp_path / "check",
+    ]
     subprocess.run(build, check=True)
     # The leak checker needs ptrace, which containers often forbid.
-    result = subprocess.run([*emulator, tmp_path / "check"], capture_output=True, text=True, env={"ASAN_OPTIONS": "detect_leaks=0", "PATH": "/usr/bin:/usr/local/bin"})
-    assert result.returncode == 0 and expected in result.stdout and "agrees" in result.stdout, result.stdout + result.stderr
+    result = subprocess.run(
+        [*emulator, tmp_path / "check"],
+        capture_output=True,
+        text=True,
+        env={"ASAN_OPTIONS": "detect_leaks=0", "PATH": "/usr/bin:/usr/local/bin"},
+    )
+    assert result.returncode == 0 and expected in result.stdout and "agrees" in result.stdout, (
+        result.stdout + result.stderr
+    )

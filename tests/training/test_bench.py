@@ -24,12 +24,24 @@ def sounds(tmp_path):
 
 
 def test_noise_is_added_at_exactly_its_snr_and_the_same_each_time(sounds):
-    conditions = {condition.name: condition for condition in sounds.conditions(Bench(snrs=[7.5, -10], channels=["telephone"]))}
-    assert list(conditions) == ["clean", "white_7.5db", "white_-10db", "hum_7.5db", "hum_-10db", "room_hall", "channel_telephone"]
+    conditions = {
+        condition.name: condition for condition in sounds.conditions(Bench(snrs=[7.5, -10], channels=["telephone"]))
+    }
+    assert list(conditions) == [
+        "clean",
+        "white_7.5db",
+        "white_-10db",
+        "hum_7.5db",
+        "hum_-10db",
+        "room_hall",
+        "channel_telephone",
+    ]
     for condition in (each for each in conditions.values() if each.kind == "noise"):
         noise = condition.apply(SPEECH, 3) - SPEECH
         assert 10 * np.log10(np.sum(SPEECH**2) / np.sum(noise**2)) == pytest.approx(condition.snr, abs=1e-3)
-        assert np.array_equal(condition.apply(SPEECH, 3) - SPEECH, noise) and not np.allclose(condition.apply(SPEECH, 4) - SPEECH, noise)
+        assert np.array_equal(condition.apply(SPEECH, 3) - SPEECH, noise) and not np.allclose(
+            condition.apply(SPEECH, 4) - SPEECH, noise
+        )
         # The recording's digital silence is gone.
         assert np.abs(noise).reshape(-1, 400).max(1).min() > 0.01 * noise.std()
 
@@ -46,7 +58,9 @@ def test_training_and_validation_never_hear_the_tests_noise(sounds):
 
 def test_a_room_starts_at_its_direct_sound_and_the_telephone_passes_its_band(sounds):
     assert np.abs(sounds.rooms["hall"]).argmax() == 16 and np.linalg.norm(sounds.rooms["hall"]) == pytest.approx(1)
-    gains = 20 * np.log10(np.abs(signal.freqz(channel_response("telephone", 16000), worN=[100, 500, 3200, 4000], fs=16000)[1]))
+    gains = 20 * np.log10(
+        np.abs(signal.freqz(channel_response("telephone", 16000), worN=[100, 500, 3200, 4000], fs=16000)[1])
+    )
     assert (np.abs(gains[1:3]) < 0.5).all() and (gains[[0, 3]] < -40).all()
 
 
@@ -54,7 +68,9 @@ def test_batches_hold_like_lengths_and_share_out_every_clip():
     seconds = np.random.default_rng(0).uniform(1, 20, 1000)
     shares = [[indices for _, indices in batches.ShuffledByLength(seconds, 16, 0, rank, 2)] for rank in range(2)]
     assert len(shares[0]) == len(shares[1]) and set(np.concatenate(shares[0] + shares[1])) == set(range(1000))
-    assert sum(len(batch) * seconds[batch].max() for batch in shares[0]) < 1.2 * sum(seconds[batch].sum() for batch in shares[0])
+    assert sum(len(batch) * seconds[batch].max() for batch in shares[0]) < 1.2 * sum(
+        seconds[batch].sum() for batch in shares[0]
+    )
 
 
 def test_no_more_audio_is_kept_than_the_cache_allows(tmp_path, monkeypatch):
@@ -64,7 +80,9 @@ def test_no_more_audio_is_kept_than_the_cache_allows(tmp_path, monkeypatch):
     assert 0 < sum(clip.nbytes for clip in clips._cache.values()) <= 100_000
 
 
-@pytest.mark.parametrize(("said", "heard", "errors"), [("a b c", "a b c", 0), ("a b c", "x b c d", 2), ("a b", "", 2), ("", "a", 1)])
+@pytest.mark.parametrize(
+    ("said", "heard", "errors"), [("a b c", "a b c", 0), ("a b c", "x b c d", 2), ("a b", "", 2), ("", "a", 1)]
+)
 def test_word_errors(said, heard, errors):
     assert word_errors(said, heard) == errors
 
@@ -87,7 +105,9 @@ def test_intervals_and_verdicts():
 
 
 def test_overrides_reach_any_depth():
-    config = load_config("pncc_dscc", ["train.learning_rate=1e-3", "frontend.parts.1.lag=2", "test.snrs=[5]", "train.precision=32"])
+    config = load_config(
+        "pncc_dscc", ["train.learning_rate=1e-3", "frontend.parts.1.lag=2", "test.snrs=[5]", "train.precision=32"]
+    )
     assert (config.train.learning_rate, config.frontend["parts"][1]["lag"], config.test.snrs) == (0.001, 2, [5])
 
 

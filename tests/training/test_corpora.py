@@ -50,7 +50,9 @@ def test_free_spoken_digits(tmp_path):
 
 def test_sphinx(tmp_path):
     corpus = read_corpus(tones.sphinx(tmp_path, speakers=3), Split())
-    assert speakers(corpus)[2] == {"s3", "s4"} and all(set(c.text.lower().split()) <= set(tones.PITCHES) for c in corpus.parts["test"])
+    assert speakers(corpus)[2] == {"s3", "s4"} and all(
+        set(c.text.lower().split()) <= set(tones.PITCHES) for c in corpus.parts["test"]
+    )
 
 
 def test_librispeech(tmp_path):
@@ -65,25 +67,41 @@ def test_kaldi_folders_with_segments(tmp_path):
     audio = tones.speak(tmp_path / "a b.wav", "low mid")
     for part in ("train", "test_clean"):
         (tmp_path / part).mkdir()
-        files = {"wav.scp": f"rec {audio}", "text": "u1 low\nu2 mid  mid", "utt2spk": "u1 x\nu2 y", "segments": "u1 rec 0 0.4\nu2 rec 0.4 -1"}
+        files = {
+            "wav.scp": f"rec {audio}",
+            "text": "u1 low\nu2 mid  mid",
+            "utt2spk": "u1 x\nu2 y",
+            "segments": "u1 rec 0 0.4\nu2 rec 0.4 -1",
+        }
         for name, text in files.items():
             (tmp_path / part / name).write_text(text)
     clips = read_corpus(tmp_path, Split()).parts["test"]
-    assert [(c.text, c.speaker, c.audio.start, c.audio.end) for c in clips] == [("low", "x", 0, 0.4), ("mid mid", "y", 0.4, None)]
+    assert [(c.text, c.speaker, c.audio.start, c.audio.end) for c in clips] == [
+        ("low", "x", 0, 0.4),
+        ("mid mid", "y", 0.4, None),
+    ]
     (tmp_path / "train/wav.scp").write_text("rec sox a.wav -t wav - |")
     with pytest.raises(ValueError, match="commands are not run"):
         read_corpus(tmp_path, Split())
 
 
 MANIFESTS = {
-    "plain.csv": 'path,text,speaker,split,start\nclips/é.wav,"low, mid",a,train,\nclips/é.wav,low,b,dev,\nclips/é.wav,mid,c,test,0.25\n',
-    "excel.CSV": 'sep=;\r\nMy corpus;;;;\r\n;;;;\r\n Audio Path ;Transcript;Speaker ID;Split;Offset;\r\nclips\\é.wav;low, mid;a;Train;;\r\n;;;;\r\nclips/é.wav;low;b;Validation;;\r\nclips/é.wav; mid ;c;TEST;0,25;\r\n',
-    "unicode.txt": "file\tlabel\tclient_id\tset\tstart\né.wav\tlow, mid\ta\ttrain\né.wav\tlow\tb\tval\né.wav\tmid\tc\ttest\t2.5E-01",
+    "plain.csv": 'path,text,speaker,split,start\nclips/é.wav,"low, mid",a,train,\n'
+    "clips/é.wav,low,b,dev,\nclips/é.wav,mid,c,test,0.25\n",
+    "excel.CSV": "sep=;\r\nMy corpus;;;;\r\n;;;;\r\n Audio Path ;Transcript;Speaker ID;Split;Offset;\r\n"
+    "clips\\é.wav;low, mid;a;Train;;\r\n;;;;\r\n"
+    "clips/é.wav;low;b;Validation;;\r\nclips/é.wav; mid ;c;TEST;0,25;\r\n",
+    "unicode.txt": "file\tlabel\tclient_id\tset\tstart\né.wav\tlow, mid\ta\ttrain\n"
+    "é.wav\tlow\tb\tval\né.wav\tmid\tc\ttest\t2.5E-01",
     "nemo.jsonl": "\n\n".join(
         json.dumps({"audio_filepath": "clips/é.wav", "text": text, "speaker": speaker, "split": part, "offset": start})
-        for text, speaker, part, start in (("low, mid", "a", "train", None), ("low", "b", "dev", 0), ("mid", "c", "test", 0.25))
+        for text, speaker, part, start in (
+            ("low, mid", "a", "train", None),
+            ("low", "b", "dev", 0),
+            ("mid", "c", "test", 0.25),
+        )
     ),
-}  # fmt: skip
+}
 
 
 @pytest.mark.parametrize("name", MANIFESTS)
@@ -92,7 +110,9 @@ def test_manifests_as_people_save_them(tmp_path, name, encoding):
     tones.speak(tmp_path / "clips/é.wav", "low")
     (tmp_path / name).write_bytes(MANIFESTS[name].encode(encoding))
     corpus = read_corpus(tmp_path / name, Split())
-    assert [listing(corpus, part) for part in corpus.parts] == [[("é.wav", *row)] for row in (("low, mid", "a"), ("low", "b"), ("mid", "c"))]
+    assert [listing(corpus, part) for part in corpus.parts] == [
+        [("é.wav", *row)] for row in (("low, mid", "a"), ("low", "b"), ("mid", "c"))
+    ]
     assert corpus.parts["test"][0].audio.start == 0.25
 
 
@@ -136,5 +156,9 @@ def test_a_downloaded_corpus_is_read_where_torchaudio_keeps_it(tmp_path, monkeyp
 
 def test_the_real_corpora_have_their_published_sizes(data):
     words, an4 = (read_corpus(data / name, Split()) for name in ("words", "an4"))
-    assert [len(part) for part in words.parts.values()] == [2443, 306, 1325] and list(map(len, speakers(words))) == [140, 22, 77]
+    assert [len(part) for part in words.parts.values()] == [2443, 306, 1325] and list(map(len, speakers(words))) == [
+        140,
+        22,
+        77,
+    ]
     assert (len(an4.parts["train"]) + len(an4.parts["validation"]), len(an4.parts["test"])) == (948, 130)

@@ -65,10 +65,14 @@ def test_a_beam_keeps_fewer_states_alive_and_a_wide_one_changes_nothing(model, m
 
 def test_both_compensations_make_fewer_errors_on_real_noisy_speech(data, tmp_path):
     parts = read_corpus(data / "words", Split()).parts
-    corpus = Corpus("words", {"train": parts["train"][::3], "validation": parts["validation"][:2], "test": parts["test"][::3]})
+    corpus = Corpus(
+        "words", {"train": parts["train"][::3], "validation": parts["validation"][:2], "test": parts["test"][::3]}
+    )
     sounds = Data(corpus, data / "noise")
     test = {"noises": ["helicopter", "street"], "snrs": [5], "channels": []}
-    config = make_config({"frontend": "MFCC", "model": {"type": "hmm", "mixtures": 2}, "train": {"epochs": 6}, "test": test})
+    config = make_config(
+        {"frontend": "MFCC", "model": {"type": "hmm", "mixtures": 2}, "train": {"epochs": 6}, "test": test}
+    )
     plain, audio = run(config, sounds, tmp_path, progress=False)[1]["error_rate"], sounds.at(16000)
     for compensation in ("wiener", "pmc"):
         recogniser = load_recogniser(tmp_path, compensation=compensation)

@@ -46,13 +46,28 @@ def weights(folder):
 def test_a_run_learns_saves_transcribes_and_is_never_overwritten_silently(words, tmp_path, capsys):
     noise, rooms = tones.sounds(tmp_path)
     out = tmp_path / "run"
-    arguments = ["train", "quick", "--data", words, "--noise", noise, *tones.SMALL, "--rooms", rooms, "--out", out, "augment.noise=0.3"]
+    arguments = [
+        "train",
+        "quick",
+        "--data",
+        words,
+        "--noise",
+        noise,
+        *tones.SMALL,
+        "--rooms",
+        rooms,
+        "--out",
+        out,
+        "augment.noise=0.3",
+    ]
     assert command(*arguments) == 0
     found = metrics(out)
     assert list(found["error_rate"]) == ["clean", "white_0db", "hum_0db", "room_hall"]
     assert (found["error_rate"]["clean"], found["clips"], found["backend"]) == (0, 12, "native")
     frontend = torchcep.load(out / "frontend.safetensors")
-    assert (frontend.edges - torchcep.RootCepstrum().edges).abs().max() > 5 and (frontend.gamma - 0.08).abs().max() > 1e-3
+    assert (frontend.edges - torchcep.RootCepstrum().edges).abs().max() > 5 and (
+        frontend.gamma - 0.08
+    ).abs().max() > 1e-3
     assert (out / "frontend.png").read_bytes()[:4] == b"\x89PNG" and "Epoch" in capsys.readouterr().out
 
     assert command("transcribe", out, tones.speak(tmp_path / "a.wav", "high", 99), tmp_path / "gone.wav") == 1
@@ -74,8 +89,12 @@ def test_a_run_saved_in_format_version_1_still_transcribes(tmp_path, capsys):
 @pytest.mark.parametrize(("units", "precision"), [("words", "bf16-mixed"), ("characters", "32")])
 def test_ctc_learns_continuous_speech(tmp_path, units, precision):
     settings = [*tones.SMALL, f"model.units={units}", f"train.precision={precision}", "train.learning_rate=0.03"]
-    settings += ["train.epochs=60", "model.channels=32", "model.layers=3"] if units == "characters" else ["train.epochs=30"]
-    assert command("train", "fbank", "--data", tones.sphinx(tmp_path / "data"), "--out", tmp_path / "run", *settings) == 0
+    settings += (
+        ["train.epochs=60", "model.channels=32", "model.layers=3"] if units == "characters" else ["train.epochs=30"]
+    )
+    assert (
+        command("train", "fbank", "--data", tones.sphinx(tmp_path / "data"), "--out", tmp_path / "run", *settings) == 0
+    )
     found = metrics(tmp_path / "run")
     assert found["words"] > 2 * found["clips"] and found["error_rate"]["clean"] < 0.1
 
@@ -84,11 +103,15 @@ def test_forced_alignment_finds_the_planted_phones(tmp_path):
     data = Data(read_corpus(tones.sphinx(tmp_path / "data"), Split()))
     config = load_config("fbank", [*tones.SMALL, "model.subsampling=2", "model.layers=1", "train.learning_rate=0.03"])
     clips = data.at(16000).clips["test"]
-    for clip, segments in zip(clips.utterances, align(load_recogniser(run(config, data, tmp_path, progress=False)[0]), clips), strict=True):
+    for clip, segments in zip(
+        clips.utterances, align(load_recogniser(run(config, data, tmp_path, progress=False)[0]), clips), strict=True
+    ):
         spoken = [segment for segment in segments if segment.phone != "SIL"]
         assert [segment.phone for segment in spoken] == clip.text.split() and len(segments) == 2 * len(spoken) + 1
         for place, (phone, pause) in enumerate(zip(spoken, segments[2::2], strict=True)):
-            assert 0.35 * place + 0.08 < phone.start < 0.35 * (place + 1) and pause.start == pytest.approx(0.35 * (place + 1), abs=0.02)
+            assert 0.35 * place + 0.08 < phone.start < 0.35 * (place + 1) and pause.start == pytest.approx(
+                0.35 * (place + 1), abs=0.02
+            )
 
 
 @pytest.mark.parametrize("name", shipped_configs())
@@ -126,9 +149,20 @@ def test_bad_input_is_named(words, tmp_path, capsys):
 
 
 def test_a_killed_run_resumes_and_ends_where_an_unbroken_one_does(words, tmp_path, capsys):
-    arguments = ["quick", "--data", words, *tones.SMALL, "train.epochs=15", "augment.noise=0.5", "augment.time_masks=1", "--out"]
+    arguments = [
+        "quick",
+        "--data",
+        words,
+        *tones.SMALL,
+        "train.epochs=15",
+        "augment.noise=0.5",
+        "augment.time_masks=1",
+        "--out",
+    ]
     started = [sys.executable, ROOT / "train.py", *arguments, tmp_path / "killed"]
-    with subprocess.Popen(started, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL, env={**os.environ, "OMP_NUM_THREADS": "1"}) as process:
+    with subprocess.Popen(
+        started, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL, env={**os.environ, "OMP_NUM_THREADS": "1"}
+    ) as process:
         while process.poll() is None and not (tmp_path / "killed/checkpoint.ckpt").exists():
             time.sleep(0.005)
         process.kill()
@@ -201,12 +235,16 @@ def test_a_comparison_goes_on_where_it_stopped_and_keeps_names_as_text(words, tm
 
     monkeypatch.setattr("torchcep.training.run._train_and_test", interrupted_once)
     assert [command(*arguments), command(*arguments)] == [130, 0]
-    assert [config.seed for config in trained] == [0, 0, 1, 1, 1] and {config.model.channels for config in trained} == {64}
+    assert [config.seed for config in trained] == [0, 0, 1, 1, 1] and {config.model.channels for config in trained} == {
+        64
+    }
     page = Page((out / "report.html").read_text())
     assert not page.tags & {"script", "i", "link"} and {odd.stem, "<i>hum_10db"} <= set(page.texts)
     assert len(page.sources) == 3 and all(source.startswith("data:image/png") for source in page.sources)
     rates = [metrics(out / f"mfcc/seed-{seed}")["error_rate"]["white_-10db"] for seed in range(2)]
-    assert json.loads((out / "summary.json").read_text())["mfcc"]["mean"]["white_-10db"] == pytest.approx(sum(rates) / 2)
+    assert json.loads((out / "summary.json").read_text())["mfcc"]["mean"]["white_-10db"] == pytest.approx(
+        sum(rates) / 2
+    )
 
 
 def test_the_claims_command_writes_every_table_and_figure(words, tmp_path, monkeypatch):

@@ -20,7 +20,9 @@ def speak(path, text, seed=0):
 
 
 def word_folders(folder, speakers=10, takes=2):
-    for number, (word, speaker, take) in enumerate((w, s, t) for w in PITCHES for s in range(speakers) for t in range(takes)):
+    for number, (word, speaker, take) in enumerate(
+        (w, s, t) for w in PITCHES for s in range(speakers) for t in range(takes)
+    ):
         speak(folder / word / f"s{speaker}_nohash_{take}.wav", word, number)
     return folder
 
@@ -31,11 +33,17 @@ def sphinx(folder, speakers=10):
     (folder / "etc").mkdir(parents=True)
     (folder / "etc/toy.dic").write_text("".join(f"{word.upper()} {word[0].upper()}\n" for word in PITCHES))
     for part, members in (("train", range(speakers)), ("test", range(speakers, speakers + 2))):
-        clips = {f"s{s}/s{s}-{n}": " ".join(rng.choice(list(PITCHES), rng.integers(2, 5))).upper() for s in members for n in range(6)}
+        clips = {
+            f"s{s}/s{s}-{n}": " ".join(rng.choice(list(PITCHES), rng.integers(2, 5))).upper()
+            for s in members
+            for n in range(6)
+        }
         for name, text in clips.items():
             speak(folder / "wav" / f"{name}.wav", text, rng.integers(9999))
         (folder / f"etc/toy_{part}.fileids").write_text("\n".join(clips))
-        (folder / f"etc/toy_{part}.transcription").write_text("\n".join(f"<s> {t} </s> ({n.split('/')[1]})" for n, t in clips.items()))
+        (folder / f"etc/toy_{part}.transcription").write_text(
+            "\n".join(f"<s> {t} </s> ({n.split('/')[1]})" for n, t in clips.items())
+        )
     return folder
 
 

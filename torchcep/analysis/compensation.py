@@ -87,7 +87,7 @@ def combine_models(
 
     def log_normals(mean: Tensor, variance: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
         groups = (tensor.double().expand(shape).reshape(-1, shape[-1]).split(size) for tensor in (mean, variance))
-        return (_log_normal(*group, inverse) for group in zip(*groups, strict=True))
+        return (_log_normal(some_means, spreads, inverse) for some_means, spreads in zip(*groups, strict=True))
 
     noises = log_normals(noise_mean, noise_variance)
     if noise_mean.ndim == 1:

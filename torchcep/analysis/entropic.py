@@ -9,12 +9,12 @@ from torch import Tensor
 from .._checks import choice, whole
 from ..frontends.options import (
     DEFAULT_F_MIN,
+    DEFAULTS,
     Analysis,
     Options,
     frequency_range,
     make_analysis,
     window_length,
-    DEFAULTS,
 )
 from ..frontends.waveforms import float_samples
 from ..ops import reference

@@ -86,7 +86,7 @@ def plot_learning(before: Mapping[str, list[list[float]]], after: Mapping[str, l
 
 
 def plot_separability(differences: Tensor, phones: Sequence[str], path: StrPath | None = None) -> Any:
-    """Draws the result of `compare_separability` as a bar for each phone. Returns the figure, and saves it to `path`."""
+    """Draws the result of `compare_separability` as a bar for each phone. Returns the figure; `path` saves it."""
     if differences.shape != (len(phones),):
         raise ValueError(f"There are {len(phones)} phones for differences of shape {tuple(differences.shape)}.")
     figure, ((axis,),) = new_figure(1, 1, 10, 3.2)

@@ -13,7 +13,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         "words",
         nargs="*",
         metavar="CONFIG | key=value",
-        help=f"a YAML file or a shipped config's name (default: {_DEFAULT_CONFIG}); then settings such as train.epochs=5",
+        help=f"a YAML file or a shipped config's name (default: {_DEFAULT_CONFIG}); then any settings",
     )
     add_data_options(parser)
     parser.add_argument("--seed", type=int, metavar="N")

@@ -3,7 +3,7 @@
 import functools
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
@@ -63,9 +63,14 @@ def periodic_hann(length: int) -> np.ndarray:
     return np.hanning(length + 1)[:-1]
 
 
+def floored_log_stages(top_db: float | None) -> list[Stage]:
+    """Natural logs, no more than `top_db` below the item's peak."""
+    limit = [] if top_db is None else [LimitRange(number("top_db", top_db) / DECIBELS_PER_NEPER, inplace=True)]
+    return [Log(floor=1e-10), *limit]
+
+
 def decibel_stages(top_db: float | None, matrix: np.ndarray) -> list[Stage]:
-    limit = [] if top_db is None else [LimitRange(number("top_db", top_db) / DECIBELS_PER_NEPER)]
-    return [Log(floor=1e-10), *limit, Project(DECIBELS_PER_NEPER * matrix)]
+    return [*floored_log_stages(top_db), Project(DECIBELS_PER_NEPER * matrix)]
 
 
 @functools.lru_cache(maxsize=32, typed=True)
@@ -110,13 +115,15 @@ class _EnergyFrontEnd(BaseFrontEnd):
             self.energy_filter = Filterbank(np.where(2 * bins % self.n_fft == 0, 1, 2)[None] / self.n_fft)
             self.register_table("energy_window", np.full(self.win_length, float(scale)) if raw else scaled.window)
 
-    def _analyse(self, signal: Tensor, lengths: Tensor | None, settings: Settings) -> Tensor:
-        features = super()._analyse(signal, lengths, settings)
+    def _chunk_analyser(self, signal: Tensor) -> Callable[[Tensor, Settings], Tensor]:
+        return super()._chunk_analyser(signal) if self._energy is None else self._analyse
+
+    def _analyse(self, signal: Tensor, settings: Settings, lengths: Tensor | None = None) -> Tensor:
+        features = super()._analyse(signal, settings, lengths)
         if self._energy is None:
             return features
         preemphasis = 0.0 if self._raw_energy else settings.preemphasis
-        settings = Settings(*settings[:7], LOG, preemphasis, 2.0, self._energy_floor)
-        energy = fused(
-            Operands(signal, lengths, self.energy_window, *self.energy_filter(), None, None).promoted(), settings
-        )
+        settings = settings._replace(compression=LOG, preemphasis=preemphasis, power=2.0, floor=self._energy_floor)
+        weights, spans = self.energy_filter()
+        energy = fused(Operands(signal, lengths, self.energy_window, weights, spans, None, None).promoted(), settings)
         return torch.cat([energy, features] if self._energy == "first" else [features, energy], 1)

@@ -132,7 +132,7 @@ class _Layer(_EnergyFrontEnd):
 
 
 class Fbank(_Layer):
-    """`fbank` as a layer: ``(..., samples)`` and lengths to ``(..., features, frames)``. It dithers in training only."""
+    """`fbank` as a layer: ``(..., samples)`` and lengths to ``(..., features, frames)``. Dither needs train()."""
 
     def __init__(self, **kaldi_options: Any) -> None:
         options = _options("kaldi.Fbank", kaldi_options, _FBANK_NAMES)
@@ -140,7 +140,7 @@ class Fbank(_Layer):
 
 
 class MFCC(_Layer):
-    """`mfcc` as a layer: ``(..., samples)`` and lengths to ``(..., features, frames)``. It dithers in training only."""
+    """`mfcc` as a layer: ``(..., samples)`` and lengths to ``(..., features, frames)``. Dither needs train()."""
 
     def __init__(self, **kaldi_options: Any) -> None:
         options = _options("kaldi.MFCC", kaldi_options, _MFCC_NAMES)

@@ -111,7 +111,7 @@ def _apply(kind: type[MelSpectrogram], y: Any, S: Any, arguments: dict[str, Any]
     if y is None:
         raise TypeError("y, the audio, is missing.")
     if isinstance(y, np.ndarray):
-        return _apply(kind, torch.from_numpy(np.require(y, requirements="CW")), None, arguments).numpy()
+        return _apply(kind, torch.from_numpy(np.require(y, requirements=["C", "W"])), None, arguments).numpy()
     return layer_for(kind, getattr(y, "device", torch.device("cpu")), arguments)(y)
 
 

@@ -170,7 +170,8 @@ class MelSpectrogram(_Transform):
         norm: str | None = None,
         mel_scale: str = "htk",
     ) -> None:
-        given = {"n_fft": n_fft, "win_length": win_length, "hop_length": hop_length, "pad": pad, "window_fn": window_fn}
+        given: dict[str, Any] = {"n_fft": n_fft, "win_length": win_length, "hop_length": hop_length}
+        given |= {"pad": pad, "window_fn": window_fn}
         given |= {"power": power, "normalized": normalized, "wkwargs": wkwargs, "center": center, "pad_mode": pad_mode}
         given |= {"onesided": onesided, "f_min": f_min, "f_max": f_max, "n_mels": n_mels, "norm": norm}
         self._options = options = _filled("MelSpectrogram", {**given, "mel_scale": mel_scale}, _MEL)

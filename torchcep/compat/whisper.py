@@ -4,11 +4,10 @@ import math
 
 import numpy as np
 
-from .._checks import number
 from ..frontends import BaseFrontEnd
 from ..frontends.options import Analysis, frame_settings, like_stft
-from ..stages import LimitRange, Log, Rescale
-from ._shared import DECIBELS_PER_NEPER, hertz_triangles, lenient_filterbank, periodic_hann
+from ..stages import Rescale
+from ._shared import floored_log_stages, hertz_triangles, lenient_filterbank, periodic_hann
 
 __all__ = ["LogMel"]
 
@@ -34,6 +33,5 @@ class LogMel(BaseFrontEnd):
         settings = like_stft(frame_settings(_N_FFT, _HOP_LENGTH, _N_FFT), center=True)._replace(extra=0)
         bins = np.fft.rfftfreq(_N_FFT, 1 / _SAMPLE_RATE)
         filterbank = lenient_filterbank(hertz_triangles("slaney", n_mels, 0, _SAMPLE_RATE / 2, bins, equal_area=True))
-        limit = [] if top_db is None else [LimitRange(number("top_db", top_db) / DECIBELS_PER_NEPER)]
-        stages = [Log(floor=1e-10), *limit, Rescale(1 / (4 * math.log(10)), 1.0)]
+        stages = [*floored_log_stages(top_db), Rescale(1 / (4 * math.log(10)), 1.0, inplace=True)]
         super().__init__(Analysis(_SAMPLE_RATE, settings, periodic_hann(_N_FFT)), filterbank, stages)

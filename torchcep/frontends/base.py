@@ -1,14 +1,14 @@
 """What every front-end does: the fused operation, then the stages that did not fold into it."""
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from .._files import StrPath
-from ..ops.dispatch import fused
+from ..ops.dispatch import FusedWithFixedTables, fused
 from ..ops.settings import NONE, ROOT, Operands, Settings, count_frames
 from ..stages.base import LinearStage, Stage, run_stages
 from ..stages.block import Block
@@ -73,14 +73,14 @@ class BaseFrontEnd(Block):
         return n_channels
 
     def _unfused(self) -> list[Stage]:
-        return list(self._modules["stages"])[self._n_fused :]  # type: ignore[arg-type]
+        return list(self._modules["stages"])[self._n_fused :]  # type: ignore[call-overload]
 
     def forward(self, waveform: Tensor, lengths: Tensor | Sequence[int] | None = None) -> Tensor:
         """`lengths` counts each item's samples in a padded batch; frames past an item's end are 0."""
         signal = self._flat_signal(waveform)
         counts = None if lengths is None else flat_lengths(lengths, waveform, 1, "samples")
         with full_precision(signal):
-            features = self._analyse(signal, counts, self._settings)
+            features = self._analyse(signal, self._settings, counts)
             if stages := self._unfused():
                 frames = None if counts is None else count_frames(counts, self._settings)
                 features = run_stages(stages, features, frames, self.n_features)
@@ -89,7 +89,9 @@ class BaseFrontEnd(Block):
     def _flat_signal(self, waveform: Tensor) -> Tensor:
         # Module.__getattr__ is slow enough to show on a short clip, hence the dictionaries.
         signal = float_samples(waveform, self._buffers["window"].device)  # type: ignore[union-attr]
-        if signal.ndim != 2:
+        if signal.ndim == 1:
+            signal = signal.unsqueeze(0)
+        elif signal.ndim > 2:
             signal = signal.reshape(math.prod(signal.shape[:-1]), signal.shape[-1])
         if self.dither and self.training:
             signal = signal + self.dither * torch.randn_like(signal, dtype=torch.float32)
@@ -103,14 +105,20 @@ class BaseFrontEnd(Block):
             exponents = self.stages[0].exponents(weights.shape[0])  # type: ignore[operator]
         return Operands(signal, lengths, buffers["window"], weights, spans, exponents, buffers["matrix"])
 
-    def _analyse(self, signal: Tensor, lengths: Tensor | None, settings: Settings) -> Tensor:
+    def _analyse(self, signal: Tensor, settings: Settings, lengths: Tensor | None = None) -> Tensor:
         return fused(self._operands(signal, lengths).promoted(), settings)
+
+    def _chunk_analyser(self, signal: Tensor) -> Callable[[Tensor, Settings], Tensor]:
+        """Stands for `_analyse` on signals like this one, with today's learned values."""
+        return FusedWithFixedTables(self._operands(signal, None).promoted(), self._settings)
 
     def _shaped_like(self, features: Tensor, waveform: Tensor) -> Tensor:
         if self._cast_to is not torch.float32:
             # A model cast to half, and fed half or int16, needs half features.
             features = features.to(torch.promote_types(waveform.dtype, self._cast_to))
-        return features if waveform.ndim == 2 else features.view(*waveform.shape[:-1], *features.shape[1:])
+        if waveform.ndim <= 2:
+            return features if waveform.ndim == 2 else features.squeeze(0)
+        return features.view(*waveform.shape[:-1], *features.shape[1:])
 
     def output_lengths(self, lengths: Any) -> Any:
         """The number of frames for each number of samples: an int for an int, else a tensor."""

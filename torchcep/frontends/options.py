@@ -1,7 +1,7 @@
 """The keyword arguments that every front-end takes."""
 
 import inspect
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypedDict
 
 import numpy as np
@@ -60,7 +60,7 @@ DEFAULTS: Options = {
 }
 DEFAULT_F_MIN = 20.0
 
-WINDOWS = {
+WINDOWS: dict[str, Callable[[int], np.ndarray]] = {
     "hamming": np.hamming,
     "hann": np.hanning,
     "povey": lambda length: np.hanning(length).clip(min=0) ** 0.85,

@@ -8,7 +8,6 @@ from ..stages.filterbanks import erb_edge_below
 from .frontend import FrontEnd
 from .options import Options, frequency_range, next_power_of_two, window_length
 
-
 _LOWEST_CENTRE = 200.0
 
 

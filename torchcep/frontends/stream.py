@@ -1,12 +1,13 @@
 """Running a front-end on audio that arrives in chunks."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
-from ..ops.settings import REFLECT, ZEROS
+from ..ops.settings import REFLECT, ZEROS, Settings
 from ..stages.base import Stage
 from ..stages.inputs import full_precision
 from ..stages.streams import ChainStream
@@ -14,9 +15,13 @@ from ..stages.streams import ChainStream
 if TYPE_CHECKING:
     from .base import BaseFrontEnd
 
+_SPARE_SAMPLES = 2048
+
 
 class Stream:
     """For inference: it records no gradients, and its memory does not grow with the audio.
+
+    Do not train the front-end within an utterance: learned filters are read at its first chunk.
 
     Attributes:
         latency: Frame t is returned once ``t * hop_length + latency`` samples have been pushed.
@@ -32,46 +37,54 @@ class Stream:
 
     def _restart(self) -> None:
         self._stages = ChainStream([stage.stream() for stage in self._chain])
-        self._held: Tensor | None = None
-        self._like: Tensor | None = None
+        self._utterance: _Utterance | None = None
         # Where the next frame's hop begins, counted from the first sample held.
         self._position = 0
 
     def push(self, chunk: Tensor) -> Tensor:
         """Takes ``(..., samples)``, of any length, and returns the frames that are now final."""
-        if torch.is_grad_enabled():
-            with torch.no_grad():
-                return self.push(chunk)
-        signal = self._frontend._flat_signal(chunk)
-        if self._like is None or self._held is None:
-            self._like, self._held = chunk[..., :0].clone(), signal[:, :0]
-        elif chunk.shape[:-1] != self._like.shape[:-1]:
+        signal, utterance = self._frontend._flat_signal(chunk), self._utterance
+        if signal.requires_grad:
+            signal = signal.detach()
+        if utterance is None:
+            like, analyse = chunk.detach()[..., :0].clone(), self._frontend._chunk_analyser(signal)
+            utterance = self._utterance = _Utterance(signal[:, :0], like, analyse)
+        elif chunk.shape[:-1] != utterance.like.shape[:-1]:
             raise ValueError(
-                f"This chunk has shape {tuple(chunk.shape)}, but the stream began with {tuple(self._like.shape[:-1])} "
-                "before the samples. Call flush() before changing it."
+                f"This chunk has shape {tuple(chunk.shape)}, but the stream began with "
+                f"{tuple(utterance.like.shape[:-1])} before the samples. Call flush() before changing it."
             )
-        return self._advance(torch.cat([self._held, signal], 1), self._like, last=False)
+        utterance.held = torch.cat((utterance.held, signal), 1)
+        return self._advance(utterance, last=False)
 
-    @torch.no_grad()
     def flush(self) -> Tensor:
         """Returns the remaining frames. The stream is then ready for another utterance."""
-        if self._like is None or self._held is None:
+        if self._utterance is None:
             return self._frontend.window.new_zeros(self._frontend.n_features, 0)
-        features = self._advance(self._held, self._like, last=True)
+        features = self._advance(self._utterance, last=True)
         self._restart()
         return features
 
-    def _advance(self, held: Tensor, like: Tensor, last: bool) -> Tensor:
-        frontend, settings = self._frontend, self._frontend._settings
+    def _advance(self, utterance: "_Utterance", last: bool) -> Tensor:
+        frontend, settings, held = self._frontend, self._frontend._settings, utterance.held
         extra = settings.extra if last else settings.hop_length - self._reach
-        moved = settings._replace(left=settings.left - self._position, extra=extra - self._position)
+        moved = Settings._make((*settings[:3], settings.left - self._position, extra - self._position, *settings[5:]))
         with full_precision(held):
-            analysed = frontend._analyse(held, None, moved)
-            features = self._stages.push(analysed if analysed.numel() else None, last)
-        if features is None:
-            features = analysed.new_zeros(held.shape[0], frontend.n_features, 0)
+            features = analysed = utterance.analyse(held, moved)
+            if self._chain:
+                with torch.no_grad():
+                    staged = self._stages.push(analysed if analysed.numel() else None, last)
+                features = analysed.new_zeros(len(held), frontend.n_features, 0) if staged is None else staged
         self._position += analysed.shape[2] * settings.hop_length
-        # A window's worth always stays, for the reflection at the end.
-        spent = max(min(self._position - settings.left, held.shape[1] - settings.win_length - 1), 0)
-        self._held, self._position = held[:, spent:], self._position - spent
-        return frontend._shaped_like(features, like)
+        # A window's worth always stays, for the reflection at the end. Slicing is slow, so a little more may.
+        spent = min(self._position - settings.left, held.shape[1] - settings.win_length - 1)
+        if spent > _SPARE_SAMPLES:
+            utterance.held, self._position = held[:, spent:], self._position - spent
+        return frontend._shaped_like(features, utterance.like)
+
+
+@dataclass
+class _Utterance:
+    held: Tensor
+    like: Tensor
+    analyse: Callable[[Tensor, Settings], Tensor]

@@ -61,6 +61,7 @@ def can_bypass_dispatcher(signal: Tensor, *others: Tensor | None) -> bool:
 
 def _resolve(name: str, device: torch.device, dtype: torch.dtype, settings: tuple, sizes: tuple[int, int]) -> str:
     backend = name if name != "auto" else "native" if device.type == "cpu" else "triton"
+    obstacle: str | None
     if dtype is not torch.float32:
         obstacle, expected = f"it computes in float32, not {dtype}", True
     elif backend == "native":

@@ -29,6 +29,19 @@ def fused(operands: Operands, settings: Settings) -> Tensor:
     return torch.ops.torchcep.fused(*operands, integers, reals, backend)
 
 
+class FusedWithFixedTables:
+    """For a stream's many small calls: the tables are computed and checked once, and carry no gradient."""
+
+    def __init__(self, operands: Operands, settings: Settings) -> None:
+        operands = Operands._make(None if tensor is None else tensor.detach() for tensor in operands)
+        is_native = choose_backend(operands, settings) == "native" and can_bypass_dispatcher(operands.waveform)
+        self._run = native.forward_checked if is_native else fused
+        self._tables = (native.checked(operands, settings) if is_native else operands)[2:]
+
+    def __call__(self, waveform: Tensor, settings: Settings) -> Tensor:
+        return self._run(Operands(waveform, None, *self._tables), settings)
+
+
 def _launcher(backend: str) -> Any:
     return native if backend == "native" else safety.launcher()
 
@@ -58,7 +71,7 @@ def _backward(grad: Tensor, wanted: list[bool], *arguments: Any) -> list[Tensor]
 
 
 def _backward_shapes(grad: Tensor, wanted: list[bool], *arguments: Any) -> list[Tensor]:
-    return _unpack(arguments)[0].zero_gradients(wanted)
+    return _unpack(arguments)[0].empty_gradients(wanted)
 
 
 def _remember(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:

@@ -68,12 +68,12 @@ class Operands(NamedTuple):
         """With float64 tables, if the waveform is float64."""
         if self.waveform.dtype is not torch.float64:
             return self
-        return self._make(part.double() if part is not None and part.is_floating_point() else part for part in self)
+        return Operands._make(part.double() if part is not None and part.is_floating_point() else part for part in self)
 
-    def zero_gradients(self, wanted: list[bool]) -> list[Tensor]:
-        """Float32 zeros for each wanted gradient, and an empty tensor for each other."""
+    def empty_gradients(self, wanted: list[bool]) -> list[Tensor]:
+        """Room in float32 for each wanted gradient, and a tensor of no size for each other."""
         return [
-            self.window.new_zeros(tensor.shape if want and tensor is not None else 0)
+            self.window.new_empty(tensor.shape if want and tensor is not None else 0)
             for tensor, want in zip(self.differentiable(), wanted, strict=True)
         ]
 

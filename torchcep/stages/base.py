@@ -119,7 +119,9 @@ def across_channels(matrix: Tensor, values: Tensor) -> Tensor:
     if matrix.shape[1] <= 2 * _TERMS_PER_SUM:
         return torch.bmm(matrices, values)
     # One long float32 sum of like terms, such as decibels at their floor, drifts by tens of roundings.
-    return functools.reduce(torch.add, map(torch.bmm, matrices.split(_TERMS_PER_SUM, 2), values.split(_TERMS_PER_SUM, 1)))
+    return functools.reduce(
+        torch.add, map(torch.bmm, matrices.split(_TERMS_PER_SUM, 2), values.split(_TERMS_PER_SUM, 1))
+    )
 
 
 class RecursiveStage(Stage):

@@ -68,8 +68,9 @@ SHAPES = {"mel": (mel_edges, mel_triangles), "gammatone": (erb_edges, gammatones
 
 def spans_of(weights: Any) -> Any:
     """Each filter's first bin with weight, and one past its last."""
-    used = (weights != 0) * 1
+    used = weights != 0
     if isinstance(weights, Tensor):
+        used = used.long()
         return torch.stack([used.argmax(1), weights.shape[1] - used.flip(1).argmax(1)], 1)
     return np.stack([used.argmax(1), weights.shape[1] - used[:, ::-1].argmax(1)], 1) * used.max(1)[:, None]
 

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..ops.backends import needs_plain_torch
 
+_NOTHING_TO_DO = nullcontext()
 _WHOLE_TYPES = (torch.int64, torch.int32, torch.int16, torch.int8, torch.uint8)
 
 
@@ -51,4 +52,4 @@ def full_precision(signal: Tensor) -> AbstractContextManager[Any]:
     """Switches autocast off."""
     if torch._C._is_any_autocast_enabled() and not signal.is_meta:
         return torch.autocast(signal.device.type, enabled=False)
-    return nullcontext()
+    return _NOTHING_TO_DO

@@ -32,7 +32,7 @@ class Normalize(WindowedStage):
 
     def transform(self, values: Tensor, lengths: Tensor | None) -> Tensor:
         # Starting from the first frame makes a constant exactly zero, where a rounded mean would leave noise.
-        shifted = (values if self.window is None else widened(values)) - values[..., :1].detach()
+        shifted = (values if self.window is None else widened(values)) - values.detach()[..., 0, None]
         mean = local_mean(shifted, lengths, self.window)
         centred = shifted - mean
         if not self.variance:

@@ -101,7 +101,7 @@ class Augmenter:
             speech = reverberate(speech, room)
         if rng.random() < settings.noise:
             noise = self._noises[rng.integers(len(self._noises))]
-            speech = add_noise(speech, noise, rng.uniform(*sorted(settings.snr)), rng)
+            speech = add_noise(speech, noise, rng.uniform(min(settings.snr), max(settings.snr)), rng)
         if rng.random() < settings.channels:
             speech = apply_channel(speech, random_channel(rng, self._rate))
         return speech

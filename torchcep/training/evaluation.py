@@ -52,8 +52,7 @@ def evaluate(recogniser: Recogniser, clips: Clips, conditions: Sequence[Conditio
             heard = recogniser.transcribe(*padded(list(map(condition.apply, speech, group))))
             np.add.at(row, speaker_of[group], list(map(str.__ne__ if classifies else word_errors, texts, heard)))
     recogniser.train(was_training)
-    count, words, errors = (
-        sum(parts) for parts in zip(*processes.gathered((sum(map(len, groups)), words, errors)), strict=True)
-    )
+    counts, all_words, all_errors = zip(*processes.gathered((sum(map(len, groups)), words, errors)), strict=True)
+    count, words, errors = sum(counts), np.sum(all_words, 0), np.sum(all_errors, 0)
     by_name = {condition.name: row.tolist() for condition, row in zip(conditions, errors, strict=True)}
     return Scores(count, speakers.tolist(), words.tolist(), by_name)

@@ -28,7 +28,9 @@ from .recogniser import Recogniser
 
 
 class _Task(lightning.LightningModule):
-    def __init__(self, recogniser: Recogniser, config: Config, sampler: ShuffledByLength, validation: Clips, checkpoint: Path) -> None:
+    def __init__(
+        self, recogniser: Recogniser, config: Config, sampler: ShuffledByLength, validation: Clips, checkpoint: Path
+    ) -> None:
         super().__init__()
         self._sampler = sampler
         self.recogniser, self._config, self._validation, self._checkpoint = recogniser, config, validation, checkpoint

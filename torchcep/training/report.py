@@ -34,8 +34,8 @@ def summarise(results: Results) -> dict[str, Any]:
     for label, runs in results.items():
         shifts = {}
         for kind, curve in noise_curves(baseline[0]["conditions"]).items():
-            means = ([_rates(group, name).mean() for name in curve.values()] for group in (runs, baseline))
-            shifts[kind] = snr_shift(list(curve), *means)
+            ours, theirs = ([_rates(group, name).mean() for name in curve.values()] for group in (runs, baseline))
+            shifts[kind] = snr_shift(list(curve), ours, theirs)
         summary[label] = {
             "mean": {name: _rates(runs, name).mean() for name in names},
             "spread": {name: _rates(runs, name).std(ddof=1) if len(runs) > 1 else None for name in names},

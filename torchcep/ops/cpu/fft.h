@@ -120,11 +120,25 @@ TORCHCEP_INLINE BinPair split_bins(const Complex& low, const Complex& high, Twid
   return {even + odd, even - odd};
 }
 
-inline void squared_spectrum(const Complex* __restrict tile, const FftPlan& plan, Vec* __restrict power) {
-  const int points = plan.points;
+// The lanes read too many short streams for the processor to foresee, and a burst of prefetches would stall it.
+// So the loops over bins fetch a cache line at each step.
+struct Prefetcher {
+  const float* samples;
+  int64_t next, end;
+
+  TORCHCEP_INLINE void step() {
+    if (next < end) __builtin_prefetch(samples + next, 0, 2);
+    next += 16;
+  }
+};
+
+inline void squared_spectrum(const Complex* __restrict tile, const FftPlan& plan, Vec* __restrict power,
+                             Prefetcher ahead) {
+  const int64_t points = plan.points;
   const int* place = plan.place.data();
   const Twiddle* split = plan.split.data();
-  for (int k = 0; k <= points / 2; ++k) {
+  for (int64_t k = 0; k <= points / 2; ++k) {
+    ahead.step();
     const BinPair bins = split_bins(tile[place[k]], tile[place[points - k]], split[k]);
     power[points - k] = squared_magnitude(bins.high);
     power[k] = squared_magnitude(bins.low);
@@ -132,22 +146,24 @@ inline void squared_spectrum(const Complex* __restrict tile, const FftPlan& plan
 }
 
 // Replaces the tile by half of its gradient: the window's one half stands in for the square's factor of two.
-inline void squared_spectrum_adjoint(Complex* __restrict tile, const FftPlan& plan, const Vec* __restrict grad) {
-  const int points = plan.points;
+inline void squared_spectrum_adjoint(Complex* __restrict tile, const FftPlan& plan, const Vec* __restrict grad,
+                                     Prefetcher ahead) {
+  const int64_t points = plan.points;
   const int* place = plan.place.data();
   const Twiddle* split = plan.split.data();
-  for (int k = 0; k <= points / 2; ++k) {
+  for (int64_t k = 0; k <= points / 2; ++k) {
+    ahead.step();
     Complex &low = tile[place[k]], &high = tile[place[points - k]];
     const BinPair bins = split_bins(low, high, split[k]);
     const Complex grad_low = bins.low * grad[k];
     const Complex grad_high = bins.high * (2 * k == points ? Vec{} : grad[points - k]);
     const Complex even = grad_low + grad_high;
     const Complex odd = times_minus_i((grad_high - grad_low) * Twiddle{split[k].re, -split[k].im});
-    if (&low == &high) {
-      low = even + odd + conjugate(even - odd);
-    } else {
-      low = even + odd;
-      high = conjugate(even - odd);
-    }
+    Complex to_low = even + odd;
+    const Complex to_high = conjugate(even - odd);
+    if (&low == &high) to_low = to_low + to_high;
+    // Copying whole structs would go through memory in small pieces.
+    high.re = to_high.re, high.im = to_high.im;
+    low.re = to_low.re, low.im = to_low.im;
   }
 }

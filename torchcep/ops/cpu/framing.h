@@ -94,55 +94,64 @@ inline void load_tile(const Work& work, const Frames& frames, float* edges, Vec*
   std::memset(static_cast<void*>(tile + length), 0, (job.n_fft - length) * sizeof(Vec));
 }
 
-// The lanes read too many short streams for the processor to foresee.
-inline void prefetch_next_tile(const Job& job, const Frames& frames) {
-  const float* samples = job.waveform + frames.item * job.row_stride;
-  const int64_t from = std::max<int64_t>(frames.start(job, kLanes - 1) + job.win_length, 0);
-  const int64_t to = std::min(from + kLanes * std::min(job.hop_length, job.win_length), frames.length);
-  for (int64_t n = from; n < to; n += 16) __builtin_prefetch(samples + n, 0, 2);
+// The samples of an item that the tile `tiles_ahead` of this one adds to those of the tile before it.
+inline Prefetcher samples_of_tile(const Job& job, const float* item, const Frames& frames, int tiles_ahead) {
+  const int64_t from = std::max<int64_t>(frames.start(job, tiles_ahead * kLanes - 1) + job.win_length, 0);
+  return {item, from, std::min(from + kLanes * job.hop_length, frames.length)};
 }
 
-// The adjoint of load_tile: adds the tile, which it destroys, to the waveform's gradient.
-inline void scatter_tile(const Job& job, const Frames& frames, float* __restrict edges, Vec* __restrict tile) {
-  const int64_t length = job.win_length;
-  const float preemphasis = job.preemphasis;
-  const float* window = job.window;
-  Vec next{};
-  for (int64_t n = length - 1; n >= 0; --n) {
-    const Vec current = tile[n] * window[n];
-    tile[n] = current - next * preemphasis;
-    next = current;
-  }
-  tile[0] -= next * preemphasis;
-  if (job.remove_dc) {
-    Vec sum{};
-    for (int64_t n = 0; n < length; ++n) sum += tile[n];
-    const Vec mean = sum / float(length);
-    for (int64_t n = 0; n < length; ++n) tile[n] -= mean;
+// The adjoint of Shaper and of the mean's removal, for one sample of every frame after another.
+struct Unshaper {
+  const Vec* tile;
+  const float* window;
+  float preemphasis;
+  Vec mean, current;
+
+  TORCHCEP_INLINE Vec operator()(Vec following) {
+    const Vec grad = current - following * preemphasis - mean;
+    current = following;
+    return grad;
   }
 
+  TORCHCEP_INLINE Vec windowed(int64_t n) const { return tile[n] * window[n]; }
+};
+
+// The adjoint of load_tile: adds the tile to the waveform's gradient.
+inline void scatter_tile(const Job& job, const Frames& frames, float* edges, const Vec* tile) {
+  const int64_t length = job.win_length;
+  float *grad = job.grad_waveform + frames.item * job.samples, *rows[kLanes];
+  for (int lane = 0; lane < kLanes; ++lane) {
+    const bool in_place = lane < frames.count && frames.inside(job, lane);
+    rows[lane] = in_place ? grad + frames.start(job, lane) : edges + lane * length;
+    if (!in_place) std::memset(rows[lane], 0, length * sizeof(float));
+  }
+
+  Unshaper unshape{tile, job.window, job.preemphasis, Vec{}, Vec{}};
+  // The first sample is its own predecessor.
+  unshape.current = unshape.windowed(0) * (1 - job.preemphasis);
+  if (job.remove_dc) {
+    for (int64_t n = 0; n < length; ++n) unshape.mean += unshape.windowed(n);
+    unshape.mean *= (1 - job.preemphasis) / float(length);
+  }
   int64_t n = 0;
-  for (; n + 4 <= length; n += 4) {
-    Vec v[4] = {tile[n], tile[n + 1], tile[n + 2], tile[n + 3]};
+  for (; n + 4 < length; n += 4) {
+    Vec v[4];
+#pragma GCC unroll 4
+    for (int i = 0; i < 4; ++i) v[i] = unshape(unshape.windowed(n + i + 1));
     transpose_quads(v);
 #pragma GCC unroll 4
-    for (int i = 0; i < 4; ++i) store_quads(edges + i * length + n, 4 * length, v[i]);
+    for (int i = 0; i < 4; ++i) add_quads(rows + i, n, v[i]);
   }
   for (; n < length; ++n) {
-    for (int lane = 0; lane < kLanes; ++lane) edges[lane * length + n] = tile[n][lane];
+    const Vec column = unshape(n + 1 < length ? unshape.windowed(n + 1) : Vec{});
+    for (int lane = 0; lane < kLanes; ++lane) rows[lane][n] += column[lane];
   }
 
-  float* grad = job.grad_waveform + frames.item * job.samples;
   for (int lane = 0; lane < frames.count; ++lane) {
-    const float* row = edges + lane * length;
-    const int64_t start = frames.start(job, lane);
-    if (frames.inside(job, lane)) {
-      for (n = 0; n < length; ++n) grad[start + n] += row[n];
-      continue;
-    }
+    if (frames.inside(job, lane)) continue;
     for (n = 0; n < length; ++n) {
-      const int64_t source = job.source_of(start + n, frames.length);
-      if (source >= 0) grad[source] += row[n];
+      const int64_t source = job.source_of(frames.start(job, lane) + n, frames.length);
+      if (source >= 0) grad[source] += rows[lane][n];
     }
   }
 }

@@ -49,7 +49,7 @@ struct Job {
   const float* matrix;     // (n_features, n_bands), or null
   float* features;         // (batch, n_features, frames); backward reads their gradient here
 
-  // Zeroed by the caller; null where no gradient is wanted.
+  // Null where no gradient is wanted. They arrive with any contents.
   float *grad_waveform, *grad_weights, *grad_exponents, *grad_matrix;
 
   const FftPlan* plan;
@@ -74,7 +74,10 @@ struct Job {
   }
 };
 
-// A filter's bins, already within bounds, and where its gradient starts among the sums.
+// Filters are padded with zeros to a multiple of this many weights, and spectra with this many zero bins.
+constexpr int kWeightGroup = 4;
+
+// A filter's bins, already within bounds, and where it starts among the packed weights and among their sums.
 struct Span {
   int64_t first, count, offset;
 };
@@ -93,7 +96,7 @@ struct Layout {
 struct Work {
   const Job& job;
   std::vector<Span> spans;
-  std::vector<float> half_window;
+  std::vector<float> half_window, packed_weights;
   Layout layout;
 };
 

@@ -50,10 +50,14 @@ def obstacle(device: torch.device, settings: Settings) -> str | None:
     return missing
 
 
+def checked(operands: Operands, settings: Settings) -> Operands:
+    if not operands.waveform.is_cpu:
+        raise ValueError(f"The native kernel runs on the CPU, and the input is on {operands.waveform.device}.")
+    return checked_for_kernel(operands, settings)
+
+
 def _launch(operands: Operands, settings: Settings, features: Tensor, gradients: list[Tensor] | None) -> None:
-    waveform, lengths, window, weights, spans, exponents, matrix = checked_for_kernel(operands, settings)
-    if not waveform.is_cpu:
-        raise ValueError(f"The native kernel runs on the CPU, and the input is on {waveform.device}.")
+    waveform, lengths, window, weights, spans, exponents, matrix = operands
     if waveform.dtype is not torch.float32 or waveform.stride(1) != 1 or waveform.is_neg():
         waveform = waveform.float().resolve_neg().contiguous()
     batch, n_features, frames = features.shape
@@ -77,14 +81,20 @@ def _launch(operands: Operands, settings: Settings, features: Tensor, gradients:
     )
 
 
-def forward(operands: Operands, settings: Settings) -> Tensor:
-    features = operands.window.new_empty(operands.output_shape(settings))
+def forward_checked(operands: Operands, settings: Settings) -> Tensor:
+    """For operands that `checked` returned, whose waveform may since have become another 2-D CPU tensor."""
+    features = operands.window.new_empty(*operands.output_shape(settings))
     _launch(operands, settings, features, None)
     return features
 
 
+def forward(operands: Operands, settings: Settings) -> Tensor:
+    return forward_checked(checked(operands, settings), settings)
+
+
 def backward(operands: Operands, settings: Settings, grad: Tensor, wanted: list[bool]) -> list[Tensor]:
-    gradients = operands.zero_gradients(wanted)
+    operands = checked(operands, settings)
+    gradients = operands.empty_gradients(wanted)
     _launch(operands, settings, grad.to("cpu", torch.float32).contiguous(), gradients)
     return gradients
 

@@ -2,6 +2,7 @@
 #include <memory>
 
 #include "job.h"
+#include "pages.h"
 #include "threads.h"
 
 namespace torchcep {
@@ -13,14 +14,19 @@ constexpr int64_t kFramesPerRun = 256;
 constexpr int64_t kShares = 32;
 
 Work prepare(const Job& job) {
-  Work work{job, std::vector<Span>(job.n_bands), std::vector<float>(job.win_length), {}};
+  Work work{job, std::vector<Span>(job.n_bands), std::vector<float>(job.win_length), {}, {}};
   for (int64_t n = 0; n < job.win_length; ++n) work.half_window[n] = job.window[n] / 2;
   int64_t weights = 0;
   for (int64_t band = 0; band < job.n_bands; ++band) {
     const int64_t first = std::clamp<int64_t>(job.spans[2 * band], 0, job.bins());
     const int64_t count = std::clamp<int64_t>(job.spans[2 * band + 1], first, job.bins()) - first;
     work.spans[band] = {first, count, weights};
-    weights += count;
+    weights += (count + kWeightGroup - 1) / kWeightGroup * kWeightGroup;
+  }
+  work.packed_weights.resize(weights);
+  for (int64_t band = 0; band < job.n_bands; ++band) {
+    const Span& span = work.spans[band];
+    std::copy_n(job.weights + band * job.bins() + span.first, span.count, work.packed_weights.data() + span.offset);
   }
   Layout& at = work.layout;
   at.exponent_sums = job.grad_weights ? weights : 0;
@@ -28,13 +34,13 @@ Work prepare(const Job& job) {
   at.n_sums = at.matrix_sums + (job.grad_matrix ? job.n_features * job.n_bands : 0);
   auto reserve = [&](int64_t vectors) { return (at.total += vectors) - vectors; };
   at.tile = reserve(job.n_fft);
-  at.squared = reserve(job.bins());
+  at.squared = reserve(job.bins() + kWeightGroup);
   at.energy = reserve(job.n_bands);
   at.compressed = reserve(job.n_bands);
   at.features = reserve(job.n_features);
   at.grad_bands = reserve(job.n_bands);
-  at.raised = reserve(job.bins());
-  at.grad_spectrum = reserve(job.bins());
+  at.raised = reserve(job.bins() + kWeightGroup);
+  at.grad_spectrum = reserve(job.bins() + kWeightGroup);
   at.edges = reserve(job.win_length);
   at.sums = reserve(at.n_sums);
   return work;
@@ -77,10 +83,20 @@ void zero_padding(const Job& job, int64_t item) {
   }
 }
 
+void zero_in_parallel(float* values, int64_t count, int threads) {
+  constexpr int64_t kBlock = 1 << 19;
+  const int64_t blocks = (count + kBlock - 1) / kBlock;
+  prefer_huge_pages(values, count);
+  parallel_for(useful_threads(threads, blocks, count), blocks, [&](int64_t block, int) {
+    std::fill(values + block * kBlock, values + std::min((block + 1) * kBlock, count), 0.f);
+  });
+}
+
 void write_gradients(const Work& work, const double* sums) {
   const Job& job = work.job;
   for (int64_t band = 0; job.grad_weights && band < job.n_bands; ++band) {
     const Span& span = work.spans[band];
+    std::fill_n(job.grad_weights + band * job.bins(), job.bins(), 0.f);
     std::copy_n(sums + span.offset, span.count, job.grad_weights + band * job.bins() + span.first);
   }
   if (job.grad_exponents) std::copy_n(sums + work.layout.exponent_sums, job.n_bands, job.grad_exponents);
@@ -95,6 +111,7 @@ void forward(const Job& job, const Kernel& kernel, int threads) {
   const int64_t n_runs = runs.size();
   threads = useful_threads(threads, n_runs, job.batch * job.frames * job.n_fft);
   const Scratch scratch(work, kernel, threads);
+  prefer_huge_pages(job.features, job.batch * job.n_features * job.frames);
   parallel_for(threads, n_runs + job.batch, [&](int64_t task, int worker) {
     task < n_runs ? kernel.forward(work, runs[task], scratch.of(worker)) : zero_padding(job, task - n_runs);
   });
@@ -104,6 +121,7 @@ void backward(const Job& job, const Kernel& kernel, int threads) {
   const Work work = prepare(job);
   const int64_t n_sums = work.layout.n_sums, shares = std::max<int64_t>(kShares, threads);
   std::vector<double> sums(shares * n_sums);
+  if (job.grad_waveform) zero_in_parallel(job.grad_waveform, job.batch * job.samples, threads);
   // Neighbouring runs overlap in the waveform, so even and odd ones take turns. Each is longer than a frame's reach.
   const int64_t reach = 2 * (job.win_length + std::abs(job.left) + std::abs(job.extra));
   const int64_t size = (reach / job.hop_length / kFramesPerRun + 1) * kFramesPerRun;

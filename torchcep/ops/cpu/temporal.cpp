@@ -3,6 +3,7 @@
 #include <cstring>
 #include <vector>
 
+#include "pages.h"
 #include "threads.h"
 
 namespace torchcep {
@@ -59,6 +60,7 @@ void sort_entries(uint64_t* entries, uint64_t* spare, int64_t count) {
 
 void filter_frames(const Sequences& in, const float* taps, int64_t filters, int64_t width, float* out, int threads) {
   threads = useful_threads(threads, in.batch, in.rows() * in.frames);
+  prefer_huge_pages(out, filters * in.rows() * in.frames);
   const int64_t room = in.frames + width + 16;
   std::vector<float> scratch(threads * room);
   parallel_for(threads, in.batch, [&](int64_t item, int worker) {
@@ -81,6 +83,7 @@ void filter_frames(const Sequences& in, const float* taps, int64_t filters, int6
 
 void doubled_ranks(const Sequences& in, int64_t* out, int threads) {
   threads = useful_threads(threads, in.rows(), in.rows() * in.frames);
+  prefer_huge_pages(out, in.rows() * in.frames);
   std::vector<uint64_t> scratch(threads * 2 * in.frames);
   parallel_for(threads, in.rows(), [&](int64_t row, int worker) {
     uint64_t* entries = scratch.data() + worker * 2 * in.frames;
@@ -97,6 +100,7 @@ void doubled_ranks(const Sequences& in, int64_t* out, int threads) {
 }
 
 void follow(const Sequences& in, const float* start, const float* rules, float* out, int threads) {
+  prefer_huge_pages(out, in.rows() * in.frames);
   // Four rows a vector: the choice becomes a mask, where a branch would be mispredicted.
   const int64_t groups = (in.rows() + 3) / 4, frames = in.frames;
   parallel_for(useful_threads(threads, groups, in.rows() * frames), groups, [&](int64_t group, int) {

@@ -17,21 +17,19 @@ inline void raise_spectrum(const Job& job, const Vec* squared, Vec* raised) {
   }
 }
 
-inline void apply_filters(const Work& work, const Vec* __restrict spectrum, Vec* __restrict energy) {
-  const int64_t bins = work.job.bins();
-  const float* row = work.job.weights;
+inline void apply_filters(const Work& work, Vec* __restrict spectrum, Vec* __restrict energy) {
+  for (int i = 0; i < kWeightGroup; ++i) spectrum[work.job.bins() + i] = Vec{};
+  const float* packed = work.packed_weights.data();
   for (const Span& span : work.spans) {
-    const float* weight = row + span.first;
-    const Vec* bin = spectrum + span.first;
+    const float *weight = packed + span.offset, *end = weight + span.count;
     Vec even{}, odd{};
-    int64_t k = 0;
-    for (; k + 2 <= span.count; k += 2) {
-      even += bin[k] * weight[k];
-      odd += bin[k + 1] * weight[k + 1];
+    for (const Vec* bin = spectrum + span.first; weight < end; weight += kWeightGroup, bin += kWeightGroup) {
+      even += bin[0] * weight[0];
+      odd += bin[1] * weight[1];
+      even += bin[2] * weight[2];
+      odd += bin[3] * weight[3];
     }
-    if (k < span.count) even += bin[k] * weight[k];
     *energy++ = even + odd;
-    row += bins;
   }
 }
 
@@ -83,10 +81,10 @@ inline const Vec* analyse(const Work& work, const Frames& frames, Vec* scratch) 
   const Layout& at = work.layout;
   Complex* tile = reinterpret_cast<Complex*>(scratch + at.tile);
   load_tile(work, frames, reinterpret_cast<float*>(scratch + at.edges), scratch + at.tile);
-  prefetch_next_tile(job, frames);
   transform<false>(tile, *job.plan);
   Vec* spectrum = scratch + at.squared;
-  squared_spectrum(tile, *job.plan, spectrum);
+  squared_spectrum(tile, *job.plan, spectrum,
+                   samples_of_tile(job, job.waveform + frames.item * job.row_stride, frames, 1));
   if (job.power != 2.f) {
     raise_spectrum(job, spectrum, scratch + at.raised);
     spectrum = scratch + at.raised;
@@ -141,12 +139,16 @@ inline void waveform_adjoint(const Work& work, const Frames& frames, Vec* scratc
   const int64_t bins = job.bins();
   // The squared spectrum is needed again only for a power other than 2; reusing it keeps the tile in cache.
   Vec* __restrict grad = scratch + (job.power == 2.f ? at.squared : at.grad_spectrum);
-  std::memset(static_cast<void*>(grad), 0, bins * sizeof(Vec));
-  for (int64_t band = 0; band < job.n_bands; ++band) {
-    const Span span = work.spans[band];
-    const float* weight = job.weights + band * bins;
-    const Vec grad_energy = scratch[at.grad_bands + band];
-    for (int64_t k = span.first; k < span.first + span.count; ++k) grad[k] += grad_energy * weight[k];
+  std::memset(static_cast<void*>(grad), 0, (bins + kWeightGroup) * sizeof(Vec));
+  const float* packed = work.packed_weights.data();
+  const Vec* grad_bands = scratch + at.grad_bands;
+  for (const Span& span : work.spans) {
+    const float *weight = packed + span.offset, *end = weight + span.count;
+    const Vec grad_energy = *grad_bands++;
+    for (Vec* bin = grad + span.first; weight < end; weight += kWeightGroup, bin += kWeightGroup) {
+#pragma GCC unroll 4
+      for (int i = 0; i < kWeightGroup; ++i) bin[i] += grad_energy * weight[i];
+    }
   }
   if (job.power != 2.f) {
     for (int64_t k = 0; k < bins; ++k) {
@@ -155,7 +157,8 @@ inline void waveform_adjoint(const Work& work, const Frames& frames, Vec* scratc
     }
   }
   Complex* tile = reinterpret_cast<Complex*>(scratch + at.tile);
-  squared_spectrum_adjoint(tile, *job.plan, grad);
+  squared_spectrum_adjoint(tile, *job.plan, grad,
+                           samples_of_tile(job, job.grad_waveform + frames.item * job.samples, frames, 0));
   transform<true>(tile, *job.plan);
   scatter_tile(job, frames, reinterpret_cast<float*>(scratch + at.edges), scratch + at.tile);
 }

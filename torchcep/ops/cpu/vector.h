@@ -79,12 +79,18 @@ TORCHCEP_INLINE Vec load_quads(const float* const* rows, int64_t at) {
 #endif
 }
 
-TORCHCEP_INLINE void store_quads(float* to, int64_t stride, Vec value) {
+// The adjoint of load_quads.
+TORCHCEP_INLINE void add_quads(float* const* rows, int64_t at, Vec value) {
+#if TORCHCEP_LANES == 8 && defined(TORCHCEP_X86)
+  _mm256_storeu2_m128(rows[4] + at, rows[0] + at, load_quads(rows, at) + value);
+#else
 #pragma GCC unroll 4
-  for (int group = 0; group < kLanes / 4; ++group) {
-    const Quad quad{value[4 * group], value[4 * group + 1], value[4 * group + 2], value[4 * group + 3]};
-    std::memcpy(to + group * stride, &quad, sizeof quad);
+  for (int first = 0; first < kLanes; first += 4) {
+    const Quad sum =
+        load<Quad>(rows[first] + at) + Quad{value[first], value[first + 1], value[first + 2], value[first + 3]};
+    std::memcpy(rows[first] + at, &sum, sizeof sum);
   }
+#endif
 }
 
 TORCHCEP_INLINE Vec square_root(Vec x) {

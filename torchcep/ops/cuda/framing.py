@@ -33,7 +33,8 @@ def cut_frames(
     lengths: tl.tensor, n_rows: tl.int64, first_item: tl.int64, first_frame: tl.int64, piece_frames: tl.int64,
     hop_length: tl.int64, extra: tl.int64, samples: tl.int64,
     left: tl.int64, win_length: tl.int32, n_fft: tl.int32, preemphasis: tl.float32,
-    HAS_LENGTHS: tl.constexpr, PADDING: tl.constexpr, REMOVE_DC: tl.constexpr, ROWS: tl.constexpr, SAMPLES: tl.constexpr,
+    HAS_LENGTHS: tl.constexpr, PADDING: tl.constexpr, REMOVE_DC: tl.constexpr,
+    ROWS: tl.constexpr, SAMPLES: tl.constexpr,
 ) -> None:  # fmt: skip
     """Writes ``(rows, n_fft)``: reflected at each item's ends, less the mean, pre-emphasised, windowed, zero-padded."""
     rows = program_range(0, ROWS)[:, None]

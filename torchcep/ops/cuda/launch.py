@@ -157,7 +157,7 @@ def forward(operands: Operands, settings: Settings) -> Tensor:
 
 
 def backward(operands: Operands, settings: Settings, grad: Tensor, wanted: list[bool]) -> list[Tensor]:
-    call, gradients = _Call(operands, settings), operands.zero_gradients(wanted)
+    call, gradients = _Call(operands, settings), [gradient.zero_() for gradient in operands.empty_gradients(wanted)]
     grad_waveform, grad_weights, grad_exponents, grad_matrix = gradients
     wants_waveform, wants_weights, wants_exponents, wants_matrix = (gradient.numel() > 0 for gradient in gradients)
     wants_energy, wants_exponents = wants_waveform or wants_weights, wants_exponents and settings.compression >= ROOT

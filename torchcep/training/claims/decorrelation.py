@@ -5,7 +5,7 @@ from .findings import Claim, claims_table, errors_table, fewer_errors, noisy
 from .lab import Lab
 
 _SHARED = {"win_length": 320, "deltas": 1, "normalize": "mean"}
-_FILTERS = {
+_FILTERS: dict[str, dict[str, object]] = {
     "H1": {"filter": "h1"},
     "H2": {"filter": "h2"},
     "D(z)": {},

@@ -149,7 +149,8 @@ def experiment(lab: Lab) -> list[str]:
     root, log = _deviations(lab, _ROOT), _deviations(lab, _LOG)
     feature_claims = [
         Claim(
-            f"Less deviation of {terms} at 0 dB ({root.rate(terms):.1%} against {log.rate(terms):.1%}; paper 23.5% against 34.2%)",
+            f"Less deviation of {terms} at 0 dB ({root.rate(terms):.1%} against {log.rate(terms):.1%}; "
+            "paper 23.5% against 34.2%)",
             31,
             {"features": reduction(root, log, terms)},
         )

@@ -25,5 +25,5 @@ def fetch(name: str) -> Path:
             return root / "LibriSpeech"
     except (OSError, RuntimeError) as error:
         raise OSError(
-            f"Could not download {name} ({error}). Check the network, or fetch it elsewhere and pass its folder to --data."
+            f"Could not download {name} ({error}). Check the network, or pass a copy's folder to --data."
         ) from error

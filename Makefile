@@ -1,0 +1,29 @@
+PYTHON ?= python3
+BIN := .venv/bin
+KERNEL := $(wildcard torchcep/ops/cpu/*.cpp torchcep/ops/cpu/*.h)
+
+.PHONY: train test lint bench
+
+train: .venv/installed-train
+	$(BIN)/python train.py
+
+test: .venv/installed-test
+	$(BIN)/pytest -q -n 2 --dist worksteal
+
+lint: .venv/installed-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/clang-format --dry-run --Werror $(KERNEL) tests/ops/*.cpp
+
+bench: .venv/installed-bench
+	$(BIN)/python benchmarks/speed.py
+	$(BIN)/python benchmarks/memory.py
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+# One stamp for each extra. A change to the C++ rebuilds the kernel.
+.venv/installed-%: pyproject.toml setup.py $(KERNEL) | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	touch $@
