@@ -39,11 +39,11 @@ def test_onnx_runtime_and_the_exported_program_match_eager(name, inputs, record_
     program = torch.onnx.export(frontend, EXAMPLE[:inputs], dynamic_shapes=dynamic(inputs), verbose=False)
     assert "torchcep" not in {getattr(node.target, "namespace", "") for node in program.exported_program.graph.nodes}
     session = onnxruntime.InferenceSession(program.model_proto.SerializeToString())
-    for other in (*OTHERS, (babble(1, 520), torch.tensor([520]))):
+    for other in (*OTHERS, (babble(1, 520), torch.tensor([520])), (babble(2, 90), torch.tensor([90, 0]))):
         feed = {declared.name: value.numpy() for declared, value in zip(session.get_inputs(), other, strict=False)}
         found, expected = torch.from_numpy(session.run(None, feed)[0]), frontend(*other[:inputs]).detach()
         torch.testing.assert_close(found, expected, atol=1e-3, rtol=0)
-        record_property("ONNX Runtime against eager", float((found - expected).abs().max()))
+        record_property("ONNX Runtime against eager", max((found - expected).abs().flatten().tolist(), default=0))
     close(program.exported_program.module()(*OTHERS[0][:inputs]), frontend(*OTHERS[0][:inputs]), 2e-4)
 
 

@@ -6,6 +6,7 @@ import pytest
 from tests.training import tones
 from torchcep.training.config import Split
 from torchcep.training.corpora import read_corpus
+from torchcep.training.corpora.manifests import read_manifests
 
 
 def listing(corpus, part):
@@ -29,9 +30,10 @@ def test_speech_commands_lists(tmp_path):
     (tmp_path / "validation_list.txt").write_text("mid/s1_nohash_0.wav", "utf-8-sig")
     corpus = read_corpus(tmp_path, Split())
     assert listing(corpus, "test") == [("s0_nohash_0.wav", "low", "s0")] and len(corpus.parts["train"]) == 7
-    (tmp_path / "testing_list.txt").write_text("low/gone.wav")
-    with pytest.raises(ValueError, match=r"testing_list\.txt, line 1"):
-        read_corpus(tmp_path, Split())
+    for text, message in (("low/gone.wav", ", line 1"), ("", " is empty")):
+        (tmp_path / "testing_list.txt").write_text(text)
+        with pytest.raises(ValueError, match=rf"testing_list\.txt{message}"):
+            read_corpus(tmp_path, Split())
 
 
 def test_folders_named_for_their_parts(tmp_path):
@@ -117,10 +119,21 @@ def test_manifests_as_people_save_them(tmp_path, name, encoding):
 
 
 @pytest.mark.parametrize(
+    ("text", "expected"),
+    [('path,text\na.wav,"one,\ntwo"', "one, two"), ('path\ttext\na.wav\t"One," he said', '"One," he said')],
+)
+def test_line_breaks_and_bare_quotes_within_a_transcript(tmp_path, text, expected):
+    tones.speak(tmp_path / "a.wav", "low")
+    (tmp_path / "all.csv").write_text(text)
+    assert read_manifests(tmp_path)["train"][0].text == expected
+
+
+@pytest.mark.parametrize(
     ("text", "message"),
     [
         ("path,text\na.wav,one, two", "line 2: the cells do not line up"),
-        ('path,text\na.wav,"one\na.wav,two', "do not line up"),
+        ('path,text\na.wav,"one\na.wav,two', "line 3: a quote is unclosed"),
+        ("path,text\na.wav,\na.wav, ", "Every transcript of the train part is empty"),
         ("path,text\ngone.wav,one", "line 2: there is no file"),
         ("path,text,split\na.wav,one,spare", "'spare' is not train"),
         ("path,text,start\na.wav,one,soon", "start must be seconds"),

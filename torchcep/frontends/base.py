@@ -79,12 +79,28 @@ class BaseFrontEnd(Block):
         """`lengths` counts each item's samples in a padded batch; frames past an item's end are 0."""
         signal = self._flat_signal(waveform)
         counts = None if lengths is None else flat_lengths(lengths, waveform, 1, "samples")
+        compute = self._exportable_features if torch.compiler.is_exporting() else self._features
         with full_precision(signal):
-            features = self._analyse(signal, self._settings, counts)
-            if stages := self._unfused():
-                frames = None if counts is None else count_frames(counts, self._settings)
-                features = run_stages(stages, features, frames, self.n_features)
+            features = compute(signal, counts)
         return self._shaped_like(features, waveform)
+
+    def _features(self, signal: Tensor, lengths: Tensor | None) -> Tensor:
+        features = self._analyse(signal, self._settings, lengths)
+        if stages := self._unfused():
+            frames = None if lengths is None else count_frames(lengths, self._settings)
+            features = run_stages(stages, features, frames, self.n_features)
+        return features
+
+    def _exportable_features(self, signal: Tensor, lengths: Tensor | None) -> Tensor:
+        """A graph cannot branch on having no frame or one. So it works on two spare frames, and drops them last."""
+        settings, samples = self._settings, signal.shape[1]
+        if lengths is None:
+            lengths = torch.ones(signal.shape[0], dtype=torch.int64, device=signal.device) * samples
+        features = self._features(
+            torch.nn.functional.pad(signal, (0, 2 * settings.hop_length - min(settings.extra, 0))), lengths
+        )
+        frames = torch.sym_max(samples + settings.extra, 0) // settings.hop_length
+        return features.index_select(2, torch.arange(frames, device=signal.device))
 
     def _flat_signal(self, waveform: Tensor) -> Tensor:
         # Module.__getattr__ is slow enough to show on a short clip, hence the dictionaries.

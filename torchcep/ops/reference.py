@@ -30,31 +30,30 @@ def fused(operands: Operands, settings: Settings) -> Tensor:
 
 def cut_frames(waveform: Tensor, lengths: Tensor | None, settings: Settings) -> Tensor:
     """``(batch, samples)`` to ``(batch, frames, win_length)``, each item padded at its own ends."""
-    samples = waveform.shape[1]
     win_length, hop_length, device = settings.win_length, settings.hop_length, waveform.device
+    frames = count_frames(waveform.shape[1], settings)
+    if settings.left != 0 or settings.extra > hop_length - win_length:
+        positions = torch.arange((frames - 1) * hop_length + win_length, device=device) - settings.left
+        waveform = _padded(waveform, lengths, positions, settings.padding)
+    elif lengths is not None:
+        # No frame crosses an item's end, but NaN in the padding would reach the gradients.
+        waveform = torch.where(torch.arange(waveform.shape[1], device=device) < lengths[:, None], waveform, 0)
     if torch.compiler.is_exporting() or torch.jit.is_tracing():
         # Slower than unfold, but it puts no condition on the length.
-        starts = torch.arange(count_frames(samples, settings), device=device) * hop_length
-        positions = starts[:, None] + torch.arange(win_length, device=device)
-        return _padded(waveform, lengths, positions[None] - settings.left, settings.padding)
-    reach = (count_frames(samples, settings) - 1) * hop_length + win_length
-    if lengths is not None or settings.left != 0 or reach > samples:
-        positions = torch.arange(reach, device=device).expand(1, -1) - settings.left
-        waveform = _padded(waveform, lengths, positions, settings.padding)
-    return waveform[:, :reach].unfold(1, win_length, hop_length)
+        starts = torch.arange(frames, device=device) * hop_length
+        return waveform[:, starts[:, None] + torch.arange(win_length, device=device)]
+    return waveform[:, : (frames - 1) * hop_length + win_length].unfold(1, win_length, hop_length)
 
 
 def _padded(waveform: Tensor, lengths: Tensor | None, positions: Tensor, padding: int) -> Tensor:
-    per_item = (-1,) + (1,) * (positions.ndim - 1)
     whole = positions.new_ones(1) * waveform.shape[1]
-    length = (whole if lengths is None else torch.minimum(lengths, whole)).view(per_item)
+    length = (whole if lengths is None else torch.minimum(lengths, whole))[:, None]
     repeats_end = int(padding == SYMMETRIC)
     period = (2 * (length - 1 + repeats_end)).clamp_min(1)
     phase = positions % period
-    source = torch.where(phase < length, phase, period - phase - repeats_end).clamp_min(0) * (length > 0)
-    items = torch.arange(waveform.shape[0], device=waveform.device).view(per_item)
+    source = torch.where(phase < length, phase, period - phase - repeats_end) * (length > 0)
     present = (positions >= 0) & (positions < length) if padding == ZEROS else length > 0
-    return torch.where(present, waveform[items, source], 0)
+    return torch.where(present, waveform.gather(1, source.expand(waveform.shape[0], -1)), 0)
 
 
 def shape_frames(frames: Tensor, window: Tensor, settings: Settings) -> Tensor:

@@ -40,7 +40,7 @@ def count_frames(samples: Count, settings: Settings) -> Count:
         return (samples + settings.extra).clamp_min(0) // settings.hop_length * (samples > 0)
     frames = (samples + settings.extra) // settings.hop_length
     if torch.compiler.is_exporting():
-        # A branch would fix the exported length; exported graphs take input of one frame or more.
+        # A branch would fix the exported length; front-ends pad their input so that there are frames.
         return frames
     return frames if frames > 0 and samples > 0 else 0
 

@@ -19,7 +19,9 @@ class Vocabulary:
     @classmethod
     def of(cls, texts: Sequence[str], model: Model) -> "Vocabulary":
         words = {word for text in texts for word in text.split()}
-        if model.task == "classify" or (model.task == "auto" and all(len(text.split()) == 1 for text in texts)):
+        if model.task == "classify" or (model.task == "auto" and all(len(text.split()) <= 1 for text in texts)):
+            if "" in texts:
+                raise ValueError(f"{texts.count('')} training clips have no label. Label them, or set model.task=ctc.")
             kind = "labels"
         else:
             kind = model.units if model.units != "auto" else "words" if len(words) <= _MOST_WORD_UNITS else "characters"

@@ -63,12 +63,20 @@ class Corpus:
             f"{len(self.parts[part])} {part} clips ({len({clip.speaker for clip in self.parts[part]})} speakers)"
             for part in PARTS
         )
-        return f"{self.layout}: {', '.join(counts)}"
+        clips = [clip for part in PARTS for clip in self.parts[part]]
+        unnamed = len({clip.speaker for clip in clips}) == len(clips)
+        return (
+            f"{self.layout}: {', '.join(counts)}"
+            + "; no speaker is known to recur, so each clip counts as one" * unnamed
+        )
 
 
 def completed(layout: str, parts: Parts, split: Split) -> Corpus:
     """Takes any part that is missing out of the training part, whole speakers at a time."""
     parts = {part: parts.get(part, []) for part in PARTS}
+    for part, clips in parts.items():
+        if clips and not any(clip.text for clip in clips):
+            raise ValueError(f"Every transcript of the {part} part is empty.")
     missing = [part for part in ("test", "validation") if not parts[part]]
     speakers = sorted({clip.speaker for clip in parts["train"]})
     if len(speakers) <= len(missing):

@@ -39,43 +39,48 @@ def _fields(cells: Iterable[tuple[str, Any]]) -> dict[str, str]:
     return {column: by_key[key] for column, key in found.items() if key}
 
 
+def _cells(path: Path, text: str, delimiter: str, quoting: Any = csv.QUOTE_MINIMAL) -> list[tuple[int, list[str]]]:
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True, strict=True, quoting=quoting)
+    try:
+        return [(reader.line_num, row) for row in reader]
+    except csv.Error as error:
+        if delimiter == "\t" and quoting != csv.QUOTE_NONE:
+            # Programs write tab-separated text with no quoting, so a quote there may be part of the speech.
+            return _cells(path, text, delimiter, csv.QUOTE_NONE)
+        raise ValueError(f"{path}, line {reader.line_num}: a quote is unclosed or misplaced ({error}).") from None
+
+
+def _find_header(path: Path, lines: list[str]) -> tuple[int, str]:
+    """The first line, and its delimiter, that names the two needed columns. A title may precede it."""
+    for place, line in enumerate(lines[:20]):
+        for delimiter in ",;\t|":
+            if {"path", "text"} <= _fields((cell.strip(' "'), "") for cell in line.split(delimiter)).keys():
+                return place, delimiter
+    raise ValueError(f"{path} needs a header row with {_NEEDS}.")
+
+
 def _table_rows(path: Path) -> Iterator[Row]:
-    """The header is the first row, under any delimiter, that names the two needed columns. A title may precede it."""
-    text = read_text(path)
-    for delimiter in ",;\t|":
-        reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-        leading = (row for _, row in zip(range(20), reader, strict=False))
-        try:
-            header = next(
-                (row for row in leading if {"path", "text"} <= _fields((cell, "") for cell in row).keys()), None
-            )
-        except csv.Error:
-            continue
-        if header is not None:
-            break
-    else:
-        raise ValueError(f"{path} needs a header row with {_NEEDS}.")
+    lines = read_text(path).split("\n")
+    place, delimiter = _find_header(path, lines)
+    (_, header), *rows = _cells(path, "\n".join([""] * place + lines[place:]), delimiter)[place:]
     names = [_key(name) for name in header if name.strip()]
     if len(set(names)) < len(names):
         raise ValueError(f"{path}: the header names a column twice: {header}.")
-    try:
-        for row in reader:
-            if not "".join(row).strip() or row == header or (row[0].startswith("#") and len(row) < len(header)):
-                continue
-            if any(cell.strip() for cell in row[len(header) :]) or any(
-                "\n" in cell and delimiter in cell for cell in row
-            ):
-                raise ValueError(
-                    f"{path}, line {reader.line_num}: the cells do not line up with the {len(header)} columns. "
-                    f"Put text that holds {delimiter!r} in quotes, and close each quote."
-                )
-            yield reader.line_num, _fields(zip(header, row, strict=False))
-    except csv.Error as error:
-        raise ValueError(f"{path}, line {reader.line_num}: {error}.") from None
+    for number, row in rows:
+        if not "".join(row).strip() or row == header or (row[0].startswith("#") and len(row) < len(header)):
+            continue
+        if any(cell.strip() for cell in row[len(header) :]):
+            raise ValueError(
+                f"{path}, line {number}: the cells do not line up with the {len(header)} columns. "
+                f"Put text that holds {delimiter!r} in quotes."
+            )
+        yield number, _fields(zip(header, row, strict=False))
 
 
 def _json_rows(path: Path) -> Iterator[Row]:
     for number, line in read_lines(path):
+        if line.startswith(("#", "//")):
+            continue
         try:
             record = json.loads(line)
         except (json.JSONDecodeError, RecursionError) as error:

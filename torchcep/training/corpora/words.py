@@ -44,6 +44,8 @@ def read_word_folders(folder: Path) -> Parts | None:
                 raise ValueError(f"{folder / name}, line {number}: {line!r} is not a clip in a word's folder.")
             if listed.setdefault(path, part) != part:
                 raise ValueError(f"{folder / name}, line {number}: {line!r} is in both lists.")
+        if (folder / name).is_file() and part not in listed.values():
+            raise ValueError(f"{folder / name} is empty. Fill it, or delete it to have that part chosen by speaker.")
     parts: Parts = {}
     speakers = _speakers(words)
     for path, word in words.items():

@@ -1,0 +1,90 @@
+"""The examples in the README and the docs run, and their links lead somewhere."""
+
+import re
+import shlex
+import shutil
+
+import pytest
+import yaml
+
+import torchcep
+from tests.support import ROOT
+from tests.training import tones
+from torchcep import cli
+from torchcep.training.config import Config, make_config
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+every_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
+def test_python_and_yaml_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {"__name__": "example"}
+    for code in blocks(page, "python"):
+        exec(compile(code, page, "exec"), names)
+    assert "torchcep" in names
+    for text in blocks(page, "yaml"):
+        assert torchcep.from_config(yaml.safe_load(text)).n_features > 0
+
+
+def commands(page):
+    """The arguments of each line that calls the command line."""
+    for line in "\n".join(blocks(page, "sh")).replace("\\\n", " ").splitlines():
+        if found := re.match(r"(?:\S*torchcep |.*(train)\.py )(.*)", line):
+            yield [*filter(None, [found[1]]), *shlex.split(found[2], comments=True)]
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_shell_examples_run_on_toy_data(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for name in ("DIR", "WORDS", "clips"):
+        tones.word_folders(tmp_path / name, 3, 1)
+    tones.sphinx(tmp_path / "AN4", 3)
+    for made, name in zip(tones.sounds(tmp_path), ("NOISE", "ROOMS"), strict=True):
+        made.rename(name)
+    for name in ("one.wav", "one.flac", "two.flac"):
+        tones.speak(tmp_path / name, "low")
+    (tmp_path / "wav.scp").write_text("key two.flac")
+    (tmp_path / "my.yaml").write_text("frontend: PNCC")
+    shutil.copytree(ROOT / "configs", "configs")
+    monkeypatch.setattr("torchcep.training.run.save_figure", lambda *arguments: None)
+    monkeypatch.setattr("torchcep.training.report._embedded", lambda figure: "")
+    found = [arguments for page in PAGES for arguments in commands(page)]
+    assert len(found) >= 10
+    for arguments in sorted(found, key=lambda arguments: arguments[0] != "train"):
+        if arguments[0] == "claims":
+            # A test of its own runs this one.
+            assert cli._parse(arguments)[1].seeds > 0
+            continue
+        if arguments[0] in ("train", "compare"):
+            arguments += [
+                *tones.SMALL,
+                "train.epochs=1",
+                "--overwrite",
+                *(["--seeds=1"] if arguments[0] == "compare" else []),
+            ]
+        assert cli.main(arguments) == 0, arguments
+
+
+@every_page
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
+        path = page.parent / target if target else page
+        assert path.exists(), target
+        if anchor:
+            assert anchor in [
+                title.lower().replace(" ", "-") for title in re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE)
+            ]
+
+
+def test_every_setting_and_stage_is_documented():
+    settings, reference = ((ROOT / f"docs/{name}.md").read_text() for name in ("training", "reference"))
+    config = make_config({"frontend": "MFCC"}).as_dict()
+    for section in Config.__annotations__.keys() - {"frontend", "seed"}:
+        assert all(f".{key}`" in settings for key in config[section]), section
+    assert all(f"`{name}`" in reference for name in (*torchcep.stages.__all__, *torchcep.Options.__annotations__))
