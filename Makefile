@@ -14,7 +14,7 @@ lint: .venv/installed-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/clang-format --dry-run --Werror $(KERNEL) tests/ops/*.cpp
+	$(BIN)/clang-format --dry-run --Werror $(KERNEL) tests/ops/*.cpp benchmarks/*.cpp
 
 bench: .venv/installed-bench
 	$(BIN)/python benchmarks/speed.py

@@ -5,7 +5,6 @@ With --traffic, counts launches and bytes instead, beside torchaudio's.
 """
 
 import argparse
-import inspect
 import json
 import re
 import subprocess
@@ -15,18 +14,16 @@ from unittest import mock
 
 import torch
 import triton
-import triton.language as tl
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 from triton.backends.compiler import GPUTarget
-from triton.compiler import ASTSource
+from triton.compiler import ASTSource, make_backend
+from triton.runtime.jit import create_function_from_signature
 
 import torchcep
 from torchcep.ops.cuda import launch
 
 ARCHITECTURES = (75, 80, 86, 90, 120)
-POINTERS = {torch.float32: "*fp32", torch.float16: "*fp16", torch.bfloat16: "*bf16", torch.int64: "*i64"}
-SCALARS = {tl.int32: "i32", tl.int64: "i64", tl.float32: "fp32"}
 
 # Between them these take every branch that is chosen at compile time: (front-end, input type, with lengths).
 SETUPS = [
@@ -42,13 +39,10 @@ def recorded_launches():
     found = {}
 
     def record(kernel, grid, *arguments, **constants):
-        parameters = inspect.signature(kernel.fn).parameters
-        types = {
-            name: POINTERS[value.dtype] if isinstance(value, torch.Tensor) else SCALARS[parameters[name].annotation]
-            for name, value in zip(parameters, arguments, strict=False)
-        }
-        types = {name: types.get(name, "constexpr") for name in parameters}
-        found[kernel.__name__, str(types), str(constants)] = kernel, types, constants
+        # Triton's own binder, as a launch on a GPU runs it: a type, and what it specialises on, for each argument.
+        bind = create_function_from_signature(kernel.signature, kernel.params, make_backend(GPUTarget("cuda", 80, 32)))
+        bound = dict(zip(kernel.arg_names, bind(*arguments, **constants)[1], strict=True))
+        found[kernel.__name__, str(bound)] = kernel, bound, constants
 
     with mock.patch.object(launch, "launch", record):
         for frontend, dtype, has_lengths in SETUPS:
@@ -58,9 +52,9 @@ def recorded_launches():
     return found.values()
 
 
-def build(kernel, types, constants, architecture):
-    target, options = GPUTarget("cuda", architecture, 32), {"num_warps": launch.WARPS}
-    compiled = triton.compile(ASTSource(kernel, types, constants), target=target, options=options)
+def build(kernel, bound, constants, architecture):
+    source = ASTSource(kernel, {name: kind for name, (kind, _) in bound.items()}, constants)
+    compiled = triton.compile(source, target=GPUTarget("cuda", architecture, 32), options=launch.OPTIONS)
     with tempfile.TemporaryDirectory() as folder:
         cubin = Path(folder) / "kernel.cubin"
         cubin.write_bytes(compiled.asm["cubin"])
@@ -75,7 +69,7 @@ def build(kernel, types, constants, architecture):
         "shared_bytes": compiled.metadata.shared + used["SHARED"],
         "tf32": any("tf32" in line for line in instructions),
         "atomics": any(re.search(r"\b(atom|red)\.", line) for line in instructions),
-        "specialised": [p.name for p in kernel.params if not p.is_constexpr and not p.do_not_specialize],
+        "specialised": [name for name, (_, key) in bound.items() if name not in constants and key is not None],
     }
 
 

@@ -75,12 +75,18 @@ def test_bad_files_are_named_and_the_rest_go_on(tmp_path, extract):
     write(tmp_path / "in/z.wav")
     cut = write(tmp_path / "in/cut.flac", np.tile(AUDIO, 9), subtype="PCM_16", format="FLAC")
     cut.write_bytes(cut.read_bytes()[:30_000])
+    whole = (tmp_path / "in/z.wav").read_bytes()
+    (tmp_path / "in/half.wav").write_bytes(whole[:9000])
+    (tmp_path / "in/z.wav").write_bytes(
+        whole.replace(b"data" + struct.pack("<I", 32000), b"data" + b"\xff" * 4)
+    )  # piped
     (tmp_path / "in/empty.wav").touch()
     (tmp_path / "in/text.mp3").write_text("hello" * 99)
     said = extract(tmp_path / "in", tmp_path / "absent.wav", status=1)
     for part in (
         "nan.wav: it holds NaN",
         "huge.wav",
+        "half.wav: it ends before",
         "cut.flac",
         "empty.wav: the file is empty",
         "text.mp3",

@@ -1,3 +1,4 @@
+import copy
 import json
 import pickle
 
@@ -28,6 +29,16 @@ def test_a_file_of_format_version_1_gives_what_it_gave_when_saved():
     """Never regenerate these files: they stand for what users have stored."""
     expected = np.load(SAVED / "frontend_v1.npz")
     close(torchcep.load(SAVED / "frontend_v1.safetensors")(torch.from_numpy(expected["audio"])), expected["features"])
+
+
+def test_arguments_are_copied_when_the_front_end_is_built(tmp_path):
+    window, learned_edges = torch.hann_window(400), torchcep.MFCC(learn_edges=True).edges
+    given_values = torchcep.MFCC(window=window, edges=learned_edges)
+    given_a_lambda = torchcep.compat.torchaudio.MelSpectrogram(n_mels=20, window_fn=lambda size: torch.ones(size))
+    window.zero_()
+    for frontend in (given_values, given_a_lambda):
+        pickle.loads(pickle.dumps(copy.deepcopy(frontend))).save(tmp_path / "a")
+        assert torch.equal(torchcep.load(tmp_path / "a")(babble(900)), frontend(babble(900)))
 
 
 class Doubling(stages.Stage):

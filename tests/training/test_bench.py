@@ -2,18 +2,22 @@
 
 import numpy as np
 import pytest
+import torch
 from scipy import signal
 
-from tests.support import babble
+import torchcep
+from tests.support import babble, close
 from tests.training import tones
 from torchcep.training import batches
 from torchcep.training.channels import channel_response
 from torchcep.training.claims.findings import Claim, Errors, Estimate, reduction
 from torchcep.training.conditions import Augmenter, Sounds
-from torchcep.training.config import Augment, Bench, Split, load_config
+from torchcep.training.config import Augment, Bench, Model, Split, load_config
 from torchcep.training.corpora import read_corpus
 from torchcep.training.evaluation import word_errors
+from torchcep.training.recogniser import Recogniser
 from torchcep.training.statistics import snr_shift
+from torchcep.training.vocabulary import Vocabulary
 
 SPEECH = babble(20_000).numpy()
 
@@ -128,3 +132,11 @@ def test_overrides_reach_any_depth():
 def test_wrong_settings(override, message):
     with pytest.raises((ValueError, TypeError), match=message):
         load_config("mfcc", [override])
+
+
+def test_equalised_clips_have_one_level_whatever_their_gain_or_padding():
+    recogniser = Recogniser(torchcep.Fbank(), Vocabulary("labels", ["a", "b"]), Model(level="equalised"), Augment())
+    tone = np.sin(np.arange(8000) * np.pi / 8, dtype=np.float32)
+    features, _ = recogniser.features(*batches.padded([0.01 * tone[:4000], 3 * tone]))
+    expected = torchcep.Fbank()(torch.from_numpy(tone[:4000]) * 0.1 * 2**0.5)
+    close(features[:, :, :23].exp(), expected.exp().expand(2, -1, -1))

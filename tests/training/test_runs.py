@@ -74,6 +74,9 @@ def test_a_run_learns_saves_transcribes_and_is_never_overwritten_silently(words,
     said = capsys.readouterr()
     assert said.out == f"{tmp_path / 'a.wav'}\thigh\n" and "gone.wav" in said.err
 
+    record = json.loads((out / "run.json").read_text())
+    del record["model"]["dropout"]  # as if an earlier release, without this setting, had written it
+    (out / "run.json").write_text(json.dumps(record))
     assert command(*arguments) == 0 and "already holds this run" in capsys.readouterr().out
     assert command(*arguments, "--seed", 1) == 1 and "other settings (seed)" in capsys.readouterr().err
     assert metrics(out) == found
@@ -142,6 +145,7 @@ def test_bad_input_is_named(words, tmp_path, capsys):
         (["--data", words, "--noise", tmp_path / "quiet"], "quiet does not exist"),
         (["--data", words, "frontend.n_mel=3"], "Did you mean 'n_mels'"),
         (["--data", words, "model.type=hmm", "model.compensation=pmc"], "linear map of log energies"),
+        (["--data", words, "train.learning_rate=0"], "out of range"),
         (["word", "--data", words], "Did you mean 'words'"),
     ]:
         assert command("train", *arguments, "--out", tmp_path / "run") == 1
@@ -170,6 +174,10 @@ def test_a_killed_run_resumes_and_ends_where_an_unbroken_one_does(words, tmp_pat
     assert command("train", *arguments, tmp_path / "killed") == 0 and "Resuming" in capsys.readouterr().out
     assert command("train", *arguments, tmp_path / "whole") == 0
     torch.testing.assert_close(weights(tmp_path / "killed"), weights(tmp_path / "whole"), rtol=0, atol=0)
+
+    (tmp_path / "whole/metrics.json").unlink()
+    (tmp_path / "whole/checkpoint.ckpt").write_text("damaged")
+    assert command("train", *arguments, tmp_path / "whole") == 1 and "is damaged" in capsys.readouterr().err
 
 
 RECORDING_SCRIPT = """

@@ -109,6 +109,10 @@ class _Transform(BaseFrontEnd):
         super().__init__(analysis, lenient_filterbank(filters), stages)
         self.pad, self._torchaudio_tables = whole("pad", pad, 0, MAX_FFT), tables
 
+    def _record(self, **resolved: Any) -> None:
+        """Replaces arguments that may hold a function, which could be neither pickled nor saved."""
+        self._call = [], {**self.arguments(), **resolved}
+
     def forward(self, waveform: Tensor, lengths: Any = None) -> Tensor:
         if self.pad:
             waveform = float_samples(waveform, self.window.device)
@@ -174,16 +178,14 @@ class MelSpectrogram(_Transform):
         given |= {"pad": pad, "window_fn": window_fn}
         given |= {"power": power, "normalized": normalized, "wkwargs": wkwargs, "center": center, "pad_mode": pad_mode}
         given |= {"onesided": onesided, "f_min": f_min, "f_max": f_max, "n_mels": n_mels, "norm": norm}
-        self._options = options = _filled("MelSpectrogram", {**given, "mel_scale": mel_scale}, _MEL)
+        options = _filled("MelSpectrogram", {**given, "mel_scale": mel_scale}, _MEL)
         analysis = _analysis(sample_rate, options)
         filters = _mel_filters(analysis, options)
         super().__init__(
             analysis, pad, filters, [], {"spectrogram.window": options["window_fn"], "mel_scale.fb": filters.T}
         )
         self.n_mels, self.f_min, self.f_max, self.power, self.normalized = n_mels, f_min, f_max, power, normalized
-
-    def arguments(self) -> dict[str, Any]:
-        return {"sample_rate": self.sample_rate, **self._options}
+        self._record(window_fn=options["window_fn"], wkwargs=None)
 
 
 class MFCC(_Transform):
@@ -200,7 +202,7 @@ class MFCC(_Transform):
         *,
         top_db: float | None = 80.0,
     ) -> None:
-        self._options = options = _filled("melkwargs", melkwargs, _MEL)
+        options = _filled("melkwargs", melkwargs, _MEL)
         analysis = _analysis(sample_rate, options)
         filters = _mel_filters(analysis, options)
         matrix = _dct(n_mfcc, len(filters), dct_type, norm)
@@ -208,9 +210,7 @@ class MFCC(_Transform):
         stages = _cepstral_stages(matrix, flag("log_mels", log_mels), top_db)
         super().__init__(analysis, options["pad"], filters, stages, {**tables, "dct_mat": matrix.T})
         self.n_mfcc, self.dct_type, self.norm, self.log_mels, self.top_db = n_mfcc, dct_type, norm, log_mels, top_db
-
-    def arguments(self) -> dict[str, Any]:
-        return {**super().arguments(), "melkwargs": self._options}
+        self._record(melkwargs=options)
 
 
 class LFCC(_Transform):
@@ -230,7 +230,7 @@ class LFCC(_Transform):
         *,
         top_db: float | None = 80.0,
     ) -> None:
-        self._options = options = _filled("speckwargs", speckwargs, _SPECTROGRAM)
+        options = _filled("speckwargs", speckwargs, _SPECTROGRAM)
         if options["onesided"] is False:
             raise unsupported("onesided", False, "The filters cover one side of the spectrum.")
         analysis = _analysis(sample_rate, options)
@@ -241,9 +241,7 @@ class LFCC(_Transform):
             analysis, options["pad"], filters, _cepstral_stages(matrix, flag("log_lf", log_lf), top_db), tables
         )
         self.n_filter, self.n_lfcc, self.log_lf, self.top_db = n_filter, n_lfcc, log_lf, top_db
-
-    def arguments(self) -> dict[str, Any]:
-        return {**super().arguments(), "speckwargs": self._options}
+        self._record(speckwargs=options)
 
 
 def _spectrogram_options(spectrogram: Any) -> dict[str, Any]:

@@ -3,6 +3,7 @@
 from typing import Any, Unpack
 
 from ..stages.base import Stage
+from ..stages.block import snapshot
 from .base import BaseFrontEnd
 from .options import Options, closing_stages, make_analysis, make_filterbank, with_defaults
 
@@ -27,7 +28,7 @@ class FrontEnd(BaseFrontEnd):
         if self._call[1].get("n_mels", filters.n_bands) != filters.n_bands and options["edges"] is not None:
             raise ValueError(f"n_mels={n_mels} needs {n_mels + 2} edges, not {filters.n_bands + 2}. Leave n_mels out.")
         super().__init__(analysis, filters, [*stages, *closing_stages(options["deltas"], options["normalize"])])
-        self._options = options
+        self._options: Options = snapshot(options)
 
     def arguments(self) -> dict[str, Any]:
         arguments = super().arguments()

@@ -1,6 +1,7 @@
 """Reading audio files as mono float32 at a chosen rate."""
 
 import os
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -17,6 +18,7 @@ AUDIO_SUFFIXES = frozenset(
 )
 _BLOCK_VALUES = 2**19
 _LOWEST_RATE = 1000
+_CUT_SHORT = "it ends before its header says, so it was cut short"
 
 
 class AudioError(ValueError):
@@ -67,6 +69,12 @@ def _cause(path: Path, error: soundfile.LibsndfileError) -> str:
     return error.error_string.rstrip(".") or "it is damaged" if head else "the file is empty"
 
 
+def _is_cut_short(file: soundfile.SoundFile) -> bool:
+    """libsndfile mentions a truncated WAV only in its log. A WAV written to a pipe declares a huge size instead."""
+    sizes = re.search(r"^data : (\d+) \(should be (\d+)\)", file.extra_info, re.MULTILINE)
+    return sizes is not None and int(sizes[2]) + 16 < int(sizes[1]) < 0x7FFF0000
+
+
 @contextmanager
 def _opened(path: Path) -> Iterator[soundfile.SoundFile]:
     if not path.is_file():
@@ -77,6 +85,8 @@ def _opened(path: Path) -> Iterator[soundfile.SoundFile]:
                 if not _LOWEST_RATE <= file.samplerate <= MAX_SAMPLE_RATE:
                     limits = f"{_LOWEST_RATE} to {MAX_SAMPLE_RATE} Hz"
                     raise AudioError(f"Cannot read {path}: its sample rate, {file.samplerate}, is outside {limits}.")
+                if _is_cut_short(file):
+                    raise AudioError(f"Cannot read {path}: {_CUT_SHORT}.")
                 yield file
         except soundfile.LibsndfileError as error:
             raise AudioError(f"Cannot read {path}: {_cause(path, error)}.") from None
@@ -121,7 +131,7 @@ def read_blocks(excerpt: Excerpt, sample_rate: int, channel: int | None = None) 
             yield mono if resampler is None else resampler.resample_chunk(mono)
         # An MP3's header only estimates its length.
         if remaining and file.format != "MP3":
-            raise AudioError(f"Cannot read {excerpt.path}: it ends before its header says, so it was cut short.")
+            raise AudioError(f"Cannot read {excerpt.path}: {_CUT_SHORT}.")
         if resampler is not None:
             yield resampler.resample_chunk(np.zeros(0, np.float32), last=True)
 

@@ -28,14 +28,24 @@ def as_array(name: str, values: Any, dimensions: tuple[int, ...] = (1,)) -> np.n
     return array
 
 
+def snapshot(value: Any) -> Any:
+    """A copy of an argument that the caller's later changes, and the caller's autograd graph, cannot reach."""
+    if isinstance(value, Tensor | np.ndarray):
+        return value.detach().clone() if isinstance(value, Tensor) else value.copy()
+    if isinstance(value, dict):
+        return {key: snapshot(item) for key, item in value.items()}
+    return [snapshot(item) for item in value] if isinstance(value, list | tuple) else value
+
+
 class Block(nn.Module):
     """Tables are kept in float64 and out of ``state_dict``. A cast to half leaves tables and parameters in float32."""
 
     kinds: ClassVar[dict[str, type["Block"]]] = {}
     kind: ClassVar[str]
-    _call: tuple[tuple[Any, ...], dict[str, Any]]
+    _call: tuple[list[Any], dict[str, Any]]
 
-    def __init_subclass__(cls) -> None:
+    def __init_subclass__(cls, **keywords: Any) -> None:
+        super().__init_subclass__(**keywords)
         package, _, module = cls.__module__.rpartition(".")
         if package in ("torchcep.stages", "torchcep.frontends"):
             cls.kind = cls.__name__
@@ -45,7 +55,7 @@ class Block(nn.Module):
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Self:
         block = super().__new__(cls)
-        block.__dict__["_call"] = args, kwargs
+        block.__dict__["_call"] = snapshot(args), snapshot(kwargs)
         return block
 
     def __init__(self) -> None:

@@ -45,6 +45,7 @@ class Model:
     type: str = _one_of("conv", "hmm")
     task: str = _one_of("auto", "classify", "ctc")
     units: str = _one_of("auto", "words", "characters")
+    level: str = _one_of("as_recorded", "equalised")
     channels: int = _setting(64, whole)
     layers: int = _setting(3, whole, high=64)
     kernel: int = _setting(5, whole, high=31)

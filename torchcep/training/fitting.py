@@ -3,6 +3,7 @@
 import logging
 import os
 import warnings
+import zipfile
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -92,6 +93,10 @@ def fit_network(
         num_workers=settings.workers,
         persistent_workers=settings.workers > 0,
     )
+    if settings.accelerator not in ("auto", "cpu") and not getattr(torch, settings.accelerator).is_available():
+        raise ValueError(f"train.accelerator={settings.accelerator}, but this machine has no such device.")
+    if checkpoint.is_file() and not zipfile.is_zipfile(checkpoint):
+        raise ValueError(f"{checkpoint} is damaged, so the run cannot resume. Pass --overwrite to start again.")
     trainer = lightning.Trainer(
         accelerator=settings.accelerator,
         devices=devices,

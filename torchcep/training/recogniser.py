@@ -22,6 +22,13 @@ FRONTEND_FILE, MODEL_FILE = "frontend.safetensors", "model.safetensors"
 _FORMAT_VERSION = "1"
 
 
+def _equalised(waveforms: Tensor, sample_rate: int) -> Tensor:
+    """Scales each zero-padded clip to an RMS of 0.1 in its loudest 0.1 s, which noise changes least."""
+    step = sample_rate // 100
+    power = nn.functional.pad(waveforms, (0, 10 * step)).square().unfold(1, step, step).mean(-1)
+    return waveforms * (0.1 * power.unfold(1, 10, 1).mean(-1).amax(1, keepdim=True).clamp_min(1e-12).rsqrt())
+
+
 class Recogniser(nn.Module):
     def __init__(self, frontend: BaseFrontEnd, vocabulary: Vocabulary, settings: Model, augment: Augment) -> None:
         super().__init__()
@@ -40,6 +47,8 @@ class Recogniser(nn.Module):
 
     def features(self, waveforms: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
         device = self.frontend.window.device
+        if self.settings.level == "equalised":
+            waveforms = _equalised(waveforms, self.frontend.sample_rate)
         return self.frontend(waveforms.to(device), lengths), self.frontend.output_lengths(lengths).to(device)
 
     @torch.no_grad()

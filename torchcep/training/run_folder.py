@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from .._files import write_text
+from .config import Config, make_config
 from .recogniser import FRONTEND_FILE, MODEL_FILE
 
 RECORD, CHECKPOINT, METRICS, ERRORS, PLOT = "run.json", "checkpoint.ckpt", "metrics.json", "errors.json", "frontend.png"
@@ -39,7 +40,10 @@ def _conflict(folder: Path, record: dict[str, Any]) -> str | None:
         return None
     if not (folder / RECORD).is_file():
         return f"{results[0]} from an unknown run"
-    changed = list(_differences(read_json(folder / RECORD), json.loads(json.dumps(record))))
+    stored = read_json(folder / RECORD)
+    # A setting that was added after the run began counts as its default.
+    stored |= make_config({key: value for key, value in stored.items() if key in Config.__annotations__}).as_dict()
+    changed = list(_differences(stored, json.loads(json.dumps(record))))
     return f"a run with other settings ({', '.join(changed[:6])})" if changed else None
 
 

@@ -14,7 +14,8 @@ from . import bands, framing
 # A piece holds this many values at most in each scratch tensor: 64 MiB of float32.
 PIECE_VALUES = 2**24
 _MOST_SHARES = 32
-WARPS = 4
+# Left to itself, ptxas sometimes spills a register to fit one more block.
+OPTIONS = {"num_warps": 4, "maxnreg": 168}
 _FRAME_BLOCK = {"ROWS": 8, "SAMPLES": 128}
 _BAND_BLOCK = {"ROWS": 32, "BINS": 16, "FEATURES": 16}
 _WEIGHT_BLOCK = {"ROWS": 64, "BINS": 16}
@@ -23,7 +24,7 @@ _OVERLAP_BLOCK = 512
 
 
 def launch(kernel: Any, grid: tuple[int, ...], *arguments: Any, **constants: Any) -> None:
-    kernel[grid](*arguments, **constants, num_warps=WARPS)
+    kernel[grid](*arguments, **constants, **OPTIONS)
 
 
 class _Piece(NamedTuple):

@@ -42,15 +42,16 @@ def experiment(lab: Lab) -> list[str]:
         )
     )
 
-    stages = {
-        "Subtraction by frames": "SpectralSubtraction",
-        "Subtraction after a DFT in time": "ModulationSubtraction",
+    # The paper's speech has one level. Across speakers, c0 spreads too widely for the log-normal approximation.
+    arms = {
+        "No compensation": _WHOLE,
+        "Frame subtraction": {**_WHOLE, "subtraction": {"type": "SpectralSubtraction"}},
+        "Modulation subtraction": {**_WHOLE, "subtraction": {"type": "ModulationSubtraction"}},
     }
-    subtracting = {name: {**_WHOLE, "subtraction": {"type": stage}} for name, stage in stages.items()}
-    compensated = {"No compensation": filtered["15 x 4"], **lab.measure(subtracting, noises=_NOISES, snrs=_SNRS)}
+    compensated = lab.measure(arms, level="equalised", noises=_NOISES, snrs=_SNRS)
     conditions = lab.audio.sounds.conditions(Bench(noises=_NOISES, snrs=_SNRS, channels=[]))
     for name, compensation in (("Wiener filter", "wiener"), ("Model combination", "pmc")):
-        recogniser = load_recogniser(lab.folder("hmm", "15 x 4"), compensation=compensation)
+        recogniser = load_recogniser(lab.folder("hmm", "No compensation"), compensation=compensation)
         scores = evaluate(recogniser, lab.audio.clips["test"], [each for each in conditions if each.kind != "room"])
         compensated[name] = {"hmm": errors_of([dataclasses.asdict(scores)])}
     claims += [

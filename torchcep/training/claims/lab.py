@@ -54,7 +54,7 @@ class Lab:
     def folder(self, model: str, name: str, seed: int = 0) -> Path:
         return self.out / "runs" / re.sub(r"[^\w.]+", "-", name).strip("-") / f"{model}-{seed}"
 
-    def measure(self, recipes: dict[str, Any], **test: Any) -> Systems:
+    def measure(self, recipes: dict[str, Any], level: str = "as_recorded", **test: Any) -> Systems:
         """Trains both models on clean speech with each front-end. Baum-Welch draws nothing, so it needs one seed."""
         systems: Systems = {name: {} for name in recipes}
         for name, recipe in recipes.items():
@@ -64,7 +64,7 @@ class Lab:
                     processes.say(f"{name}: {MODELS[model]}, seed {seed}")
                     values = {
                         "frontend": recipe,
-                        "model": {"type": model},
+                        "model": {"type": model, "level": level},
                         "test": {"channels": [], **test},
                         "seed": seed,
                     }
