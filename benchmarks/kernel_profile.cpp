@@ -79,9 +79,10 @@ int main() {
   std::puts("| Step, for 8 frames | Vector operations | ns | Share of the limit |\n| --- | --- | --- | --- |");
   profile("Transposition, pre-emphasis, window", 400 * 2,
           [&] { load_tile(work, {0, 160000, 8, 8}, reinterpret_cast<float*>(memory + at.edges), memory + at.tile); });
-  // 256 butterflies of 16 additions, of which 171 have three twiddles of four operations.
-  profile("FFT", 256 * 16 + 171 * 12, [&] { transform<false>(tile, *job.plan); });
-  profile("Power spectrum", 129 * 16, [&] { squared_spectrum(tile, *job.plan, memory + at.squared, {}); });
+  // Each pass has 64 butterflies of 16 additions; 171 in all have three twiddles of four operations.
+  profile("FFT, three passes", 192 * 16 + 171 * 12, [&] { transform<false>(tile, *job.plan, 1); });
+  profile("Last pass and power", 64 * 16 + 129 * 16,
+          [&] { last_pass_to_squared_spectrum(tile, *job.plan, memory + at.squared, {}); });
   profile("Filters", taps, [&] { apply_filters(work, memory + at.squared, memory + at.energy); });
   profile("Log", 40 * 12, [&] { compress(job, memory + at.energy, memory + at.compressed); });
   profile("DCT", 40 * 13, [&] { multiply(job.matrix, 13, 40, 40, 1, memory + at.compressed, memory + at.features); });

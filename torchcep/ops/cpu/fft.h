@@ -95,8 +95,8 @@ void run_pass(Complex* __restrict tile, int points, const Pass& pass) {
 
 // Natural order in, digit-reversed order out; the adjoint goes the other way.
 template <bool kAdjoint>
-void transform(Complex* tile, const FftPlan& plan) {
-  const size_t count = plan.passes.size();
+void transform(Complex* tile, const FftPlan& plan, size_t passes_left_out = 0) {
+  const size_t count = plan.passes.size() - passes_left_out;
   for (size_t step = 0; step < count; ++step) {
     const Pass& pass = plan.passes[kAdjoint ? count - 1 - step : step];
     switch (pass.radix) {
@@ -142,6 +142,38 @@ inline void squared_spectrum(const Complex* __restrict tile, const FftPlan& plan
     const BinPair bins = split_bins(tile[place[k]], tile[place[points - k]], split[k]);
     power[points - k] = squared_magnitude(bins.high);
     power[k] = squared_magnitude(bins.low);
+  }
+}
+
+// A last pass of radix 4 joined with squared_spectrum, which saves storing the complex spectrum.
+// The butterfly that holds frequency k has its partners, points - k, in one other butterfly.
+inline void last_pass_to_squared_spectrum(const Complex* __restrict tile, const FftPlan& plan, Vec* __restrict power,
+                                          Prefetcher ahead) {
+  const int64_t points = plan.points, quarter = points / 4;
+  const int* place = plan.place.data();
+  const Twiddle* split = plan.split.data();
+  auto finish = [&](int64_t frequency, Complex* x) __attribute__((always_inline)) {
+    const Complex* from = tile + place[frequency];
+#pragma GCC unroll 4
+    for (int leg = 0; leg < 4; ++leg) x[leg] = {from[leg].re, from[leg].im};
+    butterfly<4>(x);
+  };
+  auto write = [&](int64_t k, const Complex& low, const Complex& high) __attribute__((always_inline)) {
+    const BinPair bins = split_bins(low, high, split[k]);
+    power[points - k] = squared_magnitude(bins.high);
+    power[k] = squared_magnitude(bins.low);
+    ahead.step();
+  };
+  Complex low[4], high[4];
+  finish(0, low);
+  write(0, low[0], low[0]);
+  write(quarter, low[1], low[3]);
+  write(2 * quarter, low[2], low[2]);
+  for (int64_t k = 1; k <= quarter / 2; ++k) {
+    finish(k, low);
+    finish(quarter - k, high);
+#pragma GCC unroll 4
+    for (int leg = 0; leg < 4; ++leg) write(k + leg * quarter, low[leg], high[3 - leg]);
   }
 }
 

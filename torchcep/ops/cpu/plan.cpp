@@ -44,7 +44,7 @@ FftPlan make_plan(int points, const std::vector<int>& radices) {
       digits /= pass.radix;
     }
   }
-  for (int k = 0; k <= points / 2; ++k) plan.split.push_back(unit_root(k, 2 * points));
+  for (int k = 0; k < points; ++k) plan.split.push_back(unit_root(k, 2 * points));
   return plan;
 }
 

@@ -81,10 +81,13 @@ inline const Vec* analyse(const Work& work, const Frames& frames, Vec* scratch) 
   const Layout& at = work.layout;
   Complex* tile = reinterpret_cast<Complex*>(scratch + at.tile);
   load_tile(work, frames, reinterpret_cast<float*>(scratch + at.edges), scratch + at.tile);
-  transform<false>(tile, *job.plan);
+  const FftPlan& plan = *job.plan;
+  const Prefetcher next_tile = samples_of_tile(job, job.waveform + frames.item * job.row_stride, frames, 1);
+  // Only the waveform's gradient needs the complex spectrum.
+  const bool joined = !job.grad_waveform && !plan.passes.empty() && plan.passes.back().radix == 4;
   Vec* spectrum = scratch + at.squared;
-  squared_spectrum(tile, *job.plan, spectrum,
-                   samples_of_tile(job, job.waveform + frames.item * job.row_stride, frames, 1));
+  transform<false>(tile, plan, joined);
+  (joined ? last_pass_to_squared_spectrum : squared_spectrum)(tile, plan, spectrum, next_tile);
   if (job.power != 2.f) {
     raise_spectrum(job, spectrum, scratch + at.raised);
     spectrum = scratch + at.raised;
