@@ -6,7 +6,7 @@ import torch
 from torch.export import Dim
 
 import torchcep
-from tests.support import FRONTENDS, babble, close, python
+from tests.support import FRONTENDS, TRITON_DEVICE, babble, close, on_triton, python
 
 EXAMPLE = babble(3, 4000), torch.tensor([4000, 2000, 3000])
 OTHERS = [
@@ -87,6 +87,20 @@ def test_compiled_training_keeps_the_kernel_and_its_gradients(name, backend):
         )
     for ours, theirs in zip(found, expected, strict=True):
         close(ours, theirs, 1e-3)
+
+
+@pytest.mark.parametrize(("backend", "n_fft"), [("auto", 448), on_triton("triton", 512)])
+def test_compile_also_takes_the_other_back_ends_in_one_graph(backend, n_fft):
+    torch.compiler.reset()
+    device = TRITON_DEVICE if backend == "triton" else "cpu"
+    frontend, audio = torchcep.RootCepstrum(n_mels=4, n_ceps=2, n_fft=n_fft, learn_edges=True), babble(2, 900)
+    expected = frontend(audio)
+    with torchcep.use_backend(backend):
+        features = torch.compile(frontend.to(device), fullgraph=True, dynamic=True, backend="aot_eager")(
+            audio.to(device)
+        )
+        features.sum().backward()
+    close(features, expected)
 
 
 @pytest.mark.filterwarnings("ignore")

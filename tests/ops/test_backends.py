@@ -59,7 +59,7 @@ def test_without_the_kernel_the_first_call_warns_once(monkeypatch):
 
 
 def resolve_auto(device):
-    return backends._resolve("auto", torch.device(device), torch.float32, tuple(torchcep.MFCC()._settings), (3, 2))
+    return backends._resolve("auto", torch.device(device), torch.float32, 3, 2, *torchcep.MFCC()._settings)
 
 
 @pytest.mark.parametrize(("device", "cause"), [("mps", "need a CUDA device"), ("cuda", "not installed")])

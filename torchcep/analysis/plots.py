@@ -81,7 +81,9 @@ def plot_learning(before: Mapping[str, list[list[float]]], after: Mapping[str, l
     filters.set(title="Filter edges and centres", xlabel="Hz", ylim=(0, 1.25))
     filters.legend(loc="upper right", ncols=2, frameon=False)
     shifts.set(title="How far each edge moved", xlabel="starting place, Hz", ylabel="Hz")
-    exponents.set(title="Root exponents" if after["gamma"] else "No root", xlabel="band")
+    exponents.set(title="Root exponents", xlabel="band (one point: all bands)")
+    shifts.set_visible(before["edges"] != after["edges"])
+    exponents.set_visible(bool(after["gamma"]))
     return figure
 
 

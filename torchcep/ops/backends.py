@@ -5,6 +5,7 @@ import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -59,7 +60,7 @@ def can_bypass_dispatcher(signal: Tensor, *others: Tensor | None) -> bool:
     return not signal.requires_grad and not any(other is not None and other.requires_grad for other in others)
 
 
-def _resolve(name: str, device: torch.device, dtype: torch.dtype, settings: tuple, sizes: tuple[int, int]) -> str:
+def _resolve(name: str, device: torch.device, dtype: torch.dtype, n_bands: int, n_features: int, *settings: Any) -> str:
     backend = name if name != "auto" else "native" if device.type == "cpu" else "triton"
     obstacle: str | None
     if dtype is not torch.float32:
@@ -68,7 +69,7 @@ def _resolve(name: str, device: torch.device, dtype: torch.dtype, settings: tupl
         obstacle = native.obstacle(device, Settings._make(settings))
         expected = obstacle != native.missing
     else:
-        obstacle = safety.obstacle(device, Settings._make(settings), *sizes)
+        obstacle = safety.obstacle(device, Settings._make(settings), n_bands, n_features)
         expected = device.type == "meta"
     if obstacle is None:
         return backend
@@ -96,8 +97,13 @@ def choose_backend(operands: Operands, settings: Settings) -> str:
     usual = name != "triton" and operands.waveform.is_cpu and weights.dtype is torch.float32
     if usual and native.missing is None and settings.n_fft in native.FFT_SIZES:
         return "native"
-    sizes = int(weights.shape[0]), 0 if matrix is None else int(matrix.shape[0])
-    return _resolve(name, operands.waveform.device, weights.dtype, tuple(settings), sizes)
+    constants: tuple[Any, ...] = (weights.shape[0], 0 if matrix is None else matrix.shape[0], *settings)
+    if torch.compiler.is_compiling():
+        from torch.fx.experimental.symbolic_shapes import guard_scalar
+
+        # With dynamic=True even these arrive as symbols.
+        constants = tuple(map(guard_scalar, constants))
+    return _resolve(name, operands.waveform.device, weights.dtype, *constants)
 
 
 def has_native_loops(values: Tensor) -> bool:
