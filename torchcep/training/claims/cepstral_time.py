@@ -7,7 +7,7 @@ from ..conditions import CLEAN
 from ..config import Bench
 from ..evaluation import evaluate
 from ..recogniser import load_recogniser
-from .findings import Claim, Errors, bootstrap, claims_table, errors_table, fewer_errors, noisy
+from .findings import Claim, Errors, Systems, bootstrap, claims_table, errors_table, fewer_errors, noisy
 from .lab import Lab, errors_of
 
 _WHOLE = {"type": "CepstralTimeMatrix", "keep_c0": True, "keep_dc": True}
@@ -18,6 +18,17 @@ _NOISES, _SNRS = ["helicopter", "street"], [10.0, 0.0]
 def _rise_avoided(ours: Errors, baseline: Errors) -> float | None:
     rises = [system.rate(*_INVERTIBLE) - system.rate(CLEAN) for system in (ours, baseline)]
     return 100 * (1 - rises[0] / rises[1]) if rises[1] > 0 else None
+
+
+def _with_compensation(lab: Lab, name: str) -> Systems:
+    """Tests the HMMs that were trained under `name` again, with each method that acts on the models."""
+    conditions = lab.audio.sounds.conditions(Bench(noises=_NOISES, snrs=_SNRS, channels=[]))
+    systems = {}
+    for method, compensation in (("Wiener filter", "wiener"), ("Model combination", "pmc")):
+        recogniser = load_recogniser(lab.folder("hmm", name), compensation=compensation)
+        scores = evaluate(recogniser, lab.audio.clips["test"], [each for each in conditions if each.kind != "room"])
+        systems[method] = {"hmm": errors_of([dataclasses.asdict(scores)])}
+    return systems
 
 
 def experiment(lab: Lab) -> list[str]:
@@ -49,22 +60,22 @@ def experiment(lab: Lab) -> list[str]:
         "Modulation subtraction": {**_WHOLE, "subtraction": {"type": "ModulationSubtraction"}},
     }
     compensated = lab.measure(arms, level="equalised", noises=_NOISES, snrs=_SNRS)
-    conditions = lab.audio.sounds.conditions(Bench(noises=_NOISES, snrs=_SNRS, channels=[]))
-    for name, compensation in (("Wiener filter", "wiener"), ("Model combination", "pmc")):
-        recogniser = load_recogniser(lab.folder("hmm", "No compensation"), compensation=compensation)
-        scores = evaluate(recogniser, lab.audio.clips["test"], [each for each in conditions if each.kind != "room"])
-        compensated[name] = {"hmm": errors_of([dataclasses.asdict(scores)])}
+    compensated |= _with_compensation(lab, "No compensation")
+    in_noise = noisy(_NOISES, _SNRS)
     claims += [
-        Claim(
-            f"{name}: fewer errors in noise",
-            None,
-            fewer_errors(compensated, name, "No compensation", noisy(_NOISES, _SNRS)),
-        )
+        Claim(f"{name}: fewer errors in noise", None, fewer_errors(compensated, name, "No compensation", in_noise))
         for name in list(compensated)[1:]
     ]
+    compensated["15 MFCCs"] = filtered["15 MFCCs"]
+    for method, errors in _with_compensation(lab, "15 MFCCs").items():
+        name = f"{method}, on 15 MFCCs"
+        compensated[name] = errors
+        claims.append(
+            Claim(f"{name}: fewer errors in noise", None, fewer_errors(compensated, name, "15 MFCCs", in_noise))
+        )
     return [
         "## Cepstral-time matrix (Milner and Vaseghi)\n",
         claims_table(claims),
         errors_table(filtered, {"Flat": [CLEAN], **{name: [f"channel_{name}"] for name in CHANNELS}}),
-        errors_table(compensated, {"Clean": [CLEAN], **{name: [name] for name in noisy(_NOISES, _SNRS)}}),
+        errors_table(compensated, {"Clean": [CLEAN], **{name: [name] for name in in_noise}}),
     ]
