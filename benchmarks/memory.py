@@ -1,5 +1,6 @@
-"""Peak memory for one hour of audio, beyond the input, the output and their gradients. Needs Linux."""
+"""Peak memory for one hour of audio, beyond the input, the output and their gradients. Needs Linux with glibc."""
 
+import ctypes
 import re
 from pathlib import Path
 
@@ -14,6 +15,8 @@ def megabytes(field):
 
 def beyond(work):
     """`work` returns the tensors that it is entitled to."""
+    # Freed memory that is still resident would hide new use.
+    ctypes.CDLL(None).malloc_trim(0)
     # Writing 5 resets the peak.
     Path("/proc/self/clear_refs").write_text("5")
     before = megabytes("VmRSS")

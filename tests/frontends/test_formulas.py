@@ -109,6 +109,8 @@ def test_dscc_and_dcc():
 def test_gaussianisation_averages_ties_in_each_of_its_forms():
     values = torch.randint(-3, 4, (5, 40)).float()
     close(stages.Gaussianize()(values), formulas.gaussianised(values.numpy()), 1e-6)
+    crowded = 1 + 1e-4 * torch.randn(3, 500)
+    close(stages.Gaussianize()(crowded), formulas.gaussianised(crowded.numpy()), 1e-6)
     sliding = np.array([formulas.gaussianised(values[:, max(t - 6, 0) : t + 1].numpy())[:, -1] for t in range(40)]).T
     close(stages.Gaussianize(window=7)(values), sliding, 1e-6)
     stored = stages.StoredGaussianize().fit(torch.rand(4, 1, 25_000))

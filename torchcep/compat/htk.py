@@ -131,7 +131,7 @@ class _NormaliseEnergy(Stage):
 
     def transform(self, values: Tensor, lengths: Tensor | None) -> Tensor:
         peak = mask_padding(values, lengths, -1e30).amax(-1, keepdim=True)
-        return 1 - self._scale * (peak - values).clamp(0, self._depth)
+        return 1 - self._scale * (peak - values).clamp(0.0, self._depth)
 
 
 def _normalising_stages(config: SimpleNamespace, qualifiers: set[str], n_static: int) -> list[Stage]:
