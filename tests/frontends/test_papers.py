@@ -133,7 +133,7 @@ def test_an_ordinary_learning_rate_recovers_planted_edges_and_exponents():
     target = torchcep.RootCepstrum(edges=edges, n_ceps=4, gamma=0.2)(AUDIO)
     frontend = torchcep.RootCepstrum(n_mels=4, n_ceps=4, learn_gamma=True, learn_edges=True)
     optimizer = torch.optim.Adam(frontend.parameters(), 3e-3)
-    for _ in range(400):
+    for _ in range(1600):
         optimizer.zero_grad()
         (frontend(AUDIO) - target).square().mean().backward()
         optimizer.step()

@@ -92,9 +92,14 @@ def test_a_run_saved_in_format_version_1_still_transcribes(tmp_path, capsys):
 @pytest.mark.parametrize(("units", "precision"), [("words", "bf16-mixed"), ("characters", "32")])
 def test_ctc_learns_continuous_speech(tmp_path, units, precision):
     settings = [*tones.SMALL, f"model.units={units}", f"train.precision={precision}", "train.learning_rate=0.03"]
-    settings += (
-        ["train.epochs=60", "model.channels=32", "model.layers=3"] if units == "characters" else ["train.epochs=30"]
-    )
+    spelling = [
+        "train.epochs=60",
+        "train.learning_rate=0.015",
+        "model.channels=48",
+        "model.layers=3",
+        "model.dropout=0",
+    ]
+    settings += spelling if units == "characters" else ["train.epochs=30"]
     assert (
         command("train", "fbank", "--data", tones.sphinx(tmp_path / "data"), "--out", tmp_path / "run", *settings) == 0
     )
