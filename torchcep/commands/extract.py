@@ -20,6 +20,8 @@ from .messages import ResamplingNotice, warn
 
 Writer = Callable[[str, Iterable[np.ndarray]], None]
 
+_BAR = "{percentage:3.0f}%|{bar}| {n:.1f}/{total} files [{elapsed}<{remaining}]"
+
 
 def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("inputs", nargs="+", type=Path, metavar="INPUT", help="audio files, folders, or wav.scp lists")
@@ -122,9 +124,6 @@ def main(arguments: Namespace) -> int:
         + (f"; {plan.failures} failed." if plan.failures else ".")
     )
     return int(plan.failures > 0)
-
-
-_BAR = "{percentage:3.0f}%|{bar}| {n:.1f}/{total} files [{elapsed}<{remaining}]"
 
 
 def _counted(blocks: Iterable[np.ndarray], samples: float, bar: tqdm) -> Iterator[np.ndarray]:

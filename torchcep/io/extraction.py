@@ -25,9 +25,9 @@ def _streams(stage: Stage) -> bool:
 
 
 def extract(frontend: BaseFrontEnd, blocks: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
-    """Yields ``(frames, features)``. The audio is never held whole.
+    """Yields ``(frames, features)``. The audio is held whole only under torchaudio's `pad`, which cannot stream.
 
-    Nor are the features, unless a stage other than a closing normalisation needs the whole utterance.
+    The features are held whole only if a stage other than a closing normalisation needs the whole utterance.
     """
     if getattr(frontend, "pad", 0):
         yield frontend(torch.from_numpy(np.concatenate([np.zeros(0, np.float32), *blocks]))).detach().numpy().T
@@ -65,8 +65,10 @@ def _normalised(pieces: Iterable[Tensor], by_variance: bool) -> Iterator[Tensor]
             sums = sums + torch.stack([shifted, shifted * shifted]).sum(-1, keepdim=True)
             frames, n_pieces = frames + piece.shape[1], n_pieces + 1
             np.save(waiting, shifted.numpy())
+        if not n_pieces:
+            return
+        mean, mean_square = sums / frames
+        scale = (mean_square - mean * mean).clamp_min(LEAST_VARIANCE).rsqrt() if by_variance else 1
         waiting.seek(0)
         for _ in range(n_pieces):
-            mean, mean_square = sums / frames
-            scale = (mean_square - mean * mean).clamp_min(LEAST_VARIANCE).rsqrt() if by_variance else 1
             yield (torch.from_numpy(np.load(waiting)) - mean) * scale
