@@ -14,6 +14,8 @@ lint: .venv/installed-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports
+	$(BIN)/python tools/check_private_names.py torchcep
 	$(BIN)/clang-format --dry-run --Werror $(KERNEL) tests/ops/*.cpp benchmarks/*.cpp
 
 bench: .venv/installed-bench

@@ -21,6 +21,7 @@ from triton.compiler import ASTSource, make_backend
 from triton.runtime.jit import create_function_from_signature
 
 import torchcep
+from torchcep.core.inspection import operands_of, plan_of
 from torchcep.ops.cuda import launch
 
 ARCHITECTURES = (75, 80, 86, 90, 120)
@@ -47,8 +48,10 @@ def recorded_launches():
     with mock.patch.object(launch, "launch", record):
         for frontend, dtype, has_lengths in SETUPS:
             lengths = torch.empty(4, dtype=torch.int64, device="meta") if has_lengths else None
-            operands = frontend.to("meta")._operands(torch.empty(4, 16000, dtype=dtype, device="meta"), lengths)
-            launch.backward(operands, frontend._settings, launch.forward(operands, frontend._settings), [True] * 4)
+            operands = operands_of(frontend.to("meta"), torch.empty(4, 16000, dtype=dtype, device="meta"), lengths)
+            launch.backward(
+                operands, plan_of(frontend).settings, launch.forward(operands, plan_of(frontend).settings), [True] * 4
+            )
     return found.values()
 
 
@@ -108,11 +111,11 @@ def print_traffic():
     audio = torch.empty(32, 160_000, device="meta")
     mel = {"n_fft": 512, "win_length": 400, "hop_length": 160, "n_mels": 40, "center": False}
     theirs, ours = torchaudio.transforms.MFCC(16000, 13, melkwargs=mel).to("meta"), torchcep.MFCC(n_mels=40).to("meta")
-    operands = ours._operands(audio, None)
+    operands = operands_of(ours, audio)
     print("| Forward | Launches | Bytes a frame |\n| --- | --- | --- |")
     for name, call in (
         ("torchaudio", lambda: theirs(audio)),
-        ("torchcep", lambda: launch.forward(operands, ours._settings)),
+        ("torchcep", lambda: launch.forward(operands, plan_of(ours).settings)),
     ):
         with (
             Traffic() as traffic,

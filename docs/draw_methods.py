@@ -13,7 +13,7 @@ import torchcep
 from torchcep import stages
 from torchcep.analysis.plots import plot_features, save_figure
 from torchcep.io.audio import Excerpt, read_audio
-from torchcep.training.degradations import add_noise
+from torchcep.training.bench.degradations import add_noise
 
 RATE, SNR = 16000, 5
 

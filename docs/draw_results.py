@@ -4,8 +4,8 @@ import argparse
 from pathlib import Path
 
 from torchcep.analysis.plots import save_figure
-from torchcep.training.report import plot_snr_curves
-from torchcep.training.run_folder import read_json
+from torchcep.training.runs.report import plot_snr_curves
+from torchcep.training.runs.run_folder import read_json
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -6,6 +6,10 @@ import soundfile
 import torch
 from hypothesis import HealthCheck, settings
 
+from tests import generated
+
+DATA = Path(os.environ["TORCHCEP_DATA"]) if os.environ.get("TORCHCEP_DATA") else None
+
 if not torch.cuda.is_available():
     # Triton reads this when the kernels are first imported.
     os.environ["TRITON_INTERPRET"] = "1"
@@ -24,16 +28,31 @@ def seeded_and_on_one_thread():
 
 @pytest.fixture(scope="session")
 def data():
-    if not os.environ.get("TORCHCEP_DATA"):
-        pytest.skip("needs real recordings: set TORCHCEP_DATA")
-    return Path(os.environ["TORCHCEP_DATA"])
+    """For tests whose oracle is a stored file. All others take the fixtures below, and never skip."""
+    if DATA is None:
+        pytest.skip("needs stored files: set TORCHCEP_DATA")
+    return DATA
 
 
 @pytest.fixture(scope="session")
-def speech(data):
-    """Real speech at 16 kHz, from two corpora."""
-    paths = [data / "htk/test.wav", data / "an4/wav/an4_clstk/fash/cen1-fash-b.flac"]
+def speech():
+    """Speech at 16 kHz: real, from two corpora, or else generated."""
+    if DATA is None:
+        return torch.from_numpy(generated.sentence())
+    paths = [DATA / "htk/test.wav", DATA / "an4/wav/an4_clstk/fash/cen1-fash-b.flac"]
     return torch.cat([torch.from_numpy(soundfile.read(path, dtype="float32")[0]) for path in paths])
+
+
+@pytest.fixture(scope="session")
+def spoken_words(tmp_path_factory):
+    """A folder for each of ten words."""
+    return generated.digits(tmp_path_factory.mktemp("digits")) if DATA is None else DATA / "words"
+
+
+@pytest.fixture(scope="session")
+def street_noises(tmp_path_factory):
+    """A folder that holds the noises "helicopter" and "street"."""
+    return generated.noises(tmp_path_factory.mktemp("noise")) if DATA is None else DATA / "noise"
 
 
 def pytest_runtest_setup(item):

@@ -85,12 +85,12 @@ def asymmetric(values):
 
 def gammatone_filters():
     corner = 9.26449 * 24.7
-    centres = (200 + corner) * ((8000 + corner) / (200 + corner)) ** (np.arange(40) / 40) - corner
-    assert round(centres[-1]) == 7414
+    centers = (200 + corner) * ((8000 + corner) / (200 + corner)) ** (np.arange(40) / 40) - corner
+    assert round(centers[-1]) == 7414
     filters = []
-    for centre in centres:
+    for center in centers:
         magnitude = (
-            np.abs(1 + 1j * (np.fft.rfftfreq(1024, 1 / 16000) - centre) / (1.019 * (24.7 + centre / 9.26449))) ** -4
+            np.abs(1 + 1j * (np.fft.rfftfreq(1024, 1 / 16000) - center) / (1.019 * (24.7 + center / 9.26449))) ** -4
         )
         magnitude[magnitude < 0.005 * magnitude.max()] = 0
         filters.append(magnitude**2 / np.sum(magnitude**2))

@@ -1,5 +1,6 @@
 """Signals, front-ends and back ends that many tests share."""
 
+import contextlib
 import importlib.util
 import os
 import subprocess
@@ -12,8 +13,12 @@ import torch
 
 import torchcep
 from torchcep import compat, stages
+from torchcep.core.recipes import describe
 
 ROOT = Path(__file__).parent.parent
+
+# Only a hang takes this long, however busy the machine.
+HANG_SECONDS = 3600
 
 needs_triton = pytest.mark.skipif(
     importlib.util.find_spec("triton") is None and not os.environ.get("CI"), reason="Triton is not installed"
@@ -50,13 +55,27 @@ def close(actual, expected, tolerance=1e-4, scale=None):
     torch.testing.assert_close(actual, expected, rtol=0, atol=tolerance * scale + 1e-12)
 
 
-def python(*arguments, env=None, timeout=400):
+@contextlib.contextmanager
+def default_dtype(dtype):
+    torch.set_default_dtype(dtype)
+    try:
+        yield
+    finally:
+        torch.set_default_dtype(torch.float32)
+
+
+def python(*arguments, env=None):
     """Runs a fresh interpreter, and returns what it printed."""
     environment = {**os.environ, "OMP_NUM_THREADS": "1", **(env or {})}
     command = [sys.executable, *map(str, arguments)]
-    result = subprocess.run(command, capture_output=True, text=True, timeout=timeout, env=environment, cwd=ROOT)
+    result = subprocess.run(command, capture_output=True, text=True, timeout=HANG_SECONDS, env=environment, cwd=ROOT)
     assert result.returncode == 0, result.stdout[-3000:] + result.stderr[-3000:]
     return result.stdout
+
+
+def blank(frontend):
+    """The same front-end, built anew: nothing is learned or fitted."""
+    return torchcep.from_config(describe(frontend))
 
 
 def _fitted(frontend):

@@ -52,8 +52,8 @@ def test_shell_examples_run_on_toy_data(tmp_path, monkeypatch):
     (tmp_path / "wav.scp").write_text("key two.flac")
     (tmp_path / "my.yaml").write_text("frontend: PNCC")
     shutil.copytree(ROOT / "configs", "configs")
-    monkeypatch.setattr("torchcep.training.run.save_figure", lambda *arguments: None)
-    monkeypatch.setattr("torchcep.training.report._embedded", lambda figure: "")
+    monkeypatch.setattr("torchcep.training.runs.run.save_figure", lambda *arguments: None)
+    monkeypatch.setattr("torchcep.training.runs.report._embedded", lambda figure: "")
     found = [arguments for page in PAGES for arguments in commands(page)]
     assert len(found) >= 10
     for arguments in sorted(found, key=lambda arguments: arguments[0] != "train"):

@@ -1,15 +1,17 @@
 """Fast, differentiable, noise-robust speech front-ends for PyTorch."""
 
-from . import analysis, compat, stages
+from . import _migrations, analysis, compat, stages
 from ._version import __version__
 from .analysis.entropic import design_entropic_filterbank
+from .core.base import BaseFrontEnd
+from .core.loading import from_config, load
+from .core.options import Options
 from .frontends import (
     DCC,
     DSCC,
     MFCC,
     PCEN,
     PNCC,
-    BaseFrontEnd,
     CepstralTimeMatrix,
     Combined,
     DecorrelatedCepstrum,
@@ -17,9 +19,9 @@ from .frontends import (
     FrontEnd,
     RootCepstrum,
 )
-from .frontends.loading import from_config, load
-from .frontends.options import Options
 from .ops.backends import use_backend
+
+_migrations.install()
 
 __all__ = [
     "DCC", "DSCC", "MFCC", "PCEN", "PNCC", "BaseFrontEnd", "CepstralTimeMatrix", "Combined", "DecorrelatedCepstrum",

@@ -13,7 +13,7 @@ MAX_CONTEXT = 255
 MAX_WINDOW_FRAMES = 100_000
 
 
-def whole(name: str, value: object, low: int = 1, high: int = MAX_CHANNELS) -> int:
+def whole_number(name: str, value: object, low: int = 1, high: int = MAX_CHANNELS) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral):
         raise TypeError(f"{name} must be a whole number, not {value!r}.")
     if not low <= int(value) <= high:

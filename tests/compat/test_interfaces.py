@@ -33,6 +33,16 @@ def test_kaldi_takes_positional_options_and_gives_nothing_below_min_duration():
     assert not torch.equal(compat.kaldi.fbank(AUDIO, dither=1.0), compat.kaldi.fbank(AUDIO, dither=1.0))
 
 
+@pytest.mark.parametrize("scale", [1.0, 32768.0])
+def test_kaldis_dither_is_in_the_units_of_the_scaled_samples(scale):
+    silence, options = torch.zeros(1, 160_000), {"dither": 2.0, "use_log_fbank": False}
+    ours, theirs = (
+        compat.kaldi.fbank(silence, scale=scale, **options),
+        torchaudio.compliance.kaldi.fbank(silence, **options),
+    )
+    close(ours.mean(0) / theirs.mean(0), torch.ones(23), 0.15)
+
+
 class Model(torch.nn.Module):
     def __init__(self):
         super().__init__()

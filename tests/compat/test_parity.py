@@ -94,9 +94,9 @@ ONLY_TORCHAUDIO = [
 @pytest.mark.parametrize("function", ["fbank", "mfcc"])
 def test_torchaudios_kaldi_functions(speech, agree, function, level, options):
     audio = level * torch.stack([speech, speech.flip(0)])
-    ours, theirs = (
-        getattr(module, function)(audio, **options) for module in (compat.kaldi, torchaudio.compliance.kaldi)
-    )
+    # In float32 the oracle's own rounding, which varies with the processor, takes up half of the limit.
+    ours = getattr(compat.kaldi, function)(audio, **options)
+    theirs = getattr(torchaudio.compliance.kaldi, function)(audio.double(), **options)
     agree(f"torchaudio kaldi.{function}, log", ours, theirs, 1e-3)
 
 

@@ -67,6 +67,19 @@ def test_parts_that_cannot_share_an_fft_say_why():
         torchcep.Combined(torchcep.RootCepstrum(), torchcep.DSCC())
 
 
+@pytest.mark.parametrize(
+    "option",
+    [
+        *({"window": "hann"}, {"win_length": 320}, {"hop_length": 80}, {"n_fft": 1024}, {"center": True}),
+        *({"preemphasis": 0.9}, {"remove_dc": True}, {"dither": 0.1}, {"sample_rate": 16001}),
+    ],
+    ids=str,
+)
+def test_parts_must_agree_on_each_thing_before_the_filterbank(option):
+    with pytest.raises(ValueError, match=f"differ in {next(iter(option))}"):
+        torchcep.Combined(torchcep.MFCC(), torchcep.MFCC(**option))
+
+
 def test_stored_statistics_must_be_fitted_first():
     frontend = torchcep.MFCC(lifter="statistical", normalize="stored_mean")
     with pytest.raises(RuntimeError, match=r"Call \.fit"):

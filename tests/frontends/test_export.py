@@ -104,7 +104,8 @@ def test_compile_also_takes_the_other_back_ends_in_one_graph(backend, n_fft):
 
 
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize("name", [name for name in NAMED if name != "PNCC"])
-def test_a_trace_keeps_the_length_free(name):
+@pytest.mark.parametrize("inputs", [1, 2])
+@pytest.mark.parametrize("name", [*(name for name in NAMED if name != "PNCC"), "roots with DSCC", "stored statistics"])
+def test_a_trace_passes_torchs_check_and_keeps_the_length_free(name, inputs):
     frontend = FRONTENDS[name]()
-    close(torch.jit.trace(frontend, EXAMPLE, check_trace=False)(*OTHERS[1]), frontend(*OTHERS[1]), 2e-4)
+    close(torch.jit.trace(frontend, EXAMPLE[:inputs])(*OTHERS[1][:inputs]), frontend(*OTHERS[1][:inputs]), 2e-4)

@@ -11,6 +11,7 @@ import torchcep
 from tests import formulas
 from tests.support import babble, close
 from torchcep import stages
+from torchcep.core.inspection import plan_of
 
 AUDIO = babble(9000)
 KALDI = {"window_type": "hamming", "remove_dc_offset": False}
@@ -43,8 +44,10 @@ def backend(request):
 )
 def test_log_energies_and_mfccs_are_kaldis(speech, ours, theirs, record_property):
     ours = {**ours, "floor": float(np.finfo(np.float32).eps)}
-    energies = torchcep.Fbank(n_mels=40, **ours)(speech).T - kaldi.fbank(speech[None], num_mel_bins=40, **theirs)
-    cepstra = torchcep.MFCC(lifter=22, **ours)(speech).T - kaldi.mfcc(speech[None], **theirs)
+    energies = torchcep.Fbank(n_mels=40, **ours)(speech).T - kaldi.fbank(
+        speech[None].double(), num_mel_bins=40, **theirs
+    )
+    cepstra = torchcep.MFCC(lifter=22, **ours)(speech).T - kaldi.mfcc(speech[None].double(), **theirs)
     worst = float(max(energies.abs().max(), cepstra.abs().max()))
     record_property("Fbank and MFCC against torchaudio's Kaldi functions", worst)
     assert worst < 1e-3
@@ -64,11 +67,11 @@ def test_given_edges_floor_deltas_and_normalisation():
     logs = np.log(np.maximum(formulas.mel_filters(5, edges=edges) @ formulas.spectrum(AUDIO), 0.01))
     assert (logs == np.log(0.01)).any()
     stacked = np.vstack([logs, formulas.deltas(logs), formulas.deltas(formulas.deltas(logs))])
-    centred = stacked - stacked.mean(1, keepdims=True)
+    centered = stacked - stacked.mean(1, keepdims=True)
     for normalize, expected in (
         (None, stacked),
-        ("mean", centred),
-        ("mean_var", centred / centred.std(1, keepdims=True)),
+        ("mean", centered),
+        ("mean_var", centered / centered.std(1, keepdims=True)),
     ):
         close(torchcep.Fbank(edges=edges, floor=0.01, deltas=2, normalize=normalize)(AUDIO), expected)
 
@@ -172,7 +175,7 @@ def test_decorrelated_cepstrum(name, eta):
     close(torchcep.DecorrelatedCepstrum(filter=name, eta=eta, n_ceps=None)(AUDIO), expected)
     frontend = torchcep.DecorrelatedCepstrum(filter=name, eta=eta)
     close(frontend(AUDIO), formulas.dct(expected, 13))
-    assert not frontend._unfused()
+    assert not plan_of(frontend).tail
 
 
 @pytest.mark.parametrize("gradient", [False, True])
@@ -208,7 +211,53 @@ def test_long_recursions_keep_their_precision():
 
 def test_combined_front_ends_give_their_parts_features_from_one_fft(monkeypatch):
     parts = torchcep.PNCC(), torchcep.DSCC(win_length=409, n_fft=1024)
-    expected, calls, fused = torch.cat([part(AUDIO) for part in parts]), [], torchcep.frontends.base.fused
-    monkeypatch.setattr("torchcep.frontends.base.fused", lambda *arguments: calls.append(1) or fused(*arguments))
+    expected, calls, fused = torch.cat([part(AUDIO) for part in parts]), [], torchcep.core.base.fused
+    monkeypatch.setattr("torchcep.core.base.fused", lambda *arguments: calls.append(1) or fused(*arguments))
     close(torchcep.Combined(*parts)(AUDIO), expected)
     assert len(calls) == 1
+
+
+@pytest.mark.parametrize("scope", ["sliding", "stored"])
+def test_each_named_normalisation_takes_its_own_frames_and_moments(scope):
+    audio, other = babble(60_000), babble(9000, seed=5)
+    logs, fitted = (np.log(formulas.bands(each, 23)) for each in (audio, other))
+    windows = [logs[:, max(t - 299, 0) : t + 1] if scope == "sliding" else fitted for t in range(logs.shape[1])]
+    mean, std = (np.stack([moment(window, 1) for window in windows], 1) for moment in (np.mean, np.std))
+    for name, expected in (("mean", logs - mean), ("mean_var", (logs - mean) / std.clip(min=1e-5))):
+        close(torchcep.Fbank(n_mels=23, normalize=f"{scope}_{name}").fit([other])(audio), expected)
+
+
+def test_sliding_dscc_ranks_within_300_frames():
+    values = torch.randn(2, 320)
+    stage = torchcep.DSCC(gaussianize="sliding").stages[1]
+    close(stage(values)[:, -1], formulas.gaussianised(values[:, -300:].numpy())[:, -1], 1e-6)
+
+
+@pytest.mark.parametrize("form", ["utterance", "sliding", "stored"])
+def test_the_gradient_through_ranks_is_that_of_the_documented_stand_in(form):
+    values, weights = torch.randn(3, 60, dtype=torch.float64), torch.randn(3, 60, dtype=torch.float64)
+    stage = {
+        "utterance": stages.Gaussianize(),
+        "sliding": stages.Gaussianize(window=9),
+        "stored": stages.StoredGaussianize(n_quantiles=3).fit([values]),
+    }[form]
+
+    def local_mean(x):
+        if form == "utterance":
+            return x.mean(1, keepdims=True)
+        return np.stack([x[:, max(t - 8, 0) : t + 1].mean(1) for t in range(60)], 1)
+
+    def loss(x):
+        if form == "stored":
+            quartiles = np.sort(values.numpy())[:, [15, 45]]
+            scale = np.diff(quartiles) / 2
+        else:
+            scale = local_mean(np.abs(x - local_mean(x)) ** 0.25) ** 4
+        # The first frame of a sliding window has no spread, and so no gradient.
+        return (np.arcsinh(x[:, 1:] / np.broadcast_to(scale, x.shape)[:, 1:]) * weights.numpy()[:, 1:]).sum()
+
+    direction = np.random.default_rng(0).standard_normal((3, 60))
+    slope = (loss(values.numpy() + 1e-7 * direction) - loss(values.numpy() - 1e-7 * direction)) / 2e-7
+    leaf = values.clone().requires_grad_()
+    (gradient,) = torch.autograd.grad((stage(leaf) * weights)[:, 1:].sum(), leaf)
+    close((gradient.numpy() * direction).sum(), slope, 1e-3)

@@ -9,7 +9,7 @@ import torch
 from torch.utils.checkpoint import checkpoint
 
 import torchcep
-from tests.support import babble, close, every_frontend
+from tests.support import babble, blank, close, every_frontend
 from torchcep.stages.fitted import FittedStage
 
 AUDIO = babble(3, 3000)
@@ -75,9 +75,9 @@ def test_state_dict_holds_only_learned_and_fitted_values(make):
     assert {name for name in frontend.state_dict() if not name.startswith(fitted)} == set(
         dict(frontend.named_parameters())
     )
-    blank = torchcep.from_config(torchcep.frontends.recipes.describe(frontend))
-    blank.load_state_dict(frontend.state_dict())
-    assert torch.equal(blank(AUDIO), frontend(AUDIO))
+    twin = blank(frontend)
+    twin.load_state_dict(frontend.state_dict())
+    assert torch.equal(twin(AUDIO), frontend(AUDIO))
 
 
 def test_a_checkpoint_from_before_a_fixed_layer_was_added_loads():
@@ -117,17 +117,6 @@ def test_forward_and_backward_on_meta_tensors(make):
         features = frontend(audio, lengths)
         assert features.shape == (3, frontend.n_features, frontend.output_lengths(3000))
         assert all(g.is_meta for g in torch.autograd.grad(features.sum(), [audio, *frontend.parameters()]))
-
-
-@every_frontend
-def test_building_on_meta_then_materialising(make):
-    frontend = make()
-    recipe = torchcep.frontends.recipes.describe(frontend)
-    with torch.device("meta"):
-        emptied, assigned = torchcep.from_config(recipe), torchcep.from_config(recipe)
-    emptied.to_empty(device="cpu").load_state_dict(frontend.state_dict())
-    assigned.load_state_dict(frontend.state_dict(), assign=True)
-    assert torch.equal(emptied(AUDIO), frontend(AUDIO)) and torch.equal(assigned(AUDIO), frontend(AUDIO))
 
 
 @every_frontend

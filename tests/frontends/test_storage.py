@@ -11,7 +11,8 @@ from safetensors.torch import load_file, save_file
 import torchcep
 from tests.support import ROOT, babble, close, every_frontend
 from torchcep import stages
-from torchcep.frontends import storage
+from torchcep._tensor_files import Contents, checksum
+from torchcep.modules import registry
 
 SAVED = ROOT / "tests/saved"
 
@@ -29,6 +30,31 @@ def test_a_file_of_format_version_1_gives_what_it_gave_when_saved():
     """Never regenerate these files: they stand for what users have stored."""
     expected = np.load(SAVED / "frontend_v1.npz")
     close(torchcep.load(SAVED / "frontend_v1.safetensors")(torch.from_numpy(expected["audio"])), expected["features"])
+
+
+@pytest.mark.parametrize("name", ["learned", "fitted and cast", "combined", "kaldi", "htk"])
+def test_a_pickle_of_version_1_is_a_whole_front_end_of_today(name, tmp_path):
+    stored = torch.load(SAVED / "pickles_v1.pt", weights_only=False)
+    frontend, audio, expected = stored["frontends"][name], stored["audio"], stored["features"][name]
+    assert frontend(audio).dtype == expected.dtype and all(
+        not buffer.numel() for buffer in frontend.filterbank.buffers()
+    )
+    frontend.save(tmp_path / "a")
+    for twin in (frontend, copy.deepcopy(frontend).double(), torchcep.load(tmp_path / "a")):
+        close(twin(audio), expected, 1e-5)
+    if stream := stored["streams"].get(name):
+        rest = torch.cat([stream.push(audio[stored["pushed"] :]), stream.flush()], -1)
+        close(rest, expected[:, stored["frames_sent"][name] :], 1e-5)
+    with pytest.raises(AttributeError, match="fixed"):
+        frontend.sample_rate = 1
+
+
+def test_a_pickle_from_a_newer_release_is_refused(monkeypatch):
+    with monkeypatch.context() as newer:
+        newer.setattr("torchcep.modules.base.PICKLE_VERSION", 99)
+        pickled = pickle.dumps(torchcep.Fbank())
+    with pytest.raises(ValueError, match="newer torchcep"):
+        pickle.loads(pickled)
 
 
 def test_arguments_are_copied_when_the_front_end_is_built(tmp_path):
@@ -55,7 +81,7 @@ def test_classes_of_ones_own_are_saved_by_name(tmp_path, monkeypatch):
     Mine(gamma=0.2, center=True).double().save(tmp_path / "a")
     loaded = torchcep.load(tmp_path / "a")
     assert type(loaded) is Mine and loaded.gamma.item() == 0.2 and loaded.output_lengths(160) == 2
-    monkeypatch.delitem(Mine.kinds, Mine.kind)
+    monkeypatch.delitem(registry.CLASSES, registry.name_of(Mine))
     with pytest.raises(ValueError, match="Import a class of your own"):
         torchcep.load(tmp_path / "a")
 
@@ -70,7 +96,7 @@ def rewrite(path, **changes):
     with safe_open(path, "pt") as file:
         metadata = {**file.metadata(), **changes}
     tensors = {name: tensor.clone() for name, tensor in load_file(path).items()}
-    save_file(tensors, path, {**metadata, "sha256": storage._checksum(metadata["recipe"], tensors)})
+    save_file(tensors, path, {**metadata, "sha256": checksum(Contents(tensors, {"recipe": metadata["recipe"]}))})
 
 
 @pytest.mark.parametrize(

@@ -55,9 +55,9 @@ Doubles plain_features(const Job& job, const std::vector<Doubles>& in) {
   Doubles out(job.batch * job.n_features * job.frames);
   for (int64_t item = 0; item < job.batch; ++item) {
     const int64_t length = std::clamp<int64_t>(job.lengths[item], 0, job.samples);
-    for (int64_t t = 0; length && (t + 1) * job.hop_length <= length + job.extra; ++t) {
+    for (int64_t t = 0; length && (t + 1) * job.hop_length <= length + job.count_offset; ++t) {
       const Doubles spectrum =
-          plain_spectrum(job, &in[kWaveform][item * job.samples], t * job.hop_length - job.left, length);
+          plain_spectrum(job, &in[kWaveform][item * job.samples], t * job.hop_length - job.left_padding, length);
       for (int64_t band = 0; band < job.n_bands; ++band) {
         double value = 0, gamma = in[kExponents][band];
         for (int64_t k = 0; k < job.bins(); ++k) {
@@ -80,12 +80,12 @@ Doubles plain_features(const Job& job, const std::vector<Doubles>& in) {
 double check_fused(const Kernel& kernel, int64_t n_fft, int64_t most_frames) {
   Job job{};
   job.n_fft = n_fft, job.win_length = between(n_fft / 2 + 1, n_fft), job.hop_length = between(1, n_fft + 3);
-  job.left = between(-2, job.win_length), job.extra = between(-job.win_length, job.hop_length);
+  job.left_padding = between(-2, job.win_length), job.count_offset = between(-job.win_length, job.hop_length);
   job.padding = between(0, 2), job.remove_dc = between(0, 1), job.compression = between(0, 3);
   job.preemphasis = 0.5f, job.power = 1 + between(0, 2) / 2.f, job.floor = 0.1f;
   job.batch = 3,
   job.samples = job.row_stride = between(most_frames / 2, most_frames) * job.hop_length + between(1, n_fft);
-  job.frames = std::max<int64_t>((job.samples + job.extra) / job.hop_length, 0), job.n_bands = between(1, 15);
+  job.frames = std::max<int64_t>((job.samples + job.count_offset) / job.hop_length, 0), job.n_bands = between(1, 15);
   const bool has_matrix = between(0, 1);
   job.n_features = has_matrix ? between(1, 15) : job.n_bands;
   const std::vector<int64_t> lengths{between(-5, 9), between(0, job.samples),
@@ -141,11 +141,11 @@ double check_temporal() {
   std::vector<int64_t> ranks(values.size());
   filter_frames(in, taps.data(), 1, width, filtered.data(), 2);
   doubled_ranks(in, ranks.data(), 2);
-  follow(in, start.data(), rules.data(), followed.data(), 2);
+  track_envelope(in, start.data(), rules.data(), followed.data(), 2);
   double error = 0;
   for (int64_t row = 0; row < in.rows(); ++row) {
     const float *x = &values[row * frames], *rule = &rules[row % channels * 5];
-    const int64_t length = in.length_of(row);
+    const int64_t length = in.length_of(row / channels);
     for (int64_t t = 0; t < length; ++t) {
       double sum = 0, rank = -1, y = t ? followed[row * frames + t - 1] : start[row];
       for (int64_t tap = 0; tap < width; ++tap)

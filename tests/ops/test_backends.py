@@ -4,9 +4,10 @@ import warnings
 
 import pytest
 import torch
+from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchcep
-from tests.support import TRITON_DEVICE, babble, close, needs_triton, python
+from tests.support import HANG_SECONDS, TRITON_DEVICE, babble, close, needs_triton, python
 from torchcep.ops import backends
 from torchcep.ops.cpu import native
 from torchcep.ops.cuda import safety
@@ -34,6 +35,20 @@ def test_a_named_backend_raises_where_auto_takes_the_reference(options, dtype, c
     assert frontend(audio).dtype == dtype
     with torchcep.use_backend("native"), pytest.raises(RuntimeError, match=cause):
         frontend(audio)
+
+
+def test_a_dispatch_mode_sees_the_kernels_call():
+    seen = []
+
+    class Watching(TorchDispatchMode):
+        def __torch_dispatch__(self, operation, types, arguments=(), options=None):
+            seen.append(operation)
+            return operation(*arguments, **(options or {}))
+
+    frontend, audio = torchcep.MFCC(), babble(2000)
+    with Watching():
+        features = frontend(audio)
+    assert torch.ops.torchcep.fused.default in seen and torch.equal(features, frontend(audio))
 
 
 def test_the_choice_is_restored_and_stays_in_its_thread():
@@ -87,7 +102,9 @@ def test_the_safety_net_catches_faulty_kernels(monkeypatch, fault):
         frontend(babble(800).to(TRITON_DEVICE))
 
     # What a GPU would be told, from the verdict that is now remembered.
-    verdicts = {(torch.device("cuda"), key[1]._replace(left=0), *key[2:]): why for key, why in safety._verdicts.items()}
+    verdicts = {
+        (torch.device("cuda"), key[1]._replace(left_padding=0), *key[2:]): why for key, why in safety._verdicts.items()
+    }
     monkeypatch.setattr(safety, "_verdicts", verdicts)
     with pytest.warns(RuntimeWarning, match=cause) as caught:
         assert [resolve_auto("cuda"), resolve_auto("cuda")] == ["reference"] * 2
@@ -112,13 +129,18 @@ def test_use_in_the_parent_then_in_forked_workers():
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         loader = torch.utils.data.DataLoader(
-            clips, batch_size=None, collate_fn=frontend, num_workers=2, multiprocessing_context="fork", timeout=60
+            clips,
+            batch_size=None,
+            collate_fn=frontend,
+            num_workers=2,
+            multiprocessing_context="fork",
+            timeout=HANG_SECONDS,
         )
         assert all(map(torch.equal, loader, expected))
         # Unlike a DataLoader's worker, this child still asks for two threads.
         child = multiprocessing.get_context("fork").Process(target=frontend, args=(clips[0],), daemon=True)
         child.start()
-    child.join(60)
+    child.join(HANG_SECONDS)
     assert child.exitcode == 0
 
 

@@ -7,6 +7,7 @@ import torch
 
 import torchcep
 from tests.support import babble, close, every_frontend, needs_triton, python
+from torchcep.core.inspection import operands_of, plan_of
 
 # Static shared memory for one block, without opting in to more: the same on all five.
 SHARED_BYTES = 48 * 1024
@@ -41,12 +42,12 @@ def run_on_meta(batch, samples, wanted=None):
     from torchcep.ops.cuda import launch
 
     frontend = torchcep.RootCepstrum(learn_edges=True, n_mels=40).to("meta")
-    operands = frontend._operands(
-        torch.empty(batch, samples, device="meta"), torch.empty(batch, dtype=torch.int64, device="meta")
+    operands = operands_of(
+        frontend, torch.empty(batch, samples, device="meta"), torch.empty(batch, dtype=torch.int64, device="meta")
     )
-    features = launch.forward(operands, frontend._settings)
+    features = launch.forward(operands, plan_of(frontend).settings)
     if wanted:
-        launch.backward(operands, frontend._settings, features, wanted)
+        launch.backward(operands, plan_of(frontend).settings, features, wanted)
 
 
 @needs_triton

@@ -11,7 +11,7 @@ import torchcep
 from tests.support import TRITON_DEVICE, babble, close, on_triton
 from torchcep.ops import reference
 from torchcep.ops.cpu import native
-from torchcep.ops.dispatch import fused
+from torchcep.ops.dispatch import fused, packed
 from torchcep.ops.settings import BOX_COX, LOG, NONE, REFLECT, ROOT, SYMMETRIC, ZEROS, Operands, Settings
 
 every_kernel = pytest.mark.parametrize("kernel", [*native.INSTRUCTION_SETS, on_triton("triton")])
@@ -66,11 +66,11 @@ def assert_matches_reference(kernel, operands, setup, view=lambda waveform: wave
 def cases(draw, largest):
     n_fft = draw(st.sampled_from(sorted(size for size in native.FFT_SIZES if 6 <= size <= largest)))
     win, hop = draw(st.integers(5, n_fft)), draw(st.integers(n_fft // 6, n_fft + 9))
-    left, extra = draw(
+    left_padding, count_offset = draw(
         st.sampled_from([(0, hop - win), (win // 2, hop), (win // 2 - hop // 2, hop // 2), (-3, hop - n_fft)])
     )
     setup = Settings(
-        *(win, hop, n_fft, left, extra),
+        *(win, hop, n_fft, left_padding, count_offset),
         padding=draw(st.sampled_from([ZEROS, REFLECT, SYMMETRIC])),
         remove_dc=draw(st.booleans()),
         compression=draw(st.sampled_from([NONE, LOG, ROOT, BOX_COX])),
@@ -110,7 +110,9 @@ def test_every_even_size_with_factors_2_3_and_5_is_native(kernel):
     sizes = [size for size in range(2, 4097, 2) if 30**12 % size == 0]
     assert set(sizes) == native.FFT_SIZES
     for size in sizes:
-        setup = BASE._replace(win_length=size, hop_length=size, n_fft=size, left=0, extra=0, compression=NONE)
+        setup = BASE._replace(
+            win_length=size, hop_length=size, n_fft=size, left_padding=0, count_offset=0, compression=NONE
+        )
         operands = operands_for(setup, 1, 2 * size, bands=2)
         assert_matches_reference(
             kernel, operands._replace(spans=torch.tensor([[0, size], [size // 5, size // 3 + 1]])), setup
@@ -229,9 +231,7 @@ def test_registration_passes_opcheck():
     operands = operands_for(BASE, lengths=[90, 40])
     for tensor in operands.differentiable():
         tensor.requires_grad_()
-    verdicts = torch.library.opcheck(
-        torch.ops.torchcep.fused, (*operands, list(map(int, BASE[:8])), list(BASE[8:]), "native")
-    )
+    verdicts = torch.library.opcheck(torch.ops.torchcep.fused, (*operands, *packed(BASE), "native"))
     assert set(verdicts.values()) == {"SUCCESS"}
 
 

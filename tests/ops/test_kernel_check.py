@@ -6,7 +6,10 @@ import subprocess
 import pytest
 
 from tests.support import ROOT
+from torchcep.ops.cpu import native
 
+# Where the processor has AVX-512, the first case already runs 16 lanes.
+UNLESS_AVX512_RUNS = [pytest.mark.exhaustive] if "avx512" in native.INSTRUCTION_SETS else []
 SOURCES = ROOT / "torchcep/ops/cpu"
 SANITIZED = ["-O1", "-fsanitize=address,undefined", "-fno-sanitize-recover=all", "-Wl,--no-as-needed", "-fopenmp"]
 
@@ -15,7 +18,14 @@ SANITIZED = ["-O1", "-fsanitize=address,undefined", "-fno-sanitize-recover=all",
     ("compiler", "flags", "emulator", "expected"),
     [
         pytest.param("g++", SANITIZED, [], "with 4 lanes", id="AddressSanitizer"),
-        pytest.param("g++", [*SANITIZED, "-DTORCHCEP_BASELINE_LANES=16"], [], "with 16 lanes", id="the AVX-512 layout"),
+        pytest.param(
+            "g++",
+            [*SANITIZED, "-DTORCHCEP_BASELINE_LANES=16"],
+            [],
+            "with 16 lanes",
+            id="the AVX-512 layout",
+            marks=UNLESS_AVX512_RUNS,
+        ),
         pytest.param("aarch64-linux-gnu-g++", ["-O3", "-static"], ["qemu-aarch64"], "neon with 4 lanes", id="aarch64"),
     ],
 )

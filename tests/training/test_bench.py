@@ -8,23 +8,23 @@ from scipy import signal
 import torchcep
 from tests.support import babble, close
 from tests.training import tones
-from torchcep.training import batches
-from torchcep.training.channels import channel_response
+from torchcep.training.bench.channels import channel_response
+from torchcep.training.bench.conditions import Augmenter, NoisesAndRooms
+from torchcep.training.bench.evaluation import word_errors
+from torchcep.training.bench.statistics import snr_shift
 from torchcep.training.claims.findings import Claim, Errors, Estimate, reduction
-from torchcep.training.conditions import Augmenter, Sounds
 from torchcep.training.config import Augment, Bench, Model, Split, load_config
-from torchcep.training.corpora import read_corpus
-from torchcep.training.evaluation import word_errors
-from torchcep.training.recogniser import Recogniser
-from torchcep.training.statistics import snr_shift
-from torchcep.training.vocabulary import Vocabulary
+from torchcep.training.data import batches
+from torchcep.training.data.corpora import read_corpus
+from torchcep.training.data.vocabulary import Vocabulary
+from torchcep.training.models.recognizer import Recognizer
 
 SPEECH = babble(20_000).numpy()
 
 
 @pytest.fixture
 def sounds(tmp_path):
-    return Sounds(*tones.sounds(tmp_path), 16000)
+    return NoisesAndRooms(*tones.sounds(tmp_path), 16000)
 
 
 def test_noise_is_added_at_exactly_its_snr_and_the_same_each_time(sounds):
@@ -135,8 +135,8 @@ def test_wrong_settings(override, message):
 
 
 def test_equalised_clips_have_one_level_whatever_their_gain_or_padding():
-    recogniser = Recogniser(torchcep.Fbank(), Vocabulary("labels", ["a", "b"]), Model(level="equalised"), Augment())
+    recognizer = Recognizer(torchcep.Fbank(), Vocabulary("labels", ["a", "b"]), Model(level="equalised"), Augment())
     tone = np.sin(np.arange(8000) * np.pi / 8, dtype=np.float32)
-    features, _ = recogniser.features(*batches.padded([0.01 * tone[:4000], 3 * tone]))
+    features, _ = recognizer.features(*batches.padded([0.01 * tone[:4000], 3 * tone]))
     expected = torchcep.Fbank()(torch.from_numpy(tone[:4000]) * 0.1 * 2**0.5)
     close(features[:, :, :23].exp(), expected.exp().expand(2, -1, -1))

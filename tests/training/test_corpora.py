@@ -5,8 +5,9 @@ import pytest
 
 from tests.training import tones
 from torchcep.training.config import Split
-from torchcep.training.corpora import read_corpus
-from torchcep.training.corpora.manifests import read_manifests
+from torchcep.training.data.corpora import read_corpus
+from torchcep.training.data.corpora.corpus import Corpus, utterance
+from torchcep.training.data.corpora.manifests import read_manifests
 
 
 def listing(corpus, part):
@@ -175,3 +176,12 @@ def test_the_real_corpora_have_their_published_sizes(data):
         77,
     ]
     assert (len(an4.parts["train"]) + len(an4.parts["validation"]), len(an4.parts["test"])) == (948, 130)
+
+
+def test_the_fingerprint_follows_clips_texts_and_parts_but_not_the_folder(tmp_path):
+    def fingerprint(folder="here", name="a.wav", text="one", end=None, part="train"):
+        parts = {"train": [], "validation": [], "test": []}
+        return Corpus("any", {**parts, part: [utterance(tmp_path / folder / name, text, "s", end=end)]}).fingerprint()
+
+    changes = [{}, {"name": "b.wav"}, {"text": "two"}, {"end": 1.0}, {"part": "test"}]
+    assert len({fingerprint(**change) for change in changes}) == 5 and fingerprint("there") == fingerprint()

@@ -4,14 +4,14 @@ import torch
 from hmmlearn.hmm import GMMHMM
 
 from tests.support import close
+from torchcep.training.bench.evaluation import evaluate
 from torchcep.training.config import Bench, Model, Split, make_config
-from torchcep.training.corpora import Corpus, read_corpus
-from torchcep.training.dataset import Data
-from torchcep.training.evaluation import evaluate
-from torchcep.training.hmm import WordHMMs
-from torchcep.training.hmm_training import train_hmms
-from torchcep.training.recogniser import load_recogniser
-from torchcep.training.run import run
+from torchcep.training.data.corpora import Corpus, read_corpus
+from torchcep.training.models.hmm import WordHMMs
+from torchcep.training.models.hmm_training import train_hmms
+from torchcep.training.models.recognizer import load_recognizer
+from torchcep.training.runs.dataset import Data
+from torchcep.training.runs.run import run
 
 LEVELS = torch.tensor([[4.0, 8, 12], [12, 8, 4]])
 
@@ -63,18 +63,20 @@ def test_a_beam_keeps_fewer_states_alive_and_a_wide_one_changes_nothing(model, m
     assert (results[2][1] < results[0][1] / 2).all() and torch.equal(results[2][0].argmax(1), WORDS)
 
 
-def test_both_compensations_make_fewer_errors_on_real_noisy_speech(data, tmp_path):
-    parts = read_corpus(data / "words", Split()).parts
+def test_both_compensations_make_fewer_errors_on_noisy_speech(spoken_words, street_noises, tmp_path):
+    parts = read_corpus(spoken_words, Split()).parts
     corpus = Corpus(
         "words", {"train": parts["train"][::3], "validation": parts["validation"][:2], "test": parts["test"][::3]}
     )
-    sounds = Data(corpus, data / "noise")
+    sounds = Data(corpus, street_noises)
     test = {"noises": ["helicopter", "street"], "snrs": [5], "channels": []}
     config = make_config(
         {"frontend": "MFCC", "model": {"type": "hmm", "mixtures": 2}, "train": {"epochs": 6}, "test": test}
     )
     plain, audio = run(config, sounds, tmp_path, progress=False)[1]["error_rate"], sounds.at(16000)
     for compensation in ("wiener", "pmc"):
-        recogniser = load_recogniser(tmp_path, compensation=compensation)
-        rates = evaluate(recogniser, audio.clips["test"], audio.sounds.conditions(Bench(**test))[1:]).error_rates()
+        recognizer = load_recognizer(tmp_path, compensation=compensation)
+        rates = evaluate(
+            recognizer, audio.clips["test"], audio.noises_and_rooms.conditions(Bench(**test))[1:]
+        ).error_rates()
         assert len(rates) == 2 and all(rate < plain[name] for name, rate in rates.items()), (compensation, rates, plain)

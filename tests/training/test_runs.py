@@ -3,10 +3,10 @@
 import html.parser
 import json
 import os
+import signal
 import socket
 import subprocess
 import sys
-import time
 
 import pytest
 import torch
@@ -16,12 +16,12 @@ from tests.support import ROOT, python
 from tests.training import tones
 from torchcep._yaml import shipped_configs
 from torchcep.cli import main
-from torchcep.training.alignment import align
 from torchcep.training.config import Split, load_config
-from torchcep.training.corpora import Corpus, read_corpus
-from torchcep.training.dataset import Data
-from torchcep.training.recogniser import load_recogniser
-from torchcep.training.run import run
+from torchcep.training.data.corpora import Corpus, read_corpus
+from torchcep.training.models.alignment import align
+from torchcep.training.models.recognizer import load_recognizer
+from torchcep.training.runs.dataset import Data
+from torchcep.training.runs.run import run
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 
@@ -40,7 +40,7 @@ def metrics(folder):
 
 
 def weights(folder):
-    return load_recogniser(folder).state_dict()
+    return load_recognizer(folder).state_dict()
 
 
 def test_a_run_learns_saves_transcribes_and_is_never_overwritten_silently(words, tmp_path, capsys):
@@ -112,7 +112,7 @@ def test_forced_alignment_finds_the_planted_phones(tmp_path):
     config = load_config("fbank", [*tones.SMALL, "model.subsampling=2", "model.layers=1", "train.learning_rate=0.03"])
     clips = data.at(16000).clips["test"]
     for clip, segments in zip(
-        clips.utterances, align(load_recogniser(run(config, data, tmp_path, progress=False)[0]), clips), strict=True
+        clips.utterances, align(load_recognizer(run(config, data, tmp_path, progress=False)[0]), clips), strict=True
     ):
         spoken = [segment for segment in segments if segment.phone != "SIL"]
         assert [segment.phone for segment in spoken] == clip.text.split() and len(segments) == 2 * len(spoken) + 1
@@ -123,12 +123,14 @@ def test_forced_alignment_finds_the_planted_phones(tmp_path):
 
 
 @pytest.mark.parametrize("name", shipped_configs())
-def test_every_shipped_config_trains_on_real_words(data, tmp_path, name):
-    parts = read_corpus(data / "words", Split()).parts
+def test_every_shipped_config_trains_on_spoken_words(spoken_words, tmp_path, name):
+    parts = read_corpus(spoken_words, Split()).parts
     corpus = Corpus("words", {part: clips[::60] for part, clips in parts.items()})
     run(load_config(name, [*tones.SMALL, "train.epochs=1"]), Data(corpus), tmp_path, progress=False)
     found = metrics(tmp_path)
-    assert found["clips"] == 23 and all(value.isfinite().all() for value in weights(tmp_path).values())
+    assert found["clips"] == len(corpus.parts["test"]) > 5 and all(
+        value.isfinite().all() for value in weights(tmp_path).values()
+    )
     assert (found["before"] != found["after"]) == (name in ("quick", "words", "root_dscc"))
     if "entropic" in name:
         assert found["before"]["edges"][0] != pytest.approx(torchcep.MFCC(n_mels=22).edges.tolist(), abs=30)
@@ -157,25 +159,34 @@ def test_bad_input_is_named(words, tmp_path, capsys):
         assert message in capsys.readouterr().err
 
 
+KILLING_SCRIPT = """
+import os, signal, sys
+from torchcep.cli import main
+from torchcep.training.runs.fitting import _Task
+
+def kill_within_the_third_epoch(task, outputs, batch, index):
+    if (task.current_epoch, index) == (2, 1):
+        os.kill(os.getpid(), signal.SIGKILL)
+
+_Task.on_train_batch_end = kill_within_the_third_epoch
+main(sys.argv[1:])
+"""
+
+
 def test_a_killed_run_resumes_and_ends_where_an_unbroken_one_does(words, tmp_path, capsys):
     arguments = [
         "quick",
         "--data",
         words,
         *tones.SMALL,
-        "train.epochs=15",
+        "train.epochs=5",
         "augment.noise=0.5",
         "augment.time_masks=1",
         "--out",
     ]
-    started = [sys.executable, ROOT / "train.py", *arguments, tmp_path / "killed"]
-    with subprocess.Popen(
-        started, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL, env={**os.environ, "OMP_NUM_THREADS": "1"}
-    ) as process:
-        while process.poll() is None and not (tmp_path / "killed/checkpoint.ckpt").exists():
-            time.sleep(0.005)
-        process.kill()
-    assert torch.load(tmp_path / "killed/checkpoint.ckpt")["epoch"] < 14
+    started = [sys.executable, "-c", KILLING_SCRIPT, "train", *arguments, tmp_path / "killed"]
+    killed = subprocess.run(started, capture_output=True, env={**os.environ, "OMP_NUM_THREADS": "1"})
+    assert killed.returncode == -signal.SIGKILL and torch.load(tmp_path / "killed/checkpoint.ckpt")["epoch"] == 1
     assert command("train", *arguments, tmp_path / "killed") == 0 and "Resuming" in capsys.readouterr().out
     assert command("train", *arguments, tmp_path / "whole") == 0
     torch.testing.assert_close(weights(tmp_path / "killed"), weights(tmp_path / "whole"), rtol=0, atol=0)
@@ -188,7 +199,8 @@ def test_a_killed_run_resumes_and_ends_where_an_unbroken_one_does(words, tmp_pat
 RECORDING_SCRIPT = """
 import os, sys, torch
 from torchcep.cli import main
-from torchcep.training import evaluation, run
+from torchcep.training.bench import evaluation
+from torchcep.training.runs import run
 
 def recording(recogniser, *arguments):
     torch.save(recogniser.state_dict(), f"{sys.argv[-1]}/rank{os.environ['RANK']}.pt")
@@ -213,8 +225,8 @@ def test_two_processes_learn_the_same_parameters_and_count_each_clip_once(words,
     assert first["frontend.filterbank.offset"].any() and metrics(tmp_path)["clips"] == metrics(tmp_path)["words"] == 12
 
     audio = Data(read_corpus(words, Split())).at(16000)
-    conditions = audio.sounds.conditions(load_config("quick", settings).test)
-    alone = torchcep.training.evaluation.evaluate(load_recogniser(tmp_path), audio.clips["test"], conditions)
+    conditions = audio.noises_and_rooms.conditions(load_config("quick", settings).test)
+    alone = torchcep.training.bench.evaluation.evaluate(load_recognizer(tmp_path), audio.clips["test"], conditions)
     assert alone.error_rates() == metrics(tmp_path)["error_rate"]
 
 
@@ -236,7 +248,7 @@ def test_a_comparison_goes_on_where_it_stopped_and_keeps_names_as_text(words, tm
     odd = tmp_path / "<script>$a_{$ & b.yaml"
     odd.write_text("frontend: Fbank\nmodel: {channels: 99}")
     noise, _ = tones.sounds(tmp_path, ["<i>hum"])
-    out, trained, train = tmp_path / "out", [], torchcep.training.run._train_and_test
+    out, trained, train = tmp_path / "out", [], torchcep.training.runs.run._train_and_test
     arguments = ["compare", "mfcc", odd, "--data", words, "--noise", noise, "--seeds", 2, "--out", out]
     arguments += [*tones.SMALL[1:], "train.epochs=2", "test.snrs=[10, -10]"]
 
@@ -246,7 +258,7 @@ def test_a_comparison_goes_on_where_it_stopped_and_keeps_names_as_text(words, tm
             raise KeyboardInterrupt
         return train(config, *rest)
 
-    monkeypatch.setattr("torchcep.training.run._train_and_test", interrupted_once)
+    monkeypatch.setattr("torchcep.training.runs.run._train_and_test", interrupted_once)
     assert [command(*arguments), command(*arguments)] == [130, 0]
     assert [config.seed for config in trained] == [0, 0, 1, 1, 1] and {config.model.channels for config in trained} == {
         64
@@ -262,8 +274,8 @@ def test_a_comparison_goes_on_where_it_stopped_and_keeps_names_as_text(words, tm
 
 def test_the_claims_command_writes_every_table_and_figure(words, tmp_path, monkeypatch):
     monkeypatch.setattr("torchcep.training.claims.findings._RESAMPLES", 20)
-    monkeypatch.setattr("torchcep.training.run.plot_learning", lambda *values: None)
-    monkeypatch.setattr("torchcep.training.run.save_figure", lambda *values: None)
+    monkeypatch.setattr("torchcep.training.runs.run.plot_learning", lambda *values: None)
+    monkeypatch.setattr("torchcep.training.runs.run.save_figure", lambda *values: None)
     noise, rooms = tones.sounds(tmp_path, ["helicopter", "street", "cafe", "music"])
     folders = ["--data", words, "--phones", tones.sphinx(tmp_path / "phones"), "--noise", noise, "--rooms", rooms]
     settings = ["model.channels=8", "model.states=2", "model.mixtures=1", "train.epochs=1"]
@@ -271,3 +283,17 @@ def test_the_claims_command_writes_every_table_and_figure(words, tmp_path, monke
     page = (tmp_path / "out/claims.md").read_text()
     assert page.count("\n## ") == 4 and page.count("![") == len(list((tmp_path / "out/figures").iterdir())) == 4
     assert "Model-labelled" in (tmp_path / "out/phones.ctm").read_text()
+
+
+def test_damage_to_a_runs_model_is_noticed(words, tmp_path):
+    run(
+        load_config("mfcc", [*tones.SMALL, "train.epochs=1"]),
+        Data(read_corpus(words, Split())),
+        tmp_path,
+        progress=False,
+    )
+    whole = (tmp_path / "model.safetensors").read_bytes()
+    for damaged in (whole[:-1] + bytes([whole[-1] ^ 1]), whole.replace(b"high", b"hugh"), whole[:-9]):
+        (tmp_path / "model.safetensors").write_bytes(damaged)
+        with pytest.raises(ValueError, match="damaged"):
+            load_recognizer(tmp_path)

@@ -4,12 +4,15 @@ import itertools
 import math
 from collections.abc import Iterator
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .._checks import number
-from ..frontends import BaseFrontEnd, CepstralTimeMatrix
+from ..core.base import BaseFrontEnd
+from ..core.inspection import plan_of
 from ..ops.settings import LOG
+from ..stages import TemporalDCT
 from .gaussians import check_gaussians
 
 _VALUES_AT_ONCE = 2**18
@@ -17,15 +20,16 @@ _VALUES_AT_ONCE = 2**18
 
 def cepstral_transform(frontend: BaseFrontEnd) -> Tensor:
     """The float64 matrix T from log band energies to the features of an `MFCC` or a `CepstralTimeMatrix`."""
-    if isinstance(frontend, CepstralTimeMatrix) and len(frontend._unfused()) == 1:
-        transform = torch.tensor(frontend._transform)
-    elif frontend._settings.compression == LOG and frontend.matrix is not None and not frontend._unfused():
-        transform = torch.tensor(frontend.table("matrix"))
-    else:
+    plan = plan_of(frontend)
+    tail = plan.tail
+    along_time = tail[0] if len(tail) == 1 and isinstance(tail[0], TemporalDCT) else None
+    if plan.settings.compression != LOG or not plan.linear or (tail and along_time is None):
         raise ValueError(
             "Compensation needs features that are a linear map of log energies: "
             "MFCC or CepstralTimeMatrix, with no deltas, normalisation or subtraction."
         )
+    matrix = frontend.table("matrix")
+    transform = torch.tensor(matrix if along_time is None else np.kron(along_time.table("taps"), matrix))
     _inverse(transform)
     return transform
 

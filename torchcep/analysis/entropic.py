@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._checks import choice, whole
-from ..frontends.options import (
+from .._checks import choice, whole_number
+from ..core.options import (
     DEFAULT_F_MIN,
     DEFAULTS,
     Analysis,
@@ -16,10 +16,10 @@ from ..frontends.options import (
     make_analysis,
     window_length,
 )
-from ..frontends.waveforms import float_samples
+from ..core.waveforms import check_layout, float_samples
 from ..ops import reference
 from ..ops.settings import count_frames
-from ..stages.inputs import flat_lengths
+from ..stages.inputs import flat_lengths, warn_of_labels_as_lengths
 
 _DECIBEL_RANGE = 80.0
 _EMPTY_COUNT = 0.01
@@ -60,12 +60,14 @@ def design_entropic_filterbank(
     low, high = frequency_range(options, DEFAULT_F_MIN)
     frequencies = torch.arange(analysis.settings.n_bins, dtype=torch.float64) * sample_rate / analysis.settings.n_fft
     inside = (frequencies > low) & (frequencies < high)
-    if whole("n_filters", n_filters) > inside.sum():
+    if whole_number("n_filters", n_filters) > inside.sum():
         raise ValueError(
             f"n_filters={n_filters} is more filters than the {int(inside.sum())} bins between f_min and f_max. "
             "Lower n_filters or raise n_fft."
         )
-    histograms = _Histograms(analysis, whole("n_smoothing", n_smoothing), whole("n_levels", n_levels, 2), levels)
+    histograms = _Histograms(
+        analysis, whole_number("n_smoothing", n_smoothing), whole_number("n_levels", n_levels, 2), levels
+    )
     for batch in [batches] if isinstance(batches, Tensor) else batches:
         parts = (batch,) if isinstance(batch, Tensor) else batch
         if not isinstance(parts, tuple | list) or not 1 <= len(parts) <= 3:
@@ -74,8 +76,8 @@ def design_entropic_filterbank(
     if not histograms.by_class:
         raise ValueError("The batches hold no frames with any sound in them.")
     counts = torch.stack(list(histograms.by_class.values()), 1)[inside]
-    centres = frequencies[inside][band_centres(counts, n_filters)]
-    return torch.cat([centres.new_tensor([low]), centres, centres.new_tensor([high])]).float()
+    centers = frequencies[inside][band_centers(counts, n_filters)]
+    return torch.cat([centers.new_tensor([low]), centers, centers.new_tensor([high])]).float()
 
 
 class _Histograms:
@@ -87,7 +89,10 @@ class _Histograms:
         self.by_class: dict[Hashable, Tensor] = {}
 
     def add(self, waveforms: Tensor, lengths: Any = None, labels: Any = None) -> None:
-        signals = float_samples(waveforms, getattr(waveforms, "device", torch.device("cpu"))).detach().cpu()
+        signals = float_samples(waveforms).detach().cpu()
+        if lengths is None:
+            check_layout(signals)
+        warn_of_labels_as_lengths(signals, lengths)
         sizes = None if lengths is None else flat_lengths(lengths, signals, 1, "samples").cpu()
         signals = signals.reshape(signals.shape[:-1].numel(), signals.shape[-1])
         labels = _checked_labels(labels, waveforms, count_frames(signals.shape[1], self._settings))
@@ -150,7 +155,7 @@ def _distances(first: Tensor, second: Tensor, shares: Tensor) -> Tensor:
     return ((p - q) * (p / q).log()).sum(-1) @ shares / 2
 
 
-def band_centres(counts: Tensor, n_bands: int) -> list[int]:
+def band_centers(counts: Tensor, n_bands: int) -> list[int]:
     """Merges ``(bins, classes, levels)`` histograms into bands, and returns each band's most typical bin."""
     shares = torch.nn.functional.normalize(counts[0].sum(-1).double(), 1, 0)
     starts, pooled = list(range(len(counts))), list(counts)
@@ -161,9 +166,9 @@ def band_centres(counts: Tensor, n_bands: int) -> list[int]:
         del starts[lower + 1], gaps[lower]
         for gap in range(max(lower - 1, 0), min(lower + 1, len(gaps))):
             gaps[gap] = float(_distances(pooled[gap], pooled[gap + 1], shares))
-    centres = []
+    centers = []
     for start, stop in zip(starts, [*starts[1:], len(counts)], strict=True):
         sums = [float(_distances(member, counts[start:stop], shares).sum()) for member in counts[start:stop]]
         # The two bins of a pair tie, and rounding must not decide between them.
-        centres.append(start + next(place for place, total in enumerate(sums) if total <= min(sums) * (1 + 1e-9)))
-    return centres
+        centers.append(start + next(place for place, total in enumerate(sums) if total <= min(sums) * (1 + 1e-9)))
+    return centers

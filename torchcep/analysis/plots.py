@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._files import StrPath, atomic_path
-from ..frontends import BaseFrontEnd
+from ..core.base import BaseFrontEnd
 from ..stages import Root
 from ..stages.filterbanks import EdgeFilterbank
 
@@ -44,10 +44,10 @@ def plot_features(frontends: Mapping[str, BaseFrontEnd], clips: Mapping[str, Map
             features = [frontend(clip[frontend.sample_rate]) for clip in clips.values()]
         if features[0].shape[1] < 2:
             raise ValueError(f"The audio is too short to plot: it gives {features[0].shape[1]} frames of {name}.")
-        spread, centre = torch.std_mean(features[0], 1, keepdim=True)
+        spread, center = torch.std_mean(features[0], 1, keepdim=True)
         for axis, values in zip(row, features, strict=True):
             extent = (0, values.shape[1] * frontend.hop_length / frontend.sample_rate, 0, len(values))
-            scaled = (values - centre) / spread.clamp_min(1e-4)
+            scaled = (values - center) / spread.clamp_min(1e-4)
             axis.imshow(scaled, origin="lower", aspect="auto", extent=extent, vmin=-2.5, vmax=2.5, cmap="magma")
         row[0].set_ylabel(plain(name), fontsize=9)
     for top, bottom, title in zip(axes[0], axes[-1], clips, strict=True):

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
-from .._checks import whole
+from .._checks import whole_number
 from .gaussians import check_gaussians
 
 _PARTS = 3
@@ -26,7 +26,7 @@ def three_part_gaussians(batches: Iterable[tuple[Tensor, ...]], n_phones: int) -
     for features, labels, *starts in batches:
         if features.ndim < 2 or labels.shape != features.shape[:-2] + features.shape[-1:]:
             raise ValueError(f"labels of shape {tuple(labels.shape)} do not match features of {tuple(features.shape)}.")
-        if labels.is_floating_point() or (labels >= whole("n_phones", n_phones)).any():
+        if labels.is_floating_point() or (labels >= whole_number("n_phones", n_phones)).any():
             raise ValueError(f"labels must be whole numbers below n_phones={n_phones}.")
         cells = (labels * _PARTS + _thirds(labels, *starts))[labels >= 0]
         frames = features.detach().mT[labels >= 0].double()

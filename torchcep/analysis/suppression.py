@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from .._checks import MAX_FFT, whole
-from ..frontends.waveforms import float_samples
+from .._checks import MAX_FFT, whole_number
+from ..core.waveforms import check_layout, float_samples
 
 
 def predict_noise_suppression(noise: Tensor, *, win_length: int = 400, hop_length: int = 160) -> Tensor:
@@ -13,8 +13,9 @@ def predict_noise_suppression(noise: Tensor, *, win_length: int = 400, hop_lengt
     A difference over time removes the power's mean (DC) and leaves its fluctuation (AC).
     White noise gives ``10 log10(1 + win_length / 2)``.
     """
-    samples = float_samples(noise, getattr(noise, "device", torch.device("cpu"))).double()
-    least = whole("win_length", win_length, 1, MAX_FFT) + whole("hop_length", hop_length, 1, MAX_FFT)
+    samples = float_samples(noise).double()
+    check_layout(samples)
+    least = whole_number("win_length", win_length, 1, MAX_FFT) + whole_number("hop_length", hop_length, 1, MAX_FFT)
     if samples.shape[-1] < least:
         raise ValueError(f"noise has {samples.shape[-1]} samples, and two frames need {least}.")
     power = samples.square().unfold(-1, win_length, hop_length).mean(-1)

@@ -1,10 +1,9 @@
 """Test the five papers' claims on given corpora, and write the tables and figures."""
 
-import importlib
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
-from .._checks import whole
+from .._checks import whole_number
 from .._files import write_text
 
 _PAPERS = ("root", "cepstral_time", "entropic", "decorrelation", "dscc")
@@ -28,14 +27,16 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def main(arguments: Namespace) -> int:
-    from ..training.claims.lab import Lab
+    from ..training.claims import EXPERIMENTS
+    from ..training.claims.testbed import Testbed
 
-    out, seeds = arguments.out, whole("--seeds", arguments.seeds, 1, 1000)
-    lab = Lab(arguments.data, arguments.phones, arguments.noise, arguments.rooms, out, seeds, arguments.overrides)
+    out, seeds = arguments.out, whole_number("--seeds", arguments.seeds, 1, 1000)
+    testbed = Testbed(
+        arguments.data, arguments.phones, arguments.noise, arguments.rooms, out, seeds, arguments.overrides
+    )
     sections = {paper: out / "sections" / f"{paper}.md" for paper in _PAPERS}
     for paper in arguments.only or _PAPERS:
-        experiment = importlib.import_module(f"torchcep.training.claims.{paper}").experiment
-        write_text(sections[paper], "\n".join(experiment(lab)))
+        write_text(sections[paper], "\n".join(EXPERIMENTS[paper](testbed)))
         write_text(
             out / "claims.md",
             "\n".join(path.read_text(encoding="utf-8") for path in sections.values() if path.exists()),

@@ -3,7 +3,7 @@
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
-from .._checks import whole
+from .._checks import whole_number
 from .run_options import add_data_options, split_overrides
 
 
@@ -18,10 +18,10 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def main(arguments: Namespace) -> int:
     from ..training import processes
-    from ..training.comparison import compare, shared_configs
-    from ..training.dataset import Data
+    from ..training.runs.comparison import compare, shared_configs
+    from ..training.runs.dataset import Data
 
-    seeds = whole("--seeds", arguments.seeds, 1, 1000)
+    seeds = whole_number("--seeds", arguments.seeds, 1, 1000)
     configs = shared_configs(*split_overrides(arguments.words), arguments.base)
     data = Data.open(arguments.data, next(iter(configs.values())).split, arguments.noise, arguments.rooms)
     report = compare(configs, data, seeds, arguments.out or Path("runs/compare"), arguments.overwrite)

@@ -10,7 +10,7 @@ from pathlib import Path, PurePosixPath
 import numpy as np
 from tqdm import tqdm
 
-from ..frontends import BaseFrontEnd
+from ..core.base import BaseFrontEnd
 from ..io import features
 from ..io.audio import AudioError, Excerpt, find_audio, read_blocks
 from ..io.extraction import extract

@@ -4,9 +4,10 @@ from pathlib import Path
 
 from .. import compat, frontends
 from .._checks import suggestion
+from .._tensor_files import is_safetensors
 from .._yaml import shipped_configs
-from ..frontends import BaseFrontEnd
-from ..frontends.loading import from_config, load
+from ..core.base import BaseFrontEnd
+from ..core.loading import from_config, load
 from ..stages.fitted import FittedStage
 
 HELP = "a name such as mfcc, dscc or robust; a YAML config; a saved front-end; or an HCopy .conf"
@@ -16,16 +17,10 @@ _NAMES = {**_CLASSES, "root": "RootCepstrum", "ctm": "CepstralTimeMatrix", "whis
 _NAMES |= {name.lower(): name for name in ("kaldi.Fbank", "kaldi.MFCC", "torchaudio.MFCC", "librosa.MFCC")}
 
 
-def _is_safetensors(path: Path) -> bool:
-    with path.open("rb") as file:
-        head = file.read(9)
-    return path.suffix == ".safetensors" or (head[8:] == b"{" and head[5:8] == bytes(3))
-
-
 def _open(name: str) -> BaseFrontEnd:
     path, key = Path(name), name.lower().replace("_", "").replace("-", "")
     if path.is_file():
-        if _is_safetensors(path):
+        if is_safetensors(path):
             return load(path)
         return compat.htk.from_config(path) if path.suffix.lower() in (".conf", ".cfg") else from_config(path)
     if key in _NAMES:

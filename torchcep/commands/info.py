@@ -6,6 +6,7 @@ from argparse import ArgumentParser, Namespace
 import torch
 
 from .._version import __version__
+from ..core.inspection import plan_of
 from ..frontends import MFCC
 from ..ops.backends import requested_backend
 from ..ops.cpu import native
@@ -33,8 +34,8 @@ def main(arguments: Namespace) -> int:
     if not torch.cuda.is_available():
         print("triton: not available: there is no CUDA device")
     for index in range(torch.cuda.device_count()):
-        obstacle = safety.obstacle(torch.device("cuda", index), MFCC()._settings, 23, 13)
-        verdict = f"reference, because {obstacle}" if obstacle else "triton, which agrees with the reference"
+        reason = safety.why_unusable(torch.device("cuda", index), plan_of(MFCC()).settings, 23, 13)
+        verdict = f"reference, because {reason}" if reason else "triton, which agrees with the reference"
         print(f"cuda:{index} ({torch.cuda.get_device_name(index)}): served by {verdict}")
     print("reference: available on every device; also serves float64, export, and other FFT sizes")
     return 0

@@ -21,7 +21,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def main(arguments: Namespace) -> int:
     from ..training.config import load_config
-    from ..training.preparation import draft_frontend
+    from ..training.runs.preparation import draft_frontend
 
     names, overrides = split_overrides(arguments.words)
     if len(names) > 1:
@@ -31,13 +31,13 @@ def main(arguments: Namespace) -> int:
     draft_frontend(config.frontend)
 
     from ..training import processes
-    from ..training.corpora.synthetic import NOTICE
-    from ..training.dataset import Data
+    from ..training.data.corpora.synthetic import NOTICE
+    from ..training.runs.dataset import Data
 
     data = Data.open(arguments.data, config.split, arguments.noise, arguments.rooms)
 
     # Lightning takes seconds to import, so mistakes in the config and the data are reported first.
-    from ..training.run import run
+    from ..training.runs.run import run
 
     out = arguments.out or Path("runs") / Path(name).stem
     folder, metrics = run(config, data, out, numbered=arguments.out is None, overwrite=arguments.overwrite)

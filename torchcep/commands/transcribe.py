@@ -14,16 +14,16 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def main(arguments: Namespace) -> int:
-    from ..training.batches import padded
-    from ..training.recogniser import load_recogniser
+    from ..training.data.batches import padded
+    from ..training.models.recognizer import load_recognizer
 
-    recogniser, status = load_recogniser(arguments.run), 0
-    rate = recogniser.frontend.sample_rate
+    recognizer, status = load_recognizer(arguments.run), 0
+    rate = recognizer.frontend.sample_rate
     notice = ResamplingNotice(rate)
     for path in arguments.files:
         try:
             notice.check(Excerpt(path))
-            (text,) = recogniser.transcribe(*padded([read_audio(Excerpt(path), rate, arguments.channel)]))
+            (text,) = recognizer.transcribe(*padded([read_audio(Excerpt(path), rate, arguments.channel)]))
             print(f"{path}\t{text}")
         except AudioError as error:
             warn(error)

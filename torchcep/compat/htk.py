@@ -7,17 +7,19 @@ from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
-from .._checks import choice, known_keys, number, whole
+from .._checks import choice, known_keys, number, whole_number
 from .._files import StrPath, read_lines
-from ..frontends.options import WINDOWS, Analysis, checked_rate, frame_settings, next_power_of_two
+from ..core.options import WINDOWS, Analysis, checked_rate, frame_settings, next_power_of_two
 from ..ops.sequences import mask_padding
 from ..stages import Append, Branches, Lifter, Log, Normalize, Project, Select, Stage
 from ..stages.cepstrum import check_terms, dct_matrix
 from ..stages.filterbanks import check_size, mel_edges, mel_triangles
 from ..stages.temporal import TemporalFilter, regression_taps
-from ._shared import _EnergyFrontEnd, lenient_filterbank, unsupported
+from ._energy import EnergyFrontEnd
+from ._shared import lenient_filterbank, unsupported
 
 __all__ = ["HCopy", "from_config"]
 
@@ -68,7 +70,7 @@ def _parsed(name: str, value: Any, like: Any) -> Any:
         figure = number(name, float(text), -1, 1e12)
     except ValueError:
         raise ValueError(f"{name} must be a number from -1 to 1e12, not {value!r}.") from None
-    return whole(name, int(figure) if figure.is_integer() else figure, 0) if isinstance(like, int) else figure
+    return whole_number(name, int(figure) if figure.is_integer() else figure, 0) if isinstance(like, int) else figure
 
 
 def _settings(config: Mapping[str, Any]) -> SimpleNamespace:
@@ -105,7 +107,7 @@ def _filters(config: SimpleNamespace, sample_rate: int, n_fft: int) -> np.ndarra
     if low >= high:
         raise ValueError(f"LOFREQ, {low:g}, must be below HIFREQ, {high:g}.")
     bins = np.arange(n_fft // 2 + 1)
-    check_size(whole("NUMCHANS", config.NUMCHANS), len(bins))
+    check_size(whole_number("NUMCHANS", config.NUMCHANS), len(bins))
     weights = mel_triangles(mel_edges(config.NUMCHANS, low, high), bins * sample_rate / n_fft)
     # HTK leaves out the bins nearest to both limits.
     first, last = int(low * n_fft / sample_rate + 1.5), min(int(high * n_fft / sample_rate + 0.5), n_fft // 2)
@@ -113,7 +115,7 @@ def _filters(config: SimpleNamespace, sample_rate: int, n_fft: int) -> np.ndarra
 
 
 def _cepstral_matrix(config: SimpleNamespace, with_c0: bool) -> np.ndarray:
-    terms = whole("NUMCEPS", config.NUMCEPS) + 1
+    terms = whole_number("NUMCEPS", config.NUMCEPS) + 1
     check_terms(terms - 1, config.NUMCHANS)
     matrix = dct_matrix(terms, config.NUMCHANS)
     if config.CEPLIFTER:
@@ -121,7 +123,7 @@ def _cepstral_matrix(config: SimpleNamespace, with_c0: bool) -> np.ndarray:
     return np.concatenate([matrix[1:], np.sqrt(2) * matrix[: int(with_c0)]])
 
 
-class _NormaliseEnergy(Stage):
+class NormalizeLogEnergy(Stage, internal=True):
     context = None
     streaming_form = "ENORMALISE = F, as HTK requires for live audio"
 
@@ -134,12 +136,12 @@ class _NormaliseEnergy(Stage):
         return 1 - self._scale * (peak - values).clamp(0.0, self._depth)
 
 
-def _normalising_stages(config: SimpleNamespace, qualifiers: set[str], n_static: int) -> list[Stage]:
+def _normalizing_stages(config: SimpleNamespace, qualifiers: set[str], n_static: int) -> list[Stage]:
     """_Z leaves the energy alone, and ENORMALISE all else."""
     static: list[Stage] = [Normalize(variance=False)] if "Z" in qualifiers else []
     if "E" not in qualifiers:
         return static
-    energy = [_NormaliseEnergy(config.ESCALE, config.SILFLOOR)] if config.ENORMALISE else []
+    energy = [NormalizeLogEnergy(config.ESCALE, config.SILFLOOR)] if config.ENORMALISE else []
     return [Branches([Select(0, n_static), *static], [Select(n_static, n_static + 1), *energy])]
 
 
@@ -151,17 +153,22 @@ def _delta_stages(config: SimpleNamespace, qualifiers: set[str]) -> list[Stage]:
     return stages
 
 
-class HCopy(_EnergyFrontEnd):
+class HCopy(EnergyFrontEnd):
     """What HCopy makes of audio in [-1, 1], or of int16, under a dict of its settings.
 
-    `sample_rate` stands in where the config has no SOURCERATE.
+    Args:
+        config: HCopy's settings by name. TARGETKIND and TARGETRATE are required.
+        sample_rate: In Hz. It stands in where the config has no SOURCERATE.
+        output_dtype: The features' type, whatever the input's.
 
     Example:
         >>> HCopy({"TARGETKIND": "MFCC_0_D_A", "TARGETRATE": 100000}).n_features
         39
     """
 
-    def __init__(self, config: Mapping[str, Any], sample_rate: int = 16000) -> None:
+    def __init__(
+        self, config: Mapping[str, Any], sample_rate: int = 16000, *, output_dtype: torch.dtype | str | None = None
+    ) -> None:
         settings = _settings(config)
         base, qualifiers = _kind(settings.TARGETKIND)
         rate = checked_rate(round(1e7 / settings.SOURCERATE) if settings.SOURCERATE > 0 else sample_rate)
@@ -177,21 +184,32 @@ class HCopy(_EnergyFrontEnd):
             stages.append(Project(matrix := _cepstral_matrix(settings, "0" in qualifiers)))
             n_static = len(matrix)
         super().__init__(
-            Analysis(rate, framing, WINDOWS["hamming" if settings.USEHAMMING else "rectangular"](length)),
+            Analysis(rate, framing, WINDOWS["hamming" if settings.USEHAMMING else "rectangular"](length), scale=32768),
             lenient_filterbank(filters),
-            [*stages, *_normalising_stages(settings, qualifiers, n_static), *_delta_stages(settings, qualifiers)],
+            [*stages, *_normalizing_stages(settings, qualifiers, n_static), *_delta_stages(settings, qualifiers)],
             energy="last" if "E" in qualifiers else None,
             raw=settings.RAWENERGY,
-            scale=32768,
             floor=1e-10,
+            output_dtype=output_dtype,
         )
         self.parameter_kind = _BASE_KINDS[base] + sum(_QUALIFIERS[letter] for letter in qualifiers)
 
 
-def from_config(path_or_dict: StrPath | Mapping[str, Any], sample_rate: int = 16000) -> HCopy:
-    """Builds the layer from an HCopy config file, or from a dict of its settings."""
+def from_config(
+    path_or_dict: StrPath | Mapping[str, Any],
+    sample_rate: int = 16000,
+    *,
+    output_dtype: torch.dtype | str | None = None,
+) -> HCopy:
+    """Builds the layer from an HCopy config file, or from a dict of its settings.
+
+    Args:
+        path_or_dict: The file, or the dict.
+        sample_rate: In Hz. It stands in where the config has no SOURCERATE.
+        output_dtype: The features' type, whatever the input's.
+    """
     if isinstance(path_or_dict, Mapping):
-        return HCopy(dict(path_or_dict), sample_rate)
+        return HCopy(dict(path_or_dict), sample_rate, output_dtype=output_dtype)
     config = {}
     for line_number, line in read_lines(path_or_dict):
         if line.lower().startswith("#include"):
@@ -200,4 +218,4 @@ def from_config(path_or_dict: StrPath | Mapping[str, Any], sample_rate: int = 16
             if not (match := _LINE.fullmatch(setting)):
                 raise ValueError(f"{path_or_dict}, line {line_number}: expected NAME = VALUE, not {line!r}.")
             config[match[1].upper()] = match[2]
-    return HCopy(config, sample_rate)
+    return HCopy(config, sample_rate, output_dtype=output_dtype)

@@ -13,13 +13,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._checks import choice, flag, known_keys, number, whole
-from ..frontends.options import WINDOWS, Analysis, checked_rate, frame_settings, next_power_of_two
+from .._checks import choice, flag, known_keys, number, whole_number
+from ..core.options import WINDOWS, Analysis, checked_rate, frame_settings, next_power_of_two
 from ..ops.settings import SYMMETRIC
 from ..stages import Log, Normalize, Project, Stage
 from ..stages.cepstrum import Lifter, check_terms, dct_matrix
 from ..stages.filterbanks import check_size, mel_edges, mel_triangles
-from ._shared import _EnergyFrontEnd, layer_for, lenient_filterbank
+from ._energy import EnergyFrontEnd
+from ._layer_cache import layer_for
+from ._shared import lenient_filterbank
 
 __all__ = ["MFCC", "Fbank", "fbank", "mfcc"]
 
@@ -62,6 +64,7 @@ _DEFAULTS: dict[str, Any] = {
     "vtln_warp": 1.0,
     "window_type": "povey",
     "scale": 1.0,
+    "output_dtype": None,
 }
 _ONLY_IN_FUNCTIONS = ("channel", "min_duration")
 _FBANK_NAMES = [name for name in _DEFAULTS if name not in ("cepstral_lifter", "num_ceps")]
@@ -94,8 +97,10 @@ def _analysis(options: SimpleNamespace) -> Analysis:
         preemphasis=number("preemphasis_coefficient", options.preemphasis_coefficient, 0, 1),
     )
     if not options.snip_edges:
-        settings = settings._replace(left=length // 2 - hop // 2, extra=hop // 2, padding=SYMMETRIC)
-    return Analysis(rate, settings, _window(options, length), options.dither)
+        settings = settings._replace(left_padding=length // 2 - hop // 2, count_offset=hop // 2, padding=SYMMETRIC)
+    return Analysis(
+        rate, settings, _window(options, length), options.dither, number("scale", options.scale, above=True)
+    )
 
 
 def _filters(options: SimpleNamespace, analysis: Analysis) -> np.ndarray:
@@ -105,7 +110,7 @@ def _filters(options: SimpleNamespace, analysis: Analysis) -> np.ndarray:
         raise ValueError(
             f"low_freq and high_freq give {low:g} to {high:g} Hz, which is not within 0 to {nyquist:g} Hz."
         )
-    check_size(whole("num_mel_bins", options.num_mel_bins), analysis.settings.n_bins)
+    check_size(whole_number("num_mel_bins", options.num_mel_bins), analysis.settings.n_bins)
     edges, warp = mel_edges(options.num_mel_bins, low, high), number("vtln_warp", options.vtln_warp, above=True)
     if warp != 1:
         # Frequencies between two knees are divided by the warp; straight lines join the knees to the ends.
@@ -117,7 +122,9 @@ def _filters(options: SimpleNamespace, analysis: Analysis) -> np.ndarray:
     return mel_triangles(edges, np.fft.rfftfreq(analysis.settings.n_fft, 1 / analysis.sample_rate))
 
 
-class _Layer(_EnergyFrontEnd):
+class _Layer(EnergyFrontEnd):
+    _fixed_settings = frozenset(_DEFAULTS)
+
     def __init__(self, options: SimpleNamespace, stages: Sequence[Stage]) -> None:
         analysis = _analysis(options)
         super().__init__(
@@ -126,8 +133,8 @@ class _Layer(_EnergyFrontEnd):
             [*stages, *([Normalize(variance=False)] if options.subtract_mean else [])],
             energy=("last" if options.htk_compat else "first") if options.use_energy else None,
             raw=options.raw_energy,
-            scale=number("scale", options.scale, above=True),
             floor=max(options.energy_floor, _EPSILON),
+            output_dtype=options.output_dtype,
         )
 
 
@@ -144,8 +151,8 @@ class MFCC(_Layer):
 
     def __init__(self, **kaldi_options: Any) -> None:
         options = _options("kaldi.MFCC", kaldi_options, _MFCC_NAMES)
-        n_ceps = whole("num_ceps", options.num_ceps, 2 if options.use_energy else 1)
-        check_terms(n_ceps, whole("num_mel_bins", options.num_mel_bins))
+        n_ceps = whole_number("num_ceps", options.num_ceps, 2 if options.use_energy else 1)
+        check_terms(n_ceps, whole_number("num_mel_bins", options.num_mel_bins))
         matrix = dct_matrix(n_ceps, options.num_mel_bins)
         if options.cepstral_lifter:
             matrix = Lifter(length=options.cepstral_lifter).design(n_ceps) @ matrix
@@ -160,16 +167,17 @@ def _apply(
     kind: type[_Layer], names: Sequence[str], waveform: Tensor, values: Sequence[Any], named: dict[str, Any]
 ) -> Tensor:
     known_keys(f"kaldi.{kind.__name__.lower()}", named, names, TypeError)
-    options = _signature(names).bind(waveform, *values, **named).arguments if values else dict(named)
-    options.pop("waveform", None)
+    if len(values) > len(names) or named.keys() & set(names[: len(values)]):
+        raise TypeError(f"kaldi.{kind.__name__.lower()} got too many arguments, or one both by position and by name.")
+    options = {**dict(zip(names, values, strict=False)), **named}
     if not isinstance(waveform, Tensor) or waveform.ndim != 2 or (len(waveform) >= 100 and 0 < waveform.shape[1] <= 8):
         found = tuple(waveform.shape) if isinstance(waveform, Tensor) else type(waveform).__name__
         raise ValueError(
             f"waveform must be a (channels, samples) tensor, not {found}. Batches go to kaldi.{kind.__name__}."
         )
-    channel = max(whole("channel", options.pop("channel", -1), -1, len(waveform) - 1), 0)
+    channel = max(whole_number("channel", options.pop("channel", -1), -1, len(waveform) - 1), 0)
     min_duration = number("min_duration", options.pop("min_duration", 0.0))
-    layer = layer_for(kind, waveform.device, options)
+    layer = layer_for(kind, waveform, options)
     if waveform.shape[1] < min_duration * layer.sample_rate:
         return torch.empty(0, device=waveform.device, dtype=waveform.dtype)
     return layer(waveform[channel]).mT.contiguous()

@@ -1,19 +1,27 @@
 """librosa's mel spectrogram and MFCCs, as its functions and as layers. ``top_db`` applies to each item by itself."""
 
-import inspect
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import torch
 
-from .._checks import choice, flag, known_keys, number, whole
-from ..frontends import BaseFrontEnd
-from ..frontends.options import Analysis, checked_rate, frame_settings, like_stft, window_values
+from .._checks import choice, flag, known_keys, number, whole_number
+from ..core.base import BaseFrontEnd
+from ..core.options import Analysis, checked_rate, frame_settings, like_stft, window_values
+from ..modules.arguments import parameters_of
 from ..ops.settings import REFLECT, SYMMETRIC, ZEROS
 from ..stages import Stage
 from ..stages.cepstrum import check_terms, dct_matrix
-from ._shared import decibel_stages, hertz_triangles, layer_for, lenient_filterbank, periodic_hann, unsupported
+from ._layer_cache import layer_for
+from ._shared import (
+    call_window_function,
+    decibel_stages,
+    hertz_triangles,
+    lenient_filterbank,
+    periodic_hann,
+    unsupported,
+)
 
 __all__ = ["MFCC", "MelSpectrogram", "melspectrogram", "mfcc"]
 
@@ -22,7 +30,7 @@ _PAD_MODES = {"constant": ZEROS, "reflect": REFLECT, "symmetric": SYMMETRIC}
 
 def _window(window: Any, length: int) -> np.ndarray:
     if callable(window):
-        return window_values(window(length), length)
+        return window_values(call_window_function(window, length), length)
     is_named = isinstance(window, str | int | float) or (
         isinstance(window, tuple | list) and isinstance(window[0], str)
     )
@@ -57,8 +65,12 @@ class MelSpectrogram(BaseFrontEnd):
         fmax: float | None = None,
         htk: bool = False,
         norm: str | float | None = "slaney",
+        output_dtype: torch.dtype | str | None = None,
     ) -> None:
-        rate, length = checked_rate(sr), whole("win_length", n_fft if win_length is None else win_length, 2, 2**31)
+        rate, length = (
+            checked_rate(sr),
+            whole_number("win_length", n_fft if win_length is None else win_length, 2, 2**31),
+        )
         settings = frame_settings(length, length // 4 if hop_length is None else hop_length, n_fft, power)
         settings = like_stft(settings, flag("center", center))
         settings = settings._replace(padding=_PAD_MODES[choice("pad_mode", pad_mode, _PAD_MODES)])
@@ -68,13 +80,13 @@ class MelSpectrogram(BaseFrontEnd):
             order = np.inf if norm == np.inf else number("norm", norm, above=True)
             weights /= np.linalg.norm(weights, order, axis=1, keepdims=True).clip(min=1e-300)
         analysis = Analysis(rate, settings, _window(window, length))
-        super().__init__(analysis, lenient_filterbank(weights), self._stages(n_mels))
+        super().__init__(analysis, lenient_filterbank(weights), self._stages(n_mels), output_dtype=output_dtype)
 
     def _stages(self, n_mels: int) -> Sequence[Stage]:
         return []
 
 
-_MEL_OPTIONS = list(inspect.signature(MelSpectrogram.__init__).parameters)[1:]
+_MEL_OPTIONS = [parameter.name for parameter in parameters_of(MelSpectrogram)]
 
 
 class MFCC(MelSpectrogram):
@@ -94,7 +106,7 @@ class MFCC(MelSpectrogram):
         known_keys("librosa.mfcc", mel_options, _MEL_OPTIONS, TypeError)
         if dct_type != 2:
             raise unsupported("dct_type", dct_type, "Use 2.")
-        terms = np.arange(1, whole("n_mfcc", n_mfcc) + 1)
+        terms = np.arange(1, whole_number("n_mfcc", n_mfcc) + 1)
         self._weights = 1 + lifter / 2 * np.sin(np.pi * terms / lifter) if number("lifter", lifter) else np.ones(n_mfcc)
         self._orthonormal, self._top_db = norm is not None and bool(choice("norm", norm, ("ortho",))), top_db
         super().__init__(norm=mel_norm, **mel_options)
@@ -112,7 +124,7 @@ def _apply(kind: type[MelSpectrogram], y: Any, S: Any, arguments: dict[str, Any]
         raise TypeError("y, the audio, is missing.")
     if isinstance(y, np.ndarray):
         return _apply(kind, torch.from_numpy(np.require(y, requirements=["C", "W"])), None, arguments).numpy()
-    return layer_for(kind, getattr(y, "device", torch.device("cpu")), arguments)(y)
+    return layer_for(kind, y, arguments)(y)
 
 
 def melspectrogram(*, y: Any = None, sr: int = 22050, S: Any = None, **options: Any) -> Any:

@@ -12,16 +12,16 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .._checks import MAX_FFT, choice, flag, known_keys, whole
-from ..frontends import BaseFrontEnd
-from ..frontends.options import Analysis, checked_rate, frame_settings, like_stft, window_values
-from ..frontends.stream import Stream
-from ..frontends.waveforms import float_samples
+from .._checks import MAX_FFT, choice, flag, known_keys, whole_number
+from ..core.base import BaseFrontEnd
+from ..core.options import Analysis, checked_rate, frame_settings, like_stft, window_values
+from ..core.stream import Stream
+from ..core.waveforms import check_layout, float_samples
 from ..ops.settings import REFLECT, ZEROS
 from ..stages import Log, Project, Rescale, Stage
 from ..stages.cepstrum import check_terms, dct_matrix
 from ..stages.inputs import flat_lengths, whole_lengths
-from ._shared import decibel_stages, hertz_triangles, lenient_filterbank, unsupported
+from ._shared import call_window_function, decibel_stages, hertz_triangles, lenient_filterbank, unsupported
 
 __all__ = ["LFCC", "MFCC", "MelSpectrogram", "replace_torchaudio"]
 
@@ -50,12 +50,13 @@ def _filled(owner: str, given: dict[str, Any] | None, defaults: dict[str, Any]) 
     """With the window as values, which can be saved where a function cannot."""
     known_keys(owner, given or {}, defaults, TypeError)
     options = {**defaults, **(given or {})}
-    length = whole(
+    length = whole_number(
         "win_length", options["n_fft"] if options["win_length"] is None else options["win_length"], 2, MAX_FFT
     )
     window = options["window_fn"]
-    with torch.device("cpu"):
-        window = window_values(window(length, **(options["wkwargs"] or {})) if callable(window) else window, length)
+    if callable(window):
+        window = call_window_function(window, length, **(options["wkwargs"] or {}))
+    window = window_values(window, length)
     hop_length = length // 2 if options["hop_length"] is None else options["hop_length"]
     return {**options, "win_length": length, "hop_length": hop_length, "window_fn": window, "wkwargs": None}
 
@@ -92,7 +93,7 @@ def _mel_filters(analysis: Analysis, options: dict[str, Any]) -> np.ndarray:
 def _dct(n_terms: int, n_bands: int, dct_type: int, norm: str | None) -> np.ndarray:
     if dct_type != 2:
         raise unsupported("dct_type", dct_type, "Use 2, as torchaudio requires.")
-    check_terms(whole("The number of coefficients", n_terms), n_bands)
+    check_terms(whole_number("The number of coefficients", n_terms), n_bands)
     return dct_matrix(n_terms, n_bands, norm is not None and bool(choice("norm", norm, ("ortho",))))
 
 
@@ -104,10 +105,16 @@ class _Transform(BaseFrontEnd):
     """`tables` are the buffers that torchaudio keeps in its checkpoints, by their names there."""
 
     def __init__(
-        self, analysis: Analysis, pad: int, filters: np.ndarray, stages: Sequence[Stage], tables: dict[str, np.ndarray]
+        self,
+        analysis: Analysis,
+        pad: int,
+        filters: np.ndarray,
+        stages: Sequence[Stage],
+        tables: dict[str, np.ndarray],
+        output_dtype: torch.dtype | str | None,
     ) -> None:
-        super().__init__(analysis, lenient_filterbank(filters), stages)
-        self.pad, self._torchaudio_tables = whole("pad", pad, 0, MAX_FFT), tables
+        super().__init__(analysis, lenient_filterbank(filters), stages, output_dtype=output_dtype)
+        self.pad, self._torchaudio_tables = whole_number("pad", pad, 0, MAX_FFT), tables
 
     def _record(self, **resolved: Any) -> None:
         """Replaces arguments that may hold a function, which could be neither pickled nor saved."""
@@ -115,8 +122,10 @@ class _Transform(BaseFrontEnd):
 
     def forward(self, waveform: Tensor, lengths: Any = None) -> Tensor:
         if self.pad:
-            waveform = float_samples(waveform, self.window.device)
-            if lengths is not None:
+            waveform = float_samples(waveform)
+            if lengths is None:
+                check_layout(waveform)
+            else:
                 lengths = flat_lengths(lengths, waveform, 1, "samples").view(waveform.shape[:-1])
                 inside = torch.arange(waveform.shape[-1], device=waveform.device) < lengths[..., None]
                 waveform, lengths = torch.where(inside, waveform, 0), lengths + 2 * self.pad
@@ -173,6 +182,8 @@ class MelSpectrogram(_Transform):
         onesided: bool | None = None,
         norm: str | None = None,
         mel_scale: str = "htk",
+        *,
+        output_dtype: torch.dtype | str | None = None,
     ) -> None:
         given: dict[str, Any] = {"n_fft": n_fft, "win_length": win_length, "hop_length": hop_length}
         given |= {"pad": pad, "window_fn": window_fn}
@@ -182,7 +193,12 @@ class MelSpectrogram(_Transform):
         analysis = _analysis(sample_rate, options)
         filters = _mel_filters(analysis, options)
         super().__init__(
-            analysis, pad, filters, [], {"spectrogram.window": options["window_fn"], "mel_scale.fb": filters.T}
+            analysis,
+            pad,
+            filters,
+            [],
+            {"spectrogram.window": options["window_fn"], "mel_scale.fb": filters.T},
+            output_dtype,
         )
         self.n_mels, self.f_min, self.f_max, self.power, self.normalized = n_mels, f_min, f_max, power, normalized
         self._record(window_fn=options["window_fn"], wkwargs=None)
@@ -201,6 +217,7 @@ class MFCC(_Transform):
         melkwargs: dict[str, Any] | None = None,
         *,
         top_db: float | None = 80.0,
+        output_dtype: torch.dtype | str | None = None,
     ) -> None:
         options = _filled("melkwargs", melkwargs, _MEL)
         analysis = _analysis(sample_rate, options)
@@ -208,7 +225,7 @@ class MFCC(_Transform):
         matrix = _dct(n_mfcc, len(filters), dct_type, norm)
         tables = {"MelSpectrogram.spectrogram.window": options["window_fn"], "MelSpectrogram.mel_scale.fb": filters.T}
         stages = _cepstral_stages(matrix, flag("log_mels", log_mels), top_db)
-        super().__init__(analysis, options["pad"], filters, stages, {**tables, "dct_mat": matrix.T})
+        super().__init__(analysis, options["pad"], filters, stages, {**tables, "dct_mat": matrix.T}, output_dtype)
         self.n_mfcc, self.dct_type, self.norm, self.log_mels, self.top_db = n_mfcc, dct_type, norm, log_mels, top_db
         self._record(melkwargs=options)
 
@@ -229,6 +246,7 @@ class LFCC(_Transform):
         speckwargs: dict[str, Any] | None = None,
         *,
         top_db: float | None = 80.0,
+        output_dtype: torch.dtype | str | None = None,
     ) -> None:
         options = _filled("speckwargs", speckwargs, _SPECTROGRAM)
         if options["onesided"] is False:
@@ -238,7 +256,12 @@ class LFCC(_Transform):
         matrix = _dct(n_lfcc, n_filter, dct_type, norm)
         tables = {"Spectrogram.window": options["window_fn"], "filter_mat": filters.T, "dct_mat": matrix.T}
         super().__init__(
-            analysis, options["pad"], filters, _cepstral_stages(matrix, flag("log_lf", log_lf), top_db), tables
+            analysis,
+            options["pad"],
+            filters,
+            _cepstral_stages(matrix, flag("log_lf", log_lf), top_db),
+            tables,
+            output_dtype,
         )
         self.n_filter, self.n_lfcc, self.log_lf, self.top_db = n_filter, n_lfcc, log_lf, top_db
         self._record(speckwargs=options)

@@ -1,6 +1,5 @@
 """The front-ends. Import them from `torchcep` itself."""
 
-from .base import BaseFrontEnd
 from .cepstral_time_matrix import CepstralTimeMatrix
 from .combined import Combined
 from .decorrelated_cepstrum import DecorrelatedCepstrum
@@ -13,6 +12,6 @@ from .pncc import PNCC
 from .root_cepstrum import RootCepstrum
 
 __all__ = [
-    "DCC", "DSCC", "MFCC", "PCEN", "PNCC", "BaseFrontEnd", "CepstralTimeMatrix", "Combined", "DecorrelatedCepstrum",
+    "DCC", "DSCC", "MFCC", "PCEN", "PNCC", "CepstralTimeMatrix", "Combined", "DecorrelatedCepstrum",
     "Fbank", "FrontEnd", "RootCepstrum",
 ]  # fmt: skip

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from .._checks import flag
+from ..core.options import Options
 from ..stages import DCT, Log, MatrixDCT, ModulationSubtraction, SpectralSubtraction, Stage, TemporalDCT
 from .frontend import FrontEnd
-from .options import Options
 
 
 class CepstralTimeMatrix(FrontEnd):

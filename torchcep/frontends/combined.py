@@ -1,26 +1,35 @@
 """Several front-ends on one FFT."""
 
 import numpy as np
+import torch
 
+from ..core.base import BaseFrontEnd
+from ..core.inspection import analysis_of
+from ..core.options import Analysis, closing_stages
+from ..modules.base import is_customized
 from ..stages.base import Stage
-from ..stages.compose import Branches, Select
+from ..stages.compose import Branches, Chain, Select
+from ..stages.compression import with_floor
 from ..stages.filterbanks import JoinedFilterbank
-from .base import BaseFrontEnd
 from .frontend import FrontEnd
-from .options import Analysis, closing_stages
 
 
 def _spectrum_options(analysis: Analysis) -> dict[str, object]:
     settings = analysis.settings
     shared = ("win_length", "hop_length", "n_fft", "preemphasis", "remove_dc", "power")
     named = {name: getattr(settings, name) for name in shared}
-    return {"sample_rate": analysis.sample_rate, **named, "center": settings.left != 0, "dither": analysis.dither}
+    return {
+        "sample_rate": analysis.sample_rate,
+        **named,
+        "center": settings.left_padding != 0,
+        "dither": analysis.dither,
+    }
 
 
 def _check_same_spectrum(first: FrontEnd, other: FrontEnd) -> None:
-    ours, theirs = _spectrum_options(first._analysis), _spectrum_options(other._analysis)
+    ours, theirs = _spectrum_options(analysis_of(first)), _spectrum_options(analysis_of(other))
     differences = [f"{name} ({ours[name]} and {theirs[name]})" for name in ours if ours[name] != theirs[name]]
-    if differences or not np.array_equal(first._analysis.window, other._analysis.window):
+    if differences or not np.array_equal(analysis_of(first).window, analysis_of(other).window):
         raise ValueError(
             f"{type(first).__name__} and {type(other).__name__} cannot share an FFT: they differ in "
             f"{', '.join(differences) or 'window'}. Give both the same values."
@@ -30,22 +39,44 @@ def _check_same_spectrum(first: FrontEnd, other: FrontEnd) -> None:
 class Combined(BaseFrontEnd):
     """The features of the `parts`, one after another. Each keeps its own filterbank, and all share one FFT.
 
+    Args:
+        *parts: Front-ends that agree on everything before the filterbank. They are shared, not copied.
+        deltas: 1 or 2 appends that many orders of deltas to the joined features.
+        normalize: As the option of that name, applied last.
+        output_dtype: The features' type, whatever the input's. By default it is that of the parts.
+
     Example:
         >>> from torchcep import DSCC, PNCC
         >>> Combined(PNCC(), DSCC(win_length=409, n_fft=1024), normalize="mean_var").n_features
         39
     """
 
-    def __init__(self, *parts: FrontEnd, deltas: int = 0, normalize: str | Stage | None = None) -> None:
+    def __init__(
+        self,
+        *parts: FrontEnd,
+        deltas: int = 0,
+        normalize: str | Stage | None = None,
+        output_dtype: torch.dtype | str | None = None,
+    ) -> None:
         if not parts or not all(isinstance(part, FrontEnd) for part in parts):
             raise TypeError("Combined takes one or more FrontEnd objects, such as MFCC() and DSCC().")
         branches, start = [], 0
         for part in parts:
             _check_same_spectrum(parts[0], part)
+            if is_customized(part, if_unknown=False):
+                raise ValueError(
+                    f"Combined runs only the filterbank and the stages of {type(part).__name__}, so its hooks or its "
+                    "own forward would be lost. Make that step a stage."
+                )
             branches.append([Select(start, start + part.filterbank.n_bands), *part.stages])
             start += part.filterbank.n_bands
+        if output_dtype is None and len({part.output_dtype for part in parts}) > 1:
+            raise ValueError("The parts differ in output_dtype. Give Combined its own.")
+        analysis, closing = analysis_of(parts[0]), Chain(*closing_stages(deltas, normalize))
+        closing.bind(sum(part.n_features for part in parts))
         super().__init__(
-            parts[0]._analysis,
+            analysis,
             JoinedFilterbank([part.filterbank for part in parts]),
-            [Branches(*branches), *closing_stages(deltas, normalize)],
+            [Branches(*branches), *with_floor(closing, analysis.settings.floor)],
+            output_dtype=parts[0].output_dtype if output_dtype is None else output_dtype,
         )

@@ -2,10 +2,10 @@
 
 from typing import Unpack
 
+from ..core.options import Options, window_length
 from ..stages import DCT, FrequencyFilter, Log, Stage
 from ..stages.cepstrum import lifter_stages
 from .frontend import FrontEnd
-from .options import Options, window_length
 
 
 class DecorrelatedCepstrum(FrontEnd):

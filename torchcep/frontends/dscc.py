@@ -3,10 +3,10 @@
 from typing import Unpack
 
 from .._checks import choice, flag
+from ..core.options import Options
 from ..stages import DCT, Append, Branches, Difference, Gaussianize, Log, Stage, StoredGaussianize
 from ..stages.normalization import SLIDING_WINDOW
 from .frontend import FrontEnd
-from .options import Options
 
 
 def _gaussianizer(scope: str) -> Stage:

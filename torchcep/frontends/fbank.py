@@ -2,9 +2,9 @@
 
 from typing import Unpack
 
+from ..core.options import Options
 from ..stages import Log
 from .frontend import FrontEnd
-from .options import Options
 
 
 class Fbank(FrontEnd):

@@ -2,10 +2,12 @@
 
 from typing import Any, Unpack
 
+from ..core.base import BaseFrontEnd
+from ..core.options import Options, closing_stages, make_analysis, make_filterbank, with_defaults
+from ..modules.arguments import snapshot
 from ..stages.base import Stage
-from ..stages.block import snapshot
-from .base import BaseFrontEnd
-from .options import Options, closing_stages, make_analysis, make_filterbank, with_defaults
+from ..stages.compose import Chain
+from ..stages.compression import with_floor
 
 
 class FrontEnd(BaseFrontEnd):
@@ -25,16 +27,21 @@ class FrontEnd(BaseFrontEnd):
         options = with_defaults(type(self), options)
         analysis = make_analysis(options)
         filters = make_filterbank(filterbank, n_mels, options, analysis)
-        if self._call[1].get("n_mels", filters.n_bands) != filters.n_bands and options["edges"] is not None:
+        if "n_mels" in self._given_by_name() and options["edges"] is not None and n_mels != filters.n_bands:
             raise ValueError(f"n_mels={n_mels} needs {n_mels + 2} edges, not {filters.n_bands + 2}. Leave n_mels out.")
-        super().__init__(analysis, filters, [*stages, *closing_stages(options["deltas"], options["normalize"])])
+        chain = Chain(*stages, *closing_stages(options["deltas"], options["normalize"]))
+        chain.bind(filters.n_bands)
+        super().__init__(
+            analysis, filters, list(with_floor(chain, analysis.settings.floor)), output_dtype=options["output_dtype"]
+        )
         self._options: Options = snapshot(options)
 
     def arguments(self) -> dict[str, Any]:
         arguments = super().arguments()
         # A user's subclass may set some options itself, so only our own recipes spell all of them out.
-        if type(self).__module__.startswith("torchcep."):
+        if self._is_ours:
             arguments = {**self._options, **arguments}
-        if "n_mels" in arguments:
-            arguments["n_mels"] = self.filterbank.n_bands
+        if self._options["edges"] is not None and "n_mels" not in self._given_by_name():
+            # The edges set the number of bands, and the default would contradict them.
+            arguments.pop("n_mels", None)
         return arguments

@@ -2,10 +2,10 @@
 
 from typing import Unpack
 
+from ..core.options import Options
 from ..stages import DCT, Log, Stage
 from ..stages.cepstrum import lifter_stages
 from .frontend import FrontEnd
-from .options import Options
 
 
 class MFCC(FrontEnd):

@@ -4,9 +4,9 @@ import math
 from typing import Unpack
 
 from .._checks import number
+from ..core.options import Options, make_analysis, with_defaults
 from ..stages import NormalizeEnergy
 from .frontend import FrontEnd
-from .options import Options, make_analysis, with_defaults
 
 
 class PCEN(FrontEnd):

@@ -2,13 +2,13 @@
 
 from typing import Unpack
 
-from .._checks import whole
+from .._checks import whole_number
+from ..core.options import Options, frequency_range, next_power_of_two, window_length
 from ..stages import DCT, NormalizePower, Root, SuppressNoise
 from ..stages.filterbanks import erb_edge_below
 from .frontend import FrontEnd
-from .options import Options, frequency_range, next_power_of_two, window_length
 
-_LOWEST_CENTRE = 200.0
+_LOWEST_CENTER = 200.0
 
 
 class PNCC(FrontEnd):
@@ -27,6 +27,8 @@ class PNCC(FrontEnd):
         if options.get("n_fft") is None:
             options["n_fft"] = 2 * next_power_of_two(win_length)
         if options.get("f_min") is None and options.get("edges") is None:
-            options["f_min"] = erb_edge_below(_LOWEST_CENTRE, whole("n_mels", n_mels), frequency_range(options, 0)[1])
+            options["f_min"] = erb_edge_below(
+                _LOWEST_CENTER, whole_number("n_mels", n_mels), frequency_range(options, 0)[1]
+            )
         stages = SuppressNoise(), NormalizePower(), Root(1 / 15), DCT(n_ceps)
         super().__init__(*stages, n_mels=n_mels, filterbank="gammatone", **options)

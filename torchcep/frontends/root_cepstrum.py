@@ -4,10 +4,10 @@ from collections.abc import Sequence
 from typing import Unpack
 
 from .._checks import flag
+from ..core.options import Options
 from ..stages import DCT, Root, Stage
 from ..stages.cepstrum import lifter_stages
 from .frontend import FrontEnd
-from .options import Options
 
 
 class RootCepstrum(FrontEnd):

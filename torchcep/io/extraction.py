@@ -7,8 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..frontends import BaseFrontEnd
-from ..frontends.stream import Stream
+from ..core.base import BaseFrontEnd
+from ..core.inspection import plan_of
+from ..core.stream import Stream
 from ..stages import Normalize, Stage
 from ..stages.base import run_stages
 from ..stages.fitted import LEAST_VARIANCE
@@ -32,11 +33,11 @@ def extract(frontend: BaseFrontEnd, blocks: Iterable[np.ndarray]) -> Iterator[np
     if getattr(frontend, "pad", 0):
         yield frontend(torch.from_numpy(np.concatenate([np.zeros(0, np.float32), *blocks]))).detach().numpy().T
         return
-    stages = frontend._unfused()
+    stages = plan_of(frontend).tail
     n_streamed = next((place for place, stage in enumerate(stages) if not _streams(stage)), len(stages))
-    pieces, rest = _streamed(Stream(frontend, stages[:n_streamed]), blocks), stages[n_streamed:]
+    pieces, rest = _streamed(Stream(frontend, n_streamed), blocks), stages[n_streamed:]
     if len(rest) == 1 and isinstance(rest[0], Normalize):
-        pieces = _normalised(pieces, rest[0].variance)
+        pieces = _normalized(pieces, rest[0].variance)
     elif rest and (held := list(pieces)):
         with torch.no_grad():
             whole, held = torch.cat(held, 1)[None], []
@@ -55,7 +56,7 @@ def _streamed(stream: Stream, blocks: Iterable[np.ndarray]) -> Iterator[Tensor]:
         yield frames
 
 
-def _normalised(pieces: Iterable[Tensor], by_variance: bool) -> Iterator[Tensor]:
+def _normalized(pieces: Iterable[Tensor], by_variance: bool) -> Iterator[Tensor]:
     """The frames wait in a temporary file while their moments are summed."""
     with tempfile.TemporaryFile() as waiting:
         origin, sums, frames, n_pieces = None, torch.zeros((), dtype=torch.float64), 0, 0

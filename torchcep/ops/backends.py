@@ -9,12 +9,13 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
 
 from .._checks import choice
 from .cpu import native
 from .cuda import safety
+from .modes import needs_plain_torch
 from .settings import Operands, Settings
+from .torch_internals import constant_under_compile, specialized
 
 BACKENDS = ("auto", "reference", "native", "triton")
 
@@ -44,45 +45,26 @@ def requested_backend() -> str:
     return _request.name
 
 
-def needs_plain_torch() -> bool:
-    """Whether a graph for use elsewhere, or a transform that the kernels have no rule for, is under way."""
-    if torch.compiler.is_compiling():
-        return torch.compiler.is_exporting()
-    return torch._C._is_tracing() or torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
-
-
-def can_bypass_dispatcher(signal: Tensor, *others: Tensor | None) -> bool:
-    """Whether nothing needs to see the call: torch's dispatcher costs more than a second of audio does."""
-    if torch.compiler.is_compiling() or type(signal) is not Tensor or torch._C._len_torch_dispatch_stack():
-        return False
-    if not torch.is_grad_enabled():
-        return True
-    return not signal.requires_grad and not any(other is not None and other.requires_grad for other in others)
-
-
+@constant_under_compile
 def _resolve(name: str, device: torch.device, dtype: torch.dtype, n_bands: int, n_features: int, *settings: Any) -> str:
     backend = name if name != "auto" else "native" if device.type == "cpu" else "triton"
-    obstacle: str | None
+    reason: str | None
     if dtype is not torch.float32:
-        obstacle, expected = f"it computes in float32, not {dtype}", True
+        reason, expected = f"it computes in float32, not {dtype}", True
     elif backend == "native":
-        obstacle = native.obstacle(device, Settings._make(settings))
-        expected = obstacle != native.missing
+        reason = native.why_unusable(device, Settings(*settings))
+        expected = reason != native.missing
     else:
-        obstacle = safety.obstacle(device, Settings._make(settings), n_bands, n_features)
+        reason = safety.why_unusable(device, Settings(*settings), n_bands, n_features)
         expected = device.type == "meta"
-    if obstacle is None:
+    if reason is None:
         return backend
     if name != "auto":
-        raise RuntimeError(f"The {name} back end cannot do this work: {obstacle}.")
-    if not expected and obstacle not in _warned:
-        _warned.add(obstacle)
-        warnings.warn(f"torchcep uses its slower reference back end: {obstacle}.", RuntimeWarning, stacklevel=2)
+        raise RuntimeError(f"The {name} back end cannot do this work: {reason}.")
+    if not expected and reason not in _warned:
+        _warned.add(reason)
+        warnings.warn(f"torchcep uses its slower reference back end: {reason}.", RuntimeWarning, stacklevel=2)
     return "reference"
-
-
-# What torch.compiler.assume_constant_result does, without the second that importing the compiler takes.
-_resolve._dynamo_marked_constant = True  # type: ignore[attr-defined]
 
 
 def choose_backend(operands: Operands, settings: Settings) -> str:
@@ -99,10 +81,7 @@ def choose_backend(operands: Operands, settings: Settings) -> str:
         return "native"
     constants: tuple[Any, ...] = (weights.shape[0], 0 if matrix is None else matrix.shape[0], *settings)
     if torch.compiler.is_compiling():
-        from torch.fx.experimental.symbolic_shapes import guard_scalar
-
-        # With dynamic=True even these arrive as symbols.
-        constants = tuple(map(guard_scalar, constants))
+        constants = tuple(map(specialized, constants))
     return _resolve(name, operands.waveform.device, weights.dtype, *constants)
 
 

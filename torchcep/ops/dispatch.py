@@ -6,13 +6,15 @@ import torch
 from torch import Tensor
 
 from . import reference
-from .backends import can_bypass_dispatcher, choose_backend
+from .backends import choose_backend
 from .cpu import native
 from .cuda import safety
-from .settings import Operands, Settings, check_settings
+from .modes import can_bypass_dispatcher
+from .settings import KERNEL_GRADIENTS, Operands, Settings, check_settings
 
-_N_TENSORS = len(Operands._fields)
-_N_INTEGERS = Settings._fields.index("preemphasis")
+# An operator's schema has no records, so the settings travel as two lists.
+_REAL_FIELDS = [name for name, kind in Settings.__annotations__.items() if kind is float]
+_INTEGER_FIELDS = [name for name in Settings._fields if name not in _REAL_FIELDS]
 
 
 def fused(operands: Operands, settings: Settings) -> Tensor:
@@ -23,74 +25,84 @@ def fused(operands: Operands, settings: Settings) -> Tensor:
     backend = choose_backend(operands, settings)
     if backend == "reference":
         return reference.fused(operands, settings)
-    if can_bypass_dispatcher(*operands.differentiable()):
+    if can_bypass_dispatcher(operands.waveform, operands.window, operands.weights, operands.exponents, operands.matrix):
         return _launcher(backend).forward(operands, settings)
-    integers, reals = [int(value) for value in settings[:_N_INTEGERS]], list(settings[_N_INTEGERS:])
-    return torch.ops.torchcep.fused(*operands, integers, reals, backend)
+    if operands.lengths is not None:
+        # Backward reads them again, and callers often turn theirs into frame counts in place.
+        operands = operands._replace(lengths=operands.lengths.clone())
+    return torch.ops.torchcep.fused(*operands, *packed(settings), backend)
 
 
 class FusedWithFixedTables:
     """For a stream's many small calls: the tables are computed and checked once, and carry no gradient."""
 
     def __init__(self, operands: Operands, settings: Settings) -> None:
-        operands = Operands._make(None if tensor is None else tensor.detach() for tensor in operands)
+        operands = operands.map(Tensor.detach)
         is_native = choose_backend(operands, settings) == "native" and can_bypass_dispatcher(operands.waveform)
         self._run = native.forward_checked if is_native else fused
-        self._tables = (native.checked(operands, settings) if is_native else operands)[2:]
+        checked = native.checked(operands, settings) if is_native else operands
+        self._tables = checked.window, checked.weights, checked.spans, checked.exponents, checked.matrix
 
     def __call__(self, waveform: Tensor, settings: Settings) -> Tensor:
         return self._run(Operands(waveform, None, *self._tables), settings)
+
+
+def packed(settings: Settings) -> tuple[list[int], list[float]]:
+    return [int(getattr(settings, name)) for name in _INTEGER_FIELDS], [
+        getattr(settings, name) for name in _REAL_FIELDS
+    ]
+
+
+def _unpacked(arguments: tuple[Any, ...]) -> tuple[Operands, Settings, str]:
+    *tensors, integers, reals, backend = arguments
+    settings = Settings(**dict(zip(_INTEGER_FIELDS + _REAL_FIELDS, [*integers, *reals], strict=True)))
+    check_settings(settings)
+    return Operands(*tensors), settings, backend
 
 
 def _launcher(backend: str) -> Any:
     return native if backend == "native" else safety.launcher()
 
 
-def _unpack(arguments: tuple[Any, ...]) -> tuple[Operands, Settings, str]:
-    integers, reals, backend = arguments[_N_TENSORS:]
-    settings = Settings(*integers, *reals)
-    check_settings(settings)
-    return Operands(*arguments[:_N_TENSORS]), settings, backend
-
-
 def _forward(*arguments: Any) -> Tensor:
-    operands, settings, backend = _unpack(arguments)
+    operands, settings, backend = _unpacked(arguments)
     return _launcher(backend).forward(operands, settings)
 
 
 def _forward_shape(*arguments: Any) -> Tensor:
-    operands, settings, _ = _unpack(arguments)
+    operands, settings, _ = _unpacked(arguments)
     return operands.window.new_empty(operands.output_shape(settings))
 
 
-def _backward(grad: Tensor, wanted: list[bool], *arguments: Any) -> list[Tensor]:
-    operands, settings, backend = _unpack(arguments)
+def _backward(grad: Tensor, wanted: list[bool], *arguments: Any) -> tuple[Tensor, ...]:
+    operands, settings, backend = _unpacked(arguments)
     if grad.shape != operands.output_shape(settings):
         raise ValueError(f"The gradient must have shape {operands.output_shape(settings)}, not {tuple(grad.shape)}.")
-    return _launcher(backend).backward(operands, settings, grad, wanted)
+    return tuple(_launcher(backend).backward(operands, settings, grad, wanted))
 
 
-def _backward_shapes(grad: Tensor, wanted: list[bool], *arguments: Any) -> list[Tensor]:
-    return _unpack(arguments)[0].empty_gradients(wanted)
+def _backward_shapes(grad: Tensor, wanted: list[bool], *arguments: Any) -> tuple[Tensor, ...]:
+    operands, _, _ = _unpacked(arguments)
+    return tuple(operands.empty_gradients(wanted))
 
 
 def _remember(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-    ctx.save_for_backward(*inputs[:_N_TENSORS])
-    ctx.constants = inputs[_N_TENSORS:]
+    *tensors, integers, reals, backend = inputs
+    ctx.save_for_backward(*tensors)
+    ctx.constants = integers, reals, backend
 
 
 def _differentiate(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
     arguments = (*ctx.saved_tensors, *ctx.constants)
-    wanted = [bool(ctx.needs_input_grad[place]) for place in (0, 3, 5, 6)]
-    if torch.is_grad_enabled():
-        # create_graph=True: the kernels have no second derivative, and the reference has.
-        found = reference.gradients(*_unpack(arguments)[:2], grad, wanted)
+    names = [name for name, needed in zip(Operands._fields, ctx.needs_input_grad, strict=False) if needed]
+    if torch.is_grad_enabled() or "window" in names:
+        # The kernels have no second derivative, and no gradient for the window. The reference has both.
+        operands, settings, _ = _unpacked(arguments)
+        found = reference.gradients(operands, settings, grad, names)
     else:
-        found = torch.ops.torchcep.fused_backward(grad, wanted, *arguments)
-    waveform, weights, exponents, matrix = (
-        tensor if want else None for tensor, want in zip(found, wanted, strict=True)
-    )
-    return waveform, None, None, weights, None, exponents, matrix, None, None, None
+        tensors = torch.ops.torchcep.fused_backward(grad, [name in names for name in KERNEL_GRADIENTS], *arguments)
+        found = dict(zip(KERNEL_GRADIENTS, tensors, strict=True))
+    return *(found[name] if name in names else None for name in Operands._fields), *(None for _ in ctx.constants)
 
 
 _ARGUMENTS = (
@@ -101,6 +113,9 @@ torch.library.define("torchcep::fused", f"({_ARGUMENTS}) -> Tensor")
 torch.library.impl("torchcep::fused", ("cpu", "cuda"), _forward)
 torch.library.register_fake("torchcep::fused", _forward_shape)
 torch.library.register_autograd("torchcep::fused", _differentiate, setup_context=_remember)
-torch.library.define("torchcep::fused_backward", f"(Tensor grad, bool[] wanted, {_ARGUMENTS}) -> Tensor[]")
+# Four results and not a list, which torch could not run over a batch of gradients.
+torch.library.define(
+    "torchcep::fused_backward", f"(Tensor grad, bool[] wanted, {_ARGUMENTS}) -> (Tensor, Tensor, Tensor, Tensor)"
+)
 torch.library.impl("torchcep::fused_backward", ("cpu", "cuda"), _backward)
 torch.library.register_fake("torchcep::fused_backward", _backward_shapes)

@@ -1,39 +1,55 @@
 """First-order recursions along the time axis of ``(batch, channels, frames)``."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from .backends import can_bypass_dispatcher, has_native_loops, needs_plain_torch
+from .backends import has_native_loops
 from .cpu import native
+from .modes import can_bypass_dispatcher, needs_plain_torch
 from .sequences import frame_numbers, take_frames
+from .torch_internals import exportable_scan
 
 # An exported graph has a fixed number of steps. These reach back 2 ** 20 frames, nearly three hours.
 _EXPORTED_DOUBLINGS = 20
 
 
+class EnvelopeRule(NamedTuple):
+    """``y = keep * y + take * x``, with the rising pair where ``x > gate * y`` and the falling pair elsewhere."""
+
+    gate: Any
+    keep_rising: Any
+    take_rising: Any
+    keep_falling: Any
+    take_falling: Any
+
+
 def smooth(values: Tensor, start: Tensor, rate: Tensor) -> Tensor:
     """``y = (1 - rate) y + rate x`` from `start` ``(batch, channels)``, with a `rate` for each channel or for all."""
     if has_native_loops(values) and can_bypass_dispatcher(values, start, rate):
-        return native.follow(values, start, torch.stack([rate, 1 - rate, rate, 1 - rate, rate], -1))
+        keep = 1 - rate
+        rule = EnvelopeRule(gate=rate, keep_rising=keep, take_rising=rate, keep_falling=keep, take_falling=rate)
+        return native.track_envelope(values, start, torch.stack(rule, -1))
     return _linear((1 - rate)[:, None].expand_as(values), rate[:, None] * values, start)
 
 
-def follow(values: Tensor, start: Tensor, rule: Tensor) -> Tensor:
-    """``y = a y + b x if x > gate y else c y + d x`` from `start`, for the fixed `rule` ``(gate, a, b, c, d)``."""
+def track_envelope(values: Tensor, start: Tensor, packed_rule: Tensor) -> Tensor:
+    """Follows the values from `start`, by a fixed `EnvelopeRule` that is given as a tensor of its fields."""
     if has_native_loops(values) and can_bypass_dispatcher(values, start):
-        return native.follow(values, start, rule)
-    if torch.compiler.is_exporting():
-        return _follow_by_scan(values, start, rule)
+        return native.track_envelope(values, start, packed_rule)
+    if torch.compiler.is_exporting() and (scan := exportable_scan()):
+        return _track_by_scan(scan, values, start, packed_rule)
     if needs_plain_torch():
-        return _follow_by_loop(values, start, rule)
-    followed = torch.ops.torchcep.follow(values.detach(), start.detach(), rule)
+        return _track_by_loop(values, start, packed_rule)
+    envelope = torch.ops.torchcep.track_envelope(values.detach(), start.detach(), packed_rule)
     if not (torch.is_grad_enabled() and (values.requires_grad or start.requires_grad)):
-        return followed
+        return envelope
     # With its choices known, the recursion is linear.
-    rises = values > rule[0] * delayed(followed, start)
-    return _linear(torch.where(rises, rule[1], rule[3]), torch.where(rises, rule[2], rule[4]) * values, start)
+    rule = EnvelopeRule(*packed_rule.unbind())
+    rises = values > rule.gate * delayed(envelope, start)
+    keep = torch.where(rises, rule.keep_rising, rule.keep_falling)
+    return _linear(keep, torch.where(rises, rule.take_rising, rule.take_falling) * values, start)
 
 
 def delayed(values: Tensor, start: Tensor) -> Tensor:
@@ -42,32 +58,35 @@ def delayed(values: Tensor, start: Tensor) -> Tensor:
     return torch.where(places == 0, start[..., None], take_frames(values, (places - 1).clamp_min(0)))
 
 
-def _step(state: Tensor, frame: Tensor, rule: Tensor) -> Tensor:
-    return torch.where(frame > rule[0] * state, rule[1] * state + rule[2] * frame, rule[3] * state + rule[4] * frame)
+def _step(state: Tensor, frame: Tensor, rule: EnvelopeRule) -> Tensor:
+    rising = rule.keep_rising * state + rule.take_rising * frame
+    return torch.where(frame > rule.gate * state, rising, rule.keep_falling * state + rule.take_falling * frame)
 
 
-def _follow_by_loop(values: Tensor, start: Tensor, rule: Tensor) -> Tensor:
+def _track_by_loop(values: Tensor, start: Tensor, packed_rule: Tensor) -> Tensor:
     if torch.jit.is_tracing():
         raise RuntimeError("torch.jit.trace would fix the length of this recursion. Use torch.export.")
-    states = [start]
+    states, rule = [start], EnvelopeRule(*packed_rule.unbind())
     for frame in values.unbind(-1):
         states.append(_step(states[-1], frame, rule))
     return torch.stack(states[1:], -1)
 
 
-def _follow_by_scan(values: Tensor, start: Tensor, rule: Tensor) -> Tensor:
-    from torch._higher_order_ops.scan import scan
+def _track_by_scan(scan: Any, values: Tensor, start: Tensor, packed_rule: Tensor) -> Tensor:
+    # The loop's body may use only tensors of the graph, and a table becomes one by an operation.
+    rule = packed_rule.clone()
 
     def advance(state: Tensor, frame: Tensor) -> tuple[Tensor, Tensor]:
-        state = _step(state, frame, rule)
+        state = _step(state, frame, EnvelopeRule(*rule.unbind()))
         return state, state.clone()
 
     frames = values.detach().permute(2, 0, 1).contiguous()
-    return scan(advance, start.detach().clone(memory_format=torch.contiguous_format), frames)[1].permute(1, 2, 0)
+    _, states = scan(advance, start.detach().clone(memory_format=torch.contiguous_format), frames)
+    return states.permute(1, 2, 0)
 
 
-def _follow_without_gradient(values: Tensor, start: Tensor, rule: Tensor) -> Tensor:
-    return (native.follow if has_native_loops(values) else _follow_by_loop)(values, start, rule)
+def _track_without_gradient(values: Tensor, start: Tensor, packed_rule: Tensor) -> Tensor:
+    return (native.track_envelope if has_native_loops(values) else _track_by_loop)(values, start, packed_rule)
 
 
 def _linear(keep: Tensor, add: Tensor, start: Tensor) -> Tensor:
@@ -87,7 +106,8 @@ def _scan_by_doubling(keep: Tensor, add: Tensor) -> Tensor:
 
 
 def _remember_scan(ctx: Any, inputs: tuple[Tensor, Tensor], output: Tensor) -> None:
-    ctx.save_for_backward(inputs[0], output)
+    keep, _ = inputs
+    ctx.save_for_backward(keep, output)
 
 
 def _differentiate_scan(ctx: Any, grad: Tensor) -> tuple[Tensor, Tensor]:
@@ -101,9 +121,9 @@ def _like_first(values: Tensor, *_: Tensor) -> Tensor:
     return values.new_empty(values.shape)
 
 
-torch.library.define("torchcep::follow", "(Tensor values, Tensor start, Tensor rule) -> Tensor")
-torch.library.impl("torchcep::follow", "default", _follow_without_gradient)
-torch.library.register_fake("torchcep::follow", _like_first)
+torch.library.define("torchcep::track_envelope", "(Tensor values, Tensor start, Tensor rule) -> Tensor")
+torch.library.impl("torchcep::track_envelope", "default", _track_without_gradient)
+torch.library.register_fake("torchcep::track_envelope", _like_first)
 torch.library.define("torchcep::linear_scan", "(Tensor keep, Tensor add) -> Tensor")
 torch.library.impl("torchcep::linear_scan", "default", _scan_by_doubling)
 torch.library.register_fake("torchcep::linear_scan", _like_first)

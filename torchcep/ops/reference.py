@@ -1,6 +1,7 @@
 """The fused operation in plain PyTorch. This is the definition that the kernels are tested against."""
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -13,7 +14,7 @@ def fused(operands: Operands, settings: Settings) -> Tensor:
     shape = operands.output_shape(settings)
     if not torch.compiler.is_exporting() and (shape[0] == 0 or shape[2] == 0):
         # An empty sum keeps the result in the graph, so that backward gives zeros.
-        nothing = sum(tensor[..., :0].sum() for tensor in operands.differentiable() if tensor is not None)
+        nothing = sum(tensor[..., :0].sum() for tensor in (window, *operands.differentiable()) if tensor is not None)
         return window.new_zeros(shape) + nothing
     frames = cut_frames(waveform.to(window.dtype), lengths, settings)
     spectrum = power_spectrum(shape_frames(frames, window, settings), settings)
@@ -32,8 +33,8 @@ def cut_frames(waveform: Tensor, lengths: Tensor | None, settings: Settings) -> 
     """``(batch, samples)`` to ``(batch, frames, win_length)``, each item padded at its own ends."""
     win_length, hop_length, device = settings.win_length, settings.hop_length, waveform.device
     frames = count_frames(waveform.shape[1], settings)
-    if settings.left != 0 or settings.extra > hop_length - win_length:
-        positions = torch.arange((frames - 1) * hop_length + win_length, device=device) - settings.left
+    if settings.left_padding != 0 or settings.count_offset > hop_length - win_length:
+        positions = torch.arange((frames - 1) * hop_length + win_length, device=device) - settings.left_padding
         waveform = _padded(waveform, lengths, positions, settings.padding)
     elif lengths is not None:
         # No frame crosses an item's end, but NaN in the padding would reach the gradients.
@@ -110,10 +111,12 @@ def _relative_growth(u: Tensor) -> Tensor:
     return torch.where(near_zero, series, (far.exp() - 1) / far)
 
 
-def gradients(operands: Operands, settings: Settings, grad: Tensor, wanted: list[bool]) -> list[Tensor | None]:
-    """The wanted gradients by autograd, themselves differentiable."""
-    inputs = [tensor for tensor, want in zip(operands.differentiable(), wanted, strict=True) if want]
+def gradients(operands: Operands, settings: Settings, grad: Tensor, names: Sequence[str]) -> dict[str, Tensor]:
+    """The gradients of the named operands by autograd. They are differentiable if gradients are enabled."""
+    twice = torch.is_grad_enabled()
     with torch.enable_grad():
-        features = fused(operands, settings)
-    found = iter(torch.autograd.grad(features, inputs, grad, create_graph=True, allow_unused=True))  # type: ignore[arg-type]
-    return [next(found) if want else None for want in wanted]
+        # Views keep apart operands that are one tensor, or that were computed from one another.
+        inputs = {name: getattr(operands, name).view_as(getattr(operands, name)) for name in names}
+        features = fused(operands._replace(**inputs), settings)
+    found = torch.autograd.grad(features, list(inputs.values()), grad, create_graph=twice, allow_unused=True)
+    return dict(zip(names, found, strict=True))

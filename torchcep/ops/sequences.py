@@ -3,8 +3,9 @@
 import torch
 from torch import Tensor
 
-from .backends import can_bypass_dispatcher, has_native_loops, needs_plain_torch
+from .backends import has_native_loops
 from .cpu import native
+from .modes import can_bypass_dispatcher, is_recording_graph, needs_plain_torch
 from .settings import Count
 
 
@@ -40,7 +41,7 @@ def stack_frames(values: Tensor, lengths: Tensor | None, width: int) -> Tensor:
 
 def filter_frames(values: Tensor, lengths: Tensor | None, taps: Tensor) -> Tensor:
     """Slides each row of `taps` (of odd width) along time. The filters' outputs follow one another as channels."""
-    if has_native_loops(values) and can_bypass_dispatcher(values):
+    if has_native_loops(values) and can_bypass_dispatcher(values, taps):
         return native.filter_frames(values, lengths, taps)
     filtered = stack_frames(values, lengths, taps.shape[1]).permute(0, 2, 3, 1) @ taps.to(values.dtype).mT
     return torch.cat(filtered.unbind(-1), 1)
@@ -81,10 +82,27 @@ def local_mean(values: Tensor, lengths: Tensor | None, window: int | None) -> Te
     """The mean of the item's frames, or at each frame that of the last `window` frames."""
     if window is None:
         return mask_padding(values, lengths).sum(-1, keepdim=True) / frame_counts(values, lengths)
-    places = frame_numbers(values)
-    totals = widened(values).cumsum(-1)
-    expired = torch.where(places >= window, take_frames(totals, (places - window).clamp_min(0)), 0)
-    return ((totals - expired) / (places + 1).clamp_max(window)).to(values.dtype)
+    return (_sliding_sums(widened(values), window) / (frame_numbers(values) + 1).clamp_max(window)).to(values.dtype)
+
+
+def _sliding_sums(values: Tensor, window: int) -> Tensor:
+    """A window is the start of one block of `window` frames and the end of the block before.
+
+    Nothing is subtracted, so a loud passage or a NaN leaves no trace once it is out of the window.
+    """
+    frames = values.shape[-1]
+    if not is_recording_graph() and frames <= window:
+        return values.cumsum(-1)
+    # A graph needs two blocks at any length, or it would fix their number.
+    n_blocks = frames // window + (2 if is_recording_graph() else 1)
+    places = torch.arange(n_blocks, device=values.device)[:, None] * window + torch.arange(window, device=values.device)
+    blocks = take_frames(values, torch.minimum(places.flatten(), frame_counts(values, None) - 1)).unflatten(
+        -1, (-1, window)
+    )
+    starts, ends = blocks.cumsum(-1).flatten(-2), blocks.flip(-1).cumsum(-1).flip(-1).flatten(-2)
+    last = frame_numbers(values)
+    first = (last - window + 1).clamp_min(0)
+    return take_frames(starts, last) + torch.where(first % window == 0, 0, take_frames(ends, first))
 
 
 def widened(values: Tensor) -> Tensor:

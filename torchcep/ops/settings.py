@@ -1,5 +1,6 @@
 """The fixed quantities of the fused operation, and its tensors."""
 
+from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
 import torch
@@ -9,20 +10,24 @@ from torch import Tensor
 ZEROS, REFLECT, SYMMETRIC = range(3)
 NONE, LOG, ROOT, BOX_COX = range(4)
 
+# The operands whose gradients the kernels give, in the order in which they give them.
+KERNEL_GRADIENTS = ("waveform", "weights", "exponents", "matrix")
+
 Count = TypeVar("Count", int, Tensor)
 
 
 class Settings(NamedTuple):
-    """Frame t starts at sample ``t * hop_length - left``, and n > 0 samples give ``(n + extra) // hop_length`` frames.
+    """Frame t starts at sample ``t * hop_length - left_padding``.
 
-    `padding` says what lies beyond an item's ends: zeros, or its mirror image without or with the end sample.
+    n > 0 samples give ``(n + count_offset) // hop_length`` frames. `padding` says what lies beyond an item's ends:
+    zeros, or its mirror image without or with the end sample. The C++ and released pickles read the fields in order.
     """
 
     win_length: int
     hop_length: int
     n_fft: int
-    left: int
-    extra: int
+    left_padding: int
+    count_offset: int
     padding: int
     remove_dc: bool
     compression: int
@@ -37,8 +42,8 @@ class Settings(NamedTuple):
 
 def count_frames(samples: Count, settings: Settings) -> Count:
     if isinstance(samples, Tensor):
-        return (samples + settings.extra).clamp_min(0) // settings.hop_length * (samples > 0)
-    frames = (samples + settings.extra) // settings.hop_length
+        return (samples + settings.count_offset).clamp_min(0) // settings.hop_length * (samples > 0)
+    frames = (samples + settings.count_offset) // settings.hop_length
     if torch.compiler.is_exporting():
         # A branch would fix the exported length; front-ends pad their input so that there are frames.
         return frames
@@ -61,14 +66,21 @@ class Operands(NamedTuple):
         rows = self.weights if self.matrix is None else self.matrix
         return batch, rows.shape[0], count_frames(samples, settings)
 
-    def differentiable(self) -> tuple[Tensor, Tensor, Tensor | None, Tensor | None]:
-        return self.waveform, self.weights, self.exponents, self.matrix
+    def differentiable(self) -> list[Tensor | None]:
+        return [getattr(self, name) for name in KERNEL_GRADIENTS]
 
-    def promoted(self) -> "Operands":
-        """With float64 tables, if the waveform is float64."""
-        if self.waveform.dtype is not torch.float64:
-            return self
-        return Operands._make(part.double() if part is not None and part.is_floating_point() else part for part in self)
+    def map(self, change: Callable[[Tensor], Tensor]) -> "Operands":
+        return Operands._make(None if tensor is None else change(tensor) for tensor in self)
+
+    def in_one_precision(self) -> "Operands":
+        """With every table in float64 if the waveform or the window is, and else in float32."""
+        wide = self.waveform.dtype is torch.float64 or self.window.dtype is torch.float64
+        dtype = torch.float64 if wide else torch.float32
+        for table in (self.window, self.weights, self.exponents, self.matrix):
+            if table is not None and table.dtype is not dtype:
+                tables = self.map(lambda tensor: tensor.to(dtype) if tensor.is_floating_point() else tensor)
+                return tables._replace(waveform=self.waveform)
+        return self
 
     def empty_gradients(self, wanted: list[bool]) -> list[Tensor]:
         """Room in float32 for each wanted gradient, and a tensor of no size for each other."""
@@ -88,16 +100,15 @@ def _dense(name: str, tensor: Tensor, shape: tuple[int, ...], dtype: torch.dtype
 
 
 def check_settings(settings: Settings) -> None:
-    win_length, hop_length, n_fft, left, extra, padding, _, compression, _, power, floor = settings
     if not (
-        0 < win_length <= n_fft
-        and 0 < hop_length < 2**31
-        and -(2**31) < left <= n_fft
-        and -(2**31) < extra <= hop_length + n_fft
-        and ZEROS <= padding <= SYMMETRIC
-        and NONE <= compression <= BOX_COX
-        and power > 0
-        and floor > 1e-37
+        0 < settings.win_length <= settings.n_fft
+        and 0 < settings.hop_length < 2**31
+        and -(2**31) < settings.left_padding <= settings.n_fft
+        and -(2**31) < settings.count_offset <= settings.hop_length + settings.n_fft
+        and ZEROS <= settings.padding <= SYMMETRIC
+        and NONE <= settings.compression <= BOX_COX
+        and settings.power > 0
+        and settings.floor > 1e-37
     ):
         raise ValueError(f"These settings are impossible: {settings}.")
 

@@ -1,4 +1,4 @@
-"""What a stage is, and the kinds that front-ends treat specially."""
+"""What a stage is, how stages are run, and the kinds that front-ends treat specially."""
 
 import functools
 import math
@@ -9,15 +9,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..modules.base import BaseModule, is_built_in, is_customized
+from ..ops.modes import can_bypass_dispatcher, change_for_good, needs_plain_torch
 from ..ops.sequences import mask_padding
-from .block import Block
 from .inputs import flat_lengths, full_precision
 from .streams import ContextStream, RecursiveStream, StageStream
 
 _TERMS_PER_SUM = 32
 
 
-class Stage(Block):
+class Stage(BaseModule, internal=True):
     """A step from ``(..., channels, frames)`` to ``(..., other channels, frames)``.
 
     A subclass writes `transform`; `build` too, if its tables or its width depend on the number of channels; and sets
@@ -26,6 +27,8 @@ class Stage(Block):
 
     context: tuple[int, int] | None = (0, 0)
     streaming_form = "a stage with stored or sliding statistics"
+    # Whether its state has a row for each channel, by which loading can size it.
+    _sized_by_state = False
 
     def __init__(self) -> None:
         super().__init__()
@@ -43,7 +46,8 @@ class Stage(Block):
     def bind(self, n_channels: int) -> int:
         """Sizes the stage, as a front-end or the first call does, and returns the number of output channels."""
         if self.n_in is None:
-            self.n_in, self.n_out = n_channels, self.build(n_channels)
+            with self._still_building():
+                self.n_in, self.n_out = n_channels, self.build(n_channels)
         elif n_channels != self.n_in:
             if type(self).build is Stage.build:
                 return n_channels
@@ -61,43 +65,128 @@ class Stage(Block):
         if values.ndim < 2:
             raise ValueError(f"{type(self).__name__} takes (..., channels, frames), not shape {tuple(values.shape)}.")
         *items, n_channels, frames = values.shape
-        n_out = self._bind_at_first_call(values) if self.n_in is None else self.bind(n_channels)
+        if self.n_in is None:
+            _bind_at_first_call(self, int(n_channels), values.device)
+        n_out = self.bind(n_channels)
+        self._bring_tables_to(values.device)
         counts = None if lengths is None else flat_lengths(lengths, values, 2, "frames")
         flat = values.reshape(math.prod(items), n_channels, frames).to(torch.promote_types(values.dtype, torch.float32))
-        with full_precision(values):
-            result = run_stages([self], mask_padding(flat, counts), counts, n_out)
-        return result.reshape(*items, n_out, frames).to(torch.promote_types(values.dtype, self._cast_to))
+        if _is_empty(flat):
+            result = _empty_result(flat, n_out)
+        else:
+            with full_precision(values):
+                result = _finished(_checked(self, flat, self.transform(mask_padding(flat, counts), counts)), counts)
+        return result.reshape(*items, n_out, frames).to(torch.promote_types(values.dtype, self._get_placement().dtype))
 
-    def _bind_at_first_call(self, values: Tensor) -> int:
-        known = len(list(self.parameters()))
-        with torch.inference_mode(False):
-            n_out = self.bind(values.shape[-2])
-            self.to(values.device)
-        if len(list(self.parameters())) > known:
-            raise RuntimeError(
-                f"{type(self).__name__} learns a value for each channel, which an optimiser made earlier would miss. "
-                f"Call .bind({values.shape[-2]}) on it first."
-            )
-        return n_out
+    def _bind_on(self, n_channels: int, device: torch.device) -> None:
+        self.bind(n_channels)
+        self.to(device)
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        if self.n_in is None and self._sized_by_state:
+            rows = [len(tensor) for name, tensor in state.items() if name.startswith(prefix) and tensor.ndim]
+            if rows:
+                change_for_good(Stage._bind_on, self, rows[0], self._get_placement().device)
+        super()._load_from_state_dict(state, prefix, *rest)
 
     def stream(self) -> StageStream:
         if self.context is None:
             raise ValueError(
                 f"{type(self).__name__} needs the whole utterance, so it cannot stream. Use {self.streaming_form}."
             )
-        return ContextStream(self.transform, *self.context)
+        return ContextStream(functools.partial(run_stage, self), *self.context)
 
 
-def run_stages(stages: Iterable[Stage], values: Tensor, lengths: Tensor | None, n_out: int) -> Tensor:
-    if not torch.compiler.is_exporting() and (values.shape[0] == 0 or values.shape[2] == 0):
-        return values[:, :1].expand(-1, n_out, -1).clone()
+def _bind_at_first_call(stage: Stage, n_channels: int, device: torch.device) -> None:
+    known = len(list(stage.parameters()))
+    change_for_good(Stage._bind_on, stage, n_channels, device)
+    if len(list(stage.parameters())) > known:
+        raise RuntimeError(
+            f"{type(stage).__name__} learns a value for each channel, which an optimiser made earlier would miss. "
+            f"Call .bind({n_channels}) on it first."
+        )
+
+
+class InPlaceStage(Stage, internal=True):
+    """Can overwrite its input. It does so only where a front-end knows that nothing else holds that tensor."""
+
+    inplace: bool
+
+    def _transform_into(self, values: Tensor, lengths: Tensor | None, out: Tensor | None) -> Tensor:
+        raise NotImplementedError
+
+    def transform(self, values: Tensor, lengths: Tensor | None) -> Tensor:
+        return self._transform_into(values, lengths, None)
+
+
+def run_stage(stage: Stage, values: Tensor, lengths: Tensor | None) -> Tensor:
+    """Runs a stage inside another, or inside a front-end, as calling it would, but without checking the input again."""
+    if is_built_in(stage) and stage.n_in is not None:
+        return stage.transform(values, lengths)
+    # Other code may work in place, while a branch, a stream or backward still needs these values.
+    copy = values.clone()
+    if is_customized(stage) or stage.n_in is None:
+        return _checked(stage, values, stage(copy) if lengths is None else stage(copy, lengths))
+    return _checked(stage, values, stage.transform(copy, lengths))
+
+
+def run_stages(
+    stages: Iterable[Stage], values: Tensor, lengths: Tensor | None, n_out: int, *, may_overwrite: bool = False
+) -> Tensor:
+    """Runs stages that end in `n_out` channels. With `may_overwrite`, the caller has no further use for `values`."""
+    if _is_empty(values):
+        return _empty_result(values, n_out)
     for stage in stages:
-        values = stage.transform(values, lengths)
+        if may_overwrite and isinstance(stage, InPlaceStage) and stage.inplace and _is_unobserved(stage, values):
+            values = stage._transform_into(values, lengths, values)
+        else:
+            values, may_overwrite = run_stage(stage, values, lengths), False
+    return _finished(values, lengths)
+
+
+def _is_unobserved(stage: Stage, values: Tensor) -> bool:
+    return is_built_in(stage) and can_bypass_dispatcher(values) and not needs_plain_torch()
+
+
+def _is_empty(values: Tensor) -> bool:
+    return not torch.compiler.is_exporting() and values.numel() == 0
+
+
+def _empty_result(values: Tensor, n_out: int) -> Tensor:
+    """It stays in the graph, so that backward gives zeros."""
+    return values.sum(1, keepdim=True).expand(-1, n_out, -1).clone()
+
+
+def _finished(values: Tensor, lengths: Tensor | None) -> Tensor:
+    if lengths is not None:
+        return mask_padding(values, lengths)
     # A last stage may need its own output in backward, and the next layer may work in place.
-    return values.clone() if lengths is None and values.requires_grad else mask_padding(values, lengths)
+    # A trace must record the same steps with and without gradients.
+    return values.clone() if values.requires_grad or torch.jit.is_tracing() else values
 
 
-class LinearStage(Stage):
+def _checked(stage: Stage, values: Tensor, result: Tensor) -> Tensor:
+    """Refuses a result of another shape than the stage declares, which lengths, sizes and streams rely on."""
+    if is_built_in(stage) or torch.jit.is_tracing():
+        return result
+    name, n_out = type(stage).__name__, stage.bind(values.shape[1])
+    if not isinstance(result, Tensor) or result.ndim != 3 or result.shape[0] != values.shape[0]:
+        found = tuple(result.shape) if isinstance(result, Tensor) else type(result).__name__
+        raise ValueError(f"{name} must return (batch, channels, frames) for {tuple(values.shape)}, not {found}.")
+    if result.shape[1] != n_out:
+        raise ValueError(
+            f"{name} returned {result.shape[1]} channels, but declares {n_out}, so n_features would be wrong. "
+            "Give it a build(n_channels) that returns the number of output channels."
+        )
+    if result.shape[2] != values.shape[2]:
+        raise ValueError(
+            f"{name} turned {values.shape[2]} frames into {result.shape[2]}, so output_lengths would be wrong. "
+            "A stage must keep the number of frames: pad its ends."
+        )
+    return result
+
+
+class LinearStage(Stage, internal=True):
     """A matrix across channels. After the compression, such stages fold into the fused operation."""
 
     matrix: Tensor
@@ -107,7 +196,7 @@ class LinearStage(Stage):
         raise NotImplementedError(f"{type(self).__name__} must define design().")
 
     def build(self, n_channels: int) -> int:
-        self.register_table("matrix", self.design(n_channels))
+        self.register_table("matrix", np.asarray(self.design(n_channels), dtype=np.float64))
         return self.matrix.shape[0]
 
     def transform(self, values: Tensor, lengths: Tensor | None) -> Tensor:
@@ -124,7 +213,7 @@ def across_channels(matrix: Tensor, values: Tensor) -> Tensor:
     )
 
 
-class RecursiveStage(Stage):
+class RecursiveStage(Stage, internal=True):
     """A causal stage that carries a state from frame to frame."""
 
     def advance(self, values: Tensor, state: Any) -> tuple[Tensor, Any]:
@@ -132,7 +221,8 @@ class RecursiveStage(Stage):
         raise NotImplementedError(f"{type(self).__name__} must define advance().")
 
     def transform(self, values: Tensor, lengths: Tensor | None) -> Tensor:
-        return self.advance(values, None)[0]
+        result, _ = self.advance(values, None)
+        return result
 
     def stream(self) -> StageStream:
         return RecursiveStream(self.advance)

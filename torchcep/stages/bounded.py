@@ -5,13 +5,13 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
-from .block import Block
+from ..modules.base import OffsetModule
 
 # A step of Adam at a learning rate of 0.001 then changes a value by 0.4%.
 STEP_SCALE = 4.0
 
 
-def fold(offset: Tensor, below: Tensor | float, above: Tensor | float) -> Tensor:
+def mirrored_step(offset: Tensor, below: Tensor | float, above: Tensor | float) -> Tensor:
     """``STEP_SCALE * offset``, mirrored back at ``-below`` and at `above`.
 
     A sigmoid would saturate and a clamp would stick; a mirror keeps the full gradient everywhere.
@@ -24,7 +24,7 @@ def fold(offset: Tensor, below: Tensor | float, above: Tensor | float) -> Tensor
     return torch.where((offset >= -below / STEP_SCALE) & (offset <= above / STEP_SCALE), STEP_SCALE * offset, folded)
 
 
-class Bounded(Block):
+class Bounded(OffsetModule, internal=True):
     """Positive values from `low` to `high`, fixed or learned as an offset of their logarithm."""
 
     start: Tensor
@@ -41,6 +41,7 @@ class Bounded(Block):
     def forward(self) -> Tensor:
         if self.offset is None:
             return self.start
-        values = self.start * fold(self.offset.to(self.start.dtype), self.room[0], self.room[1]).exp()
+        below, above = self.room.unbind()
+        values = self.start * mirrored_step(self.offset.to(self.start.dtype), below, above).exp()
         # Rounding may overshoot the bound; taking off only the excess keeps the gradient.
         return values - (values - self._high).clamp_min(0).detach()

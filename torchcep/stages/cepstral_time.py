@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._checks import MAX_TABLE, flag, whole
+from .._checks import MAX_TABLE, flag, whole_number
 from .base import LinearStage
 from .cepstrum import check_terms, dct_matrix
 from .temporal import temporal_basis
@@ -16,7 +16,7 @@ class MatrixDCT(LinearStage):
     ) -> None:
         super().__init__()
         self._first_row = 0 if flag("keep_c0", keep_c0) else 1
-        self._n_ceps = whole("n_ceps", n_ceps, self._first_row + 1)
+        self._n_ceps = whole_number("n_ceps", n_ceps, self._first_row + 1)
         self._columns = temporal_basis(stack, n_columns, 0 if flag("keep_dc", keep_dc) else 1)
 
     def design(self, n_channels: int) -> np.ndarray:
@@ -24,5 +24,5 @@ class MatrixDCT(LinearStage):
         if left_over:
             raise ValueError(f"{n_channels} channels are no whole number of bands at stack={self._columns.shape[1]}.")
         check_terms(self._n_ceps, n_bands)
-        whole("The size of the 2-D DCT", len(self._columns) * self._n_ceps * n_channels, 1, MAX_TABLE)
+        whole_number("The size of the 2-D DCT", len(self._columns) * self._n_ceps * n_channels, 1, MAX_TABLE)
         return np.kron(self._columns, dct_matrix(self._n_ceps, n_bands)[self._first_row :])

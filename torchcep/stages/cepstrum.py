@@ -3,9 +3,9 @@
 import numpy as np
 from torch import Tensor
 
-from .._checks import MAX_CHANNELS, choice, number, whole
+from .._checks import MAX_CHANNELS, choice, number, whole_number
+from ..modules.arguments import as_array
 from .base import LinearStage, Stage
-from .block import as_array
 from .fitted import MomentStage
 
 FREQUENCY_FILTERS = ("decorrelation", "h1", "h2")
@@ -31,8 +31,8 @@ class DCT(LinearStage):
 
     def __init__(self, n_ceps: int = 13, *, first: int = 0) -> None:
         super().__init__()
-        self.n_ceps = whole("n_ceps", n_ceps)
-        self.first = whole("first", first, 0, self.n_ceps - 1)
+        self.n_ceps = whole_number("n_ceps", n_ceps)
+        self.first = whole_number("first", first, 0, self.n_ceps - 1)
 
     def design(self, n_channels: int) -> np.ndarray:
         check_terms(self.n_ceps, n_channels)
@@ -45,7 +45,7 @@ class Project(LinearStage):
     def __init__(self, matrix: Tensor | np.ndarray | list[list[float]]) -> None:
         super().__init__()
         self._given = as_array("matrix", matrix, (2,))
-        whole("The number of rows of matrix", len(self._given))
+        whole_number("The number of rows of matrix", len(self._given))
 
     def design(self, n_channels: int) -> np.ndarray:
         if self._given.shape[1] != n_channels:

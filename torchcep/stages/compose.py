@@ -5,8 +5,8 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Tensor, nn
 
-from .._checks import MAX_CHANNELS, whole
-from .base import Stage
+from .._checks import MAX_CHANNELS, whole_number
+from .base import Stage, run_stage
 from .streams import BranchStream, ChainStream, StageStream
 
 
@@ -39,7 +39,7 @@ class Chain(Stage):
 
     def transform(self, values: Tensor, lengths: Tensor | None) -> Tensor:
         for stage in self:
-            values = stage.transform(values, lengths)
+            values = run_stage(stage, values, lengths)
         return values
 
     def stream(self) -> StageStream:
@@ -64,7 +64,7 @@ class Branches(Stage):
         return _checked_width(sum(branch.bind(n_channels) for branch in self))
 
     def transform(self, values: Tensor, lengths: Tensor | None) -> Tensor:
-        return torch.cat([branch.transform(values, lengths) for branch in self], 1)
+        return torch.cat([run_stage(branch, values, lengths) for branch in self], 1)
 
     def stream(self) -> StageStream:
         return BranchStream([branch.stream() for branch in self])
@@ -82,8 +82,8 @@ class Select(Stage):
 
     def __init__(self, start: int, stop: int) -> None:
         super().__init__()
-        self.start = whole("start", start, 0)
-        self.stop = whole("stop", stop, start + 1)
+        self.start = whole_number("start", start, 0)
+        self.stop = whole_number("stop", stop, start + 1)
 
     def build(self, n_channels: int) -> int:
         if self.stop > n_channels:

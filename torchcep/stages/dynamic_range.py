@@ -6,15 +6,16 @@ import torch
 from torch import Tensor
 
 from .._checks import flag, number
-from ..ops.backends import can_bypass_dispatcher, needs_plain_torch
 from ..ops.sequences import mask_padding
-from .base import Stage
+from .base import InPlaceStage
 
 
-class LimitRange(Stage):
+class LimitRange(InPlaceStage):
     """Raises values to no less than the item's own largest minus `width`.
 
-    With `inplace`, it reuses its input's memory where no gradient is needed.
+    Args:
+        width: The range that is kept, in the units of the input.
+        inplace: Lets a front-end reuse the memory of the fused operation's result. It changes no value.
     """
 
     streaming_form = "top_db=None, which leaves only the fixed floor"
@@ -23,22 +24,24 @@ class LimitRange(Stage):
         super().__init__()
         self.width, self.inplace, self.context = number("width", width), flag("inplace", inplace), None
 
-    def transform(self, values: Tensor, lengths: Tensor | None) -> Tensor:
+    def _transform_into(self, values: Tensor, lengths: Tensor | None, out: Tensor | None) -> Tensor:
         lowest = mask_padding(values.amax(1, keepdim=True), lengths, -1e30).amax(2, keepdim=True) - self.width
-        return torch.maximum(values, lowest, out=_reusable(values, self.inplace))
+        return torch.maximum(values, lowest, out=out)
 
 
-class Rescale(Stage):
-    """``scale * x + shift``. `inplace` is as in LimitRange."""
+class Rescale(InPlaceStage):
+    """``scale * x + shift``.
+
+    Args:
+        scale: Any finite number.
+        shift: Any finite number.
+        inplace: Lets a front-end reuse the memory of the fused operation's result. It changes no value.
+    """
 
     def __init__(self, scale: float = 1.0, shift: float = 0.0, *, inplace: bool = False) -> None:
         super().__init__()
         self.scale, self.shift = number("scale", scale, -math.inf), number("shift", shift, -math.inf)
         self.inplace = flag("inplace", inplace)
 
-    def transform(self, values: Tensor, lengths: Tensor | None) -> Tensor:
-        return torch.add(values.new_full((), self.shift), values, alpha=self.scale, out=_reusable(values, self.inplace))
-
-
-def _reusable(values: Tensor, inplace: bool) -> Tensor | None:
-    return values if inplace and can_bypass_dispatcher(values) and not needs_plain_torch() else None
+    def _transform_into(self, values: Tensor, lengths: Tensor | None, out: Tensor | None) -> Tensor:
+        return torch.add(values.new_full((), self.shift), values, alpha=self.scale, out=out)

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor, nn
 
 from .._checks import MAX_CHANNELS, MAX_TABLE
-from .block import Block
-from .bounded import fold
+from ..modules.base import BaseModule, OffsetModule
+from .bounded import mirrored_step
 
 _EAR_Q, _NARROWEST_ERB = 9.26449, 24.7
 _GAMMATONE_CUT = 0.005
@@ -37,17 +37,17 @@ def erb_edges(n_bands: int, f_min: float, f_max: float) -> np.ndarray:
     return edges
 
 
-def erb_edge_below(first_centre: float, n_bands: int, f_max: float) -> float:
+def erb_edge_below(first_center: float, n_bands: int, f_max: float) -> float:
     """The `f_min` that puts the lowest of `n_bands` centres at `first_centre`."""
     corner = _EAR_Q * _NARROWEST_ERB
-    return max((first_centre + corner) * ((first_centre + corner) / (f_max + corner)) ** (1 / n_bands) - corner, 0.0)
+    return max((first_center + corner) * ((first_center + corner) / (f_max + corner)) ** (1 / n_bands) - corner, 0.0)
 
 
 def triangles(edges: Any, bins: Any) -> Any:
     """Triangles of peak 1, straight on whatever axis `edges` and `bins` share. For arrays or tensors."""
-    low, centre, high = edges[:-2, None], edges[1:-1, None], edges[2:, None]
+    low, center, high = edges[:-2, None], edges[1:-1, None], edges[2:, None]
     minimum = torch.minimum if isinstance(edges, Tensor) else np.minimum
-    return minimum((bins - low) / (centre - low), (high - bins) / (high - centre)).clip(min=0)
+    return minimum((bins - low) / (center - low), (high - bins) / (high - center)).clip(min=0)
 
 
 def mel_triangles(edges: Any, bins: Any) -> Any:
@@ -56,8 +56,8 @@ def mel_triangles(edges: Any, bins: Any) -> Any:
 
 def gammatones(edges: Any, bins: Any) -> Any:
     """Power responses of fourth-order gammatone filters of unit energy, centred on the inner edges."""
-    centre = edges[1:-1, None]
-    magnitude = (1 + ((bins - centre) / (1.019 * (centre / _EAR_Q + _NARROWEST_ERB))) ** 2) ** -2
+    center = edges[1:-1, None]
+    magnitude = (1 + ((bins - center) / (1.019 * (center / _EAR_Q + _NARROWEST_ERB))) ** 2) ** -2
     peak = magnitude.amax(1) if isinstance(magnitude, Tensor) else magnitude.max(1)
     power = magnitude**2 * (magnitude >= _GAMMATONE_CUT * peak[:, None])
     return power / power.sum(1)[:, None]
@@ -83,20 +83,32 @@ def check_size(n_bands: int, n_bins: int) -> None:
         )
 
 
-class Filterbank(Block):
+class Filterbank(BaseModule, internal=True):
     """Fixed weights, ``(bands, bins)``. Calling a filterbank gives its weights and their spans."""
 
-    weights: Tensor
-    spans: Tensor
+    _weights: Tensor
+    _spans: Tensor
+    _may_be_edited = False
+    _fixed_settings = frozenset({"n_bands", "spans"})
 
     def __init__(self, weights: np.ndarray) -> None:
         super().__init__()
         self.n_bands = len(weights)
-        self.register_table("weights", weights)
-        self.register_table("spans", spans_of(weights))
+        self.register_table("_weights", weights)
+        self.register_table("_spans", spans_of(weights))
+
+    @property
+    def weights(self) -> Tensor:
+        """The table itself. An edit may reach beyond the stored spans, so from now on each call finds them anew."""
+        self._may_be_edited = True
+        return self._weights
+
+    @weights.setter
+    def weights(self, weights: Tensor) -> None:
+        self._weights, self._may_be_edited = weights, True
 
     def forward(self) -> tuple[Tensor, Tensor]:
-        return self._buffers["weights"], self._buffers["spans"]  # type: ignore[return-value]
+        return self._weights, spans_of(self._weights) if self._may_be_edited else self._spans
 
     def edges(self) -> Tensor | None:
         return None
@@ -105,16 +117,16 @@ class Filterbank(Block):
         return f"n_bands={self.n_bands}"
 
 
-class EdgeFilterbank(Filterbank):
+class EdgeFilterbank(Filterbank, OffsetModule, internal=True):
     """Filters of a shape in `SHAPES` on n + 2 edges in Hz.
 
     Learning moves the inner edges. Each gap keeps a least width, and the gaps share the remaining room by a softmax,
     so that any parameter values leave the edges in order and no filter empty.
     """
 
-    start: Tensor
-    bins: Tensor
-    room: Tensor
+    _start: Tensor
+    _bins: Tensor
+    _room: Tensor
 
     def __init__(self, shape: str, edges: np.ndarray, sample_rate: int, n_fft: int, learn: bool) -> None:
         n_bands, bins = len(edges) - 2, np.fft.rfftfreq(n_fft, 1 / sample_rate)
@@ -132,23 +144,24 @@ class EdgeFilterbank(Filterbank):
             )
         super().__init__(weights)
         self.shape = shape
-        self.register_table("start", edges)
+        self.register_table("_start", edges)
         self.offset = nn.Parameter(torch.zeros(n_bands + 1, dtype=torch.float32)) if learn else None
         if learn:
-            self.register_table("bins", bins)
-            self.register_table("room", _free_room(np.diff(edges), sample_rate / n_fft))
+            del self._weights, self._spans
+            self.register_table("_bins", bins)
+            self.register_table("_room", _free_room(np.diff(edges), sample_rate / n_fft))
 
     def edges(self) -> Tensor:
         if self.offset is None:
-            return self.start
-        shares = self.room * fold(self.offset.to(self.room.dtype), _GAP_RANGE, _GAP_RANGE).exp()
-        growth = shares * (self.room.sum() / shares.sum()) - self.room
-        return self.start + nn.functional.pad(growth[:-1].cumsum(0), (1, 1))
+            return self._start
+        shares = self._room * mirrored_step(self.offset.to(self._room.dtype), _GAP_RANGE, _GAP_RANGE).exp()
+        growth = shares * (self._room.sum() / shares.sum()) - self._room
+        return self._start + nn.functional.pad(growth[:-1].cumsum(0), (1, 1))
 
     def forward(self) -> tuple[Tensor, Tensor]:
         if self.offset is None:
             return super().forward()
-        weights = SHAPES[self.shape][1](self.edges(), self.bins)
+        weights = SHAPES[self.shape][1](self.edges(), self._bins)
         return weights, spans_of(weights)
 
 
@@ -166,7 +179,7 @@ def _free_room(gaps: np.ndarray, bin_width: float) -> np.ndarray:
     return room
 
 
-class JoinedFilterbank(Block):
+class JoinedFilterbank(BaseModule, internal=True):
     """Several filterbanks over one spectrum."""
 
     def __init__(self, parts: Sequence["Filterbank | JoinedFilterbank"]) -> None:

@@ -1,13 +1,16 @@
 """Stages whose statistics are fitted on data once, and stored."""
 
-from collections.abc import Callable, Iterable, Sequence
-from typing import Any, Self
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
+from ..ops.modes import has_values, outside_any_mode
 from ..ops.sequences import frame_numbers
 from .base import Stage
+from .inputs import warn_of_labels_as_lengths
 
 LEAST_VARIANCE = 1e-10
 
@@ -18,20 +21,38 @@ def split_batch(batch: Any) -> tuple[Tensor, Any]:
         return batch, None
     if not isinstance(batch, tuple | list) or len(batch) != 2:
         raise TypeError("Each batch must be a tensor, or a pair of a tensor and its lengths.")
-    return batch[0], batch[1]
+    values, lengths = batch
+    warn_of_labels_as_lengths(values, lengths)
+    return values, lengths
 
 
-class FittedStage(Stage):
-    """Refuses to run before `fit`, or before a ``state_dict`` that was fitted is loaded."""
+class Sighting(NamedTuple):
+    """The `frames_seen` buffer itself, as last seen, and whether it was then read and found above zero."""
+
+    buffer: Tensor
+    was_fitted: bool = False
+
+
+def _is_zero(count: Tensor) -> bool:
+    return type(count) is Tensor and not count.is_meta and not count.gt(0).any()
+
+
+class FittedStage(Stage, internal=True):
+    """Refuses to run before `fit`, or before fitted statistics reach it in any other way."""
 
     frames_seen: Tensor
+    _sized_by_state = True
 
     def __init__(self) -> None:
         super().__init__()
         self.register_buffer("frames_seen", torch.zeros((), dtype=torch.int64))
-        # A copy on the host, since reading the buffer would wait for a GPU.
-        self.is_fitted = False
+        self._sighting = Sighting(self.frames_seen)
         self._observer: Callable[[Tensor], None] | None = None
+
+    @property
+    def is_fitted(self) -> bool:
+        """Whether it holds statistics."""
+        return not self.frames_seen.is_meta and bool(self.frames_seen > 0)
 
     def summarise(self, summary: Any, frames: Tensor) -> Any:
         """Adds float64 ``(channels, frames)`` to a summary of bounded size, which is None at first."""
@@ -49,9 +70,20 @@ class FittedStage(Stage):
             valid = slice(None) if lengths is None else frame_numbers(values) < lengths[:, None]
             self._observer(by_channel[:, valid].flatten(1).cpu().double())
             return values
-        if not self.is_fitted:
+        count = self.frames_seen
+        if has_values(count):
+            # Reading from a GPU makes the host wait, so there one positive answer lasts until the buffer is replaced.
+            if count.is_cpu or self._sighting.buffer is not count or not self._sighting.was_fitted:
+                self._sighting = Sighting(count, self.is_fitted)
+            self._refuse_unless(self._sighting.was_fitted)
+            return self.apply_fitted(values)
+        # Here the buffer is a stand-in, so the real one is read. The graph may be given other statistics later.
+        self._refuse_unless(not outside_any_mode(_is_zero, self._sighting.buffer))
+        return torch.where(count > 0, self.apply_fitted(values), torch.nan)
+
+    def _refuse_unless(self, is_fitted: bool) -> None:
+        if not is_fitted:
             raise RuntimeError(f"{type(self).__name__} has no statistics yet. Call .fit(batches), or load fitted ones.")
-        return self.apply_fitted(values)
 
     def fit(self, batches: Iterable[Any]) -> Self:
         """Fits on batches of ``(..., channels, frames)``, each alone or paired with its lengths."""
@@ -71,28 +103,43 @@ class FittedStage(Stage):
             if frames.shape[1]:
                 summary, count = self.summarise(summary, frames), count + frames.shape[1]
 
-        self._observer = observe
-        for stage in bypassed:
-            stage._observer = lambda frames: None
-        try:
-            with torch.no_grad():
-                for batch in batches:
-                    module(*split_batch(batch))
-        finally:
-            for stage in (self, *bypassed):
-                stage._observer = None
+        with passing_through([self], observe), passing_through(bypassed), torch.no_grad():
+            for batch in batches:
+                module(*split_batch(batch))
         if count == 0:
             raise ValueError("fit() saw no frames. Pass a list or a DataLoader of clips longer than one window.")
         self.store(summary)
         self.frames_seen.fill_(count)
-        self.is_fitted = True
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        super()._apply(fn, recurse)
+        self._sighting = Sighting(self.frames_seen)
+        return self
+
+    def train(self, mode: bool = True) -> Self:
+        self._sighting = Sighting(self.frames_seen)
+        return super().train(mode)
 
     def _load_from_state_dict(self, *arguments: Any) -> None:
         super()._load_from_state_dict(*arguments)
-        self.is_fitted = not self.frames_seen.is_meta and bool(self.frames_seen > 0)
+        self._sighting = Sighting(self.frames_seen)
 
 
-class MomentStage(FittedStage):
+@contextmanager
+def passing_through(
+    stages: Sequence[FittedStage], observer: Callable[[Tensor], None] = lambda frames: None
+) -> Iterator[None]:
+    """Meanwhile these stages show their valid frames to `observer`, and pass their input on unchanged."""
+    for stage in stages:
+        stage._observer = observer
+    try:
+        yield
+    finally:
+        for stage in stages:
+            stage._observer = None
+
+
+class MomentStage(FittedStage, internal=True):
     """Stores each channel's mean and standard deviation."""
 
     mean: Tensor
@@ -108,6 +155,7 @@ class MomentStage(FittedStage):
         return sums if summary is None else summary + sums
 
     def store(self, summary: Tensor) -> None:
-        mean, mean_square = summary[1:] / summary[0]
+        count, total, total_square = summary
+        mean, mean_square = total / count, total_square / count
         self.mean.copy_(mean)
         self.std.copy_((mean_square - mean * mean).clamp_min(LEAST_VARIANCE).sqrt())

@@ -5,7 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._checks import whole
+from .._checks import whole_number
+from ..ops.modes import is_recording_graph
 from ..ops.sequences import doubled_ranks, frame_counts, frame_numbers, local_mean, mask_padding, take_frames
 from .fitted import FittedStage
 from .normalization import WindowedStage
@@ -43,7 +44,13 @@ def _with_stand_in(scores: Tensor, values: Tensor, scale: Tensor) -> Tensor:
 
 
 def _needs_gradient(values: Tensor) -> bool:
-    return values.requires_grad and not torch.compiler.is_exporting()
+    """A trace must record the same steps with and without gradients."""
+    return (values.requires_grad or torch.jit.is_tracing()) and not torch.compiler.is_exporting()
+
+
+def _passing_nan_on(scores: Tensor, values: Tensor) -> Tensor:
+    """NaN has a rank like any value, and would come out as a finite score."""
+    return torch.where(values.isnan(), torch.nan, scores)
 
 
 class Gaussianize(WindowedStage):
@@ -62,13 +69,14 @@ class Gaussianize(WindowedStage):
             possible = torch.arange(2 * values.shape[-1], device=values.device)
             table = normal_scores(possible, frame_counts(values, lengths), values.dtype)
             scores = table.expand(values.shape[0], values.shape[1], -1).gather(-1, doubled_ranks(values, lengths))
+            scores = _passing_nan_on(scores, values)
         else:
             scores = _sliding_scores(values.detach(), self.window, 0)
         if not _needs_gradient(values):
             return scores
-        centred = values - local_mean(values, lengths, self.window)
+        centered = values - local_mean(values, lengths, self.window)
         # The mean of a root follows the bulk of the values, where a variance would follow the few peaks.
-        scale = local_mean((centred.abs() + _LEAST_SCALE / 4) ** 0.25, lengths, self.window) ** 4
+        scale = local_mean((centered.abs() + _LEAST_SCALE / 4) ** 0.25, lengths, self.window) ** 4
         return _with_stand_in(scores, mask_padding(values, lengths), scale)
 
     def stream(self) -> StageStream:
@@ -80,7 +88,7 @@ def _sliding_scores(values: Tensor, window: int, first: int) -> Tensor:
     places = frame_numbers(values)[first:]
     present = values[..., first:]
     # Lags are compared in groups, to bound the memory.
-    fixed_graph = torch.compiler.is_compiling() or torch.jit.is_tracing()
+    fixed_graph = is_recording_graph()
     reach = window if fixed_graph else min(window, values.shape[-1])
     group = 64 if fixed_graph else max(_COMPARISONS_AT_ONCE // present.numel(), 1)
     balance = torch.zeros_like(present)
@@ -89,7 +97,7 @@ def _sliding_scores(values: Tensor, window: int, first: int) -> Tensor:
         others = take_frames(values, earlier.clamp_min(0).flatten()).unflatten(-1, earlier.shape)
         balance = balance + ((present[..., None] - others).sign() * (earlier >= 0)).sum(-1)
     counts = (places + 1).clamp_max(window)
-    return normal_scores(balance.long() + counts - 1, counts, values.dtype)
+    return _passing_nan_on(normal_scores(balance.long() + counts - 1, counts, values.dtype), present)
 
 
 class _SlidingRankStream(ContextStream):
@@ -106,7 +114,7 @@ class StoredGaussianize(FittedStage):
 
     def __init__(self, *, n_quantiles: int = 255) -> None:
         super().__init__()
-        self.n_quantiles = whole("n_quantiles", n_quantiles, 3)
+        self.n_quantiles = whole_number("n_quantiles", n_quantiles, 3)
 
     def build(self, n_channels: int) -> int:
         self.register_buffer("quantiles", torch.zeros(n_channels, self.n_quantiles, dtype=torch.float32))
@@ -120,7 +128,8 @@ class StoredGaussianize(FittedStage):
         return torch.cat([kept, frames], 1)[:, places], lots, generator
 
     def store(self, summary: Any) -> None:
-        ordered = summary[0].sort(1).values
+        kept, _, _ = summary
+        ordered = kept.sort(1).values
         levels = torch.arange(1, self.n_quantiles + 1, device="cpu") / (self.n_quantiles + 1)
         self.quantiles.copy_(ordered[:, (levels * ordered.shape[1]).long()])
 
@@ -131,7 +140,7 @@ class StoredGaussianize(FittedStage):
         else:
             stored, new = quantiles.expand(values.shape[0], -1, -1).contiguous(), values.detach().contiguous()
             doubled = torch.searchsorted(stored, new) + torch.searchsorted(stored, new, right=True)
-        scores = normal_scores(doubled, self.n_quantiles + 1, values.dtype)
+        scores = _passing_nan_on(normal_scores(doubled, self.n_quantiles + 1, values.dtype), values)
         if not _needs_gradient(values):
             return scores
         quartile = self.n_quantiles // 4

@@ -1,33 +1,36 @@
 """What stages and front-ends do with their input before any work."""
 
+import warnings
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..ops.backends import needs_plain_torch
+from ..ops.modes import has_values
+from ..ops.torch_internals import is_any_autocast_enabled
 
 _NOTHING_TO_DO = nullcontext()
-_WHOLE_TYPES = (torch.int64, torch.int32, torch.int16, torch.int8, torch.uint8)
 
 
 def whole_lengths(lengths: Any) -> Tensor:
     """Lengths as int64, refused where they are known to be negative."""
     if not isinstance(lengths, Tensor):
         lengths = torch.as_tensor(lengths, device="cpu")
-    if lengths.dtype not in _WHOLE_TYPES:
-        raise TypeError(f"lengths must be whole numbers, not {lengths.dtype}. Give counts, not fractions of the batch.")
+    if lengths.dtype is not torch.int64:
+        if lengths.dtype is torch.bool or lengths.is_floating_point() or lengths.is_complex():
+            raise TypeError(
+                f"lengths must be whole numbers, not {lengths.dtype}. Give counts, not fractions of the batch."
+            )
+        lengths = lengths.long()
     if _can_read(lengths) and (shortest := int(lengths.min())) < 0:
         raise ValueError(f"lengths must not be negative, but one is {shortest}.")
-    return lengths.long()
+    return lengths
 
 
 def _can_read(lengths: Tensor) -> bool:
-    """Reading from a GPU would make the host wait, and a graph under construction has no values."""
-    if torch.compiler.is_compiling() or needs_plain_torch():
-        return False
-    return lengths.is_cpu and type(lengths) is Tensor and lengths.numel() > 0
+    """Reading from a GPU would make the host wait."""
+    return lengths.is_cpu and has_values(lengths) and lengths.numel() > 0
 
 
 def flat_lengths(lengths: Any, signal: Tensor, item_dims: int, unit: str) -> Tensor:
@@ -50,6 +53,21 @@ def flat_lengths(lengths: Any, signal: Tensor, item_dims: int, unit: str) -> Ten
 
 def full_precision(signal: Tensor) -> AbstractContextManager[Any]:
     """Switches autocast off."""
-    if torch._C._is_any_autocast_enabled() and not signal.is_meta:
+    if is_any_autocast_enabled() and not signal.is_meta:
         return torch.autocast(signal.device.type, enabled=False)
     return _NOTHING_TO_DO
+
+
+def warn_of_labels_as_lengths(signal: Any, lengths: Any) -> None:
+    """A loader of ``(audio, label)`` pairs looks like one of ``(audio, lengths)``, but its "padding" holds sound."""
+    if lengths is None or not isinstance(signal, Tensor) or (counts := whole_lengths(lengths)).numel() == 0:
+        return
+    longest, size = int(counts.max()), signal.shape[-1]
+    beyond = signal[..., longest:].nan_to_num()
+    if 2 * longest < size and (beyond != beyond[..., :1]).any():
+        warnings.warn(
+            f"The second item of a batch is taken as its lengths, but the longest is {longest} of {size}, and the rest "
+            "is not padding. If these are labels, leave them out: [audio for audio, label in loader].",
+            UserWarning,
+            stacklevel=2,
+        )

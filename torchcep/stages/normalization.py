@@ -1,8 +1,9 @@
 """Normalisation of mean, variance and gain: per utterance, in a sliding window, or by stored statistics."""
 
+import torch
 from torch import Tensor
 
-from .._checks import MAX_WINDOW_FRAMES, choice, flag, whole
+from .._checks import MAX_WINDOW_FRAMES, choice, flag, whole_number
 from ..ops.sequences import local_mean, widened
 from .base import Stage
 from .fitted import LEAST_VARIANCE, MomentStage
@@ -12,12 +13,12 @@ NORMALIZATIONS = tuple(f"{scope}{moments}" for scope in ("", "sliding_", "stored
 _LEAST_GAIN = 1e-15
 
 
-class WindowedStage(Stage):
+class WindowedStage(Stage, internal=True):
     """Takes statistics over the utterance, or with `window` over that many frames up to the present one."""
 
     def __init__(self, window: int | None) -> None:
         super().__init__()
-        self.window = None if window is None else whole("window", window, 1, MAX_WINDOW_FRAMES)
+        self.window = None if window is None else whole_number("window", window, 1, MAX_WINDOW_FRAMES)
         self.context = None if self.window is None else (self.window - 1, 0)
 
 
@@ -31,17 +32,21 @@ class Normalize(WindowedStage):
         self.variance = flag("variance", variance)
 
     def transform(self, values: Tensor, lengths: Tensor | None) -> Tensor:
-        # Starting from the first frame makes a constant exactly zero, where a rounded mean would leave noise.
-        shifted = (values if self.window is None else widened(values)) - values.detach()[..., 0, None]
+        shifted = values if self.window is None else widened(values)
+        if self.window is None or shifted.dtype is not torch.float64:
+            # Starting from the first frame makes a constant exactly zero, where a rounded mean would leave noise.
+            # Sliding sums in float64 need no such help, and must not depend on a frame that has left the window.
+            first = values.detach()[..., 0, None]
+            shifted = shifted - torch.where(first.isnan(), 0, first)
         mean = local_mean(shifted, lengths, self.window)
-        centred = shifted - mean
+        centered = shifted - mean
         if not self.variance:
-            return centred.to(values.dtype)
+            return centered.to(values.dtype)
         if self.window is None:
-            variance = local_mean(centred * centred, lengths, None)
+            variance = local_mean(centered * centered, lengths, None)
         else:
             variance = local_mean(shifted * shifted, lengths, self.window) - mean * mean
-        return (centred * variance.clamp_min(LEAST_VARIANCE).rsqrt()).to(values.dtype)
+        return (centered * variance.clamp_min(LEAST_VARIANCE).rsqrt()).to(values.dtype)
 
 
 class StoredNormalize(MomentStage):
@@ -52,8 +57,8 @@ class StoredNormalize(MomentStage):
         self.variance = flag("variance", variance)
 
     def apply_fitted(self, values: Tensor) -> Tensor:
-        centred = values - self.mean.to(values.dtype)[:, None]
-        return centred / self.std.to(values.dtype)[:, None] if self.variance else centred
+        centered = values - self.mean.to(values.dtype)[:, None]
+        return centered / self.std.to(values.dtype)[:, None] if self.variance else centered
 
 
 class NormalizeGain(WindowedStage):

@@ -18,6 +18,8 @@ class NormalizeEnergy(RecursiveStage):
     M starts at 1, as librosa's does. With `learn`, each band learns its own smoothing, alpha, delta and r.
     """
 
+    _sized_by_state = True
+
     def __init__(
         self,
         *,

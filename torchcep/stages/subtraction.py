@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from .._checks import flag, number
+from ..modules.arguments import as_array
 from ..ops.sequences import mask_padding, quantile_of, stack_frames
 from .base import Stage, across_channels
-from .block import as_array
 from .temporal import checked_stack
 
 
@@ -20,7 +20,7 @@ def _quiet_mean(values: Tensor, energies: Tensor, lengths: Tensor | None, share:
     return (values * quiet).sum(-1, keepdim=True) / quiet.sum(-1, keepdim=True).clamp_min(1)
 
 
-class Subtraction(Stage):
+class Subtraction(Stage, internal=True):
     streaming_form = "its noise= argument, with stored noise energies"
     noise: Tensor | None
 
@@ -119,7 +119,9 @@ class ModulationSubtraction(Subtraction):
             noise = _quiet_mean(relative * row_scale, values, lengths, self.quantile)
         else:
             noise = self.noise.to(values.dtype)
-        remaining = torch.maximum(relative * row_scale - self.alpha * noise, self.beta * relative * row_scale)
-        cleaned = torch.cat([real / relative * remaining, imaginary / relative * remaining], 1)
-        restored = along_stack(self.synthesis, cleaned.unflatten(1, (-1, values.shape[1])))
+        # Only what is removed goes back through the DFT. A round trip of the whole would round every frame in
+        # proportion to the loudest of the stack, which may be 50 dB above it.
+        removed = torch.minimum(self.alpha * noise, (1 - self.beta) * relative * row_scale)
+        spectrum = torch.cat([real / relative * removed, imaginary / relative * removed], 1)
+        restored = matrices.flatten(1, 2) - along_stack(self.synthesis, spectrum.unflatten(1, (-1, values.shape[1])))
         return torch.maximum(restored, self.beta * matrices.flatten(1, 2))

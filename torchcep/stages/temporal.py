@@ -4,31 +4,31 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._checks import MAX_CONTEXT, whole
+from .._checks import MAX_CONTEXT, whole_number
 from ..ops.sequences import filter_frames
 from .base import Stage
 from .cepstrum import dct_matrix
 
 
 def checked_stack(stack: object) -> int:
-    frames = whole("stack", stack, 1, MAX_CONTEXT)
+    frames = whole_number("stack", stack, 1, MAX_CONTEXT)
     if frames % 2 == 0:
         raise ValueError(f"stack={stack} cannot be centred on a frame. Use an odd number.")
     return frames
 
 
 def temporal_basis(stack: int, n_columns: int, first: int) -> np.ndarray:
-    if whole("n_columns", n_columns) > checked_stack(stack):
+    if whole_number("n_columns", n_columns) > checked_stack(stack):
         raise ValueError(f"n_columns={n_columns} is more columns than stack={stack} has frames. Raise stack.")
-    return dct_matrix(n_columns, stack)[whole("The first column", first, 0, n_columns - 1) :]
+    return dct_matrix(n_columns, stack)[whole_number("The first column", first, 0, n_columns - 1) :]
 
 
 def regression_taps(width: int) -> np.ndarray:
-    steps = np.arange(-whole("The width of the deltas", width, 1, MAX_CONTEXT // 2), width + 1.0)
+    steps = np.arange(-whole_number("The width of the deltas", width, 1, MAX_CONTEXT // 2), width + 1.0)
     return steps[None] / (steps**2).sum()
 
 
-class TemporalFilter(Stage):
+class TemporalFilter(Stage, internal=True):
     """Each row of `taps` is a filter; their outputs follow one another as channels."""
 
     taps: Tensor
@@ -49,7 +49,7 @@ class Difference(TemporalFilter):
     """``x[t + lag] - x[t - lag]``."""
 
     def __init__(self, lag: int = 1) -> None:
-        taps = np.zeros((1, 2 * whole("lag", lag, 1, MAX_CONTEXT // 2) + 1))
+        taps = np.zeros((1, 2 * whole_number("lag", lag, 1, MAX_CONTEXT // 2) + 1))
         taps[0, [0, -1]] = -1, 1
         super().__init__(taps)
 
@@ -68,7 +68,7 @@ class Deltas(Stage):
 
     def __init__(self, order: int = 1, *, width: int = 2) -> None:
         super().__init__()
-        self.order = whole("deltas", order, 1, 3)
+        self.order = whole_number("deltas", order, 1, 3)
         self.register_table("taps", regression_taps(width))
         self.context = (order * width, order * width)
 

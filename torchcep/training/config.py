@@ -7,10 +7,10 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
-from .._checks import choice, known_keys, number, whole
+from .._checks import choice, known_keys, number, whole_number
 from .._files import StrPath
 from .._yaml import parse_yaml, read_config
-from .channels import CHANNELS
+from .channel_gains import CHANNELS
 
 Check = Callable[[str, Any], Any]
 
@@ -46,26 +46,26 @@ class Model:
     task: str = _one_of("auto", "classify", "ctc")
     units: str = _one_of("auto", "words", "characters")
     level: str = _one_of("as_recorded", "equalised")
-    channels: int = _setting(64, whole)
-    layers: int = _setting(3, whole, high=64)
-    kernel: int = _setting(5, whole, high=31)
-    subsampling: int = _setting(3, whole, high=8)
+    channels: int = _setting(64, whole_number)
+    layers: int = _setting(3, whole_number, high=64)
+    kernel: int = _setting(5, whole_number, high=31)
+    subsampling: int = _setting(3, whole_number, high=8)
     dropout: float = _setting(0.05, number, high=0.9)
-    states: int = _setting(8, whole, high=64)
-    mixtures: int = _setting(4, whole, high=64)
+    states: int = _setting(8, whole_number, high=64)
+    mixtures: int = _setting(4, whole_number, high=64)
     compensation: str = _one_of("none", "wiener", "pmc")
     beam: float | None = _setting(None, _optional(partial(number, above=True)))
 
 
 @dataclass(frozen=True)
 class Train:
-    epochs: int = _setting(12, whole, high=100_000)
-    batch_size: int = _setting(32, whole, high=65_536)
+    epochs: int = _setting(12, whole_number, high=100_000)
+    batch_size: int = _setting(32, whole_number, high=65_536)
     learning_rate: float = _setting(0.005, number, high=10, above=True)
     weight_decay: float = _setting(0.05, number, high=10)
     precision: str = _one_of("32", "bf16-mixed", "16-mixed")
     accelerator: str = _one_of("auto", "cpu", "cuda", "mps")
-    workers: int = _setting(0, whole, low=0, high=256)
+    workers: int = _setting(0, whole_number, low=0, high=256)
 
 
 @dataclass(frozen=True)
@@ -76,15 +76,15 @@ class Augment:
     room_folder: str | None = _setting(None, _optional(lambda name, value: str(value)))
     channels: float = _setting(0.0, number, high=1)
     speed: float = _setting(0.0, number, high=0.5)
-    time_masks: int = _setting(0, whole, low=0, high=100)
-    time_mask_width: int = _setting(10, whole, high=1000)
-    feature_masks: int = _setting(0, whole, low=0, high=100)
-    feature_mask_width: int = _setting(5, whole)
+    time_masks: int = _setting(0, whole_number, low=0, high=100)
+    time_mask_width: int = _setting(10, whole_number, high=1000)
+    feature_masks: int = _setting(0, whole_number, low=0, high=100)
+    feature_mask_width: int = _setting(5, whole_number)
 
 
 @dataclass(frozen=True)
 class Split:
-    seed: int = _setting(0, whole, low=0, high=2**31)
+    seed: int = _setting(0, whole_number, low=0, high=2**31)
     validation: float = _setting(0.1, number, high=0.45, above=True)
     test: float = _setting(0.2, number, high=0.5, above=True)
 
@@ -151,7 +151,7 @@ def make_config(values: Mapping[str, Any], overrides: Sequence[str] = ()) -> Con
     if values.get("frontend") is None:
         raise ValueError("The config has no 'frontend' section.")
     sections = {name: _section(name, {} if values.get(name) is None else values[name]) for name in _SECTIONS}
-    return Config(frontend=values["frontend"], seed=whole("seed", values.get("seed", 0), 0, 2**31), **sections)
+    return Config(frontend=values["frontend"], seed=whole_number("seed", values.get("seed", 0), 0, 2**31), **sections)
 
 
 def load_config(name_or_path: StrPath, overrides: Sequence[str] = ()) -> Config:

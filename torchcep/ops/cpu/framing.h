@@ -5,7 +5,7 @@ struct Frames {
   int64_t item, length, first;
   int count;
 
-  int64_t start(const Job& job, int lane) const { return (first + lane) * job.hop_length - job.left; }
+  int64_t start(const Job& job, int lane) const { return (first + lane) * job.hop_length - job.left_padding; }
 
   bool inside(const Job& job, int lane) const {
     return start(job, lane) >= 0 && start(job, lane) + job.win_length <= length;

@@ -35,7 +35,7 @@ struct FftPlan {
 const FftPlan* find_plan(int64_t n_fft);
 
 struct Job {
-  int64_t win_length, hop_length, n_fft, left, extra;
+  int64_t win_length, hop_length, n_fft, left_padding, count_offset;
   int padding, remove_dc, compression;
   float preemphasis, power, floor;
 
@@ -60,7 +60,7 @@ struct Job {
 
   int64_t frames_of(int64_t item) const {
     const int64_t length = length_of(item);
-    return length == 0 ? 0 : std::clamp<int64_t>((length + extra) / hop_length, 0, frames);
+    return length == 0 ? 0 : std::clamp<int64_t>((length + count_offset) / hop_length, 0, frames);
   }
 
   // The sample that stands at `position` of the padded item, or -1 for a zero.

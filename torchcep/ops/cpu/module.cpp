@@ -38,13 +38,13 @@ PyObject* py_fused(PyObject*, PyObject* args) {
   Job job{};
   int kernel, threads, is_backward;
   if (!PyArg_ParseTuple(args, "(LLLLLipifff)(LLLLLL)(O&O&O&O&O&O&O&)O&(O&O&O&O&)pii", &job.win_length, &job.hop_length,
-                        &job.n_fft, &job.left, &job.extra, &job.padding, &job.remove_dc, &job.compression,
-                        &job.preemphasis, &job.power, &job.floor, &job.batch, &job.samples, &job.row_stride,
-                        &job.frames, &job.n_bands, &job.n_features, to_address, &job.waveform, to_address, &job.lengths,
-                        to_address, &job.window, to_address, &job.weights, to_address, &job.spans, to_address,
-                        &job.exponents, to_address, &job.matrix, to_address, &job.features, to_address,
-                        &job.grad_waveform, to_address, &job.grad_weights, to_address, &job.grad_exponents, to_address,
-                        &job.grad_matrix, &is_backward, &kernel, &threads)) {
+                        &job.n_fft, &job.left_padding, &job.count_offset, &job.padding, &job.remove_dc,
+                        &job.compression, &job.preemphasis, &job.power, &job.floor, &job.batch, &job.samples,
+                        &job.row_stride, &job.frames, &job.n_bands, &job.n_features, to_address, &job.waveform,
+                        to_address, &job.lengths, to_address, &job.window, to_address, &job.weights, to_address,
+                        &job.spans, to_address, &job.exponents, to_address, &job.matrix, to_address, &job.features,
+                        to_address, &job.grad_waveform, to_address, &job.grad_weights, to_address, &job.grad_exponents,
+                        to_address, &job.grad_matrix, &is_backward, &kernel, &threads)) {
     return nullptr;
   }
   job.plan = find_plan(job.n_fft);
@@ -80,7 +80,7 @@ PyObject* py_doubled_ranks(PyObject*, PyObject* args) {
   return run_unlocked([&] { doubled_ranks(in, out, threads); });
 }
 
-PyObject* py_follow(PyObject*, PyObject* args) {
+PyObject* py_track_envelope(PyObject*, PyObject* args) {
   Sequences in;
   float *start, *rules, *out;
   int threads;
@@ -88,7 +88,7 @@ PyObject* py_follow(PyObject*, PyObject* args) {
                         &threads)) {
     return nullptr;
   }
-  return run_unlocked([&] { follow(in, start, rules, out, threads); });
+  return run_unlocked([&] { track_envelope(in, start, rules, out, threads); });
 }
 
 PyObject* py_instruction_sets(PyObject*, PyObject*) {
@@ -104,7 +104,7 @@ PyObject* py_has_threads(PyObject*, PyObject*) { return PyBool_FromLong(openmp()
 PyMethodDef methods[] = {{"fused", py_fused, METH_VARARGS, nullptr},
                          {"filter_frames", py_filter_frames, METH_VARARGS, nullptr},
                          {"doubled_ranks", py_doubled_ranks, METH_VARARGS, nullptr},
-                         {"follow", py_follow, METH_VARARGS, nullptr},
+                         {"track_envelope", py_track_envelope, METH_VARARGS, nullptr},
                          {"instruction_sets", py_instruction_sets, METH_NOARGS, nullptr},
                          {"has_threads", py_has_threads, METH_NOARGS, nullptr},
                          {}};

@@ -1,6 +1,5 @@
 """Launches the C++ kernels. They take addresses, so every shape is checked here first."""
 
-import importlib
 import os
 from typing import Any
 
@@ -19,8 +18,9 @@ FFT_SIZES = frozenset(
 
 kernel: Any
 try:
-    kernel = importlib.import_module("._kernel", __package__)
-    missing = None
+    from . import _kernel  # type: ignore[attr-defined]
+
+    kernel, missing = _kernel, None
 except ImportError as error:
     kernel = None
     missing = f"the C++ kernel was not built ({error}); install a C++17 compiler, then reinstall torchcep"
@@ -42,7 +42,7 @@ if kernel and os.environ.get("TORCHCEP_ISA"):
     select_instruction_set(os.environ["TORCHCEP_ISA"])
 
 
-def obstacle(device: torch.device, settings: Settings) -> str | None:
+def why_unusable(device: torch.device, settings: Settings) -> str | None:
     if device.type != "cpu":
         return f"it runs on the CPU, and the input is on {device}"
     if settings.n_fft not in FFT_SIZES:
@@ -128,9 +128,11 @@ def doubled_ranks(values: Tensor, lengths: Tensor | None) -> Tensor:
     return out
 
 
-def follow(values: Tensor, start: Tensor, rules: Tensor) -> Tensor:
+def track_envelope(values: Tensor, start: Tensor, rules: Tensor) -> Tensor:
     values = _dense(values, values.shape)
     start, rules = _dense(start, values.shape[:2]), _dense(rules, (values.shape[1], 5))
     out = torch.empty_like(values)
-    kernel.follow(_sequences(values, None), start.data_ptr(), rules.data_ptr(), out.data_ptr(), torch.get_num_threads())
+    kernel.track_envelope(
+        _sequences(values, None), start.data_ptr(), rules.data_ptr(), out.data_ptr(), torch.get_num_threads()
+    )
     return out

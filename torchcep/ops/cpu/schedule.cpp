@@ -123,7 +123,7 @@ void backward(const Job& job, const Kernel& kernel, int threads) {
   std::vector<double> sums(shares * n_sums);
   if (job.grad_waveform) zero_in_parallel(job.grad_waveform, job.batch * job.samples, threads);
   // Neighbouring runs overlap in the waveform, so even and odd ones take turns. Each is longer than a frame's reach.
-  const int64_t reach = 2 * (job.win_length + std::abs(job.left) + std::abs(job.extra));
+  const int64_t reach = 2 * (job.win_length + std::abs(job.left_padding) + std::abs(job.count_offset));
   const int64_t size = (reach / job.hop_length / kFramesPerRun + 1) * kFramesPerRun;
   for (int phase : {0, 1}) {
     const std::vector<Run> runs = list_runs(job, size, phase, 2);

@@ -69,7 +69,7 @@ void filter_frames(const Sequences& in, const float* taps, int64_t filters, int6
   std::vector<float> scratch(threads * room);
   parallel_for(threads, in.batch, [&](int64_t item, int worker) {
     float* padded = scratch.data() + worker * room;
-    const int64_t length = in.length_of(item * in.channels);
+    const int64_t length = in.length_of(item);
     for (int64_t channel = 0; channel < in.channels; ++channel) {
       const float* values = in.values + (item * in.channels + channel) * in.frames;
       if (length > 0) {
@@ -91,7 +91,7 @@ void doubled_ranks(const Sequences& in, int64_t* out, int threads) {
   std::vector<uint64_t> scratch(threads * 2 * in.frames);
   parallel_for(threads, in.rows(), [&](int64_t row, int worker) {
     uint64_t* entries = scratch.data() + worker * 2 * in.frames;
-    const int64_t length = in.length_of(row);
+    const int64_t length = in.length_of(row / in.channels);
     int64_t* ranks = out + row * in.frames;
     for (int64_t t = 0; t < length; ++t) entries[t] = uint64_t(sort_key(in.values[row * in.frames + t])) << 32 | t;
     sort_entries(entries, entries + in.frames, length);
@@ -103,24 +103,25 @@ void doubled_ranks(const Sequences& in, int64_t* out, int threads) {
   });
 }
 
-void follow(const Sequences& in, const float* start, const float* rules, float* out, int threads) {
+void track_envelope(const Sequences& in, const float* start, const float* rules, float* out, int threads) {
   prefer_huge_pages(out, in.rows() * in.frames);
   // Four rows a vector: the choice becomes a mask, where a branch would be mispredicted.
   const int64_t groups = (in.rows() + 3) / 4, frames = in.frames;
   parallel_for(useful_threads(threads, groups, in.rows() * frames), groups, [&](int64_t group, int) {
     const float* from[4];
     float* to[4];
-    Quad y{}, rule[5] = {};
+    Quad y{}, rule[kRuleFields] = {};
     for (int lane = 0; lane < 4; ++lane) {
       const int64_t row = std::min(4 * group + lane, in.rows() - 1);
       from[lane] = in.values + row * frames;
       to[lane] = out + row * frames;
       y[lane] = start[row];
-      for (int i = 0; i < 5; ++i) rule[i][lane] = rules[row % in.channels * 5 + i];
+      for (int i = 0; i < kRuleFields; ++i) rule[i][lane] = rules[row % in.channels * kRuleFields + i];
     }
     for (int64_t t = 0; t < frames; ++t) {
       const Quad x{from[0][t], from[1][t], from[2][t], from[3][t]};
-      y = x > rule[0] * y ? rule[1] * y + rule[2] * x : rule[3] * y + rule[4] * x;
+      y = x > rule[kGate] * y ? rule[kKeepRising] * y + rule[kTakeRising] * x
+                              : rule[kKeepFalling] * y + rule[kTakeFalling] * x;
       for (int lane = 0; lane < 4; ++lane) to[lane][t] = y[lane];
     }
   });

@@ -13,9 +13,7 @@ struct Sequences {
 
   int64_t rows() const { return batch * channels; }
 
-  int64_t length_of(int64_t row) const {
-    return lengths ? std::clamp<int64_t>(lengths[row / channels], 0, frames) : frames;
-  }
+  int64_t length_of(int64_t item) const { return lengths ? std::clamp<int64_t>(lengths[item], 0, frames) : frames; }
 };
 
 // out (batch, filters * channels, frames): each row of taps (filters, width) slid along time, ends repeated.
@@ -24,7 +22,10 @@ void filter_frames(const Sequences& in, const float* taps, int64_t filters, int6
 // Twice each value's rank in its row, from 0 and with ties averaged; 0 past the row's length.
 void doubled_ranks(const Sequences& in, int64_t* out, int threads);
 
-// y = x > gate * y ? a * y + b * x : c * y + d * x from start (batch, channels), by rules (channels, 5) in that order.
-void follow(const Sequences& in, const float* start, const float* rules, float* out, int threads);
+// As EnvelopeRule in ops/recursions.py.
+enum RuleField { kGate, kKeepRising, kTakeRising, kKeepFalling, kTakeFalling, kRuleFields };
+
+// y = keep * y + take * x from start (batch, channels), rising where x > gate * y. rules is (channels, kRuleFields).
+void track_envelope(const Sequences& in, const float* start, const float* rules, float* out, int threads);
 
 }  // namespace torchcep

@@ -55,7 +55,7 @@ def _compress(
 def features_from_spectrum(
     spectrum: tl.tensor, weights: tl.tensor, spans: tl.tensor, exponents: tl.tensor, matrix: tl.tensor, out: tl.tensor,
     lengths: tl.tensor, n_rows: tl.int64, first_item: tl.int64, first_frame: tl.int64, piece_frames: tl.int64,
-    hop_length: tl.int64, extra: tl.int64, samples: tl.int64,
+    hop_length: tl.int64, count_offset: tl.int64, samples: tl.int64,
     n_frames: tl.int64, n_bins: tl.int64, n_bands: tl.int32, n_features: tl.int32, power: tl.float32, floor: tl.float32,
     HAS_LENGTHS: tl.constexpr, SQUARE: tl.constexpr, COMPRESSION: tl.constexpr, HAS_MATRIX: tl.constexpr,
     ROWS: tl.constexpr, BINS: tl.constexpr, FEATURES: tl.constexpr,
@@ -63,7 +63,7 @@ def features_from_spectrum(
     """Writes ``(batch, features, frames)``. The grid's second axis runs over blocks of features."""
     rows = program_range(0, ROWS)
     items, frames, _, real = place_rows(
-        rows, lengths, n_rows, first_item, first_frame, piece_frames, hop_length, extra, samples, HAS_LENGTHS
+        rows, lengths, n_rows, first_item, first_frame, piece_frames, hop_length, count_offset, samples, HAS_LENGTHS
     )
     out += items * n_features * n_frames + frames
     if HAS_MATRIX:
@@ -88,7 +88,7 @@ def energy_gradient(
     spectrum: tl.tensor, weights: tl.tensor, spans: tl.tensor, exponents: tl.tensor, matrix: tl.tensor, grad: tl.tensor,
     grad_energy: tl.tensor, exponent_sums: tl.tensor, matrix_sums: tl.tensor,
     lengths: tl.tensor, n_rows: tl.int64, first_item: tl.int64, first_frame: tl.int64, piece_frames: tl.int64,
-    hop_length: tl.int64, extra: tl.int64, samples: tl.int64,
+    hop_length: tl.int64, count_offset: tl.int64, samples: tl.int64,
     item_stride: tl.int64, feature_stride: tl.int64, frame_stride: tl.int64,
     n_bins: tl.int64, n_bands: tl.int32, n_features: tl.int32, power: tl.float32, floor: tl.float32,
     HAS_LENGTHS: tl.constexpr, SQUARE: tl.constexpr, COMPRESSION: tl.constexpr, HAS_MATRIX: tl.constexpr,
@@ -98,7 +98,7 @@ def energy_gradient(
     """Recomputes each band. Writes ``(bands, rows)``, and each program's sums for the exponents and the matrix."""
     rows, program = program_range(0, ROWS), tl.program_id(0).to(tl.int64)
     items, frames, _, real = place_rows(
-        rows, lengths, n_rows, first_item, first_frame, piece_frames, hop_length, extra, samples, HAS_LENGTHS
+        rows, lengths, n_rows, first_item, first_frame, piece_frames, hop_length, count_offset, samples, HAS_LENGTHS
     )
     grad += items * item_stride + frames * frame_stride
     for band in range(n_bands):

@@ -34,7 +34,7 @@ def place_rows(
     first_frame: tl.tensor,
     piece_frames: tl.tensor,
     hop_length: tl.tensor,
-    extra: tl.tensor,
+    count_offset: tl.tensor,
     samples: tl.tensor,
     HAS_LENGTHS: tl.constexpr,
 ) -> tuple[tl.tensor, tl.tensor, tl.tensor, tl.tensor]:
@@ -43,7 +43,7 @@ def place_rows(
     length = tl.zeros_like(rows) + samples
     if HAS_LENGTHS:
         length = tl.minimum(tl.load(lengths + items, rows < n_rows, 0), samples)
-    return items, frames, length, (rows < n_rows) & (length > 0) & ((frames + 1) * hop_length <= length + extra)
+    return items, frames, length, (rows < n_rows) & (length > 0) & ((frames + 1) * hop_length <= length + count_offset)
 
 
 @triton.jit

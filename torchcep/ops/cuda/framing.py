@@ -31,17 +31,21 @@ def _load_samples(
 def cut_frames(
     waveform: tl.tensor, item_stride: tl.int64, sample_stride: tl.int64, window: tl.tensor, out: tl.tensor,
     lengths: tl.tensor, n_rows: tl.int64, first_item: tl.int64, first_frame: tl.int64, piece_frames: tl.int64,
-    hop_length: tl.int64, extra: tl.int64, samples: tl.int64,
-    left: tl.int64, win_length: tl.int32, n_fft: tl.int32, preemphasis: tl.float32,
+    hop_length: tl.int64, count_offset: tl.int64, samples: tl.int64,
+    left_padding: tl.int64, win_length: tl.int32, n_fft: tl.int32, preemphasis: tl.float32,
     HAS_LENGTHS: tl.constexpr, PADDING: tl.constexpr, REMOVE_DC: tl.constexpr,
     ROWS: tl.constexpr, SAMPLES: tl.constexpr,
 ) -> None:  # fmt: skip
     """Writes ``(rows, n_fft)``: reflected at each item's ends, less the mean, pre-emphasised, windowed, zero-padded."""
     rows = program_range(0, ROWS)[:, None]
     items, frames, length, real = place_rows(
-        rows, lengths, n_rows, first_item, first_frame, piece_frames, hop_length, extra, samples, HAS_LENGTHS
+        rows, lengths, n_rows, first_item, first_frame, piece_frames, hop_length, count_offset, samples, HAS_LENGTHS
     )
-    starts, origin, columns = waveform + items * item_stride, frames * hop_length - left, tl.arange(0, SAMPLES)[None, :]
+    starts, origin, columns = (
+        waveform + items * item_stride,
+        frames * hop_length - left_padding,
+        tl.arange(0, SAMPLES)[None, :],
+    )
     mean = tl.zeros((ROWS, 1), tl.float32)
     if REMOVE_DC:
         for block in range(0, win_length, SAMPLES):
@@ -109,8 +113,8 @@ def _sum_covering_frames(
 @kernel
 def overlap_add(
     grad: tl.tensor, out: tl.tensor, lengths: tl.tensor, first_item: tl.int64, first_frame: tl.int64,
-    piece_frames: tl.int64, hop_length: tl.int64, extra: tl.int64, samples: tl.int64,
-    left: tl.int64, win_length: tl.int32, first_sample: tl.int64, blocks_per_item: tl.int64,
+    piece_frames: tl.int64, hop_length: tl.int64, count_offset: tl.int64, samples: tl.int64,
+    left_padding: tl.int64, win_length: tl.int32, first_sample: tl.int64, blocks_per_item: tl.int64,
     HAS_LENGTHS: tl.constexpr, PADDING: tl.constexpr, SAMPLES: tl.constexpr,
 ) -> None:  # fmt: skip
     """Each sample gathers from the frames that cover it or its mirror images. With no atomics, the order is fixed."""
@@ -118,10 +122,10 @@ def overlap_add(
     length = samples
     if HAS_LENGTHS:
         length = tl.minimum(tl.load(lengths + first_item + item), samples)
-    n_frames = tl.minimum(tl.maximum(length + extra, 0) // hop_length - first_frame, piece_frames)
+    n_frames = tl.minimum(tl.maximum(length + count_offset, 0) // hop_length - first_frame, piece_frames)
     if (length > 0) & (n_frames > 0):
         positions = first_sample + block * SAMPLES + tl.arange(0, SAMPLES)
-        mask, origin = positions < length, first_frame * hop_length - left
+        mask, origin = positions < length, first_frame * hop_length - left_padding
         grad += item * piece_frames * win_length
         if PADDING == ZEROS:
             total = _sum_covering_frames(grad, positions - origin, mask, n_frames, hop_length, win_length)

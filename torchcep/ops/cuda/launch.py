@@ -36,7 +36,7 @@ class _Piece(NamedTuple):
     first_frame: int
     n_frames: int
     hop_length: int
-    extra: int
+    count_offset: int
     samples: int
 
 
@@ -76,7 +76,7 @@ class _Call:
             for frame in range(0, frames, frame_step):
                 n_frames = min(frame_step, frames - frame)
                 n_rows = min(item_step, batch - item) * n_frames
-                framing_sizes = settings.hop_length, settings.extra, self.waveform.shape[1]
+                framing_sizes = settings.hop_length, settings.count_offset, self.waveform.shape[1]
                 yield _Piece(self.lengths, n_rows, item, frame, n_frames, *framing_sizes)
 
     def spectrum(self, piece: _Piece) -> Tensor:
@@ -85,7 +85,7 @@ class _Call:
             framing.cut_frames,
             (cdiv(piece.n_rows, _FRAME_BLOCK["ROWS"]),),
             *(self.waveform, *self.waveform.stride(), self.window, frames, *piece),
-            *(settings.left, settings.win_length, settings.n_fft, settings.preemphasis),
+            *(settings.left_padding, settings.win_length, settings.n_fft, settings.preemphasis),
             REMOVE_DC=bool(settings.remove_dc),
             **self.edge_flags,
             **_FRAME_BLOCK,
@@ -130,14 +130,16 @@ class _Call:
     def overlap_add(self, piece: _Piece, grad_frames: Tensor, grad_waveform: Tensor) -> None:
         settings = self.settings
         # Reflection takes a frame this far, at most, from where it lies.
-        margin = 2 * (settings.n_fft + settings.win_length + abs(settings.left) + 1)
+        margin = 2 * (settings.n_fft + settings.win_length + abs(settings.left_padding) + 1)
         first = max(piece.first_frame * settings.hop_length - margin, 0)
         last = min((piece.first_frame + piece.n_frames) * settings.hop_length + margin, piece.samples)
         blocks = cdiv(last - first, _OVERLAP_BLOCK)
         launch(
             framing.overlap_add,
             (piece.n_rows // piece.n_frames * blocks,),
-            *(grad_frames, grad_waveform, piece.lengths, *piece[2:], settings.left, settings.win_length, first, blocks),
+            *(grad_frames, grad_waveform, piece.lengths, piece.first_item, piece.first_frame, piece.n_frames),
+            *(piece.hop_length, piece.count_offset, piece.samples),
+            *(settings.left_padding, settings.win_length, first, blocks),
             **self.edge_flags,
             SAMPLES=_OVERLAP_BLOCK,
         )

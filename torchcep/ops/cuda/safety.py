@@ -1,6 +1,5 @@
 """The safety net: each configuration is checked against the reference, once per device, before it is trusted."""
 
-import importlib
 import importlib.util
 import os
 from types import ModuleType
@@ -9,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .. import reference
-from ..settings import ROOT, Operands, Settings
+from ..settings import KERNEL_GRADIENTS, ROOT, Operands, Settings
 
 _TOLERANCE = 1e-3
 _verdicts: dict[tuple[object, ...], str | None] = {}
@@ -17,7 +16,9 @@ _verdicts: dict[tuple[object, ...], str | None] = {}
 
 def launcher() -> ModuleType:
     """Imported late, because Triton is heavy and may be absent."""
-    return importlib.import_module(".launch", __package__)
+    from . import launch
+
+    return launch
 
 
 def unavailable(device: torch.device) -> str | None:
@@ -27,10 +28,10 @@ def unavailable(device: torch.device) -> str | None:
     return None if importlib.util.find_spec("triton") else "Triton is not installed"
 
 
-def obstacle(device: torch.device, settings: Settings, n_bands: int, n_features: int) -> str | None:
+def why_unusable(device: torch.device, settings: Settings, n_bands: int, n_features: int) -> str | None:
     """Why the kernels cannot serve this configuration, or None. `n_features` is 0 where there is no matrix."""
     # A stream moves its framing at every call; the kernels are the same.
-    key = (device, settings._replace(left=0, extra=0), n_bands, n_features)
+    key = (device, settings._replace(left_padding=0, count_offset=0), n_bands, n_features)
     if key not in _verdicts:
         if reason := unavailable(device):
             return reason
@@ -66,18 +67,20 @@ def _probe(settings: Settings, n_bands: int, n_features: int) -> tuple[Operands,
 
 
 def _disagreement(device: torch.device, settings: Settings, n_bands: int, n_features: int) -> str | None:
-    settings = settings._replace(left=settings.win_length // 2, extra=settings.hop_length)
+    settings = settings._replace(left_padding=settings.win_length // 2, count_offset=settings.hop_length)
     operands, grad = _probe(settings, n_bands, n_features)
     wanted = [tensor is not None for tensor in operands.differentiable()]
-    moved = Operands._make(None if tensor is None else tensor.to(device) for tensor in operands)
-    found = [launcher().forward(moved, settings), *launcher().backward(moved, settings, grad.to(device), wanted)]
-    exact = Operands._make(
-        tensor.double().requires_grad_() if tensor is not None and tensor.is_floating_point() else tensor
-        for tensor in operands
-    )
-    expected = [reference.fused(exact, settings), *reference.gradients(exact, settings, grad.double(), wanted)]
-    names = ("features", "waveform gradient", "weight gradient", "exponent gradient", "matrix gradient")
-    for name, ours, truth in zip(names, found, expected, strict=True):
-        if truth is not None and not (ours.cpu() - truth).abs().max() <= _TOLERANCE * truth.abs().max():
-            return f"the Triton kernels disagree with the reference on {device}, in the {name}"
+    moved = operands.map(lambda tensor: tensor.to(device))
+    gradients = launcher().backward(moved, settings, grad.to(device), wanted)
+    found = {"features": launcher().forward(moved, settings), **dict(zip(KERNEL_GRADIENTS, gradients, strict=True))}
+    exact = operands.map(lambda tensor: tensor.double().requires_grad_() if tensor.is_floating_point() else tensor)
+    names = [name for name in KERNEL_GRADIENTS if getattr(exact, name) is not None]
+    expected = {
+        "features": reference.fused(exact, settings),
+        **reference.gradients(exact, settings, grad.double(), names),
+    }
+    for name, truth in expected.items():
+        if not (found[name].cpu() - truth).abs().max() <= _TOLERANCE * truth.abs().max():
+            where = "features" if name == "features" else f"{name} gradient"
+            return f"the Triton kernels disagree with the reference on {device}, in the {where}"
     return None

@@ -2,13 +2,13 @@
 
 import dataclasses
 
-from ..channels import CHANNELS
-from ..conditions import CLEAN
+from ..bench.conditions import CLEAN
+from ..bench.evaluation import evaluate
+from ..channel_gains import CHANNELS
 from ..config import Bench
-from ..evaluation import evaluate
-from ..recogniser import load_recogniser
+from ..models.recognizer import load_recognizer
 from .findings import Claim, Errors, Systems, bootstrap, claims_table, errors_table, fewer_errors, noisy
-from .lab import Lab, errors_of
+from .testbed import Testbed, errors_of
 
 _WHOLE = {"type": "CepstralTimeMatrix", "keep_c0": True, "keep_dc": True}
 _INVERTIBLE = [f"channel_{name}" for name in CHANNELS if name != "telephone"]
@@ -20,20 +20,20 @@ def _rise_avoided(ours: Errors, baseline: Errors) -> float | None:
     return 100 * (1 - rises[0] / rises[1]) if rises[1] > 0 else None
 
 
-def _with_compensation(lab: Lab, name: str) -> Systems:
+def _with_compensation(testbed: Testbed, name: str) -> Systems:
     """Tests the HMMs that were trained under `name` again, with each method that acts on the models."""
-    conditions = lab.audio.sounds.conditions(Bench(noises=_NOISES, snrs=_SNRS, channels=[]))
+    conditions = testbed.audio.noises_and_rooms.conditions(Bench(noises=_NOISES, snrs=_SNRS, channels=[]))
     systems = {}
     for method, compensation in (("Wiener filter", "wiener"), ("Model combination", "pmc")):
-        recogniser = load_recogniser(lab.folder("hmm", name), compensation=compensation)
-        scores = evaluate(recogniser, lab.audio.clips["test"], [each for each in conditions if each.kind != "room"])
+        recognizer = load_recognizer(testbed.folder("hmm", name), compensation=compensation)
+        scores = evaluate(recognizer, testbed.audio.clips["test"], [each for each in conditions if each.kind != "room"])
         systems[method] = {"hmm": errors_of([dataclasses.asdict(scores)])}
     return systems
 
 
-def experiment(lab: Lab) -> list[str]:
+def experiment(testbed: Testbed) -> list[str]:
     recipes = {"15 MFCCs": {"type": "MFCC", "n_ceps": 15}, "15 x 4": _WHOLE, "14 x 3": {"type": "CepstralTimeMatrix"}}
-    filtered = lab.measure(recipes, channels=list(CHANNELS), noises=_NOISES, snrs=_SNRS)
+    filtered = testbed.measure(recipes, channels=list(CHANNELS), noises=_NOISES, snrs=_SNRS)
     claims = [
         Claim(
             f"14 x 3 avoids the rise in errors of {other} under five invertible channels",
@@ -59,15 +59,15 @@ def experiment(lab: Lab) -> list[str]:
         "Frame subtraction": {**_WHOLE, "subtraction": {"type": "SpectralSubtraction"}},
         "Modulation subtraction": {**_WHOLE, "subtraction": {"type": "ModulationSubtraction"}},
     }
-    compensated = lab.measure(arms, level="equalised", noises=_NOISES, snrs=_SNRS)
-    compensated |= _with_compensation(lab, "No compensation")
+    compensated = testbed.measure(arms, level="equalised", noises=_NOISES, snrs=_SNRS)
+    compensated |= _with_compensation(testbed, "No compensation")
     in_noise = noisy(_NOISES, _SNRS)
     claims += [
         Claim(f"{name}: fewer errors in noise", None, fewer_errors(compensated, name, "No compensation", in_noise))
         for name in list(compensated)[1:]
     ]
     compensated["15 MFCCs"] = filtered["15 MFCCs"]
-    for method, errors in _with_compensation(lab, "15 MFCCs").items():
+    for method, errors in _with_compensation(testbed, "15 MFCCs").items():
         name = f"{method}, on 15 MFCCs"
         compensated[name] = errors
         claims.append(

@@ -3,9 +3,9 @@
 import numpy as np
 from scipy.signal import lfilter
 
-from ..conditions import CLEAN
+from ..bench.conditions import CLEAN
 from .findings import Claim, claims_table, errors_table, fewer_errors, noisy
-from .lab import Lab
+from .testbed import Testbed
 
 _SHARED = {"win_length": 320, "deltas": 1, "normalize": "mean"}
 _FILTERS: dict[str, dict[str, object]] = {
@@ -21,12 +21,12 @@ _NOISY = noisy(["helicopter"], _SNRS)
 _PAPER = {"H1": (26.9, 1.3), "H2": (8.4, 31.2), "D(z)": (37.0, 39.3)}
 
 
-def experiment(lab: Lab) -> list[str]:
+def experiment(testbed: Testbed) -> list[str]:
     filtered = {name: {"type": "DecorrelatedCepstrum", **options, **_SHARED} for name, options in _FILTERS.items()}
     # Starting the recursion from zeros, as H1 and H2 do, lets the frame's level through.
     from_zeros = {"type": "Project", "matrix": lfilter([0.5, -0.5], [1.5, -0.5], np.eye(23), axis=0).tolist()}
     filtered["D(z), zeros outside"] = {"stages": ["Log", from_zeros, "DCT"], "n_mels": 23, **_SHARED}
-    systems = lab.measure({"No filter": {"type": "MFCC", **_SHARED}, **filtered}, noises=["helicopter"], snrs=_SNRS)
+    systems = testbed.measure({"No filter": {"type": "MFCC", **_SHARED}, **filtered}, noises=["helicopter"], snrs=_SNRS)
     claims = []
     for name in filtered:
         clean, in_noise = _PAPER[name.partition(",")[0]]

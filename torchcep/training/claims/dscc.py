@@ -7,10 +7,10 @@ import torch
 
 from ...analysis import predict_noise_suppression
 from ...analysis.plots import new_figure
-from ..conditions import CLEAN
-from ..statistics import snr_shift
+from ..bench.conditions import CLEAN
+from ..bench.statistics import snr_shift
 from .findings import MODELS, Claim, Errors, Systems, bootstrap, claims_table, errors_table, fewer_errors, noisy, table
-from .lab import Lab
+from .testbed import Testbed
 
 # The paper's predicted suppression and observed shift, in dB. Cafe noise stands for its real-world noise.
 _PAPER = {"white": (23, 8.3), "cafe": (12, 7.5), "music": (3.5, 5.0)}
@@ -50,10 +50,10 @@ def _curves_figure(systems: Systems) -> Any:
     return figure
 
 
-def experiment(lab: Lab) -> list[str]:
+def experiment(testbed: Testbed) -> list[str]:
     recipes = {name: {"normalize": "mean_var", **recipe} for name, recipe in _RECIPES.items()}
-    systems = lab.measure(recipes, noises=list(_PAPER), snrs=_SNRS)
-    rooms = [f"room_{name}" for name in lab.audio.sounds.rooms]
+    systems = testbed.measure(recipes, noises=list(_PAPER), snrs=_SNRS)
+    rooms = [f"room_{name}" for name in testbed.audio.noises_and_rooms.rooms]
     shifts = {
         kind: {
             model: bootstrap(partial(_shift, kind), systems["DSCC"][model], systems["DCC"][model]) for model in MODELS
@@ -78,7 +78,7 @@ def experiment(lab: Lab) -> list[str]:
         [
             kind,
             _PAPER[kind][0],
-            f"{predict_noise_suppression(torch.from_numpy(lab.audio.sounds.noises[kind].test)):.1f}",
+            f"{predict_noise_suppression(torch.from_numpy(testbed.audio.noises_and_rooms.noises[kind].test)):.1f}",
             " / ".join("-" if shift is None else f"{shift.value:.1f}" for shift in shifts[kind].values()),
         ]
         for kind in _PAPER
@@ -90,5 +90,5 @@ def experiment(lab: Lab) -> list[str]:
             ["Noise", "Predicted in the paper, dB", "Predicted here, dB", "Observed shift, HMM / neural"], predictions
         ),
         errors_table(systems, {"Clean": [CLEAN], **{name: [name] for name in noisy(_PAPER, [5])}, "Rooms": rooms}),
-        lab.picture(_curves_figure(systems), "claims_dscc", "Errors against SNR with DSCC and DCC"),
+        testbed.picture(_curves_figure(systems), "claims_dscc", "Errors against SNR with DSCC and DCC"),
     ]

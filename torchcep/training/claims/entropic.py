@@ -9,40 +9,43 @@ from torch import Tensor
 from ...analysis import design_entropic_filterbank
 from ...analysis.plots import new_figure
 from ...frontends import MFCC
-from ..alignment import frame_labels
-from ..conditions import CLEAN
-from ..run_folder import METRICS, read_json
+from ..bench.conditions import CLEAN
+from ..models.alignment import frame_labels
+from ..runs.run_folder import METRICS, read_json
 from .findings import Claim, claims_table, errors_table, fewer_errors, noisy
-from .lab import NORMALISED, Lab
+from .testbed import NORMALIZED, Testbed
 
 _WIN_LENGTH = 320
 _SNRS = [20, 10, 5]
 _CONDITIONS = [CLEAN, *noisy(["cafe"], _SNRS)]
 
 
-def _labelled_clips(lab: Lab) -> Iterator[tuple[Tensor, None, Tensor]]:
-    (clips, alignments), phones, framing = lab.aligned, lab.phones(), MFCC(win_length=_WIN_LENGTH)
+def _labeled_clips(testbed: Testbed) -> Iterator[tuple[Tensor, None, Tensor]]:
+    (clips, alignments), phones, framing = testbed.aligned, testbed.phones(), MFCC(win_length=_WIN_LENGTH)
     for index, segments in enumerate(alignments):
         audio = clips.read(index)
         yield torch.from_numpy(audio), None, frame_labels(segments, phones, framing, len(audio))[0]
 
 
-def _centres_figure(lab: Lab, names: list[str]) -> Any:
+def _centers_figure(testbed: Testbed, names: list[str]) -> Any:
     figure, ((axis,),) = new_figure(1, 1, 9, 2.8)
     axis.eventplot(
-        [read_json(lab.folder("hmm", name) / METRICS)["before"]["edges"][0][1:-1] for name in names], linelengths=0.7
+        [read_json(testbed.folder("hmm", name) / METRICS)["before"]["edges"][0][1:-1] for name in names],
+        linelengths=0.7,
     )
     axis.set_yticks(range(len(names)), names)
     axis.set(title="Filter centres", xlabel="Hz")
     return figure
 
 
-def experiment(lab: Lab) -> list[str]:
+def experiment(testbed: Testbed) -> list[str]:
     recipes, baselines = {}, {}
     for count in (18, 22):
-        mel = recipes[f"{count} mel"] = {"type": "MFCC", "n_mels": count, "win_length": _WIN_LENGTH, **NORMALISED}
+        mel = recipes[f"{count} mel"] = {"type": "MFCC", "n_mels": count, "win_length": _WIN_LENGTH, **NORMALIZED}
         designs: dict[str, Any] = {
-            f"phones, {levels} levels": design_entropic_filterbank(_labelled_clips(lab), count, levels=levels).tolist()
+            f"phones, {levels} levels": design_entropic_filterbank(
+                _labeled_clips(testbed), count, levels=levels
+            ).tolist()
             for levels in ("linear", "db")
         }
         for how, edges in (designs | ({"words, linear levels": "entropic"} if count == 22 else {})).items():
@@ -50,7 +53,7 @@ def experiment(lab: Lab) -> list[str]:
                 {**mel, "edges": edges},
                 f"{count} mel",
             )
-    systems = lab.measure(recipes, noises=["cafe"], snrs=_SNRS)
+    systems = testbed.measure(recipes, noises=["cafe"], snrs=_SNRS)
     claims = [
         Claim(f"{name}: fewer errors than mel", 31, fewer_errors(systems, name, mel, _CONDITIONS))
         for name, mel in baselines.items()
@@ -59,5 +62,7 @@ def experiment(lab: Lab) -> list[str]:
         "## Entropic filterbank (Suh and Kim)\n",
         claims_table(claims),
         errors_table(systems, {name: [name] for name in _CONDITIONS}),
-        lab.picture(_centres_figure(lab, list(recipes)), "claims_entropic", "The centres of mel and entropic filters"),
+        testbed.picture(
+            _centers_figure(testbed, list(recipes)), "claims_entropic", "The centres of mel and entropic filters"
+        ),
     ]

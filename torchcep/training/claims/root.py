@@ -11,12 +11,12 @@ from torch import Tensor
 
 from ...analysis import compare_separability, plot_separability, three_part_gaussians
 from ...analysis.plots import new_figure
-from ...frontends.loading import from_config
-from ..alignment import SILENCE, frame_labels
-from ..batches import padded
-from ..conditions import CLEAN, Condition
-from ..hmm import WordHMMs
-from ..recogniser import load_recogniser
+from ...core.loading import from_config
+from ..bench.conditions import CLEAN, Condition
+from ..data.batches import padded
+from ..models.alignment import SILENCE, frame_labels
+from ..models.hmm import WordHMMs
+from ..models.recognizer import load_recognizer
 from .findings import (
     MODELS,
     Claim,
@@ -30,7 +30,7 @@ from .findings import (
     reduction,
     table,
 )
-from .lab import NOISES, NORMALISED, Lab
+from .testbed import NOISES, NORMALIZED, Testbed
 
 _GAMMAS = (0.04, 0.08, 0.15, 0.33, 0.67)
 _LOG, _ROOT = {"type": "MFCC", "n_mels": 24, "power": 1.0}, {"type": "RootCepstrum"}
@@ -55,12 +55,12 @@ def _gamma_figure(systems: Systems) -> Any:
     return figure
 
 
-def _deviations(lab: Lab, recipe: dict[str, Any]) -> Errors:
+def _deviations(testbed: Testbed, recipe: dict[str, Any]) -> Errors:
     """The length of each speech frame's change in 0 dB white noise over its own length, summed for each speaker."""
-    (clips, alignments), frontend = lab.aligned, from_config(recipe)
-    noise = Condition("noise", "white", 0, lab.audio.sounds.noises["white"].test)
+    (clips, alignments), frontend = testbed.aligned, from_config(recipe)
+    noise = Condition("noise", "white", 0, testbed.audio.noises_and_rooms.noises["white"].test)
     speakers = np.unique([clip.speaker for clip in clips.utterances], return_inverse=True)[1]
-    sums, speech = np.zeros((3, speakers.max() + 1)), [phone for phone in lab.phones() if phone != SILENCE]
+    sums, speech = np.zeros((3, speakers.max() + 1)), [phone for phone in testbed.phones() if phone != SILENCE]
     for index, segments in enumerate(alignments):
         audio = clips.read(index)
         spoken = frame_labels(segments, speech, frontend, len(audio))[0] >= 0
@@ -72,13 +72,13 @@ def _deviations(lab: Lab, recipe: dict[str, Any]) -> Errors:
     return Errors({"c1 to c12": sums[:1], "c0 to c12": sums[1:2]}, sums[2])
 
 
-def _separability(lab: Lab, phones: list[str], **options: Any) -> Tensor:
+def _separability(testbed: Testbed, phones: list[str], **options: Any) -> Tensor:
     def gaussians(recipe: dict[str, Any]) -> tuple[Tensor, Tensor]:
         frontend = from_config({**recipe, "deltas": 2, **options})
 
         def batches() -> Iterator[tuple[Tensor, ...]]:
-            for index, segments in enumerate(lab.aligned[1]):
-                audio = lab.aligned[0].read(index)
+            for index, segments in enumerate(testbed.aligned[1]):
+                audio = testbed.aligned[0].read(index)
                 yield frontend(torch.from_numpy(audio)), *frame_labels(segments, phones, frontend, len(audio))
 
         return three_part_gaussians(batches(), len(phones))
@@ -94,11 +94,11 @@ def _share_better(differences: Tensor) -> dict[str, Estimate | None]:
 class _Decoder:
     """One front-end's HMMs on one part of the words."""
 
-    def __init__(self, lab: Lab, name: str, part: str) -> None:
-        recogniser, clips = load_recogniser(lab.folder("hmm", name)), lab.audio.clips[part]
-        assert isinstance(recogniser.acoustic, WordHMMs)
-        self._model, units = recogniser.acoustic, np.array(recogniser.vocabulary.units)
-        self._input = recogniser.features(*padded([clips.read(index) for index in range(len(clips))]))
+    def __init__(self, testbed: Testbed, name: str, part: str) -> None:
+        recognizer, clips = load_recognizer(testbed.folder("hmm", name)), testbed.audio.clips[part]
+        assert isinstance(recognizer.acoustic, WordHMMs)
+        self._model, units = recognizer.acoustic, np.array(recognizer.vocabulary.units)
+        self._input = recognizer.features(*padded([clips.read(index) for index in range(len(clips))]))
         self._is_wrong = np.array([clip.text for clip in clips.utterances])[:, None] != units
         self._speakers = np.unique([clip.speaker for clip in clips.utterances], return_inverse=True)[1]
 
@@ -115,12 +115,12 @@ class _Decoder:
         )
 
 
-def _decoding(lab: Lab) -> tuple[list[Claim], str]:
+def _decoding(testbed: Testbed) -> tuple[list[Claim], str]:
     """Each takes the narrowest beam that reaches, on the validation part, an accuracy that both can reach."""
-    tuning = [_Decoder(lab, name, "validation") for name in _PAIR]
+    tuning = [_Decoder(testbed, name, "validation") for name in _PAIR]
     target = max(decoder.decode(None)[0] for decoder in tuning) + _SLACK
     beams = [next((beam for beam in _BEAMS if decoder.decode(beam)[0] <= target), _BEAMS[-1]) for decoder in tuning]
-    root, log = (_Decoder(lab, name, "test") for name in _PAIR)
+    root, log = (_Decoder(testbed, name, "test") for name in _PAIR)
     settings = {(_PAIR[0], beams[0]): root, (_PAIR[0], beams[1]): root, (_PAIR[1], beams[1]): log}
     rounds = [{key: decoder.decode(key[1]) for key, decoder in settings.items()} for _ in range(_TIMINGS)]
     claims, baseline = [], (_PAIR[1], beams[1])
@@ -137,16 +137,16 @@ def _decoding(lab: Lab) -> tuple[list[Claim], str]:
     return claims, table(["HMM", "Beam", "Test errors, %", "Live states a frame"], rows)
 
 
-def experiment(lab: Lab) -> list[str]:
-    recipes = {"log": {**_LOG, **NORMALISED}, **{f"root {g}": {**_ROOT, "gamma": g, **NORMALISED} for g in _GAMMAS}}
-    systems = lab.measure(recipes, noises=["white", *NOISES], snrs=[10])
-    speed_claims, speed_table = _decoding(lab)
+def experiment(testbed: Testbed) -> list[str]:
+    recipes = {"log": {**_LOG, **NORMALIZED}, **{f"root {g}": {**_ROOT, "gamma": g, **NORMALIZED} for g in _GAMMAS}}
+    systems = testbed.measure(recipes, noises=["white", *NOISES], snrs=[10])
+    speed_claims, speed_table = _decoding(testbed)
     claims = [
         Claim("Gamma 0.08 makes fewer errors than the log, clean", None, fewer_errors(systems, *_PAIR, [CLEAN])),
         Claim("The same, in five noises at 10 dB", None, fewer_errors(systems, *_PAIR, _NOISY)),
         *speed_claims,
     ]
-    root, log = _deviations(lab, _ROOT), _deviations(lab, _LOG)
+    root, log = _deviations(testbed, _ROOT), _deviations(testbed, _LOG)
     feature_claims = [
         Claim(
             f"Less deviation of {terms} at 0 dB ({root.rate(terms):.1%} against {log.rate(terms):.1%}; "
@@ -156,11 +156,11 @@ def experiment(lab: Lab) -> list[str]:
         )
         for terms in root.counts
     ]
-    phones = lab.phones(least_segments=20)
-    plain, normalised = _separability(lab, phones), _separability(lab, phones, normalize="mean_var")
+    phones = testbed.phones(least_segments=20)
+    plain, normalized = _separability(testbed, phones), _separability(testbed, phones, normalize="mean_var")
     feature_claims += [
         Claim(f"Share of the {len(phones)} phones better separated", 84, _share_better(plain), no_effect=50),
-        Claim("The same, after mean and variance normalisation", 84, _share_better(normalised), no_effect=50),
+        Claim("The same, after mean and variance normalisation", 84, _share_better(normalized), no_effect=50),
     ]
     return [
         "## Root cepstrum (Sarikaya and Hansen)\n",
@@ -168,8 +168,8 @@ def experiment(lab: Lab) -> list[str]:
         claims_table(feature_claims, {"features": "Features alone, on model-labelled phones"}),
         errors_table(systems, {"Clean": [CLEAN], "Five noises at 10 dB": _NOISY}),
         speed_table,
-        lab.picture(_gamma_figure(systems), "claims_gamma", "Errors against gamma"),
-        lab.picture(
+        testbed.picture(_gamma_figure(systems), "claims_gamma", "Errors against gamma"),
+        testbed.picture(
             plot_separability(plain, phones), "claims_separability", "Root against log cepstra, phone by phone"
         ),
     ]

@@ -1,0 +1,85 @@
+"""What lets modules pickled by an earlier release open: the old paths of moved classes, and upgrades of state."""
+
+import sys
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+import torch
+
+from .compat import htk
+from .core.base import BaseFrontEnd
+from .core.options import Analysis
+from .core.stream import Stream
+from .modules.base import PICKLE_UPGRADES
+from .modules.casting import PLACEMENT
+from .modules.tables import MARKER
+from .ops.torch_internals import with_static_shape
+from .stages.filterbanks import Filterbank
+from .stages.fitted import FittedStage, Sighting
+
+
+class _UtteranceOfVersion1:
+    """Only carries its state to `_StreamOfVersion1`."""
+
+
+class _StreamOfVersion1(Stream):
+    """A model may hold a stream. One that was pickled in the midst of an utterance goes on from there."""
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__class__ = Stream  # type: ignore[assignment]
+        frontend, utterance = state["_frontend"], state["_utterance"]
+        Stream.__init__(self, frontend)
+        if utterance is not None:
+            self.push(utterance.like)
+            assert self._utterance is not None
+            self._utterance.held, self._position, self._stages = utterance.held, state["_position"], state["_stages"]
+
+
+# Pickles name a class by its module's path.
+MOVED_CLASSES: dict[str, dict[str, Any]] = {
+    "torchcep.frontends.base": {"BaseFrontEnd": BaseFrontEnd},
+    "torchcep.frontends.options": {"Analysis": Analysis},
+    "torchcep.frontends.stream": {"Stream": _StreamOfVersion1, "_Utterance": _UtteranceOfVersion1},
+    "torchcep.compat.htk": {"_NormaliseEnergy": htk.NormalizeLogEnergy},
+}
+
+
+def _upgrade_version_1(kind: type, state: dict[str, Any]) -> None:
+    """Tables were buffers, a cast and `is_fitted` were flags, and a front-end kept the product of its matrices."""
+    originals, buffers = dict(state.pop("_masters")), dict(state["_buffers"])
+    device = next((tensor.device for tensor in buffers.values() if tensor is not None), torch.device("cpu"))
+    # A subclass may have made a table a parameter.
+    tables = {name: with_static_shape(buffers.pop(name)) for name in originals if name in buffers}
+    if issubclass(kind, BaseFrontEnd):
+        tables.pop("matrix", None)
+        buffers.pop("matrix", None)
+        n_fused = state.pop("_n_fused")
+        state["_extra_channels_after"] = n_fused if state.get("_energy") else None
+        state["_n_channels"], state["_output_dtype"] = state["n_features"], None
+    if issubclass(kind, Filterbank):
+        unused = ("weights", "spans") if state["_parameters"].get("offset") is not None else ()
+        tables = {f"_{name}": table for name, table in tables.items() if name not in unused}
+        originals = {f"_{name}": values for name, values in originals.items()}
+    if issubclass(kind, FittedStage):
+        del state["is_fitted"]
+        state["_sighting"] = Sighting(buffers["frames_seen"])
+    if "_awaits_size" in state:
+        state["_sized_by_state"] = state.pop("_awaits_size")
+    buffers[PLACEMENT] = torch.empty(0, dtype=state.pop("_cast_to"), device=device)
+    state.update(
+        tables,
+        **{MARKER: torch.empty(0, dtype=torch.float32, device=device)},
+        _originals={**{name: originals[name] for name in tables}, MARKER: np.zeros(0)},
+        _buffers=buffers,
+        _non_persistent_buffers_set=(state["_non_persistent_buffers_set"] & buffers.keys()) | {PLACEMENT},
+        _is_built=True,
+    )
+
+
+def install() -> None:
+    PICKLE_UPGRADES[1] = _upgrade_version_1
+    for path, classes in MOVED_CLASSES.items():
+        vars(sys.modules.setdefault(path, ModuleType(path))).update(classes)
+    # A stream of a layer with frame energy holds this method by name, and `_StreamOfVersion1` then drops it.
+    setattr(BaseFrontEnd, "_analyse", None)  # noqa: B010

@@ -1,0 +1,243 @@
+"""What every front-end does: the fused operation, then the stages that did not fold into it."""
+
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._files import StrPath
+from ..modules.base import BaseModule, is_customized
+from ..modules.casting import checked_dtype
+from ..ops.dispatch import FusedWithFixedTables, fused
+from ..ops.settings import ROOT, Operands, Settings, count_frames
+from ..ops.torch_internals import has_hooks
+from ..stages.base import Stage, run_stages
+from ..stages.compose import Chain
+from ..stages.compression import Root
+from ..stages.filterbanks import Filterbank, JoinedFilterbank
+from ..stages.fitted import FittedStage
+from ..stages.inputs import flat_lengths, full_precision, whole_lengths
+from .folding import Plan, count_foldable, make_plan
+from .options import DEFAULTS, Analysis
+from .probes import check_streams_rightly
+from .storage import save
+from .stream import Stream
+from .waveforms import check_layout, float_samples
+
+
+class BaseFrontEnd(BaseModule, internal=True):
+    """The common type of `FrontEnd`, `Combined` and the `compat` layers. Build on those, not on this constructor.
+
+    Shape:
+        ``(..., samples)`` to ``(..., n_features, frames)``.
+    """
+
+    window: Tensor
+    _fixed_settings = frozenset({*DEFAULTS, "n_features", "n_mels"})
+    _adjustable_settings = frozenset({"dither", "output_dtype"})
+    # These show the framing, and are never read.
+    _SHOWN_SETTINGS = ("win_length", "hop_length", "n_fft")
+
+    def __init__(
+        self,
+        analysis: Analysis,
+        filterbank: Filterbank | JoinedFilterbank,
+        stages: Sequence[Stage],
+        *,
+        extra_channels: int = 0,
+        output_dtype: torch.dtype | str | None = None,
+    ) -> None:
+        super().__init__()
+        self._analysis, settings = analysis, analysis.settings
+        self.sample_rate, self.dither, self.output_dtype = analysis.sample_rate, analysis.dither, output_dtype
+        self.win_length, self.hop_length, self.n_fft = settings.win_length, settings.hop_length, settings.n_fft
+        self.register_table("window", analysis.scale * analysis.window)
+        self.filterbank = filterbank
+        self.stages = Chain(*stages)
+        # The extra channels join those of the fused operation, before the other stages.
+        self._extra_channels_after = count_foldable(stages) if extra_channels else None
+        first = self._extra_channels_after or 0
+        n_channels = Chain(*stages[:first]).bind(filterbank.n_bands) + extra_channels
+        self._n_channels = (Chain(*stages[first:]) if extra_channels else self.stages).bind(n_channels)
+        self.n_features: int = self._n_channels
+        self._settings = make_plan(list(stages), settings).settings
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in self._SHOWN_SETTINGS and "_settings" in self.__dict__ and value != getattr(self._settings, name):
+            raise AttributeError(f"{name} is fixed once the front-end is built. Pass {name}={value!r} to build it.")
+        super().__setattr__(name, value)
+
+    @property
+    def output_dtype(self) -> torch.dtype | None:
+        """The features' type, whatever the input's; or None. It may be set."""
+        return self._output_dtype
+
+    @output_dtype.setter
+    def output_dtype(self, dtype: torch.dtype | str | None) -> None:
+        self._output_dtype = checked_dtype("output_dtype", dtype)
+
+    def _device_and_cast(self) -> tuple[torch.device, torch.dtype]:
+        placement = self._get_placement()
+        # A loader may have left it on "meta", though the front-end runs on the CPU.
+        return torch.device("cpu") if placement.is_meta else placement.device, placement.dtype
+
+    def _plan(self) -> Plan:
+        # Module.__getattr__ is slow enough to show on a short clip, hence the dictionaries.
+        chain: Any = self._modules["stages"]
+        if self._extra_channels_after is None:
+            return make_plan(
+                [chain] if isinstance(chain, Stage) and is_customized(chain) else list(chain), self._settings
+            )
+        if has_hooks(chain, if_unknown=False):
+            raise RuntimeError("The energy joins in among these stages, so they cannot have a hook in common.")
+        stages, first = list(chain), self._extra_channels_after
+        plan = make_plan(stages[:first], self._settings)
+        return plan._replace(before_extra_channels=plan.tail, tail=stages[first:])
+
+    def forward(self, waveform: Tensor, lengths: Tensor | Sequence[int] | None = None) -> Tensor:
+        """`lengths` counts each item's samples in a padded batch; frames past an item's end are 0."""
+        signal = self._flat_signal(waveform)
+        if lengths is None:
+            check_layout(waveform)
+        counts = None if lengths is None else flat_lengths(lengths, waveform, 1, "samples")
+        compute = self._exportable_features if torch.compiler.is_exporting() else self._features
+        with full_precision(signal):
+            features = compute(signal, counts)
+        return self._shaped_like(features, waveform)
+
+    def _features(self, signal: Tensor, lengths: Tensor | None) -> Tensor:
+        plan = self._plan()
+        features = self._analyze(plan, signal, plan.settings, lengths)
+        if plan.tail:
+            frames = None if lengths is None else count_frames(lengths, plan.settings)
+            features = run_stages(plan.tail, features, frames, self._n_channels, may_overwrite=True)
+        if not torch.jit.is_tracing() and features.shape[1] != self._n_channels:
+            raise ValueError(
+                f"The filterbank or a stage was replaced, and they now give {features.shape[1]} features, not "
+                f"{self._n_channels}. Build a new front-end."
+            )
+        return features
+
+    def _exportable_features(self, signal: Tensor, lengths: Tensor | None) -> Tensor:
+        """A graph cannot branch on having no frame or one. So it works on two spare frames, and drops them last."""
+        settings, samples = self._settings, signal.shape[1]
+        if lengths is None:
+            lengths = torch.ones(signal.shape[0], dtype=torch.int64, device=signal.device) * samples
+        spare = 2 * settings.hop_length - min(settings.count_offset, 0)
+        features = self._features(torch.nn.functional.pad(signal, (0, spare)), lengths)
+        frames = torch.sym_max(samples + settings.count_offset, 0) // settings.hop_length
+        return features.index_select(2, torch.arange(frames, device=signal.device))
+
+    def _flat_signal(self, waveform: Tensor) -> Tensor:
+        signal = float_samples(waveform)
+        if signal.device != self._table_marker.device:
+            placement = self._get_placement()
+            if placement.device != signal.device and not placement.is_meta:
+                raise RuntimeError(
+                    f"waveform is on {signal.device} and the front-end on {placement.device}. Move one with .to()."
+                )
+            self._bring_tables_to(signal.device)
+        if signal.ndim == 1:
+            signal = signal.unsqueeze(0)
+        elif signal.ndim > 2:
+            signal = signal.reshape(math.prod(signal.shape[:-1]), signal.shape[-1])
+        if self.dither and self.training:
+            signal = signal + self.dither / self._analysis.scale * torch.randn_like(signal, dtype=torch.float32)
+        return signal
+
+    def _operands(self, plan: Plan, signal: Tensor, lengths: Tensor | None) -> Operands:
+        weights, spans = self._modules["filterbank"]()  # type: ignore[misc]
+        exponents = None
+        if plan.compression is not None and plan.settings.compression >= ROOT:
+            exponents = plan.compression.exponents(weights.shape[0])
+        return Operands(signal, lengths, self.window, weights, spans, exponents, plan.matrix()).in_one_precision()
+
+    def _analyze(self, plan: Plan, signal: Tensor, settings: Settings, lengths: Tensor | None = None) -> Tensor:
+        """All that comes before the plan's tail. A stream's `settings` differ from the plan's in their framing."""
+        return fused(self._operands(plan, signal, lengths), settings)
+
+    def _chunk_analyzer(self, plan: Plan, signal: Tensor) -> Callable[[Tensor, Settings], Tensor]:
+        """Stands for `_analyze` on signals like this one, with today's learned values."""
+        return FusedWithFixedTables(self._operands(plan, signal, None), plan.settings)
+
+    def _shaped_like(self, features: Tensor, waveform: Tensor) -> Tensor:
+        dtype = self._output_dtype
+        if dtype is None and (cast := self._get_placement().dtype) is not torch.float32:
+            # A model cast to half, and fed half or int16, needs half features.
+            dtype = torch.promote_types(waveform.dtype, cast)
+        if dtype is not None:
+            features = features.to(dtype)
+        if waveform.ndim <= 2:
+            return features if waveform.ndim == 2 else features.squeeze(0)
+        return features.view(*waveform.shape[:-1], *features.shape[1:])
+
+    def output_lengths(self, lengths: Any) -> Any:
+        """The number of frames for each number of samples: an int for an int, else a tensor."""
+        frames = count_frames(whole_lengths(lengths), self._settings)
+        return int(frames) if isinstance(lengths, int) else frames
+
+    @property
+    def edges(self) -> Tensor | None:
+        """Today's ``bands + 2`` filter edges in Hz; None where the filters are not one bank on edges."""
+        self._catch_up_with_placement()
+        edges = self.filterbank.edges()
+        return None if edges is None else edges.clone()
+
+    @property
+    def gamma(self) -> Tensor | None:
+        """Today's root exponent or exponents, those of several roots in a row; None where there is no root."""
+        gammas = [stage.gamma for stage in self.stages.modules() if isinstance(stage, Root)]
+        if len(gammas) > 1:
+            return torch.cat([gamma.reshape(-1) for gamma in gammas])
+        return gammas[0].clone() if gammas else None
+
+    @property
+    def matrix(self) -> Tensor | None:
+        """The matrix of the linear stages that fold into the fused operation, or None.
+
+        That of several stages is their product, which is read-only.
+        """
+        self._catch_up_with_placement()
+        plan = self._plan()
+        matrix = plan.matrix()
+        if matrix is None or len(plan.linear) == 1:
+            return matrix
+        # An edit of a copy would have no effect, and a tensor from inference mode refuses one.
+        with torch.inference_mode():
+            return matrix.to(self.window.dtype, copy=True)
+
+    def _table_values(self, name: str) -> np.ndarray:
+        if name == "matrix" and name not in self._originals and (linear := self._plan().linear):
+            tables = [stage.table("matrix") for stage in reversed(linear)]
+            return tables[0] if len(tables) == 1 else np.linalg.multi_dot(tables)
+        return super()._table_values(name)
+
+    def fit(self, batches: Iterable[Any]) -> Self:
+        """Fits the stages with stored statistics, on waveforms or ``(waveforms, lengths)`` pairs.
+
+        Each such stage reads the batches once.
+        """
+        stages = [stage for stage in self.stages.modules() if isinstance(stage, FittedStage)]
+        if len(stages) > 1 and isinstance(batches, Iterator):
+            raise TypeError(f"{len(stages)} stages must each read the batches. Pass a list or a DataLoader.")
+        for place, stage in enumerate(stages):
+            stage.fit_through(self, batches, bypassed=stages[place + 1 :])
+        return self
+
+    def stream(self) -> Stream:
+        """An object that takes audio in chunks, and gives the same frames as one call would."""
+        check_streams_rightly(self)
+        return Stream(self)
+
+    def save(self, path: StrPath) -> None:
+        """Writes the recipe and the learned values to one safetensors file, which `torchcep.load` reads.
+
+        It first builds the front-end again from those, and refuses unless a probe signal gets the same features.
+
+        Args:
+            path: The file, which is written whole or not at all.
+        """
+        save(self, path)

@@ -1,0 +1,205 @@
+"""The keyword arguments that every front-end takes."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, TypedDict
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._checks import MAX_FFT, MAX_SAMPLE_RATE, choice, flag, known_keys, number, whole_number
+from ..modules.arguments import as_array, parameters_of
+from ..ops.settings import NONE, REFLECT, Settings
+from ..stages.base import Stage
+from ..stages.compression import DEFAULT_FLOOR, checked_floor
+from ..stages.filterbanks import SHAPES, EdgeFilterbank
+from ..stages.normalization import normalization_stages
+from ..stages.temporal import Deltas
+
+
+class Options(TypedDict, total=False):
+    """Lengths are in samples and frequencies in Hz. docs/reference.md gives each default and meaning."""
+
+    sample_rate: int
+    win_length: int | None
+    hop_length: int | None
+    n_fft: int | None
+    center: bool
+    window: str | Tensor | Sequence[float]
+    preemphasis: float
+    remove_dc: bool
+    dither: float
+    power: float
+    f_min: float | None
+    f_max: float | None
+    edges: Tensor | Sequence[float] | None
+    learn_edges: bool
+    floor: float
+    deltas: int
+    normalize: str | Stage | None
+    output_dtype: torch.dtype | str | None
+
+
+DEFAULTS: Options = {
+    "sample_rate": 16000,
+    "win_length": None,
+    "hop_length": None,
+    "n_fft": None,
+    "center": False,
+    "window": "hamming",
+    "preemphasis": 0.97,
+    "remove_dc": False,
+    "dither": 0.0,
+    "power": 2.0,
+    "f_min": None,
+    "f_max": None,
+    "edges": None,
+    "learn_edges": False,
+    "floor": DEFAULT_FLOOR,
+    "deltas": 0,
+    "normalize": None,
+    "output_dtype": None,
+}
+DEFAULT_F_MIN = 20.0
+
+WINDOWS: dict[str, Callable[[int], np.ndarray]] = {
+    "hamming": np.hamming,
+    "hann": np.hanning,
+    "povey": lambda length: np.hanning(length).clip(min=0) ** 0.85,
+    "blackman": np.blackman,
+    "rectangular": np.ones,
+}
+
+
+class Analysis(NamedTuple):
+    """Everything before the filterbank. `scale` multiplies the samples, and `dither` is added after it."""
+
+    sample_rate: int
+    settings: Settings
+    window: np.ndarray
+    dither: float = 0.0
+    scale: float = 1.0
+
+
+def checked_rate(sample_rate: object) -> int:
+    if isinstance(sample_rate, float) and sample_rate.is_integer():
+        sample_rate = int(sample_rate)
+    return whole_number("sample_rate", sample_rate, 1, MAX_SAMPLE_RATE)
+
+
+def rate_of(options: Options) -> int:
+    return checked_rate(options.get("sample_rate", DEFAULTS["sample_rate"]))
+
+
+def next_power_of_two(size: int) -> int:
+    return 1 << (size - 1).bit_length()
+
+
+def window_length(options: Options, milliseconds: float) -> int:
+    """The length asked for; else that of a window given as values; else the default."""
+    length, window = options.get("win_length"), options.get("window", "")
+    if length is None:
+        length = (
+            int(rate_of(options) * milliseconds / 1000) if isinstance(window, str) else len(as_array("window", window))
+        )
+    return whole_number("win_length", length, 2, MAX_FFT)
+
+
+def with_defaults(owner: type, options: Options) -> Options:
+    if options.keys() - DEFAULTS.keys():
+        own = [
+            each.name for each in parameters_of(owner) if each.kind is each.KEYWORD_ONLY and each.name not in options
+        ]
+        known_keys(owner.__name__, options, [*own, *DEFAULTS], TypeError)
+    return {**DEFAULTS, **options}
+
+
+def frame_settings(win_length: object, hop_length: object, n_fft: object, power: object = 2.0) -> Settings:
+    """Whole windows only, with no pre-emphasis and no compression."""
+    window, hop = whole_number("win_length", win_length, 2, MAX_FFT), whole_number("hop_length", hop_length, 1, MAX_FFT)
+    size = whole_number("n_fft", n_fft, 2, MAX_FFT)
+    if window > size:
+        raise ValueError(f"win_length={window} does not fit in n_fft={size}. Raise n_fft or shorten the window.")
+    exponent = number("power", power, 0, 4, above=True)
+    return Settings(
+        win_length=window,
+        hop_length=hop,
+        n_fft=size,
+        left_padding=0,
+        count_offset=hop - window,
+        padding=REFLECT,
+        remove_dc=False,
+        compression=NONE,
+        preemphasis=0.0,
+        power=exponent,
+        floor=DEFAULT_FLOOR,
+    )
+
+
+def like_stft(settings: Settings, center: bool) -> Settings:
+    """Frames placed as torch.stft and librosa place them: the window sits in the middle of n_fft samples."""
+    margin = settings.n_fft // 2 if center else 0
+    return settings._replace(
+        left_padding=margin - (settings.n_fft - settings.win_length) // 2,
+        count_offset=2 * margin + settings.hop_length - settings.n_fft,
+    )
+
+
+def window_values(window: object, length: int) -> np.ndarray:
+    if isinstance(window, str):
+        return WINDOWS[choice("window", window.lower(), WINDOWS)](length)
+    values = as_array("window", window)
+    if len(values) != length:
+        raise ValueError(f"window has {len(values)} values, but win_length={length}.")
+    return values
+
+
+def make_analysis(options: Options) -> Analysis:
+    sample_rate, win_length = rate_of(options), window_length(options, 25)
+    hop_length = sample_rate // 100 if options["hop_length"] is None else options["hop_length"]
+    n_fft = next_power_of_two(win_length) if options["n_fft"] is None else options["n_fft"]
+    settings = frame_settings(win_length, hop_length, n_fft, options["power"])._replace(
+        remove_dc=flag("remove_dc", options["remove_dc"]),
+        preemphasis=number("preemphasis", options["preemphasis"], 0, 1),
+        floor=checked_floor(options["floor"]),
+    )
+    if flag("center", options["center"]):
+        settings = like_stft(settings, center=True)
+    window = window_values(options["window"], win_length)
+    return Analysis(sample_rate, settings, window, number("dither", options["dither"]))
+
+
+def frequency_range(options: Options, default_f_min: float) -> tuple[float, float]:
+    nyquist = rate_of(options) / 2
+    low, high = options.get("f_min"), options.get("f_max")
+    f_min = number("f_min", default_f_min if low is None else low)
+    f_max = number("f_max", nyquist if high is None else high)
+    if f_max > nyquist:
+        raise ValueError(f"f_max={f_max:g} is above the Nyquist frequency, {nyquist:g} Hz. Lower it.")
+    if f_min >= f_max:
+        raise ValueError(f"f_min={f_min:g} must be below f_max={f_max:g}.")
+    return f_min, f_max
+
+
+def make_filterbank(shape: str, n_mels: int, options: Options, analysis: Analysis) -> EdgeFilterbank:
+    spacing = SHAPES[choice("filterbank", shape, SHAPES)][0]
+    if options["edges"] is None:
+        edges = spacing(whole_number("n_mels", n_mels), *frequency_range(options, DEFAULT_F_MIN))
+    elif isinstance(options["edges"], str):
+        raise ValueError(
+            f"edges={options['edges']!r} must be frequencies in Hz. Training designs 'entropic' edges from its data "
+            "and saves the front-end; in Python, use torchcep.design_entropic_filterbank."
+        )
+    else:
+        edges, (f_min, f_max) = as_array("edges", options["edges"]), frequency_range(options, 0.0)
+        if len(edges) < 3 or (np.diff(edges) <= 0).any():
+            raise ValueError("edges must be at least three frequencies, each above the one before.")
+        # Edges that went through float32 may miss a bound by a rounding.
+        if edges[0] < f_min * (1 - 1e-6) or edges[-1] > f_max * (1 + 1e-6):
+            raise ValueError(f"edges run from {edges[0]:g} to {edges[-1]:g} Hz, outside {f_min:g} to {f_max:g} Hz.")
+    learn = flag("learn_edges", options["learn_edges"])
+    return EdgeFilterbank(shape, edges, analysis.sample_rate, analysis.settings.n_fft, learn)
+
+
+def closing_stages(deltas: int, normalize: str | Stage | None) -> list[Stage]:
+    return [*([Deltas(deltas)] if whole_number("deltas", deltas, 0, 2) else []), *normalization_stages(normalize)]

@@ -1,0 +1,109 @@
+"""Recipes: front-ends as plain data. Configs and saved files share this form."""
+
+import inspect
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._checks import known_keys
+from ..modules.arguments import parameters_of
+from ..modules.base import BaseModule
+from ..modules.registry import find_class, name_of
+from .options import DEFAULTS
+
+MAX_MODULES = 128
+# "type" names the class, so an argument of that name goes by this key.
+_TYPE_ARGUMENT = "type argument"
+
+
+def describe(value: Any) -> Any:
+    if isinstance(value, BaseModule):
+        arguments = type(value).arguments(value)
+        named = {_TYPE_ARGUMENT if name == "type" else name: item for name, item in arguments.items()}
+        return {"type": name_of(type(value)), **describe(named)}
+    if isinstance(value, Tensor | np.ndarray | np.generic):
+        return value.tolist()
+    if isinstance(value, torch.dtype):
+        return str(value).removeprefix("torch.")
+    if isinstance(value, Mapping):
+        return {key: describe(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [describe(item) for item in value]
+    if value is None or isinstance(value, bool | int | float | str):
+        return value
+    raise TypeError(f"{value!r} cannot be saved: arguments must be numbers, text, lists, tensors or stages.")
+
+
+def _known_arguments(kind: type) -> list[str] | None:
+    """A constructor's own, and those that its ``**options`` pass on. None where it may take any."""
+    names: list[str] = []
+    for owner in kind.__mro__:
+        if "__init__" not in vars(owner):
+            continue
+        parameters = parameters_of(owner)
+        passed_on = [each.name for each in parameters if each.kind is each.VAR_KEYWORD]
+        names += [each.name for each in parameters if each.name not in passed_on]
+        if not passed_on:
+            return names
+        if passed_on != ["options"]:
+            return None
+        if name_of(owner) == "FrontEnd":
+            return [*names, *DEFAULTS]
+    return None
+
+
+class _Builder:
+    def __init__(self) -> None:
+        self._n_modules = 0
+
+    def module(self, recipe: Any) -> BaseModule:
+        self._n_modules += 1
+        if self._n_modules > MAX_MODULES:
+            raise ValueError(f"The recipe has more than {MAX_MODULES} stages, which is the limit.")
+        if isinstance(recipe, str):
+            recipe = {"type": recipe}
+        if not isinstance(recipe, Mapping) or "type" not in recipe:
+            raise ValueError(f"Expected a name, or 'type: NAME' with its options, not {recipe!r}.")
+        kind = find_class(recipe["type"])
+        arguments = {"type" if key == _TYPE_ARGUMENT else key: item for key, item in recipe.items() if key != "type"}
+        if (known := _known_arguments(kind)) is not None:
+            known_keys(name_of(kind), arguments, known)
+        positional = self._positional(kind, arguments)
+        return kind(*positional, **{key: self._argument(value) for key, value in arguments.items()})
+
+    def _positional(self, kind: type, arguments: dict[str, Any]) -> list[Any]:
+        """Takes out of `arguments` those that cannot go by name: a list such as ``*stages``, and any before it."""
+        parameters, values = parameters_of(kind), list[Any]()
+        has_list = any(
+            each.kind is inspect.Parameter.VAR_POSITIONAL and arguments.get(each.name) for each in parameters
+        )
+        for each in parameters:
+            if each.kind is each.VAR_POSITIONAL:
+                members = arguments.pop(each.name, [])
+                if not isinstance(members, list | tuple):
+                    raise ValueError(f"{each.name} of {name_of(kind)} must be a list, not {members!r}.")
+                values += map(self._member, members)
+            elif each.kind is each.POSITIONAL_ONLY or (has_list and each.kind is each.POSITIONAL_OR_KEYWORD):
+                if each.name not in arguments and each.default is each.empty:
+                    raise ValueError(f"{name_of(kind)} needs the option {each.name!r}.")
+                values.append(self._argument(arguments.pop(each.name, each.default)))
+        return values
+
+    def _member(self, recipe: Any) -> Any:
+        if isinstance(recipe, list | tuple):
+            return [self._member(stage) for stage in recipe]
+        return recipe if isinstance(recipe, int | float) else self.module(recipe)
+
+    def _argument(self, value: Any) -> Any:
+        if isinstance(value, list):
+            return [self._argument(item) for item in value]
+        return self.module(value) if isinstance(value, Mapping) and "type" in value else value
+
+
+def build(recipe: Any) -> BaseModule:
+    if isinstance(recipe, Mapping) and "stages" in recipe:
+        recipe = {"type": "FrontEnd", **recipe}
+    return _Builder().module(recipe)

@@ -1,0 +1,74 @@
+"""The base of every stage, filterbank and front-end."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import torch
+from torch import nn
+
+from ..ops.torch_internals import has_hooks
+from . import registry
+from .arguments import RecordingModule
+from .tables import TableModule
+
+PICKLE_VERSION = 2
+# From each older version of a pickled module's state to the next. torchcep/_migrations.py fills it.
+PICKLE_UPGRADES: dict[int, Callable[[type, dict[str, Any]], None]] = {}
+
+
+class BaseModule(RecordingModule, TableModule):
+    """Has constant tables, keeps its precision, and remembers its arguments.
+
+    A subclass can be named in configs and saved files, unless it is declared with ``internal=True``.
+    """
+
+    _has_own_forward: ClassVar[bool] = False
+    _is_ours: ClassVar[bool] = True
+
+    def __init_subclass__(cls, internal: bool = False, **keywords: Any) -> None:
+        super().__init_subclass__(**keywords)
+        cls._is_ours, cls._has_own_forward = registry.is_ours(cls), not registry.is_ours(cls.forward)
+        if not internal:
+            registry.register(cls)
+
+    def _finish_construction(self) -> None:
+        if torch.get_default_dtype() is not torch.float32:
+            self.to(torch.get_default_dtype())
+        super()._finish_construction()
+
+    def reset_parameters(self) -> None:
+        """Returns learned edges, exponents and the like to their starting values.
+
+        Parameters that a stage of your own adds are left alone.
+        """
+        for module in self.modules():
+            if isinstance(module, OffsetModule) and module.offset is not None:
+                nn.init.zeros_(module.offset)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "_pickle_version": PICKLE_VERSION}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = dict(state)
+        version = state.pop("_pickle_version", 1 if "_masters" in state else PICKLE_VERSION)
+        if version > PICKLE_VERSION:
+            raise ValueError(f"This {type(self).__name__} was pickled by a newer torchcep. Upgrade to open it.")
+        for older in range(version, PICKLE_VERSION):
+            PICKLE_UPGRADES[older](type(self), state)
+        super().__setstate__(state)
+
+
+class OffsetModule(BaseModule, internal=True):
+    """Learns an `offset` from its starting values, or has none."""
+
+    offset: nn.Parameter | None
+
+
+def is_customized(module: BaseModule, if_unknown: bool = True) -> bool:
+    """Whether calling it runs someone else's code: hooks, or a `forward` of its class or of the instance."""
+    return module._has_own_forward or "forward" in module.__dict__ or has_hooks(module, if_unknown)
+
+
+def is_built_in(module: BaseModule) -> bool:
+    """Whether it is of one of our classes, and does just what that class does."""
+    return module._is_ours and not is_customized(module) and "transform" not in module.__dict__

@@ -1,0 +1,65 @@
+"""What torch is doing around a call: compiling, exporting, tracing, transforming, or nothing."""
+
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+from .torch_internals import (
+    constant_under_compile,
+    is_dispatch_mode_active,
+    is_forward_mode_active,
+    is_function_transform_active,
+)
+
+Result = TypeVar("Result")
+
+
+def needs_plain_torch() -> bool:
+    """Whether a graph for use elsewhere, or a transform that the kernels have no rule for, is under way."""
+    if torch.compiler.is_compiling():
+        return torch.compiler.is_exporting()
+    return is_function_transform_active() or is_forward_mode_active() or torch.jit.is_tracing()
+
+
+def is_recording_graph() -> bool:
+    return torch.compiler.is_compiling() or torch.jit.is_tracing()
+
+
+def can_bypass_dispatcher(signal: Tensor, *others: Tensor | None) -> bool:
+    """Whether nothing needs to see the call: torch's dispatcher costs more than a second of audio does."""
+    if torch.compiler.is_compiling() or type(signal) is not Tensor or is_dispatch_mode_active():
+        return False
+    if any(other is not None and type(other) not in (Tensor, torch.nn.Parameter) for other in others):
+        return False
+    if not torch.is_grad_enabled():
+        return True
+    return not signal.requires_grad and not any(other is not None and other.requires_grad for other in others)
+
+
+def has_values(tensor: Tensor) -> bool:
+    """Whether Python may branch on its values: no graph is being recorded, and it is not meta, fake or batched."""
+    if is_recording_graph() or type(tensor) is not Tensor or tensor.is_meta:
+        return False
+    return not is_function_transform_active() or torch.func.debug_unwrap(tensor) is tensor
+
+
+@constant_under_compile
+def outside_any_mode(work: Callable[..., Result], *arguments: Any) -> Result:
+    """Runs `work` where the tensors that it makes are ordinary ones, fit to be kept after the call.
+
+    Fake tensors, ``torch.func``, tracing and inference mode all belong to a thread, so another thread is free of them.
+    """
+    if not (torch.compiler.is_compiling() or needs_plain_torch() or is_dispatch_mode_active()):
+        with torch.inference_mode(False):
+            return work(*arguments)
+    with ThreadPoolExecutor(1) as pool:
+        return pool.submit(work, *arguments).result()
+
+
+def change_for_good(change: Callable[..., None], *arguments: Any) -> None:
+    """Changes a module in the midst of a call. The compiler must not be tracing the module meanwhile."""
+    run = torch.compiler.disable(outside_any_mode) if torch.compiler.is_dynamo_compiling() else outside_any_mode
+    run(change, *arguments)

@@ -1,0 +1,91 @@
+"""Every use of a private or experimental name of torch. Each has a fallback that may be slower, but is right.
+
+Only ``nn.Module``'s interface for subclasses is used elsewhere: ``_apply``, ``_load_from_state_dict``, and a module's
+own ``_modules`` and ``_buffers``.
+"""
+
+import sys
+import warnings
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor, nn
+from torch.autograd import forward_ad
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def _assume_true() -> bool:
+    return True
+
+
+def _query(name: str) -> Callable[[], Any]:
+    """A query of torch's state, for which "yes" is the safe answer: it leads to plain PyTorch."""
+    query = getattr(getattr(torch, "_C", None), name, None)
+    if query is None:
+        _warn_of_fallback(name)
+    return query or _assume_true
+
+
+def _warn_of_fallback(name: str) -> None:
+    message = f"torch {torch.__version__} has no {name}, so torchcep takes slower paths. Upgrade torchcep."
+    warnings.warn(message, RuntimeWarning, stacklevel=3)
+
+
+is_any_autocast_enabled = _query("_is_any_autocast_enabled")
+is_dispatch_mode_active = _query("_len_torch_dispatch_stack")
+is_function_transform_active = _query("_are_functorch_transforms_active")
+if not hasattr(forward_ad, "_current_level"):
+    _warn_of_fallback("_current_level")
+
+
+def is_forward_mode_active() -> bool:
+    return getattr(forward_ad, "_current_level", 0) >= 0
+
+
+def has_hooks(module: nn.Module, if_unknown: bool = True) -> bool:
+    """Whether calling `module` runs more than its `forward`."""
+    try:
+        return bool(
+            module._forward_hooks or module._forward_pre_hooks or module._backward_hooks or module._backward_pre_hooks
+        )
+    except AttributeError:
+        return if_unknown
+
+
+def constant_under_compile(function: Function) -> Function:
+    """``torch.compiler.assume_constant_result``, without the second that importing the compiler takes.
+
+    A torch that ignores the mark traces into `function`, and at worst breaks the graph there.
+    """
+    if "torch._dynamo" in sys.modules:
+        return torch.compiler.assume_constant_result(function)
+    function._dynamo_marked_constant = True  # type: ignore[attr-defined]
+    return function
+
+
+def with_static_shape(tensor: Tensor) -> Tensor:
+    """Asks ``torch.compile`` to fix its shape, as a buffer's is. A torch that ignores this compiles more often."""
+    tensor._dynamo_static_indices = set(range(tensor.ndim))  # type: ignore[attr-defined]
+    return tensor
+
+
+def specialized(value: Any) -> Any:
+    """A number that ``torch.compile(dynamic=True)`` has made a symbol, as a constant of the graph."""
+    if not isinstance(value, int | float):
+        return value
+    try:
+        from torch.fx.experimental.symbolic_shapes import guard_scalar
+    except ImportError:
+        return value
+    return guard_scalar(value)
+
+
+def exportable_scan() -> Callable[..., Any] | None:
+    """The loop that exporters record whole. Without it they unroll a Python loop, and so fix the length."""
+    try:
+        from torch._higher_order_ops.scan import scan
+    except ImportError:
+        return None
+    return scan

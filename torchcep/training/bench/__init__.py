@@ -1,0 +1,1 @@
+"""Noise, rooms and channels, and the counting of errors under them."""

@@ -1,0 +1,1 @@
+"""Corpora, their clips in batches, and their vocabularies."""

@@ -1,0 +1,108 @@
+"""Clips read as they are needed, and batched by length."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils.data import Dataset, Sampler
+
+from ...io.audio import probe, read_audio
+from .corpora import Utterance
+
+_CACHE_BYTES = 2**28
+_BATCHES_PER_POOL = 8
+
+Augmentation = Callable[[np.ndarray, np.random.Generator], np.ndarray]
+
+
+class Batch(NamedTuple):
+    waveforms: Tensor
+    lengths: Tensor
+    texts: list[str]
+
+
+def padded(clips: Sequence[np.ndarray]) -> tuple[Tensor, Tensor]:
+    # A little padding keeps a batch of empty clips from looking transposed.
+    waveforms = np.zeros((len(clips), max(16, *map(len, clips))), np.float32)
+    for row, clip in zip(waveforms, clips, strict=True):
+        row[: len(clip)] = clip
+    return torch.from_numpy(waveforms), torch.tensor([len(clip) for clip in clips])
+
+
+class Clips:
+    """The audio of some utterances. The first 256 MB that are read stay in memory, and no more."""
+
+    def __init__(self, utterances: Sequence[Utterance], sample_rate: int) -> None:
+        self.utterances, self.sample_rate = utterances, sample_rate
+        headers = np.array([probe(utterance.audio) for utterance in utterances])
+        self.other_rates = {int(rate) for rate in headers[:, 0]} - {sample_rate}
+        self.seconds = headers[:, 1]
+        self._cache: dict[int, np.ndarray] = {}
+        self._room = _CACHE_BYTES
+
+    def __len__(self) -> int:
+        return len(self.utterances)
+
+    def read(self, index: int) -> np.ndarray:
+        clip = self._cache.get(index)
+        if clip is None:
+            clip = read_audio(self.utterances[index].audio, self.sample_rate)
+            if clip.nbytes <= self._room:
+                self._cache[index], self._room = clip, self._room - clip.nbytes
+        return clip
+
+    def groups(self, most_seconds: float) -> list[list[int]]:
+        """All clips from short to long, in groups whose padded audio is `most_seconds` at most, or one clip."""
+        groups: list[list[int]] = [[]]
+        for index in np.argsort(self.seconds, kind="stable").tolist():
+            if groups[-1] and (len(groups[-1]) + 1) * self.seconds[index] > most_seconds:
+                groups.append([])
+            groups[-1].append(index)
+        return groups
+
+
+class Batches(Dataset[Batch]):
+    """A key is an epoch and clip numbers, so that augmentation is the same for any workers, and after a resume."""
+
+    def __init__(self, clips: Clips, augment: Augmentation | None = None, seed: int = 0) -> None:
+        self.clips, self._augment, self._seed = clips, augment, seed
+
+    def __getitem__(self, key: tuple[int, list[int]]) -> Batch:
+        epoch, indices = key
+        clips = [self.clips.read(index) for index in indices]
+        if self._augment is not None:
+            rng = np.random.default_rng([self._seed, epoch, indices[0]])
+            clips = [self._augment(clip, rng) for clip in clips]
+        return Batch(*padded(clips), [self.clips.utterances[index].text for index in indices])
+
+    def in_order(self, epoch: int = 0, most_seconds: float = 128) -> Iterator[Batch]:
+        return (self[epoch, group] for group in self.clips.groups(most_seconds))
+
+
+class ShuffledByLength(Sampler[tuple[int, list[int]]]):
+    """Sorts random pools of clips by length, and deals the batches out evenly to the processes."""
+
+    def __init__(self, seconds: np.ndarray, batch_size: int, seed: int, rank: int = 0, world_size: int = 1) -> None:
+        self._seconds, self._seed, self._rank, self._world_size = seconds, seed, rank, world_size
+        self._n_batches = -(-len(seconds) // batch_size)
+        self._epoch = 0
+
+    def set_epoch(self, epoch: int) -> None:
+        self._epoch = epoch
+
+    def __len__(self) -> int:
+        return -(-self._n_batches // self._world_size)
+
+    def __iter__(self) -> Iterator[tuple[int, list[int]]]:
+        rng = np.random.default_rng([self._seed, self._epoch])
+        # Even sizes leave no last batch of one clip, which would upset batch normalisation.
+        shuffled = np.array_split(rng.permutation(len(self._seconds)), self._n_batches)
+        batches = []
+        for first in range(0, self._n_batches, _BATCHES_PER_POOL):
+            members = shuffled[first : first + _BATCHES_PER_POOL]
+            pool = np.concatenate(members)
+            batches += np.array_split(pool[np.argsort(self._seconds[pool], kind="stable")], len(members))
+        order = np.resize(rng.permutation(len(batches)), len(self) * self._world_size)
+        return ((self._epoch, batches[place].tolist()) for place in order[self._rank :: self._world_size])

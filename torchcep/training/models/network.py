@@ -1,0 +1,77 @@
+"""The neural acoustic model: residual convolutions over time, for classification or CTC."""
+
+import torch
+from torch import Tensor, nn
+from torchaudio.functional import mask_along_axis_iid
+
+from ...ops.sequences import frame_numbers
+from ..config import Augment, Model
+
+
+def _layer(inputs: int, settings: Model, stride: int, dilation: int) -> nn.Module:
+    width = settings.kernel | 1
+    return nn.Sequential(
+        nn.Conv1d(inputs, settings.channels, width, stride, dilation * (width // 2), dilation, bias=False),
+        nn.BatchNorm1d(settings.channels),
+        nn.ReLU(),
+        nn.Dropout1d(settings.dropout),
+    )
+
+
+def _mask(values: Tensor, lengths: Tensor) -> Tensor:
+    """Zeroing the padding after each layer keeps a clip's result from depending on its batch."""
+    return (frame_numbers(values) < lengths[:, None, None]).to(values.dtype)
+
+
+class Network(nn.Module):
+    """Scores the classes of a clip, or with `ctc` the units of each frame, where the blank is the last."""
+
+    def __init__(self, n_features: int, n_units: int, ctc: bool, settings: Model, augment: Augment) -> None:
+        super().__init__()
+        self.ctc, self.blank, self.subsampling, self._augment = ctc, n_units, settings.subsampling, augment
+        # Standardising the input puts front-ends of any scale on an equal footing. Saved models have this spelling.
+        self.standardise = nn.BatchNorm1d(n_features, eps=1e-8, affine=False)
+        self.first = _layer(n_features, settings, settings.subsampling, 1)
+        self.blocks = nn.ModuleList(
+            _layer(settings.channels, settings, 1, 2 ** (n % 3)) for n in range(settings.layers - 1)
+        )
+        self.output = nn.Linear(settings.channels * (1 if ctc else 2), n_units + ctc)
+
+    def _spec_augment(self, features: Tensor) -> Tensor:
+        settings = self._augment
+        for _ in range(settings.time_masks):
+            features = mask_along_axis_iid(features, settings.time_mask_width, 0.0, 2, p=0.2)
+        for _ in range(settings.feature_masks):
+            features = mask_along_axis_iid(features, settings.feature_mask_width, 0.0, 1, p=0.5)
+        return features
+
+    def forward(self, features: Tensor, frames: Tensor) -> tuple[Tensor, Tensor]:
+        """Log probabilities, ``(batch, classes)`` or ``(batch, steps, units + 1)``, and each item's steps."""
+        # Batch normalisation needs two values, even from a clip shorter than a window.
+        features = nn.functional.pad(features, (0, max(2 * self.subsampling - features.shape[-1], 0)))
+        hidden = self.standardise(features) * _mask(features, frames)
+        steps = (frames + self.subsampling - 1) // self.subsampling
+        hidden = self.first(self._spec_augment(hidden) if self.training else hidden)
+        hidden = hidden * (mask := _mask(hidden, steps))
+        for block in self.blocks:
+            hidden = torch.addcmul(hidden, block(hidden), mask)
+        summary = (
+            hidden.mT if self.ctc else torch.cat([hidden.sum(-1) / steps.clamp_min(1)[:, None], hidden.amax(-1)], 1)
+        )
+        return self.output(summary).float().log_softmax(-1), steps
+
+    def loss(self, features: Tensor, frames: Tensor, targets: list[list[int]]) -> Tensor:
+        scores, steps = self(features, frames)
+        units = torch.tensor([unit for target in targets for unit in target], dtype=torch.int64, device=scores.device)
+        if not self.ctc:
+            return nn.functional.cross_entropy(scores, units, label_smoothing=0.1)
+        sizes = torch.tensor([len(target) for target in targets])
+        return nn.functional.ctc_loss(scores.transpose(0, 1), units, steps, sizes, self.blank, zero_infinity=True)
+
+    def decode(self, features: Tensor, frames: Tensor) -> list[list[int]]:
+        scores, steps = self(features, frames)
+        best = scores.argmax(-1).cpu()
+        if not self.ctc:
+            return best[:, None].tolist()
+        paths = (path[:count].unique_consecutive() for path, count in zip(best, steps.tolist(), strict=True))
+        return [path[path != self.blank].tolist() for path in paths]

@@ -1,0 +1,43 @@
+"""Several front-ends under one model, one budget and the same test conditions."""
+
+import dataclasses
+from collections.abc import Sequence
+from pathlib import Path
+
+from ..._yaml import read_config
+from .. import processes
+from ..config import Config, make_config
+from .dataset import Data
+from .preparation import draft_frontend
+from .report import write_report
+from .run import run
+
+
+def shared_configs(names: Sequence[str], overrides: Sequence[str], base: str | None) -> dict[str, Config]:
+    """Each config's front-end, with all other sections from `base`, or else from the first config."""
+    if not names:
+        raise ValueError("Name at least one config to compare.")
+    shared, configs = read_config(base or names[0]), dict[str, Config]()
+    for name in names:
+        own, label = read_config(name), Path(name).stem
+        make_config(own)
+        if ignored := [key for key in own if key != "frontend" and own[key] != shared.get(key)]:
+            processes.say(f"{name}: {', '.join(ignored)} come from {base or names[0]}, so that all runs are alike.")
+        while label.casefold() in map(str.casefold, configs):
+            label += "+"
+        configs[label] = make_config({**shared, "frontend": own["frontend"]}, overrides)
+        draft_frontend(configs[label].frontend)
+    return configs
+
+
+def compare(configs: dict[str, Config], data: Data, seeds: int, out: Path, overwrite: bool) -> Path:
+    """Finished runs in `out` are kept, and an unfinished one resumes. Returns the report's path."""
+    results: dict[str, list[dict]] = {label: [] for label in configs}
+    for offset in range(seeds):
+        for label, config in configs.items():
+            seeded = dataclasses.replace(config, seed=config.seed + offset)
+            processes.say(f"{label}, seed {seeded.seed}:")
+            results[label].append(run(seeded, data, out / label / f"seed-{seeded.seed}", overwrite=overwrite)[1])
+    if processes.rank() == 0:
+        write_report(out / "report.html", results, configs, data.corpus.describe())
+    return out / "report.html"

@@ -1,0 +1,148 @@
+"""Training a recogniser: the network on Lightning, or the HMMs by Baum-Welch."""
+
+import logging
+import os
+import warnings
+import zipfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import lightning
+import torch
+from lightning.pytorch.callbacks import TQDMProgressBar
+from lightning.pytorch.utilities.types import OptimizerLRScheduler
+from torch import Tensor
+from torch.utils.data import DataLoader
+
+from ...core.inspection import operands_of, plan_of
+from ...ops.dispatch import fused
+from ...ops.settings import NONE
+from .. import processes
+from ..data.batches import Batch, Batches, Clips, ShuffledByLength
+from ..bench.conditions import CLEAN, Condition
+from ..config import Config
+from ..bench.evaluation import evaluate
+from ..models.hmm import WordHMMs
+from ..models.hmm_training import Example, train_hmms
+from ..models.network import Network
+from ..models.recognizer import Recognizer
+
+
+class _Task(lightning.LightningModule):
+    def __init__(
+        self, recognizer: Recognizer, config: Config, sampler: ShuffledByLength, validation: Clips, checkpoint: Path
+    ) -> None:
+        super().__init__()
+        self._sampler = sampler
+        self._config, self._validation, self._checkpoint = config, validation, checkpoint
+        # Checkpoints hold their tensors under this spelling.
+        self.recogniser = recognizer
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        # Lightning opens the loader before it tells the sampler which epoch it resumes.
+        self._sampler.set_epoch(checkpoint["epoch"] + 1)
+
+    def on_train_batch_start(self, batch: Batch, batch_idx: int) -> None:
+        # Seeding each step makes a resumed run equal to one that was never stopped.
+        torch.manual_seed(hash((self._config.seed, self.global_step, self.global_rank)) % 2**63)
+
+    def transfer_batch_to_device(self, batch: Batch, device: torch.device, dataloader_idx: int) -> Batch:
+        """Lengths stay on the host, where they can be checked without waiting for a GPU."""
+        return batch._replace(waveforms=batch.waveforms.to(device, non_blocking=device.type == "cuda"))
+
+    def training_step(self, batch: Batch) -> Tensor:
+        network = self.recogniser.acoustic
+        assert isinstance(network, Network)
+        targets = [self.recogniser.vocabulary.encode(text) for text in batch.texts]
+        loss = network.loss(*self.recogniser.features(batch.waveforms, batch.lengths), targets)
+        if self.trainer.progress_bar_callback is not None:
+            self.log("loss", loss, prog_bar=True, batch_size=len(targets))
+        return loss
+
+    def on_train_epoch_end(self) -> None:
+        if not all(parameter.isfinite().all() for parameter in self.parameters()):
+            raise ValueError("Training diverged to NaN. Lower train.learning_rate.")
+        if self.trainer.progress_bar_callback is not None:
+            error_rate = evaluate(self.recogniser, self._validation, [Condition(CLEAN)]).error_rates()[CLEAN]
+            self.log("validation_errors", error_rate, prog_bar=True, sync_dist=True)
+        # A kill while writing must not cost the last good checkpoint.
+        partial = self._checkpoint.with_suffix(".partial")
+        self.trainer.save_checkpoint(partial)
+        if self.trainer.is_global_zero:
+            partial.replace(self._checkpoint)
+
+    def configure_optimizers(self) -> OptimizerLRScheduler:
+        settings = self._config.train
+        optimizer = torch.optim.AdamW(self.parameters(), weight_decay=settings.weight_decay, foreach=True)
+        steps = max(int(self.trainer.estimated_stepping_batches), 10)
+        schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, settings.learning_rate, steps, pct_start=0.15)
+        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+
+
+def fit_network(
+    recognizer: Recognizer, config: Config, batches: Batches, validation: Clips, checkpoint: Path, progress: bool
+) -> None:
+    """Resumes from `checkpoint` if it exists, and writes it after each epoch."""
+    for library in ("lightning.pytorch", "lightning.fabric"):
+        logging.getLogger(library).setLevel(logging.WARNING)
+    settings, world_size = config.train, processes.world_size()
+    devices = int(os.environ.get("LOCAL_WORLD_SIZE", "1"))
+    sampler = ShuffledByLength(batches.clips.seconds, settings.batch_size, config.seed, processes.rank(), world_size)
+    loader = DataLoader(
+        batches,
+        batch_size=None,
+        sampler=sampler,
+        num_workers=settings.workers,
+        persistent_workers=settings.workers > 0,
+    )
+    if settings.accelerator not in ("auto", "cpu") and not getattr(torch, settings.accelerator).is_available():
+        raise ValueError(f"train.accelerator={settings.accelerator}, but this machine has no such device.")
+    if checkpoint.is_file() and not zipfile.is_zipfile(checkpoint):
+        raise ValueError(f"{checkpoint} is damaged, so the run cannot resume. Pass --overwrite to start again.")
+    trainer = lightning.Trainer(
+        accelerator=settings.accelerator,
+        devices=devices,
+        num_nodes=world_size // devices,
+        strategy="ddp" if world_size > 1 else "auto",
+        precision=settings.precision,  # type: ignore[arg-type]
+        max_epochs=settings.epochs,
+        gradient_clip_val=5.0,
+        use_distributed_sampler=False,
+        logger=False,
+        enable_checkpointing=False,
+        enable_model_summary=False,
+        enable_progress_bar=progress,
+        callbacks=[TQDMProgressBar(refresh_rate=10)] if progress else [],
+    )
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*(does not have many workers|LeafSpec).*")
+        task = _Task(recognizer, config, sampler, validation, checkpoint)
+        trainer.fit(task, loader, ckpt_path=checkpoint if checkpoint.is_file() else None, weights_only=True)
+    recognizer.to(trainer.strategy.root_device)
+    if world_size > 1:
+        # Each process has batch statistics of its own; all must test the model that the first one saves.
+        for buffer in recognizer.acoustic.buffers():
+            torch.distributed.broadcast(buffer, 0)
+
+
+def fit_hmms(recognizer: Recognizer, config: Config, batches: Batches, progress: bool) -> None:
+    model, frontend = recognizer.acoustic, recognizer.frontend
+    assert isinstance(model, WordHMMs)
+    if processes.world_size() > 1:
+        raise ValueError("model.type=hmm trains in one process. Start it without torchrun.")
+    if next(frontend.parameters(), None) is not None:
+        processes.say("HMMs give no gradient, so the front-end's learnable values stay where they start.")
+
+    def example(batch: Batch) -> Example:
+        def power() -> Tensor:
+            operands = operands_of(frontend, batch.waveforms, batch.lengths)._replace(matrix=None, exponents=None)
+            return fused(operands, plan_of(frontend).settings._replace(compression=NONE, preemphasis=0.0, power=2.0)).sum(1)
+
+        words = torch.tensor([recognizer.vocabulary.encode(text)[0] for text in batch.texts])
+        return *recognizer.features(batch.waveforms, batch.lengths), words, power
+
+    def examples(epoch: int) -> Iterator[Example]:
+        return map(example, batches.in_order(epoch, most_seconds=512))
+
+    train_hmms(model, examples, config.train.epochs, progress)

@@ -1,0 +1,66 @@
+"""Builds a config's front-end, with whatever it must first learn from the training data."""
+
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+from torch import Tensor
+
+from ..._checks import known_keys
+from ...analysis import design_entropic_filterbank
+from ...core.base import BaseFrontEnd
+from ...core.loading import from_config
+from ..data.batches import Batches
+from ..data.vocabulary import Vocabulary
+
+_DESIGN_OPTIONS = ("levels", "n_levels", "n_smoothing")
+_SHARED_OPTIONS = ("win_length", "n_fft", "preemphasis", "f_min", "f_max")
+
+
+def _design_options(edges: Any) -> dict[str, Any] | None:
+    """The options of ``edges: entropic`` or ``edges: {entropic: {levels: db}}``; None for other edges."""
+    if edges == "entropic":
+        return {}
+    if not isinstance(edges, Mapping):
+        return None
+    known_keys("edges", edges, ["entropic"])
+    known_keys("edges.entropic", edges.get("entropic") or {}, _DESIGN_OPTIONS)
+    return dict(edges.get("entropic") or {})
+
+
+def _with_edges(recipe: Any, design: Callable[[dict[str, Any], dict[str, Any]], Any]) -> Any:
+    if not isinstance(recipe, Mapping):
+        return recipe
+    if isinstance(recipe.get("parts"), list):
+        return {**recipe, "parts": [_with_edges(part, design) for part in recipe["parts"]]}
+    options = _design_options(recipe.get("edges"))
+    return recipe if options is None else {**recipe, "edges": design({**recipe, "edges": None}, options)}
+
+
+def draft_frontend(recipe: Any) -> BaseFrontEnd:
+    """With the usual edges for any still to be designed: enough to check the recipe, and to know its sample rate."""
+    return from_config({"frontend": _with_edges(recipe, lambda plain, options: None)})
+
+
+class _Waveforms:
+    """Can be read once for each fitted stage, unlike a generator."""
+
+    def __init__(self, batches: Batches) -> None:
+        self._batches = batches
+
+    def __iter__(self) -> Iterator[tuple[Tensor, Tensor]]:
+        return ((batch.waveforms, batch.lengths) for batch in self._batches.in_order())
+
+
+def prepare_frontend(recipe: Any, batches: Batches, vocabulary: Vocabulary) -> BaseFrontEnd:
+    """Designs entropic edges, with each word as a class where there are labels, and fits stored statistics."""
+
+    def design(plain: dict[str, Any], options: dict[str, Any]) -> list[float]:
+        draft = from_config({"frontend": plain})
+        shared = {name: plain[name] for name in _SHARED_OPTIONS if plain.get(name) is not None}
+        examples = (batch if vocabulary.kind == "labels" else (batch.waveforms, batch.lengths) for batch in Batches(batches.clips).in_order())
+        n_filters = draft.filterbank.n_bands
+        return design_entropic_filterbank(
+            examples, n_filters, sample_rate=draft.sample_rate, **shared, **options
+        ).tolist()
+
+    return from_config({"frontend": _with_edges(recipe, design)}).fit(_Waveforms(batches))

@@ -1,0 +1,98 @@
+"""The comparison's report: one HTML file that needs nothing else."""
+
+import base64
+import io
+from collections.abc import Mapping
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import numpy as np
+import yaml
+
+from ..._files import write_text
+from ...analysis.plots import new_figure, plain, plot_learning
+from ..config import Config
+from .run_folder import write_json
+from ..bench.statistics import noise_curves, snr_shift
+
+Results = Mapping[str, list[dict[str, Any]]]
+DEGRADED = "mean of degraded"
+
+
+def _rates(runs: list[dict[str, Any]], condition: str) -> np.ndarray:
+    return np.array([run["degraded_mean"] if condition == DEGRADED else run["error_rate"][condition] for run in runs])
+
+
+def summarise(results: Results) -> dict[str, Any]:
+    """Each front-end's mean and standard deviation over the seeds, and its shift against the first front-end."""
+    baseline = next(iter(results.values()))
+    clean, *others = baseline[0]["error_rate"]
+    names = [clean, *([] if baseline[0]["degraded_mean"] is None else [DEGRADED]), *others]
+    summary = {}
+    for label, runs in results.items():
+        shifts = {}
+        for kind, curve in noise_curves(baseline[0]["conditions"]).items():
+            ours, theirs = ([_rates(group, name).mean() for name in curve.values()] for group in (runs, baseline))
+            shifts[kind] = snr_shift(list(curve), ours, theirs)
+        summary[label] = {
+            "mean": {name: _rates(runs, name).mean() for name in names},
+            "spread": {name: _rates(runs, name).std(ddof=1) if len(runs) > 1 else None for name in names},
+            "snr_shift": shifts,
+        }
+    return summary
+
+
+def plot_snr_curves(results: Results) -> Any:
+    curves = noise_curves(next(iter(results.values()))[0]["conditions"])
+    columns = min(len(curves), 5)
+    rows = -(-len(curves) // columns)
+    figure, axes = new_figure(rows, columns, 2 + 2.4 * columns, 3.2 * rows, sharey=True)
+    for axis, (kind, curve) in zip(axes.flat, curves.items(), strict=False):
+        for place, (label, runs) in enumerate(results.items()):
+            percent = 100 * np.array([_rates(runs, name) for name in curve.values()])
+            style = {"marker": "os^D"[place // 10 % 4], "markersize": 4, "label": plain(label)}
+            (line,) = axis.plot(list(curve), percent.mean(1), **style)
+            axis.fill_between(
+                list(curve), percent.min(1), percent.max(1), color=line.get_color(), alpha=0.15, linewidth=0
+            )
+        axis.set(title=plain(kind), xlabel="SNR, dB", xticks=list(curve))
+        axis.grid(alpha=0.3)
+    for axis in axes.flat[len(curves) :]:
+        axis.remove()
+    axes[0, 0].set(ylabel="errors, %", ylim=(0, None))
+    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside right upper", frameon=False)
+    return figure
+
+
+def _embedded(figure: Any) -> str:
+    picture = io.BytesIO()
+    figure.savefig(picture, format="png", dpi=100)
+    return "data:image/png;base64," + base64.b64encode(picture.getvalue()).decode()
+
+
+def write_report(path: Path, results: Results, configs: Mapping[str, Config], corpus: str) -> None:
+    """Also writes the tables' figures to summary.json."""
+    summary, (first, *_) = summarise(results), results.values()
+    shared = {name: section for name, section in next(iter(configs.values())).as_dict().items() if name != "frontend"}
+    template = resources.files(__package__).joinpath("report.html").read_text(encoding="utf-8")
+    page = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined).from_string(template)
+    details = {
+        label: (
+            yaml.safe_dump(configs[label].frontend, sort_keys=False),
+            _embedded(plot_learning(runs[0]["before"], runs[0]["after"])),
+        )
+        for label, runs in results.items()
+    }
+    curves = _embedded(plot_snr_curves(results)) if noise_curves(first[0]["conditions"]) else None
+    settings = yaml.safe_dump(shared, sort_keys=False, default_flow_style=None)
+    means = [row["mean"] for row in summary.values()]
+    lowest = {name: min(mean[name] for mean in means) for name in means[0]}
+    write_json(path.with_name("summary.json"), summary)
+    write_text(
+        path,
+        page.render(
+            summary=summary, lowest=lowest, runs=first, corpus=corpus, curves=curves, details=details, settings=settings
+        ),
+    )
