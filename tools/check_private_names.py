@@ -71,7 +71,7 @@ def faults(root: Path) -> Iterator[str]:
                 found.append("imports by string")
             elif isinstance(node, ast.Attribute) and is_foreign(node, names[path.parent]):
                 found.append(f"reads {ast.unparse(node)}, which is private to another package")
-            yield from (f"{path}:{node.lineno}: {fault}" for fault in found)
+            yield from (f"{path}:{getattr(node, 'lineno', 0)}: {fault}" for fault in found)
 
 
 if __name__ == "__main__":

@@ -15,7 +15,7 @@ import sys, types, warnings, torch
 from torch.autograd import forward_ad
 
 queries = ["_is_any_autocast_enabled", "_len_torch_dispatch_stack", "_are_functorch_transforms_active"]
-taken = [(torch._C, name, getattr(torch._C, name)) for name in queries]
+taken = [(torch._C, name, getattr(torch._C, name)) for name in [*queries, "_is_tracing"]]
 taken.append((forward_ad, "_current_level", forward_ad._current_level))
 for owner, name, _ in taken:
     delattr(owner, name)

@@ -88,9 +88,7 @@ class BaseFrontEnd(BaseModule, internal=True):
         # Module.__getattr__ is slow enough to show on a short clip, hence the dictionaries.
         chain: Any = self._modules["stages"]
         if self._extra_channels_after is None:
-            return make_plan(
-                [chain] if isinstance(chain, Stage) and is_customized(chain) else list(chain), self._settings
-            )
+            return make_plan([chain] if is_customized(chain) else list(chain), self._settings)
         if has_hooks(chain, if_unknown=False):
             raise RuntimeError("The energy joins in among these stages, so they cannot have a hook in common.")
         stages, first = list(chain), self._extra_channels_after
@@ -99,10 +97,11 @@ class BaseFrontEnd(BaseModule, internal=True):
 
     def forward(self, waveform: Tensor, lengths: Tensor | Sequence[int] | None = None) -> Tensor:
         """`lengths` counts each item's samples in a padded batch; frames past an item's end are 0."""
-        signal = self._flat_signal(waveform)
+        signal, counts = self._flat_signal(waveform), None
         if lengths is None:
             check_layout(waveform)
-        counts = None if lengths is None else flat_lengths(lengths, waveform, 1, "samples")
+        else:
+            counts = flat_lengths(lengths, waveform, 1, "samples")
         compute = self._exportable_features if torch.compiler.is_exporting() else self._features
         with full_precision(signal):
             features = compute(signal, counts)
@@ -114,7 +113,7 @@ class BaseFrontEnd(BaseModule, internal=True):
         if plan.tail:
             frames = None if lengths is None else count_frames(lengths, plan.settings)
             features = run_stages(plan.tail, features, frames, self._n_channels, may_overwrite=True)
-        if not torch.jit.is_tracing() and features.shape[1] != self._n_channels:
+        if features.shape[1] != self._n_channels:
             raise ValueError(
                 f"The filterbank or a stage was replaced, and they now give {features.shape[1]} features, not "
                 f"{self._n_channels}. Build a new front-end."
@@ -133,23 +132,25 @@ class BaseFrontEnd(BaseModule, internal=True):
 
     def _flat_signal(self, waveform: Tensor) -> Tensor:
         signal = float_samples(waveform)
-        if signal.device != self._table_marker.device:
+        marker = self._table_marker
+        if not (signal.is_cpu and marker.is_cpu) and signal.device != marker.device:
             placement = self._get_placement()
             if placement.device != signal.device and not placement.is_meta:
                 raise RuntimeError(
                     f"waveform is on {signal.device} and the front-end on {placement.device}. Move one with .to()."
                 )
             self._bring_tables_to(signal.device)
-        if signal.ndim == 1:
+        if (ndim := signal.ndim) == 1:
             signal = signal.unsqueeze(0)
-        elif signal.ndim > 2:
+        elif ndim > 2:
             signal = signal.reshape(math.prod(signal.shape[:-1]), signal.shape[-1])
         if self.dither and self.training:
             signal = signal + self.dither / self._analysis.scale * torch.randn_like(signal, dtype=torch.float32)
         return signal
 
     def _operands(self, plan: Plan, signal: Tensor, lengths: Tensor | None) -> Operands:
-        weights, spans = self._modules["filterbank"]()  # type: ignore[misc]
+        filterbank: Any = self._modules["filterbank"]
+        weights, spans = filterbank() if has_hooks(filterbank) else filterbank.forward()
         exponents = None
         if plan.compression is not None and plan.settings.compression >= ROOT:
             exponents = plan.compression.exponents(weights.shape[0])

@@ -5,7 +5,7 @@ This is decided at each call, from the stages as they then are, so that folding 
 
 import functools
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -30,35 +30,36 @@ class Plan(NamedTuple):
     def matrix(self) -> Tensor | None:
         if len(self.linear) < 2:
             return self.linear[0].matrix if self.linear else None
-        # In float64, which neither autocast nor TF32 reaches.
-        return functools.reduce(torch.mm, [widened(stage.matrix) for stage in reversed(self.linear)])
+        factors = [stage.matrix for stage in reversed(self.linear)]
+        if all(factor.is_cpu and factor.dtype is torch.float32 for factor in factors):
+            return functools.reduce(torch.mm, factors)
+        # In float64, which TF32 does not reach.
+        return functools.reduce(torch.mm, map(widened, factors))
 
 
-def _runs_as(kind: type[Stage], stage: Stage) -> bool:
-    """Whether it computes just what `kind` does."""
+def _folds(stage: Stage, transform: object) -> bool:
+    """Whether it is sized, and does no more than this `transform` of one of our classes."""
+    own = stage.__dict__
     return (
-        isinstance(stage, kind)
-        and type(stage).transform is kind.transform
-        and stage.n_in is not None
-        and "transform" not in stage.__dict__
+        getattr(type(stage), "transform", None) is transform
+        and own["n_in"] is not None
+        and "transform" not in own
         and not is_customized(stage)
     )
 
 
-def make_plan(stages: list[Stage], settings: Settings) -> Plan:
+def make_plan(stages: list[Any], settings: Settings) -> Plan:
     """A leading log or root folds, and so do the linear stages after it. `settings` are reused if they fit."""
-    compression: Compression | None = None
-    if stages and _runs_as(Compression, stages[0]):
-        compression, *stages = stages  # type: ignore[assignment]
+    compression = stages[0] if stages and _folds(stages[0], Compression.transform) else None
     if compression is None:
         if settings.compression != NONE:
             settings = settings._replace(compression=NONE)
     elif settings.compression != compression.compression or settings.floor != compression.floor:
         settings = settings._replace(compression=compression.compression, floor=compression.floor)
-    n_linear = 0
-    while n_linear < len(stages) and _runs_as(LinearStage, stages[n_linear]):
-        n_linear += 1
-    return Plan(settings, compression, stages[:n_linear], stages[n_linear:])  # type: ignore[arg-type]
+    first = last = 0 if compression is None else 1
+    while last < len(stages) and _folds(stages[last], LinearStage.transform):
+        last += 1
+    return Plan(settings, compression, stages[first:last], stages[last:])
 
 
 def count_foldable(stages: Sequence[Stage]) -> int:

@@ -66,7 +66,9 @@ class OffsetModule(BaseModule, internal=True):
 
 def is_customized(module: BaseModule, if_unknown: bool = True) -> bool:
     """Whether calling it runs someone else's code: hooks, or a `forward` of its class or of the instance."""
-    return module._has_own_forward or "forward" in module.__dict__ or has_hooks(module, if_unknown)
+    return (
+        getattr(type(module), "_has_own_forward", True) or "forward" in module.__dict__ or has_hooks(module, if_unknown)
+    )
 
 
 def is_built_in(module: BaseModule) -> bool:

@@ -12,31 +12,33 @@ from .torch_internals import (
     is_dispatch_mode_active,
     is_forward_mode_active,
     is_function_transform_active,
+    is_tracing,
 )
 
 Result = TypeVar("Result")
+_PLAIN_TYPES = (Tensor, torch.nn.Parameter)
 
 
 def needs_plain_torch() -> bool:
     """Whether a graph for use elsewhere, or a transform that the kernels have no rule for, is under way."""
     if torch.compiler.is_compiling():
         return torch.compiler.is_exporting()
-    return is_function_transform_active() or is_forward_mode_active() or torch.jit.is_tracing()
+    return is_function_transform_active() or is_forward_mode_active() or is_tracing()
 
 
 def is_recording_graph() -> bool:
-    return torch.compiler.is_compiling() or torch.jit.is_tracing()
+    return torch.compiler.is_compiling() or is_tracing()
 
 
 def can_bypass_dispatcher(signal: Tensor, *others: Tensor | None) -> bool:
     """Whether nothing needs to see the call: torch's dispatcher costs more than a second of audio does."""
     if torch.compiler.is_compiling() or type(signal) is not Tensor or is_dispatch_mode_active():
         return False
-    if any(other is not None and type(other) not in (Tensor, torch.nn.Parameter) for other in others):
-        return False
-    if not torch.is_grad_enabled():
-        return True
-    return not signal.requires_grad and not any(other is not None and other.requires_grad for other in others)
+    records_gradients = torch.is_grad_enabled()
+    for other in others:
+        if other is not None and (type(other) not in _PLAIN_TYPES or (records_gradients and other.requires_grad)):
+            return False
+    return not (records_gradients and signal.requires_grad)
 
 
 def has_values(tensor: Tensor) -> bool:

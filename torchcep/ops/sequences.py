@@ -93,16 +93,19 @@ def _sliding_sums(values: Tensor, window: int) -> Tensor:
     frames = values.shape[-1]
     if not is_recording_graph() and frames <= window:
         return values.cumsum(-1)
-    # A graph needs two blocks at any length, or it would fix their number.
-    n_blocks = frames // window + (2 if is_recording_graph() else 1)
-    places = torch.arange(n_blocks, device=values.device)[:, None] * window + torch.arange(window, device=values.device)
-    blocks = take_frames(values, torch.minimum(places.flatten(), frame_counts(values, None) - 1)).unflatten(
-        -1, (-1, window)
-    )
-    starts, ends = blocks.cumsum(-1).flatten(-2), blocks.flip(-1).cumsum(-1).flip(-1).flatten(-2)
+    if not is_recording_graph():
+        blocks = torch.nn.functional.pad(values, (0, -frames % window)).unflatten(-1, (-1, window))
+        sums = blocks.cumsum(-1)
+        sums[..., 1:, :-1] += blocks[..., :-1, 1:].flip(-1).cumsum(-1).flip(-1)
+        return sums.flatten(-2)[..., :frames]
+    # The same by gathering, since slices would fix the length. A graph also needs two blocks at any length.
+    starts = torch.arange(frames // window + 2, device=values.device) * window
+    places = (starts[:, None] + torch.arange(window, device=values.device)).flatten()
+    blocks = take_frames(values, torch.minimum(places, frame_counts(values, None) - 1)).unflatten(-1, (-1, window))
+    heads, tails = blocks.cumsum(-1).flatten(-2), blocks.flip(-1).cumsum(-1).flip(-1).flatten(-2)
     last = frame_numbers(values)
     first = (last - window + 1).clamp_min(0)
-    return take_frames(starts, last) + torch.where(first % window == 0, 0, take_frames(ends, first))
+    return take_frames(heads, last) + torch.where(first % window == 0, 0, take_frames(tails, first))
 
 
 def widened(values: Tensor) -> Tensor:

@@ -1,5 +1,6 @@
 """The fixed quantities of the fused operation, and its tensors."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
@@ -12,6 +13,8 @@ NONE, LOG, ROOT, BOX_COX = range(4)
 
 # The operands whose gradients the kernels give, in the order in which they give them.
 KERNEL_GRADIENTS = ("waveform", "weights", "exponents", "matrix")
+
+_CPU = torch.device("cpu")
 
 Count = TypeVar("Count", int, Tensor)
 
@@ -91,14 +94,17 @@ class Operands(NamedTuple):
 
 
 def _dense(name: str, tensor: Tensor, shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
-    if tensor.shape != shape or tensor.dtype is not dtype or tensor.device != device:
+    # Asking for a tensor's device makes an object, which shows on a short clip.
+    is_there = tensor.is_cpu if device is _CPU else tensor.device == device
+    if not is_there or tensor.dtype is not dtype or tensor.shape != shape:
         raise ValueError(
             f"{name} must be {dtype} of shape {shape} on {device}, "
             f"not {tensor.dtype} of shape {tuple(tensor.shape)} on {tensor.device}."
         )
-    return tensor.contiguous()
+    return tensor if tensor.is_contiguous() else tensor.contiguous()
 
 
+@functools.lru_cache(maxsize=256)
 def check_settings(settings: Settings) -> None:
     if not (
         0 < settings.win_length <= settings.n_fft
@@ -121,7 +127,7 @@ def checked_for_kernel(operands: Operands, settings: Settings) -> Operands:
         raise ValueError("The waveform, the weights and the matrix must each have two dimensions.")
     if settings.compression >= ROOT and exponents is None:
         raise ValueError("A root needs exponents.")
-    device, bands = waveform.device, weights.shape[0]
+    device, bands = _CPU if waveform.is_cpu else waveform.device, weights.shape[0]
     return Operands(
         waveform,
         None if lengths is None else _dense("lengths", lengths, waveform.shape[:1], torch.int64, device),

@@ -36,6 +36,8 @@ def _warn_of_fallback(name: str) -> None:
 is_any_autocast_enabled = _query("_is_any_autocast_enabled")
 is_dispatch_mode_active = _query("_len_torch_dispatch_stack")
 is_function_transform_active = _query("_are_functorch_transforms_active")
+# The public one is right too, and three times as slow.
+is_tracing = getattr(getattr(torch, "_C", None), "_is_tracing", torch.jit.is_tracing)
 if not hasattr(forward_ad, "_current_level"):
     _warn_of_fallback("_current_level")
 
@@ -46,11 +48,13 @@ def is_forward_mode_active() -> bool:
 
 def has_hooks(module: nn.Module, if_unknown: bool = True) -> bool:
     """Whether calling `module` runs more than its `forward`."""
+    # Attributes of a module are slow to read, and this runs for each stage at each call.
+    own = module.__dict__
     try:
         return bool(
-            module._forward_hooks or module._forward_pre_hooks or module._backward_hooks or module._backward_pre_hooks
+            own["_forward_hooks"] or own["_forward_pre_hooks"] or own["_backward_hooks"] or own["_backward_pre_hooks"]
         )
-    except AttributeError:
+    except KeyError:
         return if_unknown
 
 

@@ -36,8 +36,7 @@ class Normalize(WindowedStage):
         if self.window is None or shifted.dtype is not torch.float64:
             # Starting from the first frame makes a constant exactly zero, where a rounded mean would leave noise.
             # Sliding sums in float64 need no such help, and must not depend on a frame that has left the window.
-            first = values.detach()[..., 0, None]
-            shifted = shifted - torch.where(first.isnan(), 0, first)
+            shifted = shifted - values.detach()[..., 0, None]
         mean = local_mean(shifted, lengths, self.window)
         centered = shifted - mean
         if not self.variance:
