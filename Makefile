@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 KERNEL := $(wildcard torchcep/ops/cpu/*.cpp torchcep/ops/cpu/*.h)
 
-.PHONY: train test lint bench
+.PHONY: train test lint bench oracles
 
 train: .venv/installed-train
 	$(BIN)/python train.py
@@ -21,6 +21,12 @@ lint: .venv/installed-lint
 bench: .venv/installed-bench
 	$(BIN)/python benchmarks/speed.py
 	$(BIN)/python benchmarks/memory.py
+
+oracles:
+	$(PYTHON) -m venv .venv/oracles
+	.venv/oracles/bin/python -m pip install --quiet --editable ".[oracles]"
+	.venv/oracles/bin/pytest -q -m oracles tests/compat/test_heavy_oracles.py
+	.venv/oracles/bin/python benchmarks/drop_in.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

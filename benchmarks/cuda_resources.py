@@ -32,6 +32,7 @@ SETUPS = [
     (torchcep.RootCepstrum(power=2.0), torch.float32, False),
     (torchcep.compat.kaldi.Fbank(snip_edges=False), torch.float16, True),
     (torchcep.compat.librosa.MelSpectrogram(), torch.float32, False),
+    (torchcep.Fbank(conventions={"preemphasis_over": "signal"}), torch.float32, False),
 ]
 
 

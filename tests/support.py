@@ -102,6 +102,22 @@ STREAMING = {
     "sliding gain": lambda: torchcep.FrontEnd(
         stages.SpectralSubtraction(noise=_NOISE), stages.NormalizeGain(window=11), stages.Root(0.3), n_mels=23
     ),
+    "stacked": lambda: moved(
+        compat.kaldi.Fbank(
+            learn_edges=True,
+            learn_gamma=True,
+            stages=[stages.Stack(4, 3), stages.FixedNormalize(-5.0, 2.0), stages.Deltas()],
+        )
+    ),
+    "conventions": lambda: torchcep.FrontEnd(
+        stages.Decibels(epsilon=1e-4),
+        stages.Stack(3, padding="zeros", order="by_channel"),
+        n_mels=20,
+        filterbank="slaney",
+        power=1.0,
+        conventions={"framing": "same", "preemphasis_over": "signal", "spectrum_epsilon": 1e-6, "input_scale": 3.0},
+    ),
+    "HiFi-GAN": lambda: compat.hifigan.LogMel(n_fft=400, win_length=400, hop_length=100, n_mels=20),
     "Kaldi": lambda: compat.kaldi.MFCC(snip_edges=False, use_energy=True, energy_floor=0.0),
 }
 WHOLE_UTTERANCE = {
@@ -115,8 +131,40 @@ WHOLE_UTTERANCE = {
     "Whisper": lambda: compat.whisper.LogMel(),
     "torchaudio": lambda: compat.torchaudio.MFCC(melkwargs={"n_mels": 40, "center": False, "hop_length": 160}),
     "librosa": lambda: compat.librosa.MFCC(sr=16000, n_fft=512, hop_length=160, n_mels=40),
+    "NeMo's stages": lambda: torchcep.FrontEnd(
+        stages.Log(epsilon=2**-24), stages.Stack(2, 2), stages.Normalize(correction=1, std_epsilon=1e-5)
+    ),
     "HTK": lambda: compat.htk.HCopy(_HTK),
 }
 FRONTENDS = {**STREAMING, **WHOLE_UTTERANCE}
+
+
+def from_extractor(name, extras=None, **settings):
+    import transformers
+
+    return compat.transformers.from_extractor(
+        getattr(transformers, f"{name}FeatureExtractor")(**settings), **(extras or {})
+    )
+
+
+# Layers with another tool's layout. Each takes LayerOptions.
+OWN_LAYOUTS = {
+    "NeMo": lambda **extras: compat.nemo.AudioToMelSpectrogramPreprocessor(**extras).eval(),
+    "SpeechBrain": lambda **extras: compat.speechbrain.MFCC(**extras),
+    "Whisper's extractor": lambda **extras: from_extractor("Whisper", extras, chunk_length=1),
+    "Parakeet": lambda **extras: from_extractor("Parakeet", extras),
+    "SeamlessM4T": lambda **extras: from_extractor("SeamlessM4T", extras),
+    "AST": lambda **extras: from_extractor("AST", extras, max_length=30, num_mel_bins=64),
+    "Speech2Text": lambda **extras: from_extractor("Speech2Text", extras),
+    "CLAP": lambda **extras: from_extractor("Clap", extras, max_length_s=1),
+    "Gemma 3n": lambda **extras: from_extractor("Gemma3nAudio", extras),
+    "Phi-4": lambda **extras: from_extractor("Phi4Multimodal", extras),
+}
+
+
+def features_of(result):
+    """NeMo's layers return the lengths too."""
+    return result[0] if isinstance(result, tuple) else result
+
 
 every_frontend = pytest.mark.parametrize("make", FRONTENDS.values(), ids=FRONTENDS)

@@ -57,7 +57,12 @@ def _upgrade_version_1(kind: type, state: dict[str, Any]) -> None:
         n_fused = state.pop("_n_fused")
         state["_extra_channels_after"] = n_fused if state.get("_energy") else None
         state["_n_channels"], state["_output_dtype"] = state["n_features"], None
+    if "_torchaudio_tables" in state:
+        _, arguments = state["_call"]
+        state["_filled"] = arguments.get("melkwargs") or arguments.get("speckwargs") or arguments
     if issubclass(kind, Filterbank):
+        if state.get("shape") == "mel":
+            state["shape"] = "mel_triangle"
         unused = ("weights", "spans") if state["_parameters"].get("offset") is not None else ()
         tables = {f"_{name}": table for name, table in tables.items() if name not in unused}
         originals = {f"_{name}": values for name, values in originals.items()}

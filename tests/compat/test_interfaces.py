@@ -43,39 +43,12 @@ def test_kaldis_dither_is_in_the_units_of_the_scaled_samples(scale):
     close(ours.mean(0) / theirs.mean(0), torch.ones(23), 0.15)
 
 
-class Model(torch.nn.Module):
-    def __init__(self):
-        super().__init__()
-        mel = transforms.MelSpectrogram(n_mels=40, window_fn=torch.hamming_window, pad=9, norm="slaney")
-        self.layers = torch.nn.ModuleList(
-            [mel, torch.nn.Sequential(transforms.MFCC()), transforms.LFCC(n_lfcc=40), mel]
-        )
-        self.head = torch.nn.Conv1d(160, 3, 1)
-
-    def forward(self, audio):
-        return self.head(torch.cat([layer(audio) for layer in self.layers], -2))
-
-
-def test_a_swapped_model_gives_the_same_output_and_loads_its_old_checkpoint():
-    old, new = Model(), Model().eval()
-    assert compat.replace_torchaudio(new) is new
-    assert not any(type(module).__module__.startswith("torchaudio") for module in new.modules())
-    assert new.layers[0] is new.layers[3] and not new.layers[0].training
-    checkpoint = old.state_dict()
-    new.load_state_dict(checkpoint)
-    assert "layers.2.dct_mat" in checkpoint
-    close(new(AUDIO[0]), old(AUDIO[0]))
-    assert isinstance(compat.replace_torchaudio(transforms.MFCC()), compat.torchaudio.MFCC)
-
-
-def test_other_tables_than_the_arguments_give_are_refused():
-    with pytest.raises(RuntimeError, match=r"mel_scale\.fb"):
-        compat.torchaudio.MelSpectrogram().load_state_dict(transforms.MelSpectrogram(f_max=4000).state_dict())
-    model = Model()
-    model.layers[2].filter_mat *= 2
-    with pytest.raises(ValueError, match=r"layers\.2: filter_mat"):
-        compat.replace_torchaudio(model)
-    assert isinstance(model.layers[0], transforms.MelSpectrogram)
+def test_kaldi_takes_numbers_and_flags_as_funasr_passes_them(tmp_path):
+    for samples in range(281, 301):
+        options = {"frame_length": torch.tensor(samples) / 16000 * 1000, "use_energy": 0, "snip_edges": 1}
+        options["num_mel_bins"] = np.int64(20)
+        close(compat.kaldi.fbank(AUDIO, **options), torchaudio.compliance.kaldi.fbank(AUDIO, **options))
+    compat.kaldi.Fbank(**options).save(tmp_path / "a")
 
 
 def test_pad_applies_to_each_item():
@@ -131,11 +104,26 @@ def test_an_hcopy_file_with_prefixes_comments_and_a_byte_order_mark(tmp_path):
         (lambda: compat.kaldi.fbank(AUDIO.T), r"\(channels, samples\)"),
         (lambda: compat.kaldi.Fbank(channel=0), "channel"),
         (lambda: compat.kaldi.MFCC(vtln_warp=0.9, vtln_low=10), "vtln_low"),
-        (lambda: compat.htk.HCopy({**HTK, "TARGETKIND": "PLP"}), "TARGETKIND"),
+        (lambda: compat.htk.HCopy({**HTK, "TARGETKIND": "PLP_0", "LPCORDER": 12}), "TARGETKIND.*PLP is not offered"),
         (lambda: compat.htk.HCopy({**HTK, "TARGETKIND": "MFCC_E_N_D"}), "TARGETKIND"),
         (lambda: compat.htk.HCopy({**HTK, "WARPFREQ": 1.1}), "WARPFREQ"),
         (lambda: compat.htk.HCopy({**HTK, "NUMCHAN": 3}), "Did you mean 'NUMCHANS'"),
         (lambda: compat.htk.HCopy({"TARGETKIND": "MFCC"}), "TARGETRATE"),
+        (lambda: compat.nemo.FilterbankFeatures(exact_pad=True), "exact_pad"),
+        (lambda: compat.nemo.FilterbankFeatures(frame_splicing=3), "frame_splicing"),
+        (lambda: compat.nemo.FilterbankFeatures(normalize="per_featur"), "Did you mean 'per_feature'"),
+        (lambda: compat.nemo.FilterbankFeatures(log_zero_guard_value="tiny"), "log_zero_guard_value"),
+        (lambda: compat.nemo.AudioToMelSpectrogramPreprocessor(nb_augmentation_prob=0.5), "nb_augmentation_prob"),
+        (lambda: compat.nemo.AudioToMelSpectrogramPreprocessor(n_window_size=400), "n_window_size"),
+        (lambda: compat.nemo.AudioToMelSpectrogramPreprocessor(feature=80), "Did you mean 'features'"),
+        (lambda: compat.nemo.FilterbankFeatures().stream(), "cannot stream"),
+        (lambda: compat.speechbrain.Fbank(filter_shape="gaussian"), "filter_shape"),
+        (lambda: compat.speechbrain.Fbank(requires_grad=True), "learn_edges"),
+        (lambda: compat.speechbrain.Fbank()(AUDIO, torch.tensor([1.0, 0.5])), "not fractions"),
+        (lambda: compat.speechbrain.Fbank()(torch.zeros(2, 4000, 2)), r"\(samples, channels\)"),
+        (lambda: compat.hifigan.LogMel(learn_edge=True), "Did you mean 'learn_edges'"),
+        (lambda: compat.torchaudio.MelSpectrogram(learn_gamma=True), "learn_gamma"),
+        (lambda: compat.librosa.MelSpectrogram(norm=2, learn_edges=True), "norm"),
     ],
 )
 def test_what_is_not_supported_is_refused_by_name(call, name):

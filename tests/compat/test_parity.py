@@ -15,16 +15,6 @@ from torchcep import compat
 pytestmark = pytest.mark.filterwarnings("ignore:.*(empty|all zero)")
 
 
-@pytest.fixture
-def agree(record_property):
-    def check(name, ours, theirs, tolerance):
-        ours, theirs = torch.as_tensor(ours).double(), torch.as_tensor(theirs).double()
-        torch.testing.assert_close(ours, theirs, atol=tolerance, rtol=0)
-        record_property(name, float((ours - theirs).abs().max()))
-
-    return check
-
-
 def decibels(energies):
     """Down to 80 dB below the peak, the range that these tools themselves keep."""
     energies = torch.as_tensor(energies)
@@ -86,6 +76,9 @@ KALDI = [
 ONLY_TORCHAUDIO = [
     {"vtln_warp": 0.9, "subtract_mean": True},
     {"vtln_warp": 1.15, "vtln_low": 200.0, "vtln_high": 6000.0, "channel": 1},
+    # Knees that cross once warped: upwards, and so that the edges fold.
+    {"vtln_warp": 1.3, "vtln_low": 2000.0, "vtln_high": 2200.0},
+    {"vtln_warp": 0.5, "vtln_low": 2000.0, "vtln_high": 2200.0},
 ]
 
 
@@ -109,6 +102,9 @@ def test_the_options_of_fbank_alone(speech, agree, options):
     theirs = torchaudio.compliance.kaldi.fbank(32768 * speech[None].double(), **options)
     if "use_log_fbank" in options:
         ours, theirs = ours.log(), theirs.log()
+    # A float32 FFT rounds in proportion to the frame's peak, so a bin 89 dB below it is right only by chance.
+    lowest = theirs.amax(1, keepdim=True) - 8 * np.log(10)
+    ours, theirs = ours.maximum(lowest), theirs.maximum(lowest)
     agree("torchaudio kaldi.fbank, log", ours, theirs, 1e-3)
 
 
@@ -196,7 +192,7 @@ def test_whisper(speech, agree, n_mels, seconds):
 
 @pytest.mark.parametrize(
     ("config", "output"),
-    [("fbank1", "fbank_htk.1"), ("fbank2", "fbank_htk.2"), ("hcopy1", "fea_htk.1"), ("hcopy2", "fea_htk.2")],
+    [(f"fbank{n}", f"fbank_htk.{n}") for n in range(1, 5)] + [(f"hcopy{n}", f"fea_htk.{n}") for n in range(1, 7)],
 )
 def test_htks_own_outputs(data, agree, config, output):
     stored = (data / f"htk/test.wav.{output}").read_bytes()

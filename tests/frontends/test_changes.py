@@ -386,4 +386,6 @@ def test_recipes_offer_just_the_public_classes():
 
     public = {name for module in (torchcep, stages) for name in module.__all__}
     public |= {f"{tool}.{name}" for tool in compat.__all__ for name in getattr(getattr(compat, tool), "__all__", ())}
-    assert {name for name, kind in CLASSES.items() if is_ours(kind)} <= public - {"Stage", "BaseFrontEnd"}
+    assert {
+        name for name, kind in CLASSES.items() if is_ours(kind) and not name.startswith("transformers.")
+    } <= public - {"Stage", "BaseFrontEnd"}

@@ -16,7 +16,17 @@ OTHERS = [
 NAMED = ("Fbank", "MFCC", "RootCepstrum", "DSCC", "CepstralTimeMatrix", "DecorrelatedCepstrum", "PNCC", "PCEN")
 # An export takes seconds, so the usual run takes those that between them hold every kind of operation.
 USUAL = {
-    (name, 2) for name in (*NAMED[1:], "normalised MFCC", "sliding DSCC", "stored DSCC", "subtracted matrix", "Kaldi")
+    (name, 2)
+    for name in (
+        *NAMED[1:],
+        "normalised MFCC",
+        "sliding DSCC",
+        "stored DSCC",
+        "subtracted matrix",
+        "Kaldi",
+        "conventions",
+        "NeMo's stages",
+    )
 }
 USUAL |= {(name, 1) for name in ("Fbank", "MFCC", "DSCC", "Whisper")}
 both_ways = pytest.mark.parametrize(

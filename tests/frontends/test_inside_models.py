@@ -12,7 +12,17 @@ from torch import nn
 from torch.optim.swa_utils import AveragedModel, get_ema_avg_fn, get_ema_multi_avg_fn
 
 import torchcep
-from tests.support import FRONTENDS, babble, blank, close, default_dtype, every_frontend, python
+from tests.support import (
+    FRONTENDS,
+    OWN_LAYOUTS,
+    babble,
+    blank,
+    close,
+    default_dtype,
+    every_frontend,
+    features_of,
+    python,
+)
 from torchcep import compat, stages
 from torchcep.core.recipes import describe
 
@@ -28,12 +38,12 @@ class Model(nn.Module):
         self.frontends, self.head = nn.ModuleDict(frontends), nn.Linear(2, 2)
 
     def forward(self, audio=AUDIO):
-        return {name: frontend(audio, LENGTHS) for name, frontend in self.frontends.items()}
+        return {name: features_of(frontend(audio, LENGTHS)) for name, frontend in self.frontends.items()}
 
 
 @pytest.fixture(scope="module")
 def trained():
-    return Model({name: make() for name, make in FRONTENDS.items()}).eval()
+    return Model({name: make() for name, make in {**FRONTENDS, **OWN_LAYOUTS}.items()}).eval()
 
 
 @pytest.fixture
@@ -42,7 +52,7 @@ def model(trained):
 
 
 def rebuilt(model):
-    return Model({name: blank(frontend) for name, frontend in model.frontends.items()})
+    return Model({name: blank(frontend) for name, frontend in model.frontends.items()}).eval()
 
 
 def assert_same(found, expected, tolerance=0):

@@ -19,6 +19,7 @@ ARGUMENTS = {
     "MatrixDCT": [2, 3, 2],
     "Project": [np.ones((2, 6))],
     "Select": [0, 4],
+    "Stack": [3],
 }
 STAGES = {
     name: lambda name=name: getattr(stages, name)(*ARGUMENTS.get(name, ()))
@@ -50,7 +51,7 @@ def test_every_stage_passes_nan_on_within_its_item(make, backend, needs_gradient
 @every_frontend
 def test_one_nan_sample_shows_in_every_feature(make):
     audio = babble(2, 3000)
-    audio[0, 1100] = torch.nan
+    audio[0, 1150] = torch.nan
     features = make()(audio)
     assert features[0].isnan().any(1).all() and features[1].isfinite().all()
 

@@ -131,7 +131,10 @@ def test_autograd_in_its_other_forms(make):
 
     (gradient,) = torch.autograd.grad(loss(audio), audio)
     close(torch.autograd.grad(checkpoint(loss, audio, use_reentrant=False), audio)[0], gradient)
-    close(torch.func.grad(loss)(audio), gradient, 2e-3)
+    # torch.func runs the reference. The stand-in for ranks is steep enough to show the kernel's other rounding.
+    with torchcep.use_backend("reference"):
+        (by_reference,) = torch.autograd.grad(loss(audio), audio)
+    close(torch.func.grad(loss)(audio), by_reference, 2e-4)
     close(torch.func.vmap(frontend)(audio), expected, 2e-4)
     (differentiable,) = torch.autograd.grad(loss(audio), audio, create_graph=True)
     close(differentiable, gradient, 2e-3)

@@ -40,14 +40,14 @@ def test_frames_come_at_the_stated_latency(make):
     stream, audio = frontend.stream(), babble(20_000)
     assert stream.push(audio[: stream.latency - 1]).shape[-1] == 0
     assert stream.push(audio[:1]).shape[-1] == 1
-    assert stream.push(audio[: frontend.hop_length - 1]).shape[-1] == 0
+    assert stream.push(audio[: frontend.output_hop_length - 1]).shape[-1] == 0
     assert stream.push(audio[:1]).shape[-1] == 1
 
 
 @every_stream
 def test_memory_is_constant(make):
     frontend = make()
-    stream, chunk, sizes = frontend.stream(), babble(101 * frontend.hop_length), []
+    stream, chunk, sizes = frontend.stream(), babble(101 * frontend.output_hop_length), []
     for _ in range(10):
         stream.push(chunk)
         sizes.append(len(pickle.dumps(stream)))

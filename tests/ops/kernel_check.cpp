@@ -6,6 +6,7 @@
 #include <random>
 
 #include "job.h"
+#include "layout.h"
 #include "temporal.h"
 
 using namespace torchcep;
@@ -33,7 +34,7 @@ double sample_at(const Job& job, const double* samples, int64_t position, int64_
     const int repeat = job.padding == kSymmetric;
     position = position < 0 ? -position - repeat : 2 * length - 2 + repeat - position;
   }
-  return samples[position];
+  return samples[position] - (job.signal_preemphasis && position ? job.preemphasis * samples[position - 1] : 0);
 }
 
 Doubles plain_spectrum(const Job& job, const double* samples, int64_t start, int64_t length) {
@@ -44,9 +45,10 @@ Doubles plain_spectrum(const Job& job, const double* samples, int64_t start, int
   for (int64_t k = 0; k < job.bins(); ++k) {
     std::complex<double> sum, turn = 1, step = std::polar(1.0, -2 * M_PI * k / job.n_fft);
     for (int64_t n = 0; n < job.win_length; ++n, turn *= step) {
-      sum += turn * (job.window[n] * (frame[n] - mean - job.preemphasis * (frame[n ? n - 1 : 0] - mean)));
+      const double previous = job.signal_preemphasis ? 0 : frame[n ? n - 1 : 0] - mean;
+      sum += turn * (job.window[n] * (frame[n] - mean - job.preemphasis * previous));
     }
-    spectrum[k] = std::pow(std::abs(sum), job.power);
+    spectrum[k] = std::pow(std::norm(sum) + job.spectrum_epsilon, job.power / 2);
   }
   return spectrum;
 }
@@ -64,11 +66,12 @@ Doubles plain_features(const Job& job, const std::vector<Doubles>& in) {
           if (k >= job.spans[2 * band] && k < job.spans[2 * band + 1])
             value += in[kWeights][band * job.bins() + k] * spectrum[k];
         }
-        const double log = std::log(std::max<double>(value, job.floor));
+        const double log = std::log(std::max<double>(value + job.energy_epsilon, job.floor));
         const double compressed[] = {value, log, std::exp(gamma * log), std::expm1(gamma * log) / gamma};
         for (int64_t row = 0; row < job.n_features; ++row) {
           const double factor = job.matrix ? in[kMatrix][row * job.n_bands + band] : row == band;
-          out[(item * job.n_features + row) * job.frames + t] += factor * compressed[job.compression];
+          out[(item * job.n_features + row) * job.frames + t] +=
+              factor * compressed[job.compression] * (job.compression == kNone ? 1 : job.scale);
         }
       }
     }
@@ -83,6 +86,8 @@ double check_fused(const Kernel& kernel, int64_t n_fft, int64_t most_frames) {
   job.left_padding = between(-2, job.win_length), job.count_offset = between(-job.win_length, job.hop_length);
   job.padding = between(0, 2), job.remove_dc = between(0, 1), job.compression = between(0, 3);
   job.preemphasis = 0.5f, job.power = 1 + between(0, 2) / 2.f, job.floor = 0.1f;
+  job.signal_preemphasis = !job.remove_dc && between(0, 1), job.scale = between(1, 2);
+  job.spectrum_epsilon = between(0, 1) / 4.f, job.energy_epsilon = between(0, 1) / 16.f;
   job.batch = 3,
   job.samples = job.row_stride = between(most_frames / 2, most_frames) * job.hop_length + between(1, n_fft);
   job.frames = std::max<int64_t>((job.samples + job.count_offset) / job.hop_length, 0), job.n_bands = between(1, 15);
@@ -159,6 +164,47 @@ double check_temporal() {
   return error;
 }
 
+// The number of values that normalising, arranging or stacking gets wrong.
+int check_layout() {
+  const int64_t batch = 3, channels = between(1, 9), frames = between(1, 300), wanted = between(0, 320);
+  const Floats values = uniform(batch * channels * frames, -3, 3);
+  const std::vector<int64_t> lengths{between(-2, 1), between(0, frames), frames + 9};
+  const Sequences in{values.data(), lengths.data(), batch, channels, frames};
+  const int64_t width = between(1, 7), stride = between(1, 4), outputs = (frames + stride - 1) / stride;
+  const Stacking stacking{width, stride, between(0, width - 1), int(between(0, 1)), int(between(0, 1))};
+  const bool time_major = between(0, 1);
+  Floats normalized(values.size(), NAN), arranged(in.rows() * wanted, NAN), stacked(in.rows() * width * outputs, NAN);
+  normalize(in, {true, 1, 0.5, 0.25, 0}, normalized.data(), 2);
+  arrange(in, wanted, 7, time_major, arranged.data(), 2);
+  stack_frames(in, stacking, stacked.data(), 2);
+  int wrong = 0;
+  for (int64_t row = 0; row < in.rows(); ++row) {
+    const int64_t item = row / channels, channel = row % channels, length = in.length_of(item);
+    const float* x = &values[row * frames];
+    double mean = 0, squares = 0;
+    for (int64_t t = 0; t < length; ++t) mean += x[t] / double(length);
+    for (int64_t t = 0; t < length; ++t) squares += (x[t] - mean) * (x[t] - mean);
+    const double spread = std::sqrt(squares / std::max<int64_t>(length - 1, 1) + 0.5) + 0.25;
+    for (int64_t t = 0; t < frames; ++t) {
+      wrong += !(std::abs(normalized[row * frames + t] - (t < length ? (x[t] - mean) / spread : 0)) < 1e-5);
+    }
+    for (int64_t t = 0; t < wanted; ++t) {
+      wrong +=
+          arranged[time_major ? (item * wanted + t) * channels + channel : row * wanted + t] != (t < length ? x[t] : 7);
+    }
+    for (int64_t place = 0; place < width; ++place) {
+      const int64_t to =
+          item * channels * width + (stacking.by_channel ? channel * width + place : place * channels + channel);
+      for (int64_t t = 0; t < outputs; ++t) {
+        const int64_t from = t * stride + place - stacking.before;
+        const bool is_zero = t * stride >= length || (stacking.zeros && (from < 0 || from >= length));
+        wrong += stacked[to * outputs + t] != (is_zero ? 0 : x[std::clamp<int64_t>(from, 0, length - 1)]);
+      }
+    }
+  }
+  return wrong;
+}
+
 }  // namespace
 
 int main() {
@@ -174,6 +220,7 @@ int main() {
     worst = std::max(worst, error);
   }
   for (int repeat = 0; repeat < 50; ++repeat) worst += check_temporal() < 1e-4 ? 0 : 1;
+  for (int repeat = 0; repeat < 50; ++repeat) worst += check_layout();
   std::puts(worst < 2e-4 ? "agrees" : "differs");
   return !(worst < 2e-4);
 }

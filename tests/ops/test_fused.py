@@ -69,15 +69,20 @@ def cases(draw, largest):
     left_padding, count_offset = draw(
         st.sampled_from([(0, hop - win), (win // 2, hop), (win // 2 - hop // 2, hop // 2), (-3, hop - n_fft)])
     )
+    over_signal = draw(st.booleans())
     setup = Settings(
         *(win, hop, n_fft, left_padding, count_offset),
         padding=draw(st.sampled_from([ZEROS, REFLECT, SYMMETRIC])),
-        remove_dc=draw(st.booleans()),
+        remove_dc=draw(st.booleans()) and not over_signal,
         compression=draw(st.sampled_from([NONE, LOG, ROOT, BOX_COX])),
         preemphasis=draw(st.sampled_from([0.0, 0.97])),
         power=draw(st.sampled_from([2.0, 1.0, 1.5])),
         # High enough to be reached, and to keep float32's rounding of a near-empty band out of the logs.
         floor=0.5,
+        signal_preemphasis=over_signal,
+        spectrum_epsilon=draw(st.sampled_from([0.0, 0.3])),
+        energy_epsilon=draw(st.sampled_from([0.0, 0.4])),
+        scale=draw(st.sampled_from([1.0, 4.3])),
     )
     samples = draw(st.integers(0, win + 20 * hop))
     lengths = draw(
@@ -133,6 +138,22 @@ def test_work_cut_into_runs_and_pieces(kernel, monkeypatch):
     samples = 150 if kernel == "triton" else 9000
     assert_matches_reference(kernel, operands_for(BASE, 2, samples, [samples, samples // 2 + 3], bands=2), BASE)
     assert_matches_reference(kernel, operands_for(BASE, 5, 24, [24, 9, 0, 17, 24], bands=2), BASE)
+
+
+@every_kernel
+@pytest.mark.parametrize("padding", [ZEROS, REFLECT])
+def test_the_signals_preemphasis_with_both_epsilons_and_a_scale(kernel, padding):
+    setup = BASE._replace(
+        padding=padding,
+        remove_dc=False,
+        signal_preemphasis=True,
+        power=1.0,
+        spectrum_epsilon=2.0,
+        energy_epsilon=9.0,
+        scale=3.0,
+    )
+    samples = 60 if kernel == "triton" else 4000
+    assert_matches_reference(kernel, operands_for(setup, 3, samples, [samples, 31, 2], bands=2), setup)
 
 
 @every_kernel

@@ -46,7 +46,7 @@ def plot_features(frontends: Mapping[str, BaseFrontEnd], clips: Mapping[str, Map
             raise ValueError(f"The audio is too short to plot: it gives {features[0].shape[1]} frames of {name}.")
         spread, center = torch.std_mean(features[0], 1, keepdim=True)
         for axis, values in zip(row, features, strict=True):
-            extent = (0, values.shape[1] * frontend.hop_length / frontend.sample_rate, 0, len(values))
+            extent = (0, values.shape[1] * frontend.output_hop_length / frontend.sample_rate, 0, len(values))
             scaled = (values - center) / spread.clamp_min(1e-4)
             axis.imshow(scaled, origin="lower", aspect="auto", extent=extent, vmin=-2.5, vmax=2.5, cmap="magma")
         row[0].set_ylabel(plain(name), fontsize=9)

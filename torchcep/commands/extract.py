@@ -89,7 +89,7 @@ def _writer(arguments: Namespace, frontend: BaseFrontEnd) -> Iterator[Writer]:
     if arguments.format == "npy":
         yield lambda name, pieces: features.write_npy(out / f"{name}.npy", pieces, width)
     elif arguments.format == "htk":
-        header = frontend.hop_length / frontend.sample_rate, getattr(frontend, "parameter_kind", None)
+        header = frontend.output_hop_length / frontend.sample_rate, getattr(frontend, "parameter_kind", None)
         yield lambda name, pieces: features.write_htk(out / f"{name}.htk", pieces, width, *header)
     else:
         archive = out / "feats.ark" if out.is_dir() else out

@@ -7,6 +7,7 @@ from .._checks import suggestion
 from .._tensor_files import is_safetensors
 from .._yaml import shipped_configs
 from ..core.base import BaseFrontEnd
+from ..core.inspection import require_standard_layout
 from ..core.loading import from_config, load
 from ..stages.fitted import FittedStage
 
@@ -33,7 +34,7 @@ def _open(name: str) -> BaseFrontEnd:
 
 
 def open_frontend(name: str) -> BaseFrontEnd:
-    frontend = _open(name).eval().requires_grad_(False)
+    frontend = require_standard_layout(_open(name), "This command").eval().requires_grad_(False)
     if any(isinstance(stage, FittedStage) and not stage.is_fitted for stage in frontend.modules()):
         raise ValueError(
             f"{name} needs stored statistics. Train with it, or call .fit() and .save(), then pass that file."

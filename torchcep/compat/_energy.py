@@ -7,7 +7,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..core.base import BaseFrontEnd
 from ..core.folding import Plan
 from ..core.options import Analysis
 from ..ops.dispatch import fused
@@ -15,9 +14,10 @@ from ..ops.settings import LOG, Operands, Settings, count_frames
 from ..stages import Stage
 from ..stages.base import run_stages
 from ..stages.filterbanks import Filterbank
+from ._layer import CompatLayer, Extras
 
 
-class EnergyFrontEnd(BaseFrontEnd, internal=True):
+class EnergyFrontEnd(CompatLayer, internal=True):
     """Can add each frame's log energy to the fused features, before the remaining stages.
 
     By Parseval's theorem the energy is one more filter. The raw energy is taken before pre-emphasis and the window,
@@ -31,16 +31,14 @@ class EnergyFrontEnd(BaseFrontEnd, internal=True):
         analysis: Analysis,
         filterbank: Filterbank,
         stages: Sequence[Stage],
+        extras: Extras,
         *,
         energy: str | None,
         raw: bool,
         floor: float,
-        output_dtype: torch.dtype | str | None,
     ) -> None:
         """`energy` is its place, "first" or "last", or None."""
-        super().__init__(
-            analysis, filterbank, stages, extra_channels=int(energy is not None), output_dtype=output_dtype
-        )
+        super().__init__(analysis, filterbank, stages, extras, extra_channels=int(energy is not None))
         self._energy, self._raw_energy, self._energy_floor = energy, raw, floor
         if energy is not None:
             bins = np.arange(analysis.settings.n_bins)
@@ -65,7 +63,9 @@ class EnergyFrontEnd(BaseFrontEnd, internal=True):
             frames = None if lengths is None else count_frames(lengths, settings)
             features = run_stages(stages, features, frames, stages[-1].n_out)
         window, preemphasis = (self.energy_window, 0.0) if self._raw_energy else (self.window, settings.preemphasis)
-        settings = settings._replace(compression=LOG, preemphasis=preemphasis, power=2.0, floor=self._energy_floor)
+        settings = settings._replace(
+            compression=LOG, preemphasis=preemphasis, power=2.0, floor=self._energy_floor, energy_epsilon=0.0, scale=1.0
+        )
         weights, spans = self.energy_filter()
         energy = fused(Operands(signal, lengths, window, weights, spans, None, None).in_one_precision(), settings)
         return torch.cat([energy, features] if self._energy == "first" else [features, energy], 1)

@@ -4,22 +4,22 @@ import math
 import re
 from collections.abc import Mapping
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from .._checks import choice, known_keys, number, whole_number
 from .._files import StrPath, read_lines
-from ..core.options import WINDOWS, Analysis, checked_rate, frame_settings, next_power_of_two
+from ..core.options import Analysis, checked_rate, next_power_of_two
 from ..ops.sequences import mask_padding
-from ..stages import Append, Branches, Lifter, Log, Normalize, Project, Select, Stage
+from ..stages import Append, Branches, Lifter, Normalize, Project, Select, Stage
+from ..stages.band_shapes import mel_edges
 from ..stages.cepstrum import check_terms, dct_matrix
-from ..stages.filterbanks import check_size, mel_edges, mel_triangles
+from ..stages.filterbanks import Filterbank, check_size
 from ..stages.temporal import TemporalFilter, regression_taps
 from ._energy import EnergyFrontEnd
-from ._shared import lenient_filterbank, unsupported
+from ._layer import Extras, LayerOptions, analysis_with, fft_bins, unsupported
 
 __all__ = ["HCopy", "from_config"]
 
@@ -35,6 +35,9 @@ _DEFAULTS: dict[str, Any] = {
     "NUMCHANS": 20,
     "LOFREQ": -1.0,
     "HIFREQ": -1.0,
+    "WARPFREQ": 1.0,
+    "WARPLCUTOFF": 0.0,
+    "WARPUCUTOFF": 0.0,
     "NUMCEPS": 12,
     "CEPLIFTER": 22,
     "RAWENERGY": True,
@@ -47,13 +50,13 @@ _DEFAULTS: dict[str, Any] = {
 }
 # Accepted only at the value that switches them off.
 _SWITCHED_OFF = {
-    "SOURCEKIND": "WAVEFORM", "WARPFREQ": 1.0, "ADDDITHER": 0.0, "SIMPLEDIFFS": False, "DOUBLEFFT": False,
+    "SOURCEKIND": "WAVEFORM", "ADDDITHER": 0.0, "SIMPLEDIFFS": False, "DOUBLEFFT": False,
     "V1COMPAT": False, "USESILDET": False, "CEPSCALE": 1.0,
 }  # fmt: skip
-# These say how files are stored, or are idle while WARPFREQ is 1, so they change no feature.
+# These say how files are stored, so they change no feature.
 _IDLE = (
     "SOURCEFORMAT", "TARGETFORMAT", "BYTEORDER", "NATURALREADORDER", "NATURALWRITEORDER", "SAVEWITHCRC",
-    "SAVECOMPRESSED", "TRACE", "WARPLCUTOFF", "WARPUCUTOFF",
+    "SAVECOMPRESSED", "TRACE",
 )  # fmt: skip
 _BASE_KINDS = {"MFCC": 6, "FBANK": 7, "MELSPEC": 8}
 _QUALIFIERS = {"E": 0o100, "D": 0o400, "A": 0o1000, "Z": 0o4000, "0": 0o20000, "T": 0o100000}
@@ -77,6 +80,9 @@ def _settings(config: Mapping[str, Any]) -> SimpleNamespace:
     if not isinstance(config, Mapping):
         raise TypeError(f"config must be a dict of HCopy's settings, not {config!r}. For a file, use htk.from_config.")
     given = {str(name).upper(): value for name, value in config.items()}
+    if "TARGETKIND" in given:
+        # First, because another kind brings settings of its own, and they are not the cause.
+        _kind(_parsed("TARGETKIND", given["TARGETKIND"], ""))
     known_keys("torchcep's HCopy", given, [*_DEFAULTS, *_SWITCHED_OFF, *_IDLE])
     for name, off in _SWITCHED_OFF.items():
         if name in given and _parsed(name, given[name], off) != off:
@@ -97,21 +103,40 @@ def _kind(target: str) -> tuple[str, set[str]]:
         or ("0" in qualifiers and base != "MFCC")
     ):
         raise unsupported(
-            "TARGETKIND", target, "Use MFCC, FBANK or MELSPEC, with _E, _Z, _D, _D_A, _D_A_T, and _0 for MFCC."
+            "TARGETKIND",
+            target,
+            f"{base} is not offered. " * (base not in _BASE_KINDS)
+            + "Use MFCC, FBANK or MELSPEC, with _E, _Z, _D, _D_A, _D_A_T, and _0 for MFCC.",
         )
     return base, qualifiers
 
 
-def _filters(config: SimpleNamespace, sample_rate: int, n_fft: int) -> np.ndarray:
+def _warped(edges: np.ndarray, config: SimpleNamespace) -> np.ndarray:
+    """Frequencies between two knees are divided by WARPFREQ; straight lines join the knees to the ends."""
+    warp = number("WARPFREQ", config.WARPFREQ, 0.5, 2)
+    knees = np.array([config.WARPLCUTOFF, config.WARPUCUTOFF]) * 2 / (1 + 1 / warp)
+    before, after = ([edges[0], *inner, edges[-1]] for inner in (knees, knees / warp))
+    if (np.diff([before, after]) <= 0).any():
+        raise ValueError(
+            f"WARPFREQ={warp:g} needs WARPLCUTOFF and WARPUCUTOFF that lie, in order and once warped, strictly within "
+            f"{edges[0]:g} to {edges[-1]:g} Hz."
+        )
+    return np.interp(edges, before, after)
+
+
+def _filters(config: SimpleNamespace, analysis: Analysis, extras: Extras) -> Filterbank:
+    sample_rate, n_fft, bins = analysis.sample_rate, analysis.settings.n_fft, fft_bins(analysis)
     low, high = max(config.LOFREQ, 0), sample_rate / 2 if config.HIFREQ < 0 else config.HIFREQ
     if low >= high:
         raise ValueError(f"LOFREQ, {low:g}, must be below HIFREQ, {high:g}.")
-    bins = np.arange(n_fft // 2 + 1)
     check_size(whole_number("NUMCHANS", config.NUMCHANS), len(bins))
-    weights = mel_triangles(mel_edges(config.NUMCHANS, low, high), bins * sample_rate / n_fft)
+    edges = mel_edges(config.NUMCHANS, low, high)
     # HTK leaves out the bins nearest to both limits.
     first, last = int(low * n_fft / sample_rate + 1.5), min(int(high * n_fft / sample_rate + 0.5), n_fft // 2)
-    return weights * ((bins >= first) & (bins < last))
+    used = (np.arange(len(bins)) >= first) & (np.arange(len(bins)) < last)
+    return extras.bank_on(
+        "mel_triangle", edges if config.WARPFREQ == 1 else _warped(edges, config), bins, used_bins=used
+    )
 
 
 def _cepstral_matrix(config: SimpleNamespace, with_c0: bool) -> np.ndarray:
@@ -159,57 +184,61 @@ class HCopy(EnergyFrontEnd):
     Args:
         config: HCopy's settings by name. TARGETKIND and TARGETRATE are required.
         sample_rate: In Hz. It stands in where the config has no SOURCERATE.
-        output_dtype: The features' type, whatever the input's.
+        **options: Those of `LayerOptions`.
 
     Example:
         >>> HCopy({"TARGETKIND": "MFCC_0_D_A", "TARGETRATE": 100000}).n_features
         39
     """
 
-    def __init__(
-        self, config: Mapping[str, Any], sample_rate: int = 16000, *, output_dtype: torch.dtype | str | None = None
-    ) -> None:
-        settings = _settings(config)
+    def __init__(self, config: Mapping[str, Any], sample_rate: int = 16000, **options: Unpack[LayerOptions]) -> None:
+        settings, extras = _settings(config), Extras.of(self, options)
         base, qualifiers = _kind(settings.TARGETKIND)
         rate = checked_rate(round(1e7 / settings.SOURCERATE) if settings.SOURCERATE > 0 else sample_rate)
         length, hop = (int(time * rate / 1e7) for time in (settings.WINDOWSIZE, settings.TARGETRATE))
-        framing = frame_settings(length, hop, next_power_of_two(length), 2.0 if settings.USEPOWER else 1.0)
-        framing = framing._replace(
-            remove_dc=settings.ZMEANSOURCE, preemphasis=number("PREEMCOEF", settings.PREEMCOEF, 0, 1)
+        analysis = analysis_with(
+            sample_rate=rate,
+            win_length=length,
+            hop_length=hop,
+            n_fft=next_power_of_two(length),
+            window="hamming" if settings.USEHAMMING else "rectangular",
+            preemphasis=number("PREEMCOEF", settings.PREEMCOEF, 0, 1),
+            remove_dc=settings.ZMEANSOURCE,
+            power=2.0 if settings.USEPOWER else 1.0,
+            conventions={"input_scale": 32768},
         )
-        filters = _filters(settings, rate, framing.n_fft)
-        stages: list[Stage] = [] if base == "MELSPEC" else [Log(floor=1.0)]
-        n_static = len(filters)
+        filters = _filters(settings, analysis, extras)
+        stages: list[Stage] = [] if base == "MELSPEC" else [extras.log(1.0)]
+        n_static = filters.n_bands
         if base == "MFCC":
             stages.append(Project(matrix := _cepstral_matrix(settings, "0" in qualifiers)))
             n_static = len(matrix)
         super().__init__(
-            Analysis(rate, framing, WINDOWS["hamming" if settings.USEHAMMING else "rectangular"](length), scale=32768),
-            lenient_filterbank(filters),
+            analysis,
+            filters,
             [*stages, *_normalizing_stages(settings, qualifiers, n_static), *_delta_stages(settings, qualifiers)],
+            extras,
             energy="last" if "E" in qualifiers else None,
             raw=settings.RAWENERGY,
             floor=1e-10,
-            output_dtype=output_dtype,
         )
-        self.parameter_kind = _BASE_KINDS[base] + sum(_QUALIFIERS[letter] for letter in qualifiers)
+        kind = _BASE_KINDS[base] + sum(_QUALIFIERS[letter] for letter in qualifiers)
+        # Further stages make features of no kind that HTK knows.
+        self.parameter_kind = None if extras.stages else kind
 
 
 def from_config(
-    path_or_dict: StrPath | Mapping[str, Any],
-    sample_rate: int = 16000,
-    *,
-    output_dtype: torch.dtype | str | None = None,
+    path_or_dict: StrPath | Mapping[str, Any], sample_rate: int = 16000, **options: Unpack[LayerOptions]
 ) -> HCopy:
     """Builds the layer from an HCopy config file, or from a dict of its settings.
 
     Args:
         path_or_dict: The file, or the dict.
         sample_rate: In Hz. It stands in where the config has no SOURCERATE.
-        output_dtype: The features' type, whatever the input's.
+        **options: Those of `LayerOptions`.
     """
     if isinstance(path_or_dict, Mapping):
-        return HCopy(dict(path_or_dict), sample_rate, output_dtype=output_dtype)
+        return HCopy(dict(path_or_dict), sample_rate, **options)
     config = {}
     for line_number, line in read_lines(path_or_dict):
         if line.lower().startswith("#include"):
@@ -218,4 +247,4 @@ def from_config(
             if not (match := _LINE.fullmatch(setting)):
                 raise ValueError(f"{path_or_dict}, line {line_number}: expected NAME = VALUE, not {line!r}.")
             config[match[1].upper()] = match[2]
-    return HCopy(config, sample_rate, output_dtype=output_dtype)
+    return HCopy(config, sample_rate, **options)

@@ -5,6 +5,7 @@ Samples are taken as they come, as there. Kaldi's own programs read 16-bit value
 """
 
 import inspect
+import math
 from collections.abc import Sequence
 from types import SimpleNamespace
 from typing import Any
@@ -13,19 +14,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._checks import choice, flag, known_keys, number, whole_number
-from ..core.options import WINDOWS, Analysis, checked_rate, frame_settings, next_power_of_two
-from ..ops.settings import SYMMETRIC
-from ..stages import Log, Normalize, Project, Stage
+from .._checks import MAX_FFT, choice, flag, known_keys, number, whole_number
+from ..core.options import Analysis, checked_rate, next_power_of_two
+from ..core.windows import window_values
+from ..stages import Normalize, Project, Stage
+from ..stages.band_shapes import mel, mel_edges
 from ..stages.cepstrum import Lifter, check_terms, dct_matrix
-from ..stages.filterbanks import check_size, mel_edges, mel_triangles
+from ..stages.filterbanks import Filterbank, check_size, warn_of_empty_filters
 from ._energy import EnergyFrontEnd
+from ._layer import KALDI_FLOOR, Extras, analysis_with, fft_bins
 from ._layer_cache import layer_for
-from ._shared import lenient_filterbank
 
 __all__ = ["MFCC", "Fbank", "fbank", "mfcc"]
 
-_EPSILON = float(np.finfo(np.float32).eps)
 _WINDOW_TYPES = {
     "hamming": "hamming",
     "hanning": "hann",
@@ -71,86 +72,138 @@ _FBANK_NAMES = [name for name in _DEFAULTS if name not in ("cepstral_lifter", "n
 _MFCC_NAMES = [name for name in _DEFAULTS if name not in ("use_log_fbank", "use_power")]
 
 
-def _options(owner: str, given: dict[str, Any], names: Sequence[str]) -> SimpleNamespace:
-    known_keys(owner, given, [name for name in names if name not in _ONLY_IN_FUNCTIONS], TypeError)
+def _plain(options: dict[str, Any]) -> dict[str, Any]:
+    """With Python's numbers for those of torch and NumPy, and flags for 0 and 1, as FunASR passes them."""
+    plain = {name: value.item() if _is_scalar(value) else value for name, value in options.items()}
+    rate = plain.get("sample_frequency", _DEFAULTS["sample_frequency"])
+    for name, value in plain.items():
+        if isinstance(_DEFAULTS.get(name), bool) and isinstance(value, int) and value in (0, 1):
+            plain[name] = bool(value)
+        elif name in ("frame_length", "frame_shift") and _is_scalar(options[name]):
+            # torchaudio rounds down to samples in the number's own precision.
+            plain[name] = (int(rate * options[name] * 0.001) + 0.5) * 1000 / rate
+    return plain
+
+
+def _is_scalar(value: Any) -> bool:
+    return isinstance(value, Tensor | np.ndarray | np.generic) and math.prod(value.shape) == 1
+
+
+def _options(layer: Any, given: dict[str, Any], names: Sequence[str]) -> tuple[SimpleNamespace, Extras]:
+    known = [name for name in names if name not in _ONLY_IN_FUNCTIONS]
+    known_keys(f"kaldi.{type(layer).__name__}", given, [*known, *Extras._fields], TypeError)
+    extras = Extras.of(layer, {name: value for name, value in given.items() if name in Extras._fields})
+    given = _plain({name: value for name, value in given.items() if name not in Extras._fields})
     for name, value in given.items():
         if isinstance(_DEFAULTS[name], bool):
             flag(name, value)
         elif isinstance(_DEFAULTS[name], float):
             number(name, value, -1e9 if name in ("high_freq", "vtln_high") else 0, 1e12)
-    return SimpleNamespace(**{**_DEFAULTS, **given})
+    return SimpleNamespace(**{**_DEFAULTS, **given}), extras
 
 
 def _window(options: SimpleNamespace, length: int) -> np.ndarray:
     if name := _WINDOW_TYPES[choice("window_type", options.window_type, _WINDOW_TYPES)]:
-        return WINDOWS[name](length)
+        return window_values(name, length)
     angles = np.linspace(0, 2 * np.pi, length)
     return options.blackman_coeff - 0.5 * np.cos(angles) + (0.5 - options.blackman_coeff) * np.cos(2 * angles)
 
 
 def _analysis(options: SimpleNamespace) -> Analysis:
-    rate = checked_rate(options.sample_frequency)
     length, hop = (int(options.sample_frequency * ms * 0.001) for ms in (options.frame_length, options.frame_shift))
-    n_fft = next_power_of_two(length) if options.round_to_power_of_two else length
-    settings = frame_settings(length, hop, n_fft, 2.0 if options.use_power else 1.0)._replace(
-        remove_dc=options.remove_dc_offset,
+    return analysis_with(
+        sample_rate=checked_rate(options.sample_frequency),
+        win_length=whole_number("frame_length, in samples", length, 2, MAX_FFT),
+        hop_length=hop,
+        n_fft=next_power_of_two(length) if options.round_to_power_of_two else length,
+        window=_window(options, length).tolist(),
         preemphasis=number("preemphasis_coefficient", options.preemphasis_coefficient, 0, 1),
-    )
-    if not options.snip_edges:
-        settings = settings._replace(left_padding=length // 2 - hop // 2, count_offset=hop // 2, padding=SYMMETRIC)
-    return Analysis(
-        rate, settings, _window(options, length), options.dither, number("scale", options.scale, above=True)
+        remove_dc=options.remove_dc_offset,
+        dither=options.dither,
+        power=2.0 if options.use_power else 1.0,
+        conventions={
+            "framing": "whole" if options.snip_edges else "kaldi",
+            "input_scale": number("scale", options.scale, above=True),
+        },
     )
 
 
-def _filters(options: SimpleNamespace, analysis: Analysis) -> np.ndarray:
-    nyquist = analysis.sample_rate / 2
+def _warped(edges: np.ndarray, warp: float, lower: float, upper: float) -> np.ndarray:
+    """Frequencies between two knees are divided by the warp; straight lines join the knees to the ends.
+
+    Where the knees cross, the lower line holds up to its knee, and the upper line from there on.
+    """
+    low, high = edges[0], edges[-1]
+    if not low < lower < upper < high:
+        raise ValueError(f"vtln_low and vtln_high must lie, in order, strictly within {low:g} to {high:g} Hz.")
+    lower, upper = lower * max(1, warp), upper * min(1, warp)
+    below = low + (lower / warp - low) / (lower - low) * (edges - low)
+    above = high + (high - upper / warp) / (high - upper) * (edges - high)
+    return np.where(edges < lower, below, np.where(edges < upper, edges / warp, above))
+
+
+def _filters(options: SimpleNamespace, analysis: Analysis, extras: Extras) -> Filterbank:
+    nyquist, bins = analysis.sample_rate / 2, fft_bins(analysis)
     low, high = options.low_freq, options.high_freq + (nyquist if options.high_freq <= 0 else 0)
     if not low < high <= nyquist:
         raise ValueError(
             f"low_freq and high_freq give {low:g} to {high:g} Hz, which is not within 0 to {nyquist:g} Hz."
         )
-    check_size(whole_number("num_mel_bins", options.num_mel_bins), analysis.settings.n_bins)
+    check_size(whole_number("num_mel_bins", options.num_mel_bins), len(bins))
     edges, warp = mel_edges(options.num_mel_bins, low, high), number("vtln_warp", options.vtln_warp, above=True)
     if warp != 1:
-        # Frequencies between two knees are divided by the warp; straight lines join the knees to the ends.
-        upper = options.vtln_high + (nyquist if options.vtln_high < 0 else 0)
-        knees = np.array([options.vtln_low * max(1, warp), upper * min(1, warp)])
-        if not (low < options.vtln_low and knees[0] < knees[1] and upper < high):
-            raise ValueError(f"vtln_low and vtln_high must lie, in order, strictly within {low:g} to {high:g} Hz.")
-        edges = np.interp(edges, [low, *knees, high], [low, *(knees / warp), high])
-    return mel_triangles(edges, np.fft.rfftfreq(analysis.settings.n_fft, 1 / analysis.sample_rate))
+        edges = _warped(edges, warp, options.vtln_low, options.vtln_high + (nyquist if options.vtln_high < 0 else 0))
+    if (np.diff(edges) > 0).all() or extras.learn_edges:
+        return extras.bank_on("mel_triangle", edges, bins)
+    return warn_of_empty_filters(Filterbank(_folded_triangles(mel(edges), mel(bins))))
+
+
+def _folded_triangles(edges: np.ndarray, bins: np.ndarray) -> np.ndarray:
+    """On edges out of order, a filter keeps whichever of its two slopes still has room."""
+    low, center, high = edges[:-2, None], edges[1:-1, None], edges[2:, None]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        rising = np.where((low < bins) & (bins <= center), (bins - low) / (center - low), 0)
+        return np.where((center < bins) & (bins < high), (high - bins) / (high - center), rising)
 
 
 class _Layer(EnergyFrontEnd):
     _fixed_settings = frozenset(_DEFAULTS)
 
-    def __init__(self, options: SimpleNamespace, stages: Sequence[Stage]) -> None:
+    def __init__(self, options: SimpleNamespace, stages: Sequence[Stage], extras: Extras) -> None:
         analysis = _analysis(options)
         super().__init__(
             analysis,
-            lenient_filterbank(_filters(options, analysis)),
+            _filters(options, analysis, extras),
             [*stages, *([Normalize(variance=False)] if options.subtract_mean else [])],
+            extras,
             energy=("last" if options.htk_compat else "first") if options.use_energy else None,
             raw=options.raw_energy,
-            floor=max(options.energy_floor, _EPSILON),
-            output_dtype=options.output_dtype,
+            floor=max(options.energy_floor, KALDI_FLOOR),
         )
+
+    def arguments(self) -> dict[str, Any]:
+        return _plain(super().arguments())
 
 
 class Fbank(_Layer):
-    """`fbank` as a layer: ``(..., samples)`` and lengths to ``(..., features, frames)``. Dither needs train()."""
+    """`fbank` as a layer: ``(..., samples)`` and lengths to ``(..., features, frames)``. Dither needs train().
+
+    It also takes `LayerOptions`.
+    """
 
     def __init__(self, **kaldi_options: Any) -> None:
-        options = _options("kaldi.Fbank", kaldi_options, _FBANK_NAMES)
-        super().__init__(options, [Log(floor=_EPSILON)] if options.use_log_fbank else [])
+        options, extras = _options(self, kaldi_options, _FBANK_NAMES)
+        super().__init__(options, [extras.log(KALDI_FLOOR)] if options.use_log_fbank else [], extras)
 
 
 class MFCC(_Layer):
-    """`mfcc` as a layer: ``(..., samples)`` and lengths to ``(..., features, frames)``. Dither needs train()."""
+    """`mfcc` as a layer: ``(..., samples)`` and lengths to ``(..., features, frames)``. Dither needs train().
+
+    It also takes `LayerOptions`.
+    """
 
     def __init__(self, **kaldi_options: Any) -> None:
-        options = _options("kaldi.MFCC", kaldi_options, _MFCC_NAMES)
+        options, extras = _options(self, kaldi_options, _MFCC_NAMES)
         n_ceps = whole_number("num_ceps", options.num_ceps, 2 if options.use_energy else 1)
         check_terms(n_ceps, whole_number("num_mel_bins", options.num_mel_bins))
         matrix = dct_matrix(n_ceps, options.num_mel_bins)
@@ -160,7 +213,7 @@ class MFCC(_Layer):
             matrix = matrix[1:]
         elif options.htk_compat:
             matrix = np.concatenate([matrix[1:], np.sqrt(2) * matrix[:1]])
-        super().__init__(options, [Log(floor=_EPSILON), Project(matrix)])
+        super().__init__(options, [extras.log(KALDI_FLOOR), Project(matrix)], extras)
 
 
 def _apply(
@@ -169,7 +222,7 @@ def _apply(
     known_keys(f"kaldi.{kind.__name__.lower()}", named, names, TypeError)
     if len(values) > len(names) or named.keys() & set(names[: len(values)]):
         raise TypeError(f"kaldi.{kind.__name__.lower()} got too many arguments, or one both by position and by name.")
-    options = {**dict(zip(names, values, strict=False)), **named}
+    options = _plain({**dict(zip(names, values, strict=False)), **named})
     if not isinstance(waveform, Tensor) or waveform.ndim != 2 or (len(waveform) >= 100 and 0 < waveform.shape[1] <= 8):
         found = tuple(waveform.shape) if isinstance(waveform, Tensor) else type(waveform).__name__
         raise ValueError(

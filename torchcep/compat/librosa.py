@@ -1,31 +1,24 @@
 """librosa's mel spectrogram and MFCCs, as its functions and as layers. ``top_db`` applies to each item by itself."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import torch
 
-from .._checks import choice, flag, known_keys, number, whole_number
-from ..core.base import BaseFrontEnd
-from ..core.options import Analysis, checked_rate, frame_settings, like_stft, window_values
+from .._checks import MAX_FFT, choice, flag, known_keys, number, whole_number
+from ..core.banks import BankDesign
+from ..core.windows import window_values
 from ..modules.arguments import parameters_of
-from ..ops.settings import REFLECT, SYMMETRIC, ZEROS
-from ..stages import Stage
+from ..stages import Project, Stage
 from ..stages.cepstrum import check_terms, dct_matrix
+from ..stages.filterbanks import Filterbank
+from ._layer import CompatLayer, Extras, LayerOptions, analysis_with, call_window_function, fft_bins, unsupported
 from ._layer_cache import layer_for
-from ._shared import (
-    call_window_function,
-    decibel_stages,
-    hertz_triangles,
-    lenient_filterbank,
-    periodic_hann,
-    unsupported,
-)
 
 __all__ = ["MFCC", "MelSpectrogram", "melspectrogram", "mfcc"]
 
-_PAD_MODES = {"constant": ZEROS, "reflect": REFLECT, "symmetric": SYMMETRIC}
+_PAD_MODES: dict[str, Any] = {"constant": "zeros", "reflect": "reflect", "symmetric": "symmetric"}
 
 
 def _window(window: Any, length: int) -> np.ndarray:
@@ -37,7 +30,7 @@ def _window(window: Any, length: int) -> np.ndarray:
     if not is_named:
         return window_values(window, length)
     if window == "hann":
-        return periodic_hann(length)
+        return window_values("periodic_hann", length)
     try:
         from scipy.signal import get_window
 
@@ -46,8 +39,8 @@ def _window(window: Any, length: int) -> np.ndarray:
         raise unsupported("window", window, f"Windows other than 'hann' come from SciPy: {error}") from None
 
 
-class MelSpectrogram(BaseFrontEnd):
-    """``librosa.feature.melspectrogram`` as a layer, which takes batches and lengths."""
+class MelSpectrogram(CompatLayer):
+    """``librosa.feature.melspectrogram`` as a layer, which takes batches, lengths and `LayerOptions`."""
 
     def __init__(
         self,
@@ -65,28 +58,41 @@ class MelSpectrogram(BaseFrontEnd):
         fmax: float | None = None,
         htk: bool = False,
         norm: str | float | None = "slaney",
-        output_dtype: torch.dtype | str | None = None,
+        **options: Unpack[LayerOptions],
     ) -> None:
-        rate, length = (
-            checked_rate(sr),
-            whole_number("win_length", n_fft if win_length is None else win_length, 2, 2**31),
+        extras = Extras.of(self, options)
+        length = whole_number("win_length", n_fft if win_length is None else win_length, 2, MAX_FFT)
+        analysis = analysis_with(
+            sample_rate=sr,
+            win_length=length,
+            hop_length=length // 4 if hop_length is None else hop_length,
+            n_fft=n_fft,
+            window=_window(window, length).tolist(),
+            power=power,
+            conventions={
+                "framing": "center" if flag("center", center) else "whole_fft",
+                "padding": _PAD_MODES[choice("pad_mode", pad_mode, _PAD_MODES)],
+            },
         )
-        settings = frame_settings(length, length // 4 if hop_length is None else hop_length, n_fft, power)
-        settings = like_stft(settings, flag("center", center))
-        settings = settings._replace(padding=_PAD_MODES[choice("pad_mode", pad_mode, _PAD_MODES)])
-        bins, scale = np.fft.rfftfreq(n_fft, 1 / rate), "htk" if flag("htk", htk) else "slaney"
-        weights = hertz_triangles(scale, n_mels, fmin, rate / 2 if fmax is None else fmax, bins, norm == "slaney")
+        design: BankDesign = {
+            "spacing": "htk" if flag("htk", htk) else "slaney",
+            "shape": "hertz_triangle",
+            "equal_area": norm == "slaney",
+        }
+        bank = extras.bank(design, n_mels, fmin, analysis.sample_rate / 2 if fmax is None else fmax, fft_bins(analysis))
         if norm not in (None, "slaney"):
-            order = np.inf if norm == np.inf else number("norm", norm, above=True)
-            weights /= np.linalg.norm(weights, order, axis=1, keepdims=True).clip(min=1e-300)
-        analysis = Analysis(rate, settings, _window(window, length))
-        super().__init__(analysis, lenient_filterbank(weights), self._stages(n_mels), output_dtype=output_dtype)
+            if extras.learn_edges:
+                raise unsupported("With learn_edges, norm", norm, "Use 'slaney' or None.")
+            order, weights = np.inf if norm == np.inf else number("norm", norm, above=True), bank.fixed_weights()
+            bank = Filterbank(weights / np.linalg.norm(weights, order, axis=1, keepdims=True).clip(min=1e-300))
+        super().__init__(analysis, bank, self._stages(n_mels, extras), extras)
 
-    def _stages(self, n_mels: int) -> Sequence[Stage]:
+    def _stages(self, n_mels: int, extras: Extras) -> Sequence[Stage]:
         return []
 
 
-_MEL_OPTIONS = [parameter.name for parameter in parameters_of(MelSpectrogram)]
+_MEL_OPTIONS = [parameter.name for parameter in parameters_of(MelSpectrogram) if parameter.name != "options"]
+_MEL_OPTIONS += Extras._fields
 
 
 class MFCC(MelSpectrogram):
@@ -111,10 +117,10 @@ class MFCC(MelSpectrogram):
         self._orthonormal, self._top_db = norm is not None and bool(choice("norm", norm, ("ortho",))), top_db
         super().__init__(norm=mel_norm, **mel_options)
 
-    def _stages(self, n_mels: int) -> Sequence[Stage]:
+    def _stages(self, n_mels: int, extras: Extras) -> Sequence[Stage]:
         check_terms(len(self._weights), n_mels)
         matrix = dct_matrix(len(self._weights), n_mels, self._orthonormal)
-        return decibel_stages(self._top_db, self._weights[:, None] * matrix)
+        return [*extras.decibels(self._top_db), Project(self._weights[:, None] * matrix)]
 
 
 def _apply(kind: type[MelSpectrogram], y: Any, S: Any, arguments: dict[str, Any]) -> Any:

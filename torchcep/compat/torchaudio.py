@@ -1,33 +1,44 @@
-"""torchaudio's transforms, with the same arguments, defaults and shapes. They also take `lengths`.
+"""torchaudio's transforms, with the same arguments, defaults and shapes. They also take `lengths`
+and `LayerOptions`.
 
 One result differs on purpose: ``top_db`` applies to each waveform by itself, where torchaudio shares one peak
 among the rows of a ``(batch, samples)`` input, and among the channels of an item.
 """
 
 import warnings
-from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Unpack
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from .._checks import MAX_FFT, choice, flag, known_keys, whole_number
-from ..core.base import BaseFrontEnd
-from ..core.options import Analysis, checked_rate, frame_settings, like_stft, window_values
+from ..core.banks import BankDesign
+from ..core.options import Analysis
 from ..core.stream import Stream
 from ..core.waveforms import check_layout, float_samples
-from ..ops.settings import REFLECT, ZEROS
-from ..stages import Log, Project, Rescale, Stage
+from ..core.windows import window_values
+from ..stages import Log, Project, Stage
 from ..stages.cepstrum import check_terms, dct_matrix
+from ..stages.filterbanks import Filterbank
 from ..stages.inputs import flat_lengths, whole_lengths
-from ._shared import call_window_function, decibel_stages, hertz_triangles, lenient_filterbank, unsupported
+from ._layer import (
+    NO_FLOOR,
+    CompatLayer,
+    Extras,
+    LayerOptions,
+    analysis_with,
+    call_window_function,
+    spread_bins,
+    unsupported,
+)
+from ._swapping import Model, swap_transforms
+from ._views import View
 
 __all__ = ["LFCC", "MFCC", "MelSpectrogram", "replace_torchaudio"]
 
-Model = TypeVar("Model", bound=nn.Module)
-
-_PAD_MODES = {"reflect": REFLECT, "constant": ZEROS}
+_PAD_MODES: dict[str, Any] = {"reflect": "reflect", "constant": "zeros"}
 _SPECTROGRAM: dict[str, Any] = {
     "n_fft": 400,
     "win_length": None,
@@ -42,8 +53,6 @@ _SPECTROGRAM: dict[str, Any] = {
     "onesided": None,
 }
 _MEL: dict[str, Any] = {**_SPECTROGRAM, "f_min": 0.0, "f_max": None, "n_mels": 128, "norm": None, "mel_scale": "htk"}
-# Wide enough for a checkpoint that was saved in bfloat16.
-_TABLE_TOLERANCE = 5e-3
 
 
 def _filled(owner: str, given: dict[str, Any] | None, defaults: dict[str, Any]) -> dict[str, Any]:
@@ -64,30 +73,38 @@ def _filled(owner: str, given: dict[str, Any] | None, defaults: dict[str, Any]) 
 def _analysis(sample_rate: int, options: dict[str, Any]) -> Analysis:
     if options["power"] is None:
         raise unsupported("power", None, "Filters need a real spectrum: use 1.0 or 2.0.")
-    settings = frame_settings(options["win_length"], options["hop_length"], options["n_fft"], options["power"])
-    settings = like_stft(settings, flag("center", options["center"]))
     window, normalized = options["window_fn"], options["normalized"]
     if normalized is not False:
         by_window = normalized is True or choice("normalized", normalized, ("window", "frame_length")) == "window"
-        window = window / (np.linalg.norm(window) if by_window else np.sqrt(settings.n_fft))
-    padding = _PAD_MODES[choice("pad_mode", options["pad_mode"], _PAD_MODES)]
-    return Analysis(checked_rate(sample_rate), settings._replace(padding=padding), window)
+        window = window / (np.linalg.norm(window) if by_window else np.sqrt(options["n_fft"]))
+    return analysis_with(
+        sample_rate=sample_rate,
+        win_length=options["win_length"],
+        hop_length=options["hop_length"],
+        n_fft=options["n_fft"],
+        window=window,
+        power=options["power"],
+        conventions={
+            "framing": "center" if flag("center", options["center"]) else "whole_fft",
+            "padding": _PAD_MODES[choice("pad_mode", options["pad_mode"], _PAD_MODES)],
+        },
+    )
 
 
 def _filters(
-    analysis: Analysis, scale: str, count: int, f_min: float, f_max: float | None, equal_area: bool
-) -> np.ndarray:
-    highest = analysis.sample_rate // 2
-    bins = np.linspace(0, highest, analysis.settings.n_bins)
-    return hertz_triangles(scale, count, f_min, highest if f_max is None else f_max, bins, equal_area)
+    analysis: Analysis, design: BankDesign, count: int, f_min: float, f_max: float | None, extras: Extras
+) -> Filterbank:
+    highest = analysis.sample_rate // 2 if f_max is None else f_max
+    return extras.bank({**design, "shape": "hertz_triangle"}, count, f_min, highest, spread_bins(analysis))
 
 
-def _mel_filters(analysis: Analysis, options: dict[str, Any]) -> np.ndarray:
+def _mel_filters(analysis: Analysis, options: dict[str, Any], extras: Extras) -> Filterbank:
     if options["onesided"] is not None:
-        warnings.warn("onesided has no effect on a mel spectrogram, here as in torchaudio.", UserWarning, stacklevel=3)
-    scale = choice("mel_scale", options["mel_scale"], ("htk", "slaney"))
+        warnings.warn("onesided has no effect on a mel spectrogram, here as in torchaudio.", UserWarning, stacklevel=2)
+    choice("mel_scale", options["mel_scale"], ("htk", "slaney"))
     equal_area = options["norm"] is not None and bool(choice("norm", options["norm"], ("slaney",)))
-    return _filters(analysis, scale, options["n_mels"], options["f_min"], options["f_max"], equal_area)
+    design: BankDesign = {"spacing": options["mel_scale"], "equal_area": equal_area}
+    return _filters(analysis, design, options["n_mels"], options["f_min"], options["f_max"], extras)
 
 
 def _dct(n_terms: int, n_bands: int, dct_type: int, norm: str | None) -> np.ndarray:
@@ -97,28 +114,72 @@ def _dct(n_terms: int, n_bands: int, dct_type: int, norm: str | None) -> np.ndar
     return dct_matrix(n_terms, n_bands, norm is not None and bool(choice("norm", norm, ("ortho",))))
 
 
-def _cepstral_stages(matrix: np.ndarray, natural_log: bool, top_db: float | None) -> list[Stage]:
-    return [Rescale(1.0, 1e-6), Log(floor=1e-30), Project(matrix)] if natural_log else decibel_stages(top_db, matrix)
+def _cepstral_stages(matrix: np.ndarray, natural_log: bool, top_db: float | None, extras: Extras) -> list[Stage]:
+    return [*([extras.log(NO_FLOOR, epsilon=1e-6)] if natural_log else extras.decibels(top_db)), Project(matrix)]
 
 
-class _Transform(BaseFrontEnd):
+class _Transform(CompatLayer):
     """`tables` are the buffers that torchaudio keeps in its checkpoints, by their names there."""
+
+    _torchaudio_tables: dict[str, np.ndarray]
+    _filled: dict[str, Any]
+    # True in a layer that `replace_torchaudio` made, whose checkpoints the original must be able to load.
+    _saves_their_tables = False
 
     def __init__(
         self,
         analysis: Analysis,
         pad: int,
-        filters: np.ndarray,
+        filters: Filterbank,
         stages: Sequence[Stage],
         tables: dict[str, np.ndarray],
-        output_dtype: torch.dtype | str | None,
+        extras: Extras,
     ) -> None:
-        super().__init__(analysis, lenient_filterbank(filters), stages, output_dtype=output_dtype)
+        super().__init__(analysis, filters, stages, extras)
         self.pad, self._torchaudio_tables = whole_number("pad", pad, 0, MAX_FFT), tables
+
+    def _their_tables(self) -> Mapping[str, np.ndarray]:
+        return self._torchaudio_tables
+
+    def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        if self._saves_their_tables:
+            for name, values in self._torchaudio_tables.items():
+                table = torch.tensor(values.copy(order="C"), dtype=self.window.dtype, device=self.window.device)
+                destination[prefix + name] = table
+
+    def _spectrogram_view(self, options: Mapping[str, Any], window_name: str) -> View:
+        names = ("pad", "power", "normalized", "center", "pad_mode")
+        # A normalised window is scaled here, and not in torchaudio.
+        window = (
+            self.window
+            if options["normalized"] is False
+            else self.window.new_tensor(self._torchaudio_tables[window_name])
+        )
+        sizes = {name: getattr(self, name) for name in ("n_fft", "win_length", "hop_length")}
+        return View("Spectrogram", window=window, onesided=True, **sizes, **{name: options[name] for name in names})
+
+    def _filter_matrix(self) -> Tensor:
+        """``(bins, bands)``: the fixed table itself, or today's learned weights."""
+        bank: Any = self.filterbank
+        return (bank.weights if getattr(bank, "offset", None) is None else bank()[0]).mT
+
+    def _mel_scale_view(self, options: Mapping[str, Any]) -> View:
+        return View(
+            "MelScale",
+            fb=self._filter_matrix,
+            sample_rate=self.sample_rate,
+            n_stft=self.n_fft // 2 + 1,
+            f_max=float(self.sample_rate // 2) if options["f_max"] is None else options["f_max"],
+            **{name: options[name] for name in ("n_mels", "f_min", "norm", "mel_scale")},
+        )
 
     def _record(self, **resolved: Any) -> None:
         """Replaces arguments that may hold a function, which could be neither pickled nor saved."""
-        self._call = [], {**self.arguments(), **resolved}
+        arguments = self.arguments()
+        # A subclass's constructor need not have these arguments.
+        if resolved.keys() <= arguments.keys():
+            self._call = [], arguments | resolved
 
     def forward(self, waveform: Tensor, lengths: Any = None) -> Tensor:
         if self.pad:
@@ -141,23 +202,30 @@ class _Transform(BaseFrontEnd):
             raise unsupported("In a stream, pad", self.pad, "Use pad=0, and push the zeros yourself.")
         return super().stream()
 
-    def _take_tables(self, state: dict[str, Any], prefix: str) -> list[str]:
-        """Removes torchaudio's buffers from `state`, and returns the names of those that differ from ours."""
-        differing = []
-        for name, ours in self._torchaudio_tables.items():
-            if (theirs := state.pop(prefix + name, None)) is not None and not theirs.is_meta:
-                values = theirs.detach().cpu().double().numpy()
-                if (
-                    values.shape != ours.shape
-                    or not np.abs(values - ours).max() <= _TABLE_TOLERANCE * np.abs(ours).max()
-                ):
-                    differing.append(prefix + name)
-        return differing
 
-    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, metadata: dict[str, Any], *rest: Any) -> None:
-        if differing := self._take_tables(state, prefix):
-            rest[-1].append(f"{', '.join(differing)}: the checkpoint's values are not those of this layer's arguments.")
-        super()._load_from_state_dict(state, prefix, metadata, *rest)
+class _Cepstra(_Transform):
+    top_db: float | None
+
+    @property
+    def dct_mat(self) -> Tensor:
+        """``(bands, terms)``, as torchaudio has it."""
+        matrix = next(stage for stage in self.stages if isinstance(stage, Project)).matrix.mT
+        # A layer that an earlier release pickled has the factor of the decibels in its matrix.
+        is_scaled = type(first := self.stages[0]) is Log and not first.energy_epsilon
+        return matrix.new_tensor(self._torchaudio_tables["dct_mat"]) if is_scaled else matrix
+
+    @property
+    def amplitude_to_DB(self) -> View:
+        """The settings of torchaudio's submodule, to read."""
+        return View(
+            "AmplitudeToDB",
+            stype="power",
+            top_db=self.top_db,
+            multiplier=10.0,
+            amin=1e-10,
+            ref_value=1.0,
+            db_multiplier=0.0,
+        )
 
 
 class MelSpectrogram(_Transform):
@@ -182,29 +250,33 @@ class MelSpectrogram(_Transform):
         onesided: bool | None = None,
         norm: str | None = None,
         mel_scale: str = "htk",
-        *,
-        output_dtype: torch.dtype | str | None = None,
+        **options: Unpack[LayerOptions],
     ) -> None:
         given: dict[str, Any] = {"n_fft": n_fft, "win_length": win_length, "hop_length": hop_length}
         given |= {"pad": pad, "window_fn": window_fn}
         given |= {"power": power, "normalized": normalized, "wkwargs": wkwargs, "center": center, "pad_mode": pad_mode}
         given |= {"onesided": onesided, "f_min": f_min, "f_max": f_max, "n_mels": n_mels, "norm": norm}
-        options = _filled("MelSpectrogram", {**given, "mel_scale": mel_scale}, _MEL)
-        analysis = _analysis(sample_rate, options)
-        filters = _mel_filters(analysis, options)
-        super().__init__(
-            analysis,
-            pad,
-            filters,
-            [],
-            {"spectrogram.window": options["window_fn"], "mel_scale.fb": filters.T},
-            output_dtype,
-        )
+        filled, extras = _filled("MelSpectrogram", {**given, "mel_scale": mel_scale}, _MEL), Extras.of(self, options)
+        analysis = _analysis(sample_rate, filled)
+        filters = _mel_filters(analysis, filled, extras)
+        tables = {"spectrogram.window": filled["window_fn"], "mel_scale.fb": filters.fixed_weights().T}
+        super().__init__(analysis, pad, filters, [], tables, extras)
         self.n_mels, self.f_min, self.f_max, self.power, self.normalized = n_mels, f_min, f_max, power, normalized
-        self._record(window_fn=options["window_fn"], wkwargs=None)
+        self._filled = filled
+        self._record(window_fn=filled["window_fn"], wkwargs=None)
+
+    @property
+    def spectrogram(self) -> View:
+        """The settings and the window of torchaudio's submodule, to read."""
+        return self._spectrogram_view(self._filled, "spectrogram.window")
+
+    @property
+    def mel_scale(self) -> View:
+        """The settings and the filters, ``fb``, of torchaudio's submodule, to read."""
+        return self._mel_scale_view(self._filled)
 
 
-class MFCC(_Transform):
+class MFCC(_Cepstra):
     """``torchaudio.transforms.MFCC``. `top_db`, fixed at 80 there, is an argument here; None allows streaming."""
 
     def __init__(
@@ -217,20 +289,37 @@ class MFCC(_Transform):
         melkwargs: dict[str, Any] | None = None,
         *,
         top_db: float | None = 80.0,
-        output_dtype: torch.dtype | str | None = None,
+        **options: Unpack[LayerOptions],
     ) -> None:
-        options = _filled("melkwargs", melkwargs, _MEL)
-        analysis = _analysis(sample_rate, options)
-        filters = _mel_filters(analysis, options)
-        matrix = _dct(n_mfcc, len(filters), dct_type, norm)
-        tables = {"MelSpectrogram.spectrogram.window": options["window_fn"], "MelSpectrogram.mel_scale.fb": filters.T}
-        stages = _cepstral_stages(matrix, flag("log_mels", log_mels), top_db)
-        super().__init__(analysis, options["pad"], filters, stages, {**tables, "dct_mat": matrix.T}, output_dtype)
+        filled, extras = _filled("melkwargs", melkwargs, _MEL), Extras.of(self, options)
+        analysis = _analysis(sample_rate, filled)
+        filters = _mel_filters(analysis, filled, extras)
+        matrix = _dct(n_mfcc, filters.n_bands, dct_type, norm)
+        tables = {
+            "MelSpectrogram.spectrogram.window": filled["window_fn"],
+            "MelSpectrogram.mel_scale.fb": filters.fixed_weights().T,
+            "dct_mat": matrix.T,
+        }
+        stages = _cepstral_stages(matrix, flag("log_mels", log_mels), top_db, extras)
+        super().__init__(analysis, filled["pad"], filters, stages, tables, extras)
         self.n_mfcc, self.dct_type, self.norm, self.log_mels, self.top_db = n_mfcc, dct_type, norm, log_mels, top_db
-        self._record(melkwargs=options)
+        self._filled = filled
+        self._record(melkwargs=filled)
+
+    @property
+    def MelSpectrogram(self) -> View:
+        """The settings and the tables of torchaudio's submodule, to read."""
+        names = ("n_fft", "win_length", "hop_length", "pad", "power", "normalized", "n_mels", "f_min", "f_max")
+        return View(
+            "MelSpectrogram",
+            sample_rate=self.sample_rate,
+            spectrogram=self._spectrogram_view(self._filled, "MelSpectrogram.spectrogram.window"),
+            mel_scale=self._mel_scale_view(self._filled),
+            **{name: self._filled[name] for name in names},
+        )
 
 
-class LFCC(_Transform):
+class LFCC(_Cepstra):
     """``torchaudio.transforms.LFCC``. `top_db` is as in `MFCC`."""
 
     def __init__(
@@ -246,75 +335,48 @@ class LFCC(_Transform):
         speckwargs: dict[str, Any] | None = None,
         *,
         top_db: float | None = 80.0,
-        output_dtype: torch.dtype | str | None = None,
+        **options: Unpack[LayerOptions],
     ) -> None:
-        options = _filled("speckwargs", speckwargs, _SPECTROGRAM)
-        if options["onesided"] is False:
+        filled, extras = _filled("speckwargs", speckwargs, _SPECTROGRAM), Extras.of(self, options)
+        if filled["onesided"] is False:
             raise unsupported("onesided", False, "The filters cover one side of the spectrum.")
-        analysis = _analysis(sample_rate, options)
-        filters = _filters(analysis, "linear", n_filter, f_min, f_max, equal_area=False)
+        analysis = _analysis(sample_rate, filled)
+        filters = _filters(analysis, {"spacing": "linear"}, n_filter, f_min, f_max, extras)
         matrix = _dct(n_lfcc, n_filter, dct_type, norm)
-        tables = {"Spectrogram.window": options["window_fn"], "filter_mat": filters.T, "dct_mat": matrix.T}
-        super().__init__(
-            analysis,
-            options["pad"],
-            filters,
-            _cepstral_stages(matrix, flag("log_lf", log_lf), top_db),
-            tables,
-            output_dtype,
-        )
+        tables = {
+            "Spectrogram.window": filled["window_fn"],
+            "filter_mat": filters.fixed_weights().T,
+            "dct_mat": matrix.T,
+        }
+        stages = _cepstral_stages(matrix, flag("log_lf", log_lf), top_db, extras)
+        super().__init__(analysis, filled["pad"], filters, stages, tables, extras)
         self.n_filter, self.n_lfcc, self.log_lf, self.top_db = n_filter, n_lfcc, log_lf, top_db
-        self._record(speckwargs=options)
+        self.dct_type, self.norm = dct_type, norm
+        self.f_min, self.f_max = f_min, float(self.sample_rate // 2) if f_max is None else f_max
+        self._filled = filled
+        self._record(speckwargs=filled)
+
+    @property
+    def Spectrogram(self) -> View:
+        """The settings and the window of torchaudio's submodule, to read."""
+        return self._spectrogram_view(self._filled, "Spectrogram.window")
+
+    @property
+    def filter_mat(self) -> Tensor:
+        """``(bins, filters)``, as torchaudio has it."""
+        return self._filter_matrix()
 
 
-def _spectrogram_options(spectrogram: Any) -> dict[str, Any]:
-    names = ("n_fft", "win_length", "hop_length", "pad", "power", "normalized", "center", "pad_mode")
-    return {"window_fn": spectrogram.window, **{name: getattr(spectrogram, name) for name in names}}
-
-
-def _mel_options(mel: Any) -> dict[str, Any]:
-    names = ("f_min", "f_max", "n_mels", "norm", "mel_scale")
-    return {**_spectrogram_options(mel.spectrogram), **{name: getattr(mel.mel_scale, name) for name in names}}
-
-
-def _counterpart(old: Any) -> _Transform | None:
-    """Classes are known by name, so that torchaudio need not be imported. A subclass may compute something else."""
-    name = type(old).__name__ if type(old).__module__.startswith("torchaudio.") else None
-    if name == "MelSpectrogram":
-        return MelSpectrogram(old.sample_rate, **_mel_options(old))
-    if name == "MFCC":
-        cepstral = old.n_mfcc, old.dct_type, old.norm, old.log_mels, _mel_options(old.MelSpectrogram)
-        return MFCC(old.sample_rate, *cepstral, top_db=old.amplitude_to_DB.top_db)
-    if name == "LFCC":
-        cepstral = old.n_lfcc, old.dct_type, old.norm, old.log_lf, _spectrogram_options(old.Spectrogram)
-        return LFCC(old.sample_rate, old.n_filter, old.f_min, old.f_max, *cepstral, top_db=old.amplitude_to_DB.top_db)
-    return None
-
-
-def _replacement(old: nn.Module, path: str) -> nn.Module | None:
-    new = _counterpart(old)
-    if new is not None:
-        if differing := new._take_tables(old.state_dict(), "") or [name for name, _ in old.named_parameters()]:
-            raise ValueError(f"Cannot replace {path or 'the model'}: {', '.join(differing)} was changed or is learned.")
-        like = next(old.buffers())
-        new.to(like.device, like.dtype).train(old.training)
-    return new
-
-
-def replace_torchaudio(model: Model) -> Model:
+def replace_torchaudio(model: Model, *, keep_shared_top_db: bool = False) -> Model:
     """Swaps each MelSpectrogram, MFCC and LFCC in `model` for ours, and returns the model.
 
-    If one cannot be swapped, none is. A model that is itself such a transform gives its replacement.
+    Checkpoints then load both ways. If a transform has hooks, or changed or learned parts, it raises and swaps none.
+    A warning names what is left as it was.
+
+    Args:
+        model: Any module. One that is itself such a transform gives its replacement.
+        keep_shared_top_db: Keeps torchaudio's decibels, whose ``top_db`` is shared within a batch, and so its numbers
+            for batches. Only the mel spectrogram inside an MFCC is then swapped.
     """
-    swaps: dict[str, nn.Module] = {}
-    made: dict[nn.Module, nn.Module | None] = {}
-    for path, module in model.named_modules(remove_duplicate=False):
-        if not any(path.startswith(f"{outer}.") or not outer for outer in swaps):
-            new = made[module] = made.get(module) or _replacement(module, path)
-            if new is not None:
-                swaps[path] = new
-    if "" in swaps:
-        return swaps[""]  # type: ignore[return-value]
-    for path, new in swaps.items():
-        model.set_submodule(path, new)
-    return model
+    ours = {kind.__name__: kind for kind in (MelSpectrogram, MFCC, LFCC)}
+    return swap_transforms(model, ours, flag("keep_shared_top_db", keep_shared_top_db))

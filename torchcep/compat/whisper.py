@@ -1,29 +1,45 @@
 """Whisper's log-mel features."""
 
 import math
+from typing import Unpack
 
-import numpy as np
-import torch
-
-from ..core.base import BaseFrontEnd
-from ..core.options import Analysis, frame_settings, like_stft
-from ..stages import Rescale
-from ._shared import floored_log_stages, hertz_triangles, lenient_filterbank, periodic_hann
+from .._checks import number
+from ..core.options import Analysis
+from ..stages import LimitRange, Rescale, Stage
+from ..stages.filterbanks import Filterbank
+from ._layer import CompatLayer, Extras, LayerOptions, analysis_with, fft_bins
 
 __all__ = ["LogMel"]
 
-_SAMPLE_RATE, _N_FFT, _HOP_LENGTH = 16000, 400, 160
+_TOP_FREQUENCY = 8000
 
 
-class LogMel(BaseFrontEnd):
-    """Whisper's input, from 16 kHz audio: 80 bands, or 128 for large-v3.
+def recipe(
+    extras: Extras, n_mels: int, top_db: float | None, sample_rate: int, n_fft: int, hop_length: int, dither: float
+) -> tuple[Analysis, Filterbank, list[Stage]]:
+    analysis = analysis_with(
+        sample_rate=sample_rate,
+        win_length=n_fft,
+        hop_length=hop_length,
+        n_fft=n_fft,
+        window="periodic_hann",
+        dither=dither,
+        conventions={"framing": "center_drop_last"},
+    )
+    limit = [] if top_db is None else [LimitRange(number("top_db", top_db) * math.log(10) / 10, inplace=True)]
+    stages = [extras.log(1e-10), *limit, Rescale(1 / (4 * math.log(10)), 1.0, inplace=True)]
+    return analysis, extras.bank("slaney", n_mels, 0, _TOP_FREQUENCY, fft_bins(analysis)), stages
 
-    Audio is taken at its own length. Pad it to 30 s first where a model expects 3,000 frames.
+
+class LogMel(CompatLayer):
+    """Whisper's input, from 16 kHz audio.
+
+    Audio is taken at its own length. `transformers.from_extractor` pads it to 30 s, as the model expects.
 
     Args:
-        n_mels: The number of bands.
+        n_mels: 80 bands, or 128 for large-v3.
         top_db: The range kept below each item's peak. None allows streaming.
-        output_dtype: The features' type, whatever the input's.
+        **options: Those of `LayerOptions`.
 
     Example:
         >>> import torch
@@ -31,14 +47,8 @@ class LogMel(BaseFrontEnd):
         torch.Size([80, 1000])
     """
 
-    def __init__(
-        self, n_mels: int = 80, *, top_db: float | None = 80.0, output_dtype: torch.dtype | str | None = None
-    ) -> None:
-        # Whisper drops the last frame of a centred STFT.
-        settings = like_stft(frame_settings(_N_FFT, _HOP_LENGTH, _N_FFT), center=True)._replace(count_offset=0)
-        bins = np.fft.rfftfreq(_N_FFT, 1 / _SAMPLE_RATE)
-        filterbank = lenient_filterbank(hertz_triangles("slaney", n_mels, 0, _SAMPLE_RATE / 2, bins, equal_area=True))
-        stages = [*floored_log_stages(top_db), Rescale(1 / (4 * math.log(10)), 1.0, inplace=True)]
+    def __init__(self, n_mels: int = 80, *, top_db: float | None = 80.0, **options: Unpack[LayerOptions]) -> None:
+        extras = Extras.of(self, options)
         super().__init__(
-            Analysis(_SAMPLE_RATE, settings, periodic_hann(_N_FFT)), filterbank, stages, output_dtype=output_dtype
+            *recipe(extras, n_mels, top_db, sample_rate=16000, n_fft=400, hop_length=160, dither=0.0), extras
         )

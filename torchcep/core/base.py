@@ -14,7 +14,7 @@ from ..modules.casting import checked_dtype
 from ..ops.dispatch import FusedWithFixedTables, fused
 from ..ops.settings import ROOT, Operands, Settings, count_frames
 from ..ops.torch_internals import has_hooks
-from ..stages.base import Stage, run_stages
+from ..stages.base import Stage, frame_stride, lengths_after, run_stages
 from ..stages.compose import Chain
 from ..stages.compression import Root
 from ..stages.filterbanks import Filterbank, JoinedFilterbank
@@ -40,6 +40,10 @@ class BaseFrontEnd(BaseModule, internal=True):
     _adjustable_settings = frozenset({"dither", "output_dtype"})
     # These show the framing, and are never read.
     _SHOWN_SETTINGS = ("win_length", "hop_length", "n_fft")
+    # False in a layer that takes or gives another tool's layout.
+    _has_standard_layout = True
+    # The last stages, which a user added to another tool's recipe, and which so come after any extra channels.
+    _n_further_stages = 0
 
     def __init__(
         self,
@@ -58,7 +62,9 @@ class BaseFrontEnd(BaseModule, internal=True):
         self.filterbank = filterbank
         self.stages = Chain(*stages)
         # The extra channels join those of the fused operation, before the other stages.
-        self._extra_channels_after = count_foldable(stages) if extra_channels else None
+        self._extra_channels_after = (
+            count_foldable(stages[: len(stages) - self._n_further_stages]) if extra_channels else None
+        )
         first = self._extra_channels_after or 0
         n_channels = Chain(*stages[:first]).bind(filterbank.n_bands) + extra_channels
         self._n_channels = (Chain(*stages[first:]) if extra_channels else self.stages).bind(n_channels)
@@ -84,6 +90,9 @@ class BaseFrontEnd(BaseModule, internal=True):
         # A loader may have left it on "meta", though the front-end runs on the CPU.
         return torch.device("cpu") if placement.is_meta else placement.device, placement.dtype
 
+    def _most_probe_samples(self) -> int:
+        return 2**19
+
     def _plan(self) -> Plan:
         # Module.__getattr__ is slow enough to show on a short clip, hence the dictionaries.
         chain: Any = self._modules["stages"]
@@ -97,15 +106,25 @@ class BaseFrontEnd(BaseModule, internal=True):
 
     def forward(self, waveform: Tensor, lengths: Tensor | Sequence[int] | None = None) -> Tensor:
         """`lengths` counts each item's samples in a padded batch; frames past an item's end are 0."""
-        signal, counts = self._flat_signal(waveform), None
+        return self._shaped_like(self._compute(*self._flat_batch(waveform, lengths)), waveform)
+
+    def _flat_batch(self, waveform: Tensor, lengths: Any) -> tuple[Tensor, Tensor | None]:
+        signal = self._flat_signal(waveform)
         if lengths is None:
             check_layout(waveform)
-        else:
-            counts = flat_lengths(lengths, waveform, 1, "samples")
+            return signal, None
+        return signal, flat_lengths(lengths, waveform, 1, "samples")
+
+    def _compute(self, signal: Tensor, lengths: Tensor | None) -> Tensor:
+        """``(batch, samples)`` to ``(batch, features, frames)``."""
         compute = self._exportable_features if torch.compiler.is_exporting() else self._features
         with full_precision(signal):
-            features = compute(signal, counts)
-        return self._shaped_like(features, waveform)
+            return compute(self._dithered(signal) if self.dither else signal, lengths)
+
+    def _dithered(self, signal: Tensor) -> Tensor:
+        if not (self.dither and self.training):
+            return signal
+        return signal + self.dither / self._analysis.scale * torch.randn_like(signal, dtype=torch.float32)
 
     def _features(self, signal: Tensor, lengths: Tensor | None) -> Tensor:
         plan = self._plan()
@@ -125,9 +144,9 @@ class BaseFrontEnd(BaseModule, internal=True):
         settings, samples = self._settings, signal.shape[1]
         if lengths is None:
             lengths = torch.ones(signal.shape[0], dtype=torch.int64, device=signal.device) * samples
-        spare = 2 * settings.hop_length - min(settings.count_offset, 0)
+        spare = 2 * self.output_hop_length - min(settings.count_offset, 0)
         features = self._features(torch.nn.functional.pad(signal, (0, spare)), lengths)
-        frames = torch.sym_max(samples + settings.count_offset, 0) // settings.hop_length
+        frames = lengths_after(self.stages, torch.sym_max(samples + settings.count_offset, 0) // settings.hop_length)
         return features.index_select(2, torch.arange(frames, device=signal.device))
 
     def _flat_signal(self, waveform: Tensor) -> Tensor:
@@ -144,8 +163,6 @@ class BaseFrontEnd(BaseModule, internal=True):
             signal = signal.unsqueeze(0)
         elif ndim > 2:
             signal = signal.reshape(math.prod(signal.shape[:-1]), signal.shape[-1])
-        if self.dither and self.training:
-            signal = signal + self.dither / self._analysis.scale * torch.randn_like(signal, dtype=torch.float32)
         return signal
 
     def _operands(self, plan: Plan, signal: Tensor, lengths: Tensor | None) -> Operands:
@@ -177,8 +194,16 @@ class BaseFrontEnd(BaseModule, internal=True):
 
     def output_lengths(self, lengths: Any) -> Any:
         """The number of frames for each number of samples: an int for an int, else a tensor."""
-        frames = count_frames(whole_lengths(lengths), self._settings)
+        frames = self._count_frames(whole_lengths(lengths))
         return int(frames) if isinstance(lengths, int) else frames
+
+    def _count_frames(self, samples: Any) -> Any:
+        return lengths_after(self.stages, count_frames(samples, self._settings))
+
+    @property
+    def output_hop_length(self) -> int:
+        """The samples between output frames: `hop_length`, times the stride of any `Stack`."""
+        return self.hop_length * frame_stride(self.stages)
 
     @property
     def edges(self) -> Tensor | None:

@@ -54,8 +54,18 @@ def make_plan(stages: list[Any], settings: Settings) -> Plan:
     if compression is None:
         if settings.compression != NONE:
             settings = settings._replace(compression=NONE)
-    elif settings.compression != compression.compression or settings.floor != compression.floor:
-        settings = settings._replace(compression=compression.compression, floor=compression.floor)
+    elif (
+        settings.compression != compression.compression
+        or settings.floor != compression.floor
+        or settings.energy_epsilon != compression.energy_epsilon
+        or settings.scale != compression.result_scale
+    ):
+        settings = settings._replace(
+            compression=compression.compression,
+            floor=compression.floor,
+            energy_epsilon=compression.energy_epsilon,
+            scale=compression.result_scale,
+        )
     first = last = 0 if compression is None else 1
     while last < len(stages) and _folds(stages[last], LinearStage.transform):
         last += 1

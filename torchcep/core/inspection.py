@@ -1,8 +1,11 @@
 """What the rest of torchcep may know of a front-end's insides. As functions, these stay out of its API."""
 
+import copy
+
 from torch import Tensor
 
-from ..ops.settings import Operands
+from ..modules.registry import name_of
+from ..ops.settings import Operands, Settings
 from .base import BaseFrontEnd
 from .folding import Plan
 from .options import Analysis
@@ -21,3 +24,23 @@ def plan_of(frontend: BaseFrontEnd) -> Plan:
 def operands_of(frontend: BaseFrontEnd, signal: Tensor, lengths: Tensor | None = None) -> Operands:
     """Those of its fused operation on ``(batch, samples)``."""
     return frontend._operands(frontend._plan(), signal, lengths)
+
+
+def require_standard_layout(frontend: BaseFrontEnd, purpose: str) -> BaseFrontEnd:
+    if not frontend._has_standard_layout:
+        raise ValueError(
+            f"{purpose} needs features as (..., n_features, frames), and {name_of(type(frontend))} gives another "
+            "tool's layout. docs/compatibility.md has the same features as a plain front-end."
+        )
+    return frontend
+
+
+def has_extra_channels(frontend: BaseFrontEnd) -> bool:
+    return frontend._extra_channels_after is not None
+
+
+def reframed(frontend: BaseFrontEnd, settings: Settings) -> BaseFrontEnd:
+    """A twin that shares all else, and places and counts its frames by `settings`."""
+    twin = copy.copy(frontend)
+    twin._settings = settings
+    return twin

@@ -1,20 +1,21 @@
 """The keyword arguments that every front-end takes."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple, TypedDict
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._checks import MAX_FFT, MAX_SAMPLE_RATE, choice, flag, known_keys, number, whole_number
+from .._checks import MAX_FFT, MAX_SAMPLE_RATE, flag, known_keys, number, whole_number
 from ..modules.arguments import as_array, parameters_of
 from ..ops.settings import NONE, REFLECT, Settings
 from ..stages.base import Stage
 from ..stages.compression import DEFAULT_FLOOR, checked_floor
-from ..stages.filterbanks import SHAPES, EdgeFilterbank
 from ..stages.normalization import normalization_stages
 from ..stages.temporal import Deltas
+from .conventions import Conventions, with_conventions
+from .windows import window_values
 
 
 class Options(TypedDict, total=False):
@@ -38,6 +39,7 @@ class Options(TypedDict, total=False):
     deltas: int
     normalize: str | Stage | None
     output_dtype: torch.dtype | str | None
+    conventions: Conventions | None
 
 
 DEFAULTS: Options = {
@@ -59,16 +61,9 @@ DEFAULTS: Options = {
     "deltas": 0,
     "normalize": None,
     "output_dtype": None,
+    "conventions": None,
 }
 DEFAULT_F_MIN = 20.0
-
-WINDOWS: dict[str, Callable[[int], np.ndarray]] = {
-    "hamming": np.hamming,
-    "hann": np.hanning,
-    "povey": lambda length: np.hanning(length).clip(min=0) ** 0.85,
-    "blackman": np.blackman,
-    "rectangular": np.ones,
-}
 
 
 class Analysis(NamedTuple):
@@ -136,24 +131,6 @@ def frame_settings(win_length: object, hop_length: object, n_fft: object, power:
     )
 
 
-def like_stft(settings: Settings, center: bool) -> Settings:
-    """Frames placed as torch.stft and librosa place them: the window sits in the middle of n_fft samples."""
-    margin = settings.n_fft // 2 if center else 0
-    return settings._replace(
-        left_padding=margin - (settings.n_fft - settings.win_length) // 2,
-        count_offset=2 * margin + settings.hop_length - settings.n_fft,
-    )
-
-
-def window_values(window: object, length: int) -> np.ndarray:
-    if isinstance(window, str):
-        return WINDOWS[choice("window", window.lower(), WINDOWS)](length)
-    values = as_array("window", window)
-    if len(values) != length:
-        raise ValueError(f"window has {len(values)} values, but win_length={length}.")
-    return values
-
-
 def make_analysis(options: Options) -> Analysis:
     sample_rate, win_length = rate_of(options), window_length(options, 25)
     hop_length = sample_rate // 100 if options["hop_length"] is None else options["hop_length"]
@@ -163,10 +140,9 @@ def make_analysis(options: Options) -> Analysis:
         preemphasis=number("preemphasis", options["preemphasis"], 0, 1),
         floor=checked_floor(options["floor"]),
     )
-    if flag("center", options["center"]):
-        settings = like_stft(settings, center=True)
+    settings, scale = with_conventions(settings, flag("center", options["center"]), options["conventions"])
     window = window_values(options["window"], win_length)
-    return Analysis(sample_rate, settings, window, number("dither", options["dither"]))
+    return Analysis(sample_rate, settings, window, number("dither", options["dither"]), scale)
 
 
 def frequency_range(options: Options, default_f_min: float) -> tuple[float, float]:
@@ -179,26 +155,6 @@ def frequency_range(options: Options, default_f_min: float) -> tuple[float, floa
     if f_min >= f_max:
         raise ValueError(f"f_min={f_min:g} must be below f_max={f_max:g}.")
     return f_min, f_max
-
-
-def make_filterbank(shape: str, n_mels: int, options: Options, analysis: Analysis) -> EdgeFilterbank:
-    spacing = SHAPES[choice("filterbank", shape, SHAPES)][0]
-    if options["edges"] is None:
-        edges = spacing(whole_number("n_mels", n_mels), *frequency_range(options, DEFAULT_F_MIN))
-    elif isinstance(options["edges"], str):
-        raise ValueError(
-            f"edges={options['edges']!r} must be frequencies in Hz. Training designs 'entropic' edges from its data "
-            "and saves the front-end; in Python, use torchcep.design_entropic_filterbank."
-        )
-    else:
-        edges, (f_min, f_max) = as_array("edges", options["edges"]), frequency_range(options, 0.0)
-        if len(edges) < 3 or (np.diff(edges) <= 0).any():
-            raise ValueError("edges must be at least three frequencies, each above the one before.")
-        # Edges that went through float32 may miss a bound by a rounding.
-        if edges[0] < f_min * (1 - 1e-6) or edges[-1] > f_max * (1 + 1e-6):
-            raise ValueError(f"edges run from {edges[0]:g} to {edges[-1]:g} Hz, outside {f_min:g} to {f_max:g} Hz.")
-    learn = flag("learn_edges", options["learn_edges"])
-    return EdgeFilterbank(shape, edges, analysis.sample_rate, analysis.settings.n_fft, learn)
 
 
 def closing_stages(deltas: int, normalize: str | Stage | None) -> list[Stage]:

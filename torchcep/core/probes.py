@@ -9,13 +9,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..modules.base import BaseModule, is_built_in, is_customized
+from ..modules.base import BaseModule, evaluating, is_built_in, is_customized
 from ..stages.base import Stage
 from ..stages.fitted import FittedStage, passing_through
 from .stream import Stream
 
 _SAVE_FRAMES, _STREAM_FRAMES = 120, 60
-_MOST_SAMPLES = 2**19
 _SAVE_TOLERANCE, _STREAM_TOLERANCE = 1e-4, 1e-3
 # Ranks may swap at near ties between a stream and one call, so a few frames may differ.
 _SHARE_OF_SWAPS = 0.05
@@ -23,7 +22,7 @@ _SHARE_OF_SWAPS = 0.05
 
 def probe_signal(frontend: Any, frames: int, with_silence: bool) -> Tensor:
     """A batch of one: noise that swells and fades by 40 dB. Silence reaches the floors, and limits of range."""
-    samples = min(frames * frontend.hop_length + frontend.n_fft, _MOST_SAMPLES)
+    samples = min(frames * frontend.output_hop_length + frontend.n_fft, frontend._most_probe_samples())
     # A generator of its own leaves the user's random sequence alone.
     noise = torch.randn(samples, generator=torch.Generator().manual_seed(0), dtype=torch.float32, device="cpu")
     phase = torch.linspace(0, 7 * math.pi, samples, dtype=torch.float32, device="cpu")
@@ -37,20 +36,15 @@ def probe_signal(frontend: Any, frames: int, with_silence: bool) -> Tensor:
 @contextmanager
 def _on_trial(frontend: nn.Module, device: torch.device) -> Iterator[None]:
     """In eval mode, with random draws that repeat, and past any stage that is not fitted yet. It leaves no trace."""
-    training = [module for module in frontend.modules() if module.training]
     unfitted = [module for module in frontend.modules() if isinstance(module, FittedStage) and not module.is_fitted]
-    try:
-        for module in training:
-            module.training = False
-        with (
-            torch.no_grad(),
-            passing_through(unfitted),
-            torch.random.fork_rng([] if device.type == "cpu" else [device], device_type=device.type),
-        ):
-            yield
-    finally:
-        for module in training:
-            module.training = True
+    devices = [] if device.type == "cpu" else [device]
+    with (
+        evaluating(frontend),
+        torch.no_grad(),
+        passing_through(unfitted),
+        torch.random.fork_rng(devices, device_type=device.type),
+    ):
+        yield
 
 
 def _features(frontend: nn.Module, signal: Tensor) -> Any:

@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 import torch
@@ -11,8 +11,8 @@ from torch import Tensor
 from .._checks import known_keys
 from ..modules.arguments import parameters_of
 from ..modules.base import BaseModule
-from ..modules.registry import find_class, name_of
-from .options import DEFAULTS
+from ..modules.registry import find_class, is_ours, name_of
+from .options import Options
 
 MAX_MODULES = 128
 # "type" names the class, so an argument of that name goes by this key.
@@ -44,14 +44,15 @@ def _known_arguments(kind: type) -> list[str] | None:
         if "__init__" not in vars(owner):
             continue
         parameters = parameters_of(owner)
-        passed_on = [each.name for each in parameters if each.kind is each.VAR_KEYWORD]
-        names += [each.name for each in parameters if each.name not in passed_on]
-        if not passed_on:
-            return names
-        if passed_on != ["options"]:
-            return None
-        if name_of(owner) == "FrontEnd":
-            return [*names, *DEFAULTS]
+        rest = next((each for each in parameters if each.kind is each.VAR_KEYWORD), None)
+        names += [each.name for each in parameters if each is not rest]
+        if rest is None or rest.name != "options":
+            return names if rest is None else None
+        if is_ours(owner):
+            (declared,) = get_args(rest.annotation)
+            # A named front-end passes its options on to FrontEnd, which has arguments of its own.
+            if declared is not Options or name_of(owner) == "FrontEnd":
+                return [*names, *declared.__annotations__]
     return None
 
 
@@ -72,6 +73,8 @@ class _Builder:
         if (known := _known_arguments(kind)) is not None:
             known_keys(name_of(kind), arguments, known)
         positional = self._positional(kind, arguments)
+        if is_ours(kind) and isinstance(arguments.get("stages"), list | tuple):
+            arguments["stages"] = self._member(arguments["stages"])
         return kind(*positional, **{key: self._argument(value) for key, value in arguments.items()})
 
     def _positional(self, kind: type, arguments: dict[str, Any]) -> list[Any]:
@@ -95,7 +98,7 @@ class _Builder:
     def _member(self, recipe: Any) -> Any:
         if isinstance(recipe, list | tuple):
             return [self._member(stage) for stage in recipe]
-        return recipe if isinstance(recipe, int | float) else self.module(recipe)
+        return recipe if isinstance(recipe, int | float | BaseModule) else self.module(recipe)
 
     def _argument(self, value: Any) -> Any:
         if isinstance(value, list):

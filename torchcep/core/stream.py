@@ -22,7 +22,7 @@ class Stream:
     Do not train the front-end within an utterance: learned filters are read at its first chunk.
 
     Attributes:
-        latency: Frame t is returned once ``t * hop_length + latency`` samples have been pushed.
+        latency: Frame t is returned once ``t * output_hop_length + latency`` samples have been pushed.
     """
 
     def __init__(self, frontend: Any, n_stages: int | None = None) -> None:
@@ -45,7 +45,7 @@ class Stream:
 
     def push(self, chunk: Tensor) -> Tensor:
         """Takes ``(..., samples)``, of any length, and returns the frames that are now final."""
-        signal, utterance = self._frontend._flat_signal(chunk), self._utterance
+        signal, utterance = self._frontend._dithered(self._frontend._flat_signal(chunk)), self._utterance
         if signal.requires_grad:
             signal = signal.detach()
         if utterance is None:
@@ -84,8 +84,9 @@ class Stream:
                     staged = self._stages.push(analyzed if analyzed.numel() else None, last)
                 features = analyzed.new_zeros(len(held), frontend.n_features, 0) if staged is None else staged
         self._position += analyzed.shape[2] * settings.hop_length
-        # A window's worth always stays, for the reflection at the end. Slicing is slow, so a little more may.
-        spent = min(self._position - settings.left_padding, held.shape[1] - settings.win_length - 1)
+        # A window's worth always stays, for the reflection at the end, and one sample for the signal's pre-emphasis.
+        # Slicing is slow, so a little more may.
+        spent = min(self._position - settings.left_padding - 1, held.shape[1] - settings.win_length - 1)
         if spent > _SPARE_SAMPLES:
             utterance.held, self._position = held[:, spent:], self._position - spent
         return frontend._shaped_like(features, utterance.like)

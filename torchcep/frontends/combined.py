@@ -4,6 +4,7 @@ import numpy as np
 import torch
 
 from ..core.base import BaseFrontEnd
+from ..core.conventions import PADDINGS
 from ..core.inspection import analysis_of
 from ..core.options import Analysis, closing_stages
 from ..modules.base import is_customized
@@ -16,12 +17,16 @@ from .frontend import FrontEnd
 
 def _spectrum_options(analysis: Analysis) -> dict[str, object]:
     settings = analysis.settings
-    shared = ("win_length", "hop_length", "n_fft", "preemphasis", "remove_dc", "power")
-    named = {name: getattr(settings, name) for name in shared}
+    shared = ("win_length", "hop_length", "n_fft", "preemphasis", "remove_dc", "power", "spectrum_epsilon")
+    before = settings.left_padding
+    after = settings.count_offset - before + settings.win_length - settings.hop_length
     return {
         "sample_rate": analysis.sample_rate,
-        **named,
-        "center": settings.left_padding != 0,
+        **{name: getattr(settings, name) for name in shared},
+        "center or framing": (before, after),
+        "padding": next(name for name, padding in PADDINGS.items() if padding == settings.padding),
+        "preemphasis_over": "signal" if settings.signal_preemphasis else "frame",
+        "input_scale": analysis.scale,
         "dither": analysis.dither,
     }
 

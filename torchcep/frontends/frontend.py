@@ -2,8 +2,9 @@
 
 from typing import Any, Unpack
 
+from ..core.banks import Bank, is_matrix, make_filterbank
 from ..core.base import BaseFrontEnd
-from ..core.options import Options, closing_stages, make_analysis, make_filterbank, with_defaults
+from ..core.options import Options, closing_stages, make_analysis, with_defaults
 from ..modules.arguments import snapshot
 from ..stages.base import Stage
 from ..stages.compose import Chain
@@ -14,8 +15,11 @@ class FrontEnd(BaseFrontEnd):
     """A filterbank, then `stages`, then the deltas and normalisation that the options ask for.
 
     Args:
-        n_mels: The number of bands, unless `edges` sets it.
-        filterbank: ``"mel"`` triangles, or ``"gammatone"`` filters on the ERB scale.
+        *stages: What follows the filterbank.
+        n_mels: The number of bands, unless `edges` or a matrix sets it.
+        filterbank: ``"mel"`` triangles; ``"gammatone"`` filters on the ERB scale; ``"slaney"``, as librosa's;
+            ``"htk_hz"``, as torchaudio's; a `BankDesign`; or a matrix of ``(bands, n_fft // 2 + 1)``.
+        **options: Those of `Options`.
 
     Example:
         >>> from torchcep.stages import DCT, FrequencyFilter, Root
@@ -23,12 +27,17 @@ class FrontEnd(BaseFrontEnd):
         26
     """
 
-    def __init__(self, *stages: Stage, n_mels: int = 40, filterbank: str = "mel", **options: Unpack[Options]) -> None:
+    def __init__(self, *stages: Stage, n_mels: int = 40, filterbank: Bank = "mel", **options: Unpack[Options]) -> None:
         options = with_defaults(type(self), options)
         analysis = make_analysis(options)
         filters = make_filterbank(filterbank, n_mels, options, analysis)
-        if "n_mels" in self._given_by_name() and options["edges"] is not None and n_mels != filters.n_bands:
-            raise ValueError(f"n_mels={n_mels} needs {n_mels + 2} edges, not {filters.n_bands + 2}. Leave n_mels out.")
+        if "n_mels" in self._given_by_name() and n_mels != filters.n_bands:
+            needed = (
+                f"{n_mels} rows, not {filters.n_bands}"
+                if is_matrix(filterbank)
+                else f"{n_mels + 2} edges, not {filters.n_bands + 2}"
+            )
+            raise ValueError(f"n_mels={n_mels} needs {needed}. Leave n_mels out.")
         chain = Chain(*stages, *closing_stages(options["deltas"], options["normalize"]))
         chain.bind(filters.n_bands)
         super().__init__(
@@ -41,7 +50,8 @@ class FrontEnd(BaseFrontEnd):
         # A user's subclass may set some options itself, so only our own recipes spell all of them out.
         if self._is_ours:
             arguments = {**self._options, **arguments}
-        if self._options["edges"] is not None and "n_mels" not in self._given_by_name():
-            # The edges set the number of bands, and the default would contradict them.
+        sized_otherwise = self._options["edges"] is not None or is_matrix(arguments.get("filterbank", "mel"))
+        if sized_otherwise and "n_mels" not in self._given_by_name():
+            # The edges or the matrix set the number of bands, and the default would contradict them.
             arguments.pop("n_mels", None)
         return arguments

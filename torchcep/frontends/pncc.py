@@ -5,7 +5,7 @@ from typing import Unpack
 from .._checks import whole_number
 from ..core.options import Options, frequency_range, next_power_of_two, window_length
 from ..stages import DCT, NormalizePower, Root, SuppressNoise
-from ..stages.filterbanks import erb_edge_below
+from ..stages.band_shapes import erb_edge_below
 from .frontend import FrontEnd
 
 _LOWEST_CENTER = 200.0

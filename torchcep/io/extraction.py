@@ -10,9 +10,10 @@ from torch import Tensor
 from ..core.base import BaseFrontEnd
 from ..core.inspection import plan_of
 from ..core.stream import Stream
+from ..ops.moments import Spread
 from ..stages import Normalize, Stage
 from ..stages.base import run_stages
-from ..stages.fitted import LEAST_VARIANCE
+from ..stages.normalization import spread_of
 
 _FRAMES_AT_ONCE = 4096
 
@@ -36,8 +37,8 @@ def extract(frontend: BaseFrontEnd, blocks: Iterable[np.ndarray]) -> Iterator[np
     stages = plan_of(frontend).tail
     n_streamed = next((place for place, stage in enumerate(stages) if not _streams(stage)), len(stages))
     pieces, rest = _streamed(Stream(frontend, n_streamed), blocks), stages[n_streamed:]
-    if len(rest) == 1 and isinstance(rest[0], Normalize):
-        pieces = _normalized(pieces, rest[0].variance)
+    if len(rest) == 1 and type(rest[0]) is Normalize and not rest[0].pooled:
+        pieces = _normalized(pieces, spread_of(rest[0]))
     elif rest and (held := list(pieces)):
         with torch.no_grad():
             whole, held = torch.cat(held, 1)[None], []
@@ -56,7 +57,7 @@ def _streamed(stream: Stream, blocks: Iterable[np.ndarray]) -> Iterator[Tensor]:
         yield frames
 
 
-def _normalized(pieces: Iterable[Tensor], by_variance: bool) -> Iterator[Tensor]:
+def _normalized(pieces: Iterable[Tensor], spread: Spread) -> Iterator[Tensor]:
     """The frames wait in a temporary file while their moments are summed."""
     with tempfile.TemporaryFile() as waiting:
         origin, sums, frames, n_pieces = None, torch.zeros((), dtype=torch.float64), 0, 0
@@ -69,7 +70,7 @@ def _normalized(pieces: Iterable[Tensor], by_variance: bool) -> Iterator[Tensor]
         if not n_pieces:
             return
         mean, mean_square = sums / frames
-        scale = (mean_square - mean * mean).clamp_min(LEAST_VARIANCE).rsqrt() if by_variance else 1
+        scale = spread.inverse(mean_square - mean * mean, torch.tensor(frames)) if spread.divides else 1
         waiting.seek(0)
         for _ in range(n_pieces):
             yield (torch.from_numpy(np.load(waiting)) - mean) * scale

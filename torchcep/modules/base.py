@@ -1,6 +1,7 @@
 """The base of every stage, filterbank and front-end."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, ClassVar
 
 import torch
@@ -45,6 +46,12 @@ class BaseModule(RecordingModule, TableModule):
             if isinstance(module, OffsetModule) and module.offset is not None:
                 nn.init.zeros_(module.offset)
 
+    def __prepare_scriptable__(self) -> None:
+        raise RuntimeError(
+            f"torch.jit.script cannot take {type(self).__name__}, or any layer of torchcep. Use torch.export.export, "
+            "or torch.jit.trace."
+        )
+
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_pickle_version": PICKLE_VERSION}
 
@@ -74,3 +81,16 @@ def is_customized(module: BaseModule, if_unknown: bool = True) -> bool:
 def is_built_in(module: BaseModule) -> bool:
     """Whether it is of one of our classes, and does just what that class does."""
     return module._is_ours and not is_customized(module) and "transform" not in module.__dict__
+
+
+@contextmanager
+def evaluating(module: nn.Module) -> Iterator[None]:
+    """In eval mode meanwhile. Each submodule then has the mode that it had."""
+    training = [each for each in module.modules() if each.training]
+    try:
+        for each in training:
+            each.training = False
+        yield
+    finally:
+        for each in training:
+            each.training = True

@@ -16,12 +16,13 @@ def name_of(kind: type) -> str:
     """``MFCC`` or ``kaldi.MFCC`` for our classes, and the full path for a user's."""
     if not is_ours(kind):
         return f"{kind.__module__}.{kind.__qualname__}"
-    package, _, module = kind.__module__.rpartition(".")
-    return f"{module}.{kind.__name__}" if package == "torchcep.compat" else kind.__name__
+    path = kind.__module__.removeprefix("torchcep.").split(".")
+    return f"{path[1]}.{kind.__name__}" if path[0] == "compat" else kind.__name__
 
 
 def register(kind: type) -> None:
-    if not (is_ours(kind) and kind.__name__.startswith("_")):
+    # FSDP and the exporter make subclasses of their own.
+    if not (kind.__name__.startswith("_") if is_ours(kind) else kind.__module__.startswith("torch.")):
         CLASSES[name_of(kind)] = kind
 
 

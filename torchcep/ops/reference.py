@@ -20,7 +20,11 @@ def fused(operands: Operands, settings: Settings) -> Tensor:
     spectrum = power_spectrum(shape_frames(frames, window, settings), settings)
     bins = torch.arange(settings.n_bins, device=weights.device)
     banded = torch.where((bins >= spans[:, :1]) & (bins < spans[:, 1:]), weights, 0)
-    features = compress((spectrum @ banded.mT).mT, settings.compression, settings.floor, exponents)
+    features = (spectrum @ banded.mT).mT
+    if settings.compression != NONE:
+        features = compress(
+            features, settings.compression, settings.floor, exponents, settings.energy_epsilon, settings.scale
+        )
     if matrix is not None:
         features = (features.mT @ matrix.mT).mT
     if lengths is not None:
@@ -33,6 +37,10 @@ def cut_frames(waveform: Tensor, lengths: Tensor | None, settings: Settings) -> 
     """``(batch, samples)`` to ``(batch, frames, win_length)``, each item padded at its own ends."""
     win_length, hop_length, device = settings.win_length, settings.hop_length, waveform.device
     frames = count_frames(waveform.shape[1], settings)
+    if settings.signal_preemphasis:
+        places = torch.arange(waveform.shape[1], device=device)
+        previous = torch.where(places > 0, waveform.index_select(1, (places - 1).clamp_min(0)), 0)
+        waveform = waveform - settings.preemphasis * previous
     if settings.left_padding != 0 or settings.count_offset > hop_length - win_length:
         positions = torch.arange((frames - 1) * hop_length + win_length, device=device) - settings.left_padding
         waveform = _padded(waveform, lengths, positions, settings.padding)
@@ -60,7 +68,7 @@ def _padded(waveform: Tensor, lengths: Tensor | None, positions: Tensor, padding
 def shape_frames(frames: Tensor, window: Tensor, settings: Settings) -> Tensor:
     if settings.remove_dc:
         frames = frames - frames.mean(-1, keepdim=True)
-    if settings.preemphasis:
+    if settings.preemphasis and not settings.signal_preemphasis:
         frames = frames - settings.preemphasis * torch.cat([frames[..., :1], frames[..., :-1]], -1)
     return frames * window
 
@@ -71,6 +79,8 @@ def power_spectrum(frames: Tensor, settings: Settings) -> Tensor:
     else:
         real, imaginary = torch.view_as_real(torch.fft.rfft(frames, settings.n_fft)).unbind(-1)
     squared = real * real + imaginary * imaginary
+    if settings.spectrum_epsilon:
+        squared = squared + settings.spectrum_epsilon
     if settings.power == 2:
         return squared
     # Empty bins give 0 and no gradient, where a root's slope is infinite.
@@ -88,17 +98,17 @@ def _dft_by_product(frames: Tensor, settings: Settings) -> tuple[Tensor, Tensor]
     return frames @ cosines[steps], frames @ sines[steps]
 
 
-def compress(energies: Tensor, compression: int, floor: float, exponents: Tensor | None) -> Tensor:
+def compress(
+    energies: Tensor, compression: int, floor: float, exponents: Tensor | None, epsilon: float, scale: float
+) -> Tensor:
     """The log or a root of ``(..., bands, frames)``."""
-    if compression == NONE:
-        return energies
-    logs = energies.clamp_min(floor).log()
-    if compression == LOG:
-        return logs
-    if exponents is None:
-        raise ValueError("A root needs exponents.")
-    scaled = logs * exponents[:, None]
-    return scaled.exp() if compression == ROOT else logs * _relative_growth(scaled)
+    values = (energies + epsilon if epsilon else energies).clamp_min(floor).log()
+    if compression != LOG:
+        if exponents is None:
+            raise ValueError("A root needs exponents.")
+        scaled = values * exponents[:, None]
+        values = scaled.exp() if compression == ROOT else values * _relative_growth(scaled)
+    return values if scale == 1 else scale * values
 
 
 def _relative_growth(u: Tensor) -> Tensor:

@@ -23,6 +23,8 @@ def frame_counts(values: Tensor, lengths: Tensor | None) -> Tensor:
 def mask_padding(values: Tensor, lengths: Tensor | None, fill: float = 0.0) -> Tensor:
     if lengths is None:
         return values
+    if values.ndim == 3 and has_native_loops(values) and can_bypass_dispatcher(values):
+        return native.arrange(values, lengths, values.shape[-1], fill, False)
     return torch.where(frame_numbers(values) < lengths[:, None, None], values, fill)
 
 

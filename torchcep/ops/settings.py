@@ -37,6 +37,13 @@ class Settings(NamedTuple):
     preemphasis: float
     power: float
     floor: float
+    # Over the whole item before padding, with its first sample kept; otherwise within each frame.
+    signal_preemphasis: bool = False
+    # Added to each bin's squared magnitude.
+    spectrum_epsilon: float = 0.0
+    # A log or root is ``scale * f(max(energy + energy_epsilon, floor))``.
+    energy_epsilon: float = 0.0
+    scale: float = 1.0
 
     @property
     def n_bins(self) -> int:
@@ -115,6 +122,8 @@ def check_settings(settings: Settings) -> None:
         and NONE <= settings.compression <= BOX_COX
         and settings.power > 0
         and settings.floor > 1e-37
+        and min(settings.spectrum_epsilon, settings.energy_epsilon) >= 0
+        and not (settings.signal_preemphasis and settings.remove_dc)
     ):
         raise ValueError(f"These settings are impossible: {settings}.")
 

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from .inputs import flat_lengths, full_precision
 from .streams import ContextStream, RecursiveStream, StageStream
 
 _TERMS_PER_SUM = 32
+_MANY_FRAMES = 2**40
 
 
 class Stage(BaseModule, internal=True):
@@ -29,6 +30,8 @@ class Stage(BaseModule, internal=True):
     streaming_form = "a stage with stored or sliding statistics"
     # Whether its state has a row for each channel, by which loading can size it.
     _sized_by_state = False
+    # Whether `transform` leaves zeros past the lengths, which spares a pass.
+    _zeroes_padding = False
 
     def __init__(self) -> None:
         super().__init__()
@@ -42,6 +45,14 @@ class Stage(BaseModule, internal=True):
     def transform(self, values: Tensor, lengths: Tensor | None) -> Tensor:
         """Works on ``(batch, channels, frames)``. Frames past `lengths` are finite, and their results are ignored."""
         raise NotImplementedError(f"{type(self).__name__} must define transform().")
+
+    def output_lengths(self, lengths: Any) -> Any:
+        """The number of frames that come out for each number that go in. A stage that changes it overrides this.
+
+        Args:
+            lengths: An int, or a tensor of them.
+        """
+        return lengths
 
     def bind(self, n_channels: int) -> int:
         """Sizes the stage, as a front-end or the first call does, and returns the number of output channels."""
@@ -72,11 +83,14 @@ class Stage(BaseModule, internal=True):
         counts = None if lengths is None else flat_lengths(lengths, values, 2, "frames")
         flat = values.reshape(math.prod(items), n_channels, frames).to(torch.promote_types(values.dtype, torch.float32))
         if _is_empty(flat):
-            result = _empty_result(flat, n_out)
+            result = _empty_result(flat, n_out, self.output_lengths(frames))
         else:
             with full_precision(values):
-                result = _finished(_checked(self, flat, self.transform(mask_padding(flat, counts), counts)), counts)
-        return result.reshape(*items, n_out, frames).to(torch.promote_types(values.dtype, self._get_placement().dtype))
+                result = _checked(self, flat, self.transform(mask_padding(flat, counts), counts))
+                result = _finished(result, lengths_after([self], counts))
+        return result.reshape(*items, *result.shape[1:]).to(
+            torch.promote_types(values.dtype, self._get_placement().dtype)
+        )
 
     def _bind_on(self, n_channels: int, device: torch.device) -> None:
         self.bind(n_channels)
@@ -131,17 +145,32 @@ def run_stage(stage: Stage, values: Tensor, lengths: Tensor | None) -> Tensor:
 
 
 def run_stages(
-    stages: Iterable[Stage], values: Tensor, lengths: Tensor | None, n_out: int, *, may_overwrite: bool = False
+    stages: Sequence[Stage], values: Tensor, lengths: Tensor | None, n_out: int, *, may_overwrite: bool = False
 ) -> Tensor:
     """Runs stages that end in `n_out` channels. With `may_overwrite`, the caller has no further use for `values`."""
     if _is_empty(values):
-        return _empty_result(values, n_out)
+        return _empty_result(values, n_out, lengths_after(stages, values.shape[2]))
     for stage in stages:
         if may_overwrite and isinstance(stage, InPlaceStage) and stage.inplace and _is_unobserved(stage, values):
             values = stage._transform_into(values, lengths, values)
         else:
             values, may_overwrite = run_stage(stage, values, lengths), False
-    return _finished(values, lengths)
+        if lengths is not None:
+            lengths = stage.output_lengths(lengths)
+    is_masked = bool(stages) and stages[-1]._zeroes_padding and is_built_in(stages[-1])
+    return _finished(values, None if is_masked else lengths)
+
+
+def lengths_after(stages: Iterable[Stage], lengths: Any) -> Any:
+    if lengths is not None:
+        for stage in stages:
+            lengths = stage.output_lengths(lengths)
+    return lengths
+
+
+def frame_stride(stages: Iterable[Stage]) -> int:
+    """How many frames go in for each that comes out of a long utterance."""
+    return max(round(_MANY_FRAMES / lengths_after(stages, _MANY_FRAMES)), 1)
 
 
 def _is_unobserved(stage: Stage, values: Tensor) -> bool:
@@ -152,9 +181,9 @@ def _is_empty(values: Tensor) -> bool:
     return not torch.compiler.is_exporting() and values.numel() == 0
 
 
-def _empty_result(values: Tensor, n_out: int) -> Tensor:
+def _empty_result(values: Tensor, n_out: int, frames: int) -> Tensor:
     """It stays in the graph, so that backward gives zeros."""
-    return values.sum(1, keepdim=True).expand(-1, n_out, -1).clone()
+    return values.sum((1, 2), keepdim=True).expand(-1, n_out, frames).clone()
 
 
 def _finished(values: Tensor, lengths: Tensor | None) -> Tensor:
@@ -178,10 +207,10 @@ def _checked(stage: Stage, values: Tensor, result: Tensor) -> Tensor:
             f"{name} returned {result.shape[1]} channels, but declares {n_out}, so n_features would be wrong. "
             "Give it a build(n_channels) that returns the number of output channels."
         )
-    if result.shape[2] != values.shape[2]:
+    if result.shape[2] != stage.output_lengths(values.shape[2]):
         raise ValueError(
             f"{name} turned {values.shape[2]} frames into {result.shape[2]}, so output_lengths would be wrong. "
-            "A stage must keep the number of frames: pad its ends."
+            "Pad its ends, or give it an output_lengths(lengths) that says so."
         )
     return result
 

@@ -9,6 +9,8 @@ from ..modules.base import OffsetModule
 
 # A step of Adam at a learning rate of 0.001 then changes a value by 0.4%.
 STEP_SCALE = 4.0
+# The same step then moves an exponent by 0.0005, and so a log energy of 16 by 0.4%.
+_FROM_ZERO_SCALE = 1 / 8
 
 
 def mirrored_step(offset: Tensor, below: Tensor | float, above: Tensor | float) -> Tensor:
@@ -45,3 +47,19 @@ class Bounded(OffsetModule, internal=True):
         values = self.start * mirrored_step(self.offset.to(self.start.dtype), below, above).exp()
         # Rounding may overshoot the bound; taking off only the excess keeps the gradient.
         return values - (values - self._high).clamp_min(0).detach()
+
+
+class FromZero(OffsetModule, internal=True):
+    """Values in [0, 1] that start at 0, where a logarithm could not: exponents of a root that starts as the log."""
+
+    start: Tensor
+
+    def __init__(self, count: int, learn: bool) -> None:
+        super().__init__()
+        self.register_table("start", np.zeros(count))
+        self.offset = nn.Parameter(torch.zeros(count, dtype=torch.float32)) if learn else None
+
+    def forward(self) -> Tensor:
+        if self.offset is None:
+            return self.start
+        return self.start + mirrored_step(self.offset.to(self.start.dtype) * _FROM_ZERO_SCALE, 0.0, 1.0)

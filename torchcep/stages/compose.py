@@ -1,13 +1,16 @@
 """Stages made of stages."""
 
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from .._checks import MAX_CHANNELS, whole_number
-from .base import Stage, run_stage
+from .base import Stage, lengths_after, run_stage
 from .streams import BranchStream, ChainStream, StageStream
+
+_TRIAL_LENGTHS = (1000, 1001, 10**6)
 
 
 def _checked_width(n_channels: int) -> int:
@@ -37,9 +40,12 @@ class Chain(Stage):
             n_channels = _checked_width(stage.bind(n_channels))
         return n_channels
 
+    def output_lengths(self, lengths: Any) -> Any:
+        return lengths_after(self, lengths)
+
     def transform(self, values: Tensor, lengths: Tensor | None) -> Tensor:
         for stage in self:
-            values = run_stage(stage, values, lengths)
+            values, lengths = run_stage(stage, values, lengths), lengths_after([stage], lengths)
         return values
 
     def stream(self) -> StageStream:
@@ -61,7 +67,16 @@ class Branches(Stage):
         return iter(self.branches)  # type: ignore[arg-type]
 
     def build(self, n_channels: int) -> int:
+        for frames in _TRIAL_LENGTHS:
+            if len(counts := {branch.output_lengths(frames) for branch in self}) > 1:
+                raise ValueError(
+                    f"The branches turn {frames} frames into {sorted(counts)}, so they cannot be joined. "
+                    "Give each the same stride, or stack after joining them."
+                )
         return _checked_width(sum(branch.bind(n_channels) for branch in self))
+
+    def output_lengths(self, lengths: Any) -> Any:
+        return next(iter(self)).output_lengths(lengths)
 
     def transform(self, values: Tensor, lengths: Tensor | None) -> Tensor:
         return torch.cat([run_stage(branch, values, lengths) for branch in self], 1)

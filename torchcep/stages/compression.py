@@ -1,6 +1,7 @@
 """The log and the roots of band energies."""
 
 import copy
+import math
 from collections.abc import Sequence
 from typing import Any, TypeVar
 
@@ -12,7 +13,7 @@ from ..modules.arguments import as_array
 from ..ops.reference import compress
 from ..ops.settings import BOX_COX, LOG, ROOT
 from .base import Stage
-from .bounded import Bounded
+from .bounded import Bounded, FromZero
 
 DEFAULT_FLOOR = 1e-10
 _SMALLEST_LEARNED_GAMMA = 1e-3
@@ -25,40 +26,68 @@ def checked_floor(floor: object) -> float:
 
 
 class Compression(Stage, internal=True):
-    """As the first stage of a front-end, it runs inside the fused operation."""
+    """``scale * f(max(energy + epsilon, floor))``. As a front-end's first stage, it runs inside the fused operation."""
 
     compression: int
-    _fixed_settings = frozenset({"compression", "inherits_floor"})
+    energy_epsilon, result_scale = 0.0, 1.0
+    _fixed_settings = frozenset({"compression", "inherits_floor", "energy_epsilon", "result_scale"})
 
-    def __init__(self, floor: float | None) -> None:
+    def __init__(self, floor: float | None, epsilon: float = 0.0, scale: float = 1.0) -> None:
         super().__init__()
         self.inherits_floor = floor is None
         self.floor = DEFAULT_FLOOR if floor is None else checked_floor(floor)
+        self.energy_epsilon = number("epsilon", epsilon, 0, 1e30)
+        self.result_scale = number("scale", scale, 0, 1e6, above=True)
 
     def exponents(self, n_channels: int) -> Tensor | None:
         return None
 
     def transform(self, values: Tensor, lengths: Tensor | None) -> Tensor:
         exponents = self.exponents(values.shape[1])
-        return compress(values, self.compression, self.floor, None if exponents is None else exponents.to(values.dtype))
+        exponents = None if exponents is None else exponents.to(values.dtype)
+        return compress(values, self.compression, self.floor, exponents, self.energy_epsilon, self.result_scale)
 
 
 class Log(Compression):
-    """The natural log of ``max(energy, floor)``. With no `floor`, it takes the front-end's, or 1e-10 alone."""
+    """The natural log of ``max(energy + epsilon, floor)``.
+
+    Args:
+        floor: From 1e-30 to 1e30. By default it is the front-end's, or 1e-10 alone.
+        epsilon: Added to each energy first, as NeMo does.
+    """
 
     compression = LOG
 
-    def __init__(self, *, floor: float | None = None) -> None:
-        super().__init__(floor)
+    def __init__(self, *, floor: float | None = None, epsilon: float = 0.0) -> None:
+        super().__init__(floor, epsilon)
+
+
+class Decibels(Compression):
+    """``multiplier * log10(max(energy + epsilon, floor))``. `LimitRange` after it is other tools' ``top_db``.
+
+    Args:
+        multiplier: 10 for powers, 20 for magnitudes, or 1 for the plain log10.
+        floor: From 1e-30 to 1e30. By default it is the front-end's, or 1e-10 alone.
+        epsilon: Added to each energy first.
+    """
+
+    compression = LOG
+
+    def __init__(self, multiplier: float = 10.0, *, floor: float | None = None, epsilon: float = 0.0) -> None:
+        super().__init__(floor, epsilon, number("multiplier", multiplier, above=True) / math.log(10))
 
 
 class Root(Compression):
-    """``max(energy, floor) ** gamma``, or with `box_cox` that minus 1, over gamma, which tends to the log.
+    """``max(energy + epsilon, floor) ** gamma``, or with `box_cox` that minus 1, over gamma, which tends to the log.
 
     Args:
-        gamma: In (0, 1]: one exponent, or one for each band.
-        learn: Whether to learn it. It stays in (0, 1] whatever the parameter's value.
+        gamma: In (0, 1]: one exponent, or one for each band. With `box_cox` it may be 0, which is the log itself.
+        learn: Whether to learn it. It stays in (0, 1], or from 0 in [0, 1], whatever the parameter's value.
         per_band: Whether to learn one for each band.
+        box_cox: Whether to take the form that tends to the log.
+        floor: From 1e-30 to 1e30. By default it is the front-end's, or 1e-10 alone.
+        epsilon: Added to each energy first.
+        scale: Multiplies the result. ``10 / ln 10`` makes a root from 0 start as decibels.
     """
 
     def __init__(
@@ -69,19 +98,26 @@ class Root(Compression):
         per_band: bool = False,
         box_cox: bool = False,
         floor: float | None = None,
+        epsilon: float = 0.0,
+        scale: float = 1.0,
     ) -> None:
-        super().__init__(floor)
+        super().__init__(floor, epsilon, scale)
         self.compression = BOX_COX if flag("box_cox", box_cox) else ROOT
         self._start = as_array("gamma", gamma, (0, 1)).reshape(-1)
-        for value in self._start:
-            number("gamma", value, 0, 1, above=True)
+        if self._start.any() or not box_cox:
+            for value in self._start:
+                number("gamma", value, 0, 1, above=True)
         self._learn = flag("learn", learn)
         self._sized_by_state = flag("per_band", per_band) and len(self._start) == 1
         if not self._sized_by_state:
             self._make_exponent(len(self._start))
 
     def _make_exponent(self, count: int) -> None:
-        self.exponent = Bounded(np.broadcast_to(self._start, count), _SMALLEST_LEARNED_GAMMA, 1.0, self._learn)
+        self.exponent: Bounded | FromZero = (
+            Bounded(np.broadcast_to(self._start, count), _SMALLEST_LEARNED_GAMMA, 1.0, self._learn)
+            if self._start.any()
+            else FromZero(count, self._learn)
+        )
 
     def build(self, n_channels: int) -> int:
         if len(self._start) not in (1, n_channels):

@@ -1,5 +1,6 @@
 """Filterbanks: the weights that turn FFT bins into bands."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,61 +10,13 @@ from torch import Tensor, nn
 
 from .._checks import MAX_CHANNELS, MAX_TABLE
 from ..modules.base import BaseModule, OffsetModule
+from .band_shapes import SHAPES
 from .bounded import mirrored_step
-
-_EAR_Q, _NARROWEST_ERB = 9.26449, 24.7
-_GAMMATONE_CUT = 0.005
 
 # A learned gap's share of the free room grows or shrinks by a factor of e ** 3 at most.
 _GAP_RANGE = 3.0
 # Two gaps of this many bins make a filter that holds a bin well inside it, wherever it lies.
 _SAFE_GAP = 0.55
-
-
-def mel(hertz: Any) -> Any:
-    return 1127 * (torch.log1p if isinstance(hertz, Tensor) else np.log1p)(hertz / 700)
-
-
-def mel_edges(n_bands: int, f_min: float, f_max: float) -> np.ndarray:
-    edges = 700 * np.expm1(np.linspace(mel(f_min), mel(f_max), n_bands + 2) / 1127)
-    edges[[0, -1]] = f_min, f_max
-    return edges
-
-
-def erb_edges(n_bands: int, f_min: float, f_max: float) -> np.ndarray:
-    corner = _EAR_Q * _NARROWEST_ERB
-    edges = np.geomspace(f_min + corner, f_max + corner, n_bands + 2) - corner
-    edges[[0, -1]] = f_min, f_max
-    return edges
-
-
-def erb_edge_below(first_center: float, n_bands: int, f_max: float) -> float:
-    """The `f_min` that puts the lowest of `n_bands` centres at `first_centre`."""
-    corner = _EAR_Q * _NARROWEST_ERB
-    return max((first_center + corner) * ((first_center + corner) / (f_max + corner)) ** (1 / n_bands) - corner, 0.0)
-
-
-def triangles(edges: Any, bins: Any) -> Any:
-    """Triangles of peak 1, straight on whatever axis `edges` and `bins` share. For arrays or tensors."""
-    low, center, high = edges[:-2, None], edges[1:-1, None], edges[2:, None]
-    minimum = torch.minimum if isinstance(edges, Tensor) else np.minimum
-    return minimum((bins - low) / (center - low), (high - bins) / (high - center)).clip(min=0)
-
-
-def mel_triangles(edges: Any, bins: Any) -> Any:
-    return triangles(mel(edges), mel(bins))
-
-
-def gammatones(edges: Any, bins: Any) -> Any:
-    """Power responses of fourth-order gammatone filters of unit energy, centred on the inner edges."""
-    center = edges[1:-1, None]
-    magnitude = (1 + ((bins - center) / (1.019 * (center / _EAR_Q + _NARROWEST_ERB))) ** 2) ** -2
-    peak = magnitude.amax(1) if isinstance(magnitude, Tensor) else magnitude.max(1)
-    power = magnitude**2 * (magnitude >= _GAMMATONE_CUT * peak[:, None])
-    return power / power.sum(1)[:, None]
-
-
-SHAPES = {"mel": (mel_edges, mel_triangles), "gammatone": (erb_edges, gammatones)}
 
 
 def spans_of(weights: Any) -> Any:
@@ -93,7 +46,7 @@ class Filterbank(BaseModule, internal=True):
 
     def __init__(self, weights: np.ndarray) -> None:
         super().__init__()
-        self.n_bands = len(weights)
+        self.n_bands, self.n_empty = len(weights), int((~weights.any(1)).sum())
         self.register_table("_weights", weights)
         self.register_table("_spans", spans_of(weights))
 
@@ -107,6 +60,10 @@ class Filterbank(BaseModule, internal=True):
     def weights(self, weights: Tensor) -> None:
         self._weights, self._may_be_edited = weights, True
 
+    def fixed_weights(self) -> np.ndarray:
+        """In float64; for learned filters, those that they start from."""
+        return self.table("_weights")
+
     def forward(self) -> tuple[Tensor, Tensor]:
         return self._weights, spans_of(self._weights) if self._may_be_edited else self._spans
 
@@ -118,38 +75,50 @@ class Filterbank(BaseModule, internal=True):
 
 
 class EdgeFilterbank(Filterbank, OffsetModule, internal=True):
-    """Filters of a shape in `SHAPES` on n + 2 edges in Hz.
+    """Filters of a shape in `SHAPES` on n + 2 edges, over `bins`, all in Hz.
 
     Learning moves the inner edges. Each gap keeps a least width, and the gaps share the remaining room by a softmax,
     so that any parameter values leave the edges in order and no filter empty.
+
+    Args:
+        equal_area: Divides each filter by half its width.
+        used_bins: Which bins count, where not all do.
+        exact_start: Starts learning from the very weights of the fixed bank, as a pretrained model needs. It doubles
+            the cost of working out the weights.
     """
 
     _start: Tensor
     _bins: Tensor
     _room: Tensor
+    _used_bins: Tensor | None = None
+    _start_weights: Tensor | None = None
+    equal_area = False
 
-    def __init__(self, shape: str, edges: np.ndarray, sample_rate: int, n_fft: int, learn: bool) -> None:
-        n_bands, bins = len(edges) - 2, np.fft.rfftfreq(n_fft, 1 / sample_rate)
-        check_size(n_bands, len(bins))
-        if n_bands > len(bins):
-            raise ValueError(
-                f"n_mels={n_bands} is more filters than the {len(bins)} bins at n_fft={n_fft}. "
-                "Lower n_mels or raise n_fft."
-            )
-        weights = SHAPES[shape][1](edges, bins)
-        if empty := int((weights.max(1) == 0).sum()):
-            raise ValueError(
-                f"n_mels={n_bands} leaves {empty} filters without an FFT bin at n_fft={n_fft}. "
-                "Lower n_mels or raise n_fft."
-            )
+    def __init__(
+        self,
+        shape: str,
+        edges: np.ndarray,
+        bins: np.ndarray,
+        learn: bool,
+        *,
+        equal_area: bool = False,
+        used_bins: np.ndarray | None = None,
+        exact_start: bool = False,
+    ) -> None:
+        check_size(len(edges) - 2, len(bins))
+        weights = _filters(shape, equal_area, edges, bins) * (1 if used_bins is None else used_bins)
         super().__init__(weights)
-        self.shape = shape
+        self.shape, self.equal_area = shape, equal_area
         self.register_table("_start", edges)
-        self.offset = nn.Parameter(torch.zeros(n_bands + 1, dtype=torch.float32)) if learn else None
+        self.offset = nn.Parameter(torch.zeros(self.n_bands + 1, dtype=torch.float32)) if learn else None
         if learn:
             del self._weights, self._spans
             self.register_table("_bins", bins)
-            self.register_table("_room", _free_room(np.diff(edges), sample_rate / n_fft))
+            self.register_table("_room", _free_room(np.diff(edges), bins[1] - bins[0]))
+            if used_bins is not None:
+                self.register_table("_used_bins", used_bins.astype(float))
+            if exact_start:
+                self.register_table("_start_weights", weights)
 
     def edges(self) -> Tensor:
         if self.offset is None:
@@ -158,15 +127,47 @@ class EdgeFilterbank(Filterbank, OffsetModule, internal=True):
         growth = shares * (self._room.sum() / shares.sum()) - self._room
         return self._start + nn.functional.pad(growth[:-1].cumsum(0), (1, 1))
 
+    def fixed_weights(self) -> np.ndarray:
+        if self.offset is None:
+            return super().fixed_weights()
+        weights = _filters(self.shape, self.equal_area, self.table("_start"), self.table("_bins"))
+        return weights if self._used_bins is None else weights * self.table("_used_bins")
+
+    def _weights_on(self, edges: Tensor) -> Tensor:
+        weights = _filters(self.shape, self.equal_area, edges, self._bins)
+        return weights if self._used_bins is None else weights * self._used_bins
+
     def forward(self) -> tuple[Tensor, Tensor]:
         if self.offset is None:
             return super().forward()
-        weights = SHAPES[self.shape][1](self.edges(), self._bins)
+        weights = self._weights_on(self.edges())
+        if self._start_weights is not None:
+            # In float32 a narrow filter's small weights are off by parts in a thousand, which this takes out.
+            corrected = weights - self._weights_on(self._start) + self._start_weights
+            weights = torch.where(weights > 0, corrected.clamp_min(0), 0)
         return weights, spans_of(weights)
+
+
+def _filters(shape: str, equal_area: bool, edges: Any, bins: Any) -> Any:
+    weights = SHAPES[shape](edges, bins)
+    return weights * (2 / (edges[2:] - edges[:-2]))[:, None] if equal_area else weights
+
+
+def warn_of_empty_filters(bank: Filterbank) -> Filterbank:
+    """For banks that models were trained with, which cannot be refused. Returns the bank."""
+    if bank.n_empty:
+        warnings.warn(
+            f"{bank.n_empty} of {bank.n_bands} filters are empty: they hold no FFT bin. Use fewer, or a larger n_fft.",
+            UserWarning,
+            stacklevel=2,
+        )
+    return bank
 
 
 def _free_room(gaps: np.ndarray, bin_width: float) -> np.ndarray:
     """How much of each gap may go to the others."""
+    if (gaps <= 0).any():
+        raise ValueError("learn_edges=True needs edges that rise, and this warp folds them.")
     safe = _SAFE_GAP * bin_width
     beside = np.pad(gaps, 1, constant_values=np.inf)
     least = np.maximum(safe, 2 * safe - np.minimum(beside[:-2], beside[2:]))

@@ -1,16 +1,23 @@
 """Normalisation of mean, variance and gain: per utterance, in a sliding window, or by stored statistics."""
 
-import torch
+from collections.abc import Sequence
+from typing import Self
+
 from torch import Tensor
 
-from .._checks import MAX_WINDOW_FRAMES, choice, flag, whole_number
-from ..ops.sequences import local_mean, widened
+from .._checks import MAX_WINDOW_FRAMES, choice, flag, number, whole_number
+from .._files import StrPath
+from ..modules.arguments import as_array
+from ..ops.moments import Spread, normalized_by_utterance, normalized_in_window
+from ..ops.sequences import local_mean
 from .base import Stage
 from .fitted import LEAST_VARIANCE, MomentStage
+from .statistics_files import read_statistics
 
 SLIDING_WINDOW = 300
 NORMALIZATIONS = tuple(f"{scope}{moments}" for scope in ("", "sliding_", "stored_") for moments in ("mean", "mean_var"))
 _LEAST_GAIN = 1e-15
+_LEAST_WITH_EPSILON = 1e-24
 
 
 class WindowedStage(Stage, internal=True):
@@ -23,29 +30,100 @@ class WindowedStage(Stage, internal=True):
 
 
 class Normalize(WindowedStage):
-    """Subtracts each channel's mean and, with `variance`, divides by its standard deviation. A constant gives 0."""
+    """Subtracts each channel's mean and, with `variance`, divides by its standard deviation. A constant gives 0.
+
+    The divisor is ``sqrt(squares / (n - correction) + variance_epsilon) + std_epsilon``. With neither epsilon, it is at
+    least 1e-5.
+
+    Args:
+        variance: Whether to divide.
+        window: The frames up to the present one that count, or None for the whole utterance.
+        correction: 0, or 1 for the estimate with n - 1.
+        variance_epsilon: Added under the root, as SeamlessM4T does.
+        std_epsilon: Added after it, as NeMo does.
+        pooled: Takes one mean and one deviation over all channels.
+    """
 
     streaming_form = "normalize='sliding_mean_var' or 'stored_mean_var' (or '..._mean'), or Normalize(window=300)"
+    correction, variance_epsilon, std_epsilon, pooled = 0, 0.0, 0.0, False
 
-    def __init__(self, *, variance: bool = True, window: int | None = None) -> None:
+    def __init__(
+        self,
+        *,
+        variance: bool = True,
+        window: int | None = None,
+        correction: int = 0,
+        variance_epsilon: float = 0.0,
+        std_epsilon: float = 0.0,
+        pooled: bool = False,
+    ) -> None:
         super().__init__(window)
-        self.variance = flag("variance", variance)
+        self.variance, self.pooled = flag("variance", variance), flag("pooled", pooled)
+        self.correction = whole_number("correction", correction, 0, 1)
+        self.variance_epsilon = number("variance_epsilon", variance_epsilon, 0, 1e30)
+        self.std_epsilon = number("std_epsilon", std_epsilon, 0, 1e30)
+        self._zeroes_padding = window is None
 
     def transform(self, values: Tensor, lengths: Tensor | None) -> Tensor:
-        shifted = values if self.window is None else widened(values)
-        if self.window is None or shifted.dtype is not torch.float64:
-            # Starting from the first frame makes a constant exactly zero, where a rounded mean would leave noise.
-            # Sliding sums in float64 need no such help, and must not depend on a frame that has left the window.
-            shifted = shifted - values.detach()[..., 0, None]
-        mean = local_mean(shifted, lengths, self.window)
-        centered = shifted - mean
-        if not self.variance:
-            return centered.to(values.dtype)
         if self.window is None:
-            variance = local_mean(centered * centered, lengths, None)
-        else:
-            variance = local_mean(shifted * shifted, lengths, self.window) - mean * mean
-        return (centered * variance.clamp_min(LEAST_VARIANCE).rsqrt()).to(values.dtype)
+            return normalized_by_utterance(values, lengths, spread_of(self), self.pooled)
+        return normalized_in_window(values, self.window, spread_of(self), self.pooled)
+
+
+def spread_of(stage: Normalize) -> Spread:
+    # With an epsilon, the least variance only keeps the root's gradient finite.
+    least = _LEAST_WITH_EPSILON if stage.variance_epsilon or stage.std_epsilon else LEAST_VARIANCE
+    return Spread(stage.variance, stage.correction, stage.variance_epsilon, stage.std_epsilon, least)
+
+
+class FixedNormalize(Stage):
+    """``(x - mean) / std`` for given statistics.
+
+    Args:
+        mean: One number, or one for each channel.
+        std: The same, above 0.
+
+    Example:
+        >>> import torch
+        >>> FixedNormalize(2.0, [1.0, 4.0])(torch.full((2, 1), 10.0)).flatten().tolist()
+        [8.0, 2.0]
+    """
+
+    mean: Tensor
+    std: Tensor
+
+    def __init__(
+        self, mean: float | Sequence[float] | Tensor = 0.0, std: float | Sequence[float] | Tensor = 1.0
+    ) -> None:
+        super().__init__()
+        means, deviations = (
+            as_array(name, given, (0, 1)).reshape(-1) for name, given in (("mean", mean), ("std", std))
+        )
+        number("The smallest std", deviations.min(), 1e-30)
+        self.register_table("mean", means)
+        self.register_table("std", deviations)
+
+    @classmethod
+    def from_file(cls, path: StrPath, *, variance: bool = True) -> Self:
+        """Reads global statistics. Saving the stage keeps the numbers, and not the path.
+
+        Args:
+            path: Kaldi's CMVN statistics, as text or binary; or a FunASR ``am.mvn``, which is a Kaldi network.
+            variance: Whether to divide too. Kaldi's ``apply-cmvn`` does not, unless it has ``--norm-vars=true``.
+        """
+        mean, std = read_statistics(path)
+        return cls(mean.tolist(), std.tolist() if flag("variance", variance) else 1.0)
+
+    def build(self, n_channels: int) -> int:
+        for name, table in (("mean", self.mean), ("std", self.std)):
+            if len(table) not in (1, n_channels):
+                raise ValueError(
+                    f"{name} has {len(table)} values for {n_channels} channels. Give one, or one for each."
+                )
+        return n_channels
+
+    def transform(self, values: Tensor, lengths: Tensor | None) -> Tensor:
+        return (values - self.mean.to(values.dtype)[:, None]).div_(self.std.to(values.dtype)[:, None])
 
 
 class StoredNormalize(MomentStage):

@@ -15,6 +15,11 @@ class StageStream(Protocol):
         """Takes new frames and returns those now final. None stands for no frames."""
 
 
+def stride_of(stream: StageStream) -> int:
+    """The input frames for each output frame. Only a stream that lowers the frame rate says."""
+    return getattr(stream, "stride", 1)
+
+
 def join(earlier: Tensor | None, later: Tensor | None) -> Tensor | None:
     if earlier is None or later is None:
         return later if earlier is None else earlier
@@ -58,7 +63,10 @@ class RecursiveStream:
 
 class ChainStream:
     def __init__(self, links: Sequence[StageStream]) -> None:
-        self.lookahead = sum(link.lookahead for link in links)
+        self.lookahead, self.stride = 0, 1
+        for link in links:
+            self.lookahead += self.stride * link.lookahead
+            self.stride *= stride_of(link)
         self._links = links
 
     def push(self, frames: Tensor | None, last: bool) -> Tensor | None:
@@ -72,6 +80,7 @@ class BranchStream:
 
     def __init__(self, branches: Sequence[StageStream]) -> None:
         self.lookahead = max(branch.lookahead for branch in branches)
+        self.stride = stride_of(branches[0])
         self._branches = branches
         self._waiting: list[Tensor | None] = [None] * len(branches)
 

@@ -7,8 +7,18 @@ struct Frames {
 
   int64_t start(const Job& job, int lane) const { return (first + lane) * job.hop_length - job.left_padding; }
 
+  // A signal's pre-emphasis also reads the sample before the frame.
   bool inside(const Job& job, int lane) const {
-    return start(job, lane) >= 0 && start(job, lane) + job.win_length <= length;
+    return start(job, lane) >= (job.signal_preemphasis ? 1 : 0) && start(job, lane) + job.win_length <= length;
+  }
+
+  // Each lane's factor. A signal's pre-emphasis comes before the padding, so frames at the ends get it elsewhere.
+  Vec preemphasis(const Job& job) const {
+    Vec factors = splat(job.preemphasis);
+    for (int lane = 0; job.signal_preemphasis && lane < kLanes; ++lane) {
+      if (lane >= count || !inside(job, lane)) factors[lane] = 0;
+    }
+    return factors;
   }
 };
 
@@ -25,6 +35,7 @@ inline void locate_frames(const Job& job, const Frames& frames, float* edges, co
       for (int64_t n = 0; n < job.win_length; ++n) {
         const int64_t source = job.source_of(frames.start(job, lane) + n, frames.length);
         row[n] = source < 0 ? 0.f : samples[source];
+        if (job.signal_preemphasis && source > 0) row[n] -= job.preemphasis * samples[source - 1];
       }
       rows[lane] = row;
     }
@@ -40,8 +51,7 @@ TORCHCEP_INLINE Vec load_column(const float* const* rows, int64_t at) {
 // Pre-emphasis and the window, applied to one sample of every frame after another.
 struct Shaper {
   const float* window;
-  float preemphasis;
-  Vec previous;
+  Vec preemphasis, previous;
 
   TORCHCEP_INLINE Vec operator()(Vec sample, int64_t n) {
     const Vec shaped = (sample - previous * preemphasis) * splat(window[n]);
@@ -81,7 +91,10 @@ inline void load_tile(const Work& work, const Frames& frames, float* edges, Vec*
   const int64_t length = job.win_length;
   const float* rows[kLanes];
   locate_frames(job, frames, edges, rows);
-  Shaper shape{work.half_window.data(), job.preemphasis, load_column(rows, 0)};
+  Shaper shape{work.half_window.data(), frames.preemphasis(job), load_column(rows, 0)};
+  for (int lane = 0; job.signal_preemphasis && lane < frames.count; ++lane) {
+    if (frames.inside(job, lane)) shape.previous[lane] = rows[lane][-1];
+  }
   if (job.remove_dc) {
     Summer sum{};
     transpose_in(rows, length, tile, sum);
@@ -104,8 +117,7 @@ inline Prefetcher samples_of_tile(const Job& job, const float* item, const Frame
 struct Unshaper {
   const Vec* tile;
   const float* window;
-  float preemphasis;
-  Vec mean, current;
+  Vec preemphasis, mean, current;
 
   TORCHCEP_INLINE Vec operator()(Vec following) {
     const Vec grad = current - following * preemphasis - mean;
@@ -126,9 +138,10 @@ inline void scatter_tile(const Job& job, const Frames& frames, float* edges, con
     if (!in_place) std::memset(rows[lane], 0, length * sizeof(float));
   }
 
-  Unshaper unshape{tile, job.window, job.preemphasis, Vec{}, Vec{}};
-  // The first sample is its own predecessor.
-  unshape.current = unshape.windowed(0) * (1 - job.preemphasis);
+  Unshaper unshape{tile, job.window, frames.preemphasis(job), Vec{}, Vec{}};
+  // Within a frame, the first sample is its own predecessor.
+  const Vec first = unshape.windowed(0);
+  unshape.current = job.signal_preemphasis ? first : first * (1 - job.preemphasis);
   if (job.remove_dc) {
     for (int64_t n = 0; n < length; ++n) unshape.mean += unshape.windowed(n);
     unshape.mean *= (1 - job.preemphasis) / float(length);
@@ -148,10 +161,14 @@ inline void scatter_tile(const Job& job, const Frames& frames, float* edges, con
   }
 
   for (int lane = 0; lane < frames.count; ++lane) {
-    if (frames.inside(job, lane)) continue;
+    if (frames.inside(job, lane)) {
+      if (job.signal_preemphasis) rows[lane][-1] -= job.preemphasis * first[lane];
+      continue;
+    }
     for (n = 0; n < length; ++n) {
       const int64_t source = job.source_of(frames.start(job, lane) + n, frames.length);
       if (source >= 0) grad[source] += rows[lane][n];
+      if (job.signal_preemphasis && source > 0) grad[source - 1] -= job.preemphasis * rows[lane][n];
     }
   }
 }

@@ -54,6 +54,10 @@ struct Job {
 
   const FftPlan* plan;
 
+  // As in Settings. A signal's pre-emphasis never comes with remove_dc.
+  int signal_preemphasis = 0;
+  float spectrum_epsilon = 0, energy_epsilon = 0, scale = 1;
+
   int64_t bins() const { return n_fft / 2 + 1; }
 
   int64_t length_of(int64_t item) const { return lengths ? std::clamp<int64_t>(lengths[item], 0, samples) : samples; }

@@ -4,6 +4,7 @@
 #include <new>
 
 #include "job.h"
+#include "layout.h"
 #include "temporal.h"
 #include "threads.h"
 
@@ -37,16 +38,21 @@ PyObject* run_unlocked(const Body& body) {
 PyObject* py_fused(PyObject*, PyObject* args) {
   Job job{};
   int kernel, threads, is_backward;
-  if (!PyArg_ParseTuple(args, "(LLLLLipifff)(LLLLLL)(O&O&O&O&O&O&O&)O&(O&O&O&O&)pii", &job.win_length, &job.hop_length,
-                        &job.n_fft, &job.left_padding, &job.count_offset, &job.padding, &job.remove_dc,
-                        &job.compression, &job.preemphasis, &job.power, &job.floor, &job.batch, &job.samples,
-                        &job.row_stride, &job.frames, &job.n_bands, &job.n_features, to_address, &job.waveform,
-                        to_address, &job.lengths, to_address, &job.window, to_address, &job.weights, to_address,
-                        &job.spans, to_address, &job.exponents, to_address, &job.matrix, to_address, &job.features,
-                        to_address, &job.grad_waveform, to_address, &job.grad_weights, to_address, &job.grad_exponents,
-                        to_address, &job.grad_matrix, &is_backward, &kernel, &threads)) {
+  // clang-format off
+  if (!PyArg_ParseTuple(args, "(LLLLLipifffpfff)(LLLLLL)(O&O&O&O&O&O&O&)O&(O&O&O&O&)pii",
+        &job.win_length, &job.hop_length, &job.n_fft, &job.left_padding, &job.count_offset, &job.padding,
+        &job.remove_dc, &job.compression, &job.preemphasis, &job.power, &job.floor, &job.signal_preemphasis,
+        &job.spectrum_epsilon, &job.energy_epsilon, &job.scale,
+        &job.batch, &job.samples, &job.row_stride, &job.frames, &job.n_bands, &job.n_features,
+        to_address, &job.waveform, to_address, &job.lengths, to_address, &job.window, to_address, &job.weights,
+        to_address, &job.spans, to_address, &job.exponents, to_address, &job.matrix,
+        to_address, &job.features,
+        to_address, &job.grad_waveform, to_address, &job.grad_weights, to_address, &job.grad_exponents,
+        to_address, &job.grad_matrix,
+        &is_backward, &kernel, &threads)) {
     return nullptr;
   }
+  // clang-format on
   job.plan = find_plan(job.n_fft);
   if (!job.plan) return refuse("The native kernel has no FFT of this size.");
   if (kernel < 0 || kernel >= int(kernels().size())) return refuse("No such instruction set.");
@@ -91,6 +97,43 @@ PyObject* py_track_envelope(PyObject*, PyObject* args) {
   return run_unlocked([&] { track_envelope(in, start, rules, out, threads); });
 }
 
+PyObject* py_normalize(PyObject*, PyObject* args) {
+  Sequences in;
+  Spread spread;
+  float* out;
+  int threads;
+  if (!PyArg_ParseTuple(args, "O&(pLddd)O&i", to_sequences, &in, &spread.divides, &spread.correction,
+                        &spread.variance_epsilon, &spread.std_epsilon, &spread.least_variance, to_address, &out,
+                        &threads)) {
+    return nullptr;
+  }
+  return run_unlocked([&] { normalize(in, spread, out, threads); });
+}
+
+PyObject* py_arrange(PyObject*, PyObject* args) {
+  Sequences in;
+  long long frames;
+  float fill, *out;
+  int time_major, threads;
+  if (!PyArg_ParseTuple(args, "O&LfpO&i", to_sequences, &in, &frames, &fill, &time_major, to_address, &out, &threads)) {
+    return nullptr;
+  }
+  return run_unlocked([&] { arrange(in, frames, fill, time_major, out, threads); });
+}
+
+PyObject* py_stack_frames(PyObject*, PyObject* args) {
+  Sequences in;
+  Stacking stacking;
+  float* out;
+  int threads;
+  if (!PyArg_ParseTuple(args, "O&(LLLpp)O&i", to_sequences, &in, &stacking.width, &stacking.stride, &stacking.before,
+                        &stacking.zeros, &stacking.by_channel, to_address, &out, &threads)) {
+    return nullptr;
+  }
+  if (stacking.stride < 1) return refuse("The stride must be at least 1.");
+  return run_unlocked([&] { stack_frames(in, stacking, out, threads); });
+}
+
 PyObject* py_instruction_sets(PyObject*, PyObject*) {
   PyObject* names = PyTuple_New(kernels().size());
   for (size_t i = 0; names && i < kernels().size(); ++i) {
@@ -105,6 +148,9 @@ PyMethodDef methods[] = {{"fused", py_fused, METH_VARARGS, nullptr},
                          {"filter_frames", py_filter_frames, METH_VARARGS, nullptr},
                          {"doubled_ranks", py_doubled_ranks, METH_VARARGS, nullptr},
                          {"track_envelope", py_track_envelope, METH_VARARGS, nullptr},
+                         {"normalize", py_normalize, METH_VARARGS, nullptr},
+                         {"arrange", py_arrange, METH_VARARGS, nullptr},
+                         {"stack_frames", py_stack_frames, METH_VARARGS, nullptr},
                          {"instruction_sets", py_instruction_sets, METH_NOARGS, nullptr},
                          {"has_threads", py_has_threads, METH_NOARGS, nullptr},
                          {}};

@@ -136,3 +136,26 @@ def track_envelope(values: Tensor, start: Tensor, rules: Tensor) -> Tensor:
         _sequences(values, None), start.data_ptr(), rules.data_ptr(), out.data_ptr(), torch.get_num_threads()
     )
     return out
+
+
+def normalize(values: Tensor, lengths: Tensor | None, spread: tuple[Any, ...]) -> Tensor:
+    values, lengths = _batch(values, lengths)
+    out = torch.empty_like(values)
+    kernel.normalize(_sequences(values, lengths), spread, out.data_ptr(), torch.get_num_threads())
+    return out
+
+
+def arrange(values: Tensor, lengths: Tensor | None, frames: int, fill: float, time_major: bool) -> Tensor:
+    values, lengths = _batch(values, lengths)
+    batch, channels, _ = values.shape
+    out = values.new_empty((batch, frames, channels) if time_major else (batch, channels, frames))
+    kernel.arrange(_sequences(values, lengths), frames, fill, time_major, out.data_ptr(), torch.get_num_threads())
+    return out
+
+
+def stack_frames(values: Tensor, lengths: Tensor | None, stacking: Any) -> Tensor:
+    values, lengths = _batch(values, lengths)
+    batch, channels, frames = values.shape
+    out = values.new_empty(batch, stacking.width * channels, stacking.n_outputs(frames))
+    kernel.stack_frames(_sequences(values, lengths), stacking, out.data_ptr(), torch.get_num_threads())
+    return out

@@ -1,5 +1,6 @@
 #include "temporal.h"
 
+#include <cmath>
 #include <cstring>
 #include <utility>
 #include <vector>
@@ -30,6 +31,41 @@ void slide_taps(const float* padded, const float* taps, int64_t width, int64_t l
       std::memcpy(out + t, sums, (length - t) * sizeof(float));
     }
   }
+}
+
+// The sum of term(x) over a row. Short runs of it are summed in float, sixteen side by side, and joined in double.
+template <class Term>
+double sum_over(const float* values, int64_t length, const Term& term) {
+  constexpr int64_t kRun = 256;
+  double total = 0;
+  int64_t t = 0;
+  while (t + 16 <= length) {
+    Quad sums[4] = {};
+    for (const int64_t end = std::min(t + kRun, length); t + 16 <= end; t += 16) {
+      for (int i = 0; i < 4; ++i) {
+        Quad x;
+        std::memcpy(&x, values + t + 4 * i, sizeof x);
+        sums[i] += term(x);
+      }
+    }
+    const Quad sum = (sums[0] + sums[1]) + (sums[2] + sums[3]);
+    total += double(sum[0]) + sum[1] + sum[2] + sum[3];
+  }
+  for (; t < length; ++t) total += term(values[t]);
+  return total;
+}
+
+void normalize_row(const float* __restrict values, int64_t length, const Spread& spread, float* __restrict out) {
+  // Starting from the first frame makes a constant exactly zero.
+  const float origin = values[0];
+  const float mean = sum_over(values, length, [=](auto x) { return x - origin; }) / length;
+  float scale = 1;
+  if (spread.divides) {
+    const double squares = sum_over(values, length, [=](auto x) { return (x - origin - mean) * (x - origin - mean); });
+    const double variance = squares / std::max<int64_t>(length - spread.correction, 1) + spread.variance_epsilon;
+    scale = 1 / (std::sqrt(std::max(variance, spread.least_variance)) + spread.std_epsilon);
+  }
+  for (int64_t t = 0; t < length; ++t) out[t] = (values[t] - origin - mean) * scale;
 }
 
 // An integer that sorts as the float does, with both zeros equal.
@@ -100,6 +136,17 @@ void doubled_ranks(const Sequences& in, int64_t* out, int threads) {
       for (int64_t i = first; i < last; ++i) ranks[uint32_t(entries[i])] = first + last - 1;
     }
     std::fill(ranks + length, ranks + in.frames, 0);
+  });
+}
+
+void normalize(const Sequences& in, const Spread& spread, float* out, int threads) {
+  prefer_huge_pages(out, in.rows() * in.frames);
+  parallel_for(useful_threads(threads, in.batch, in.rows() * in.frames), in.batch, [&](int64_t item, int) {
+    const int64_t length = in.length_of(item);
+    for (int64_t row = item * in.channels; row < (item + 1) * in.channels; ++row) {
+      if (length > 0) normalize_row(in.values + row * in.frames, length, spread, out + row * in.frames);
+      std::fill(out + row * in.frames + length, out + (row + 1) * in.frames, 0.f);
+    }
   });
 }
 

@@ -22,6 +22,16 @@ void filter_frames(const Sequences& in, const float* taps, int64_t filters, int6
 // Twice each value's rank in its row, from 0 and with ties averaged; 0 past the row's length.
 void doubled_ranks(const Sequences& in, int64_t* out, int threads);
 
+// As Spread in ops/moments.py.
+struct Spread {
+  int divides;
+  int64_t correction;
+  double variance_epsilon, std_epsilon, least_variance;
+};
+
+// Each row less its mean, and over its spread if that divides; 0 past the row's length.
+void normalize(const Sequences& in, const Spread& spread, float* out, int threads);
+
 // As EnvelopeRule in ops/recursions.py.
 enum RuleField { kGate, kKeepRising, kTakeRising, kKeepFalling, kTakeFalling, kRuleFields };
 

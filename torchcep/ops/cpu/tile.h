@@ -20,9 +20,10 @@ inline void raise_spectrum(const Job& job, const Vec* squared, Vec* raised) {
 inline void apply_filters(const Work& work, Vec* __restrict spectrum, Vec* __restrict energy) {
   for (int i = 0; i < kWeightGroup; ++i) spectrum[work.job.bins() + i] = Vec{};
   const float* packed = work.packed_weights.data();
+  const Vec epsilon = splat(work.job.compression == kNone ? 0.f : work.job.energy_epsilon);
   for (const Span& span : work.spans) {
     const float *weight = packed + span.offset, *end = weight + span.count;
-    Vec even{}, odd{};
+    Vec even = epsilon, odd{};
     for (const Vec* bin = spectrum + span.first; weight < end; weight += kWeightGroup, bin += kWeightGroup) {
       even += bin[0] * weight[0];
       odd += bin[1] * weight[1];
@@ -43,11 +44,11 @@ inline void compress(const Job& job, const Vec* __restrict energy, Vec* __restri
     return;
   }
   for (int64_t band = 0; band < bands; ++band) out[band] = logarithm(raise_to_floor(energy[band], floor));
-  if (job.compression == kLog) return;
-  for (int64_t band = 0; band < bands; ++band) {
+  for (int64_t band = 0; job.compression != kLog && band < bands; ++band) {
     const Vec u = out[band] * job.exponents[band], root = exponential(u);
     out[band] = job.compression == kRoot ? root : out[band] * relative_growth(u, root);
   }
+  for (int64_t band = 0; job.scale != 1.f && band < bands; ++band) out[band] *= job.scale;
 }
 
 template <int kRows>
@@ -76,7 +77,7 @@ inline void multiply(const float* matrix, int64_t rows, int64_t row_step, int64_
 }
 
 // Fills the tile, its spectra, the energies and their compressed values. Returns the spectrum that the filters saw.
-inline const Vec* analyse(const Work& work, const Frames& frames, Vec* scratch) {
+inline const Vec* analyze(const Work& work, const Frames& frames, Vec* scratch) {
   const Job& job = work.job;
   const Layout& at = work.layout;
   Complex* tile = reinterpret_cast<Complex*>(scratch + at.tile);
@@ -88,6 +89,9 @@ inline const Vec* analyse(const Work& work, const Frames& frames, Vec* scratch) 
   Vec* spectrum = scratch + at.squared;
   transform<false>(tile, plan, joined);
   (joined ? last_pass_to_squared_spectrum : squared_spectrum)(tile, plan, spectrum, next_tile);
+  if (const float epsilon = job.spectrum_epsilon; epsilon != 0) {
+    for (int64_t k = 0, bins = job.bins(); k < bins; ++k) spectrum[k] += epsilon;
+  }
   if (job.power != 2.f) {
     raise_spectrum(job, spectrum, scratch + at.raised);
     spectrum = scratch + at.raised;
@@ -110,7 +114,7 @@ inline void forward_run(const Work& work, const Run& run, float* memory) {
   const int64_t n_features = job.n_features, row_step = job.frames;
   for (int64_t first = run.first; first < run.last; first += kLanes) {
     const Frames frames = frames_from(job, run, first);
-    analyse(work, frames, scratch);
+    analyze(work, frames, scratch);
     if (job.matrix) multiply(job.matrix, n_features, job.n_bands, job.n_bands, 1, compressed, product);
     float* out = job.features + run.item * n_features * row_step + first;
     for (int64_t row = 0; row < n_features; ++row) store_lanes(out + row * row_step, features[row], frames.count);
@@ -121,6 +125,7 @@ inline void forward_run(const Work& work, const Run& run, float* memory) {
 inline void compress_adjoint(const Job& job, const Vec* energy, Vec* grad, Vec* exponent_sums) {
   if (job.compression == kNone) return;
   for (int64_t band = 0; band < job.n_bands; ++band) {
+    grad[band] *= job.scale;
     const Vec floored = raise_to_floor(energy[band], job.floor);
     Vec slope = 1.f / floored;
     if (job.compression != kLog) {
@@ -184,7 +189,7 @@ inline void backward_run(const Work& work, const Run& run, float* memory, double
     for (int64_t row = 0; row < job.n_features; ++row) {
       grad_features[row] = load_lanes(incoming + row * job.frames, frames.count);
     }
-    const Vec* spectrum = analyse(work, frames, scratch);
+    const Vec* spectrum = analyze(work, frames, scratch);
     if (job.matrix) multiply(job.matrix, job.n_bands, 1, job.n_features, job.n_bands, grad_features, grad_bands);
     for (int64_t row = 0; job.grad_matrix && row < job.n_features; ++row) {
       accumulate(sums + at.matrix_sums + row * job.n_bands, scratch + at.compressed, job.n_bands, grad_features[row]);

@@ -56,10 +56,10 @@ def raise_power(squared: tl.tensor, power: tl.tensor, SQUARE: tl.constexpr) -> t
 
 @triton.jit
 def load_power(
-    spectrum: tl.tensor, places: tl.tensor, mask: tl.tensor, power: tl.tensor, SQUARE: tl.constexpr
+    spectrum: tl.tensor, places: tl.tensor, mask: tl.tensor, power: tl.tensor, epsilon: tl.tensor, SQUARE: tl.constexpr
 ) -> tl.tensor:
     real, imaginary = tl.load(spectrum + 2 * places, mask, 0.0), tl.load(spectrum + 2 * places + 1, mask, 0.0)
-    return raise_power(real * real + imaginary * imaginary, power, SQUARE)
+    return raise_power(real * real + imaginary * imaginary + epsilon, power, SQUARE)
 
 
 @triton.jit

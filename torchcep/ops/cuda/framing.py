@@ -14,6 +14,8 @@ def _load_samples(
     length: tl.tensor,
     mask: tl.tensor,
     PADDING: tl.constexpr,
+    preemphasis: tl.tensor,
+    OVER_SIGNAL: tl.constexpr,
 ) -> tl.tensor:
     inside = (positions >= 0) & (positions < length)
     if PADDING == ZEROS:
@@ -24,7 +26,10 @@ def _load_samples(
         period = tl.maximum(2 * (length - 1 + repeats_end), 1)
         phase = tl.where(positions < 0, -positions - repeats_end, positions) % period
         positions = tl.where(phase < length, phase, period - phase - repeats_end)
-    return tl.load(starts + positions * stride, mask, 0.0).to(tl.float32)
+    values = tl.load(starts + positions * stride, mask, 0.0).to(tl.float32)
+    if OVER_SIGNAL:
+        values -= preemphasis * tl.load(starts + (positions - 1) * stride, mask & (positions > 0), 0.0).to(tl.float32)
+    return values
 
 
 @kernel
@@ -33,7 +38,7 @@ def cut_frames(
     lengths: tl.tensor, n_rows: tl.int64, first_item: tl.int64, first_frame: tl.int64, piece_frames: tl.int64,
     hop_length: tl.int64, count_offset: tl.int64, samples: tl.int64,
     left_padding: tl.int64, win_length: tl.int32, n_fft: tl.int32, preemphasis: tl.float32,
-    HAS_LENGTHS: tl.constexpr, PADDING: tl.constexpr, REMOVE_DC: tl.constexpr,
+    HAS_LENGTHS: tl.constexpr, PADDING: tl.constexpr, REMOVE_DC: tl.constexpr, OVER_SIGNAL: tl.constexpr,
     ROWS: tl.constexpr, SAMPLES: tl.constexpr,
 ) -> None:  # fmt: skip
     """Writes ``(rows, n_fft)``: reflected at each item's ends, less the mean, pre-emphasised, windowed, zero-padded."""
@@ -50,15 +55,20 @@ def cut_frames(
     if REMOVE_DC:
         for block in range(0, win_length, SAMPLES):
             n = block + columns
-            values = _load_samples(starts, sample_stride, origin + n, length, real & (n < win_length), PADDING)
+            values = _load_samples(
+                starts, sample_stride, origin + n, length, real & (n < win_length), PADDING, 0.0, False
+            )
             mean += tl.sum(values, 1, keep_dims=True)
         mean /= win_length
     for block in range(0, n_fft, SAMPLES):
         n = block + columns
         mask = real & (n < win_length)
-        current = _load_samples(starts, sample_stride, origin + n, length, mask, PADDING) - mean
-        previous = _load_samples(starts, sample_stride, origin + tl.maximum(n - 1, 0), length, mask, PADDING) - mean
-        shaped = (current - preemphasis * previous) * tl.load(window + n, n < win_length, 0.0)
+        current = _load_samples(starts, sample_stride, origin + n, length, mask, PADDING, preemphasis, OVER_SIGNAL)
+        if not OVER_SIGNAL:
+            before = origin + tl.maximum(n - 1, 0)
+            previous = _load_samples(starts, sample_stride, before, length, mask, PADDING, 0.0, False)
+            current = current - mean - preemphasis * (previous - mean)
+        shaped = current * tl.load(window + n, n < win_length, 0.0)
         tl.store(out + rows * n_fft + n, shaped, (rows < n_rows) & (n < n_fft))
 
 

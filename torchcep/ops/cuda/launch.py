@@ -53,7 +53,10 @@ class _Call:
             self.spans,
             *(self.weights if table is None else table for table in (exponents, matrix)),
         )
-        self.sizes = settings.n_bins, self.n_bands, self.shape[1], settings.power, settings.floor
+        self.sizes = (
+            *(settings.n_bins, self.n_bands, self.shape[1], settings.power, settings.floor),
+            *(settings.spectrum_epsilon, settings.energy_epsilon, settings.scale),
+        )
         self.edge_flags = {"HAS_LENGTHS": lengths is not None, "PADDING": settings.padding}
         self.band_flags = {
             "HAS_LENGTHS": lengths is not None,
@@ -87,6 +90,7 @@ class _Call:
             *(self.waveform, *self.waveform.stride(), self.window, frames, *piece),
             *(settings.left_padding, settings.win_length, settings.n_fft, settings.preemphasis),
             REMOVE_DC=bool(settings.remove_dc),
+            OVER_SIGNAL=bool(settings.signal_preemphasis),
             **self.edge_flags,
             **_FRAME_BLOCK,
         )
@@ -100,7 +104,8 @@ class _Call:
         launch(
             bands.weight_gradient,
             (self.n_bands, shares),
-            *(spectrum, grad_energy, self.spans, sums, piece.n_rows, self.settings.n_bins, self.settings.power),
+            *(spectrum, grad_energy, self.spans, sums, piece.n_rows, self.settings.n_bins),
+            *(self.settings.power, self.settings.spectrum_epsilon),
             SQUARE=self.settings.power == 2,
             **_WEIGHT_BLOCK,
         )
@@ -113,7 +118,7 @@ class _Call:
             bands.spectrum_gradient,
             (cdiv(piece.n_rows, _SPECTRUM_BLOCK["ROWS"]), cdiv(settings.n_bins, _SPECTRUM_BLOCK["BINS"])),
             *(spectrum, grad_energy, self.weights, self.spans, piece.n_rows),
-            *(settings.n_bins, self.n_bands, settings.n_fft, settings.power),
+            *(settings.n_bins, self.n_bands, settings.n_fft, settings.power, settings.spectrum_epsilon),
             SQUARE=settings.power == 2,
             **_SPECTRUM_BLOCK,
         )
@@ -121,7 +126,8 @@ class _Call:
         launch(
             framing.unshape_frames,
             (cdiv(piece.n_rows, _FRAME_BLOCK["ROWS"]),),
-            *(shaped, self.window, spectrum, piece.n_rows, settings.win_length, settings.n_fft, settings.preemphasis),
+            *(shaped, self.window, spectrum, piece.n_rows, settings.win_length, settings.n_fft),
+            0.0 if settings.signal_preemphasis else settings.preemphasis,
             REMOVE_DC=bool(settings.remove_dc),
             **_FRAME_BLOCK,
         )
@@ -201,4 +207,7 @@ def backward(operands: Operands, settings: Settings, grad: Tensor, wanted: list[
                 call.overlap_add(piece, call.frame_gradient(piece, spectrum, grad_energy), grad_waveform)
             # Or the next piece's scratch would be allocated beside this one's.
             del spectrum, grad_energy, matrix_sums
+        if wants_waveform and settings.signal_preemphasis:
+            # So far this is the gradient of the pre-emphasised signal.
+            grad_waveform[:, :-1] -= settings.preemphasis * grad_waveform[:, 1:]
     return gradients

@@ -72,7 +72,7 @@ def align(recognizer: Recognizer, clips: Clips) -> Iterator[list[Segment]]:
     """Takes clips whose transcripts are spelt in phones. One that cannot be aligned gets no segments."""
     network, vocabulary = recognizer.acoustic, recognizer.vocabulary
     assert isinstance(network, Network)
-    step = network.subsampling * recognizer.frontend.hop_length / clips.sample_rate
+    step = network.subsampling * recognizer.frontend.output_hop_length / clips.sample_rate
     for index, clip in enumerate(clips.utterances):
         audio, phones = clips.read(index), clip.text.split()
         scores, steps = network(*recognizer.features(*padded([audio])))
@@ -93,7 +93,7 @@ def frame_labels(
 ) -> tuple[Tensor, Tensor]:
     """The number of the phone at each frame's middle, or -1; and whether a segment starts there."""
     middles = (
-        np.arange(frontend.output_lengths(samples)) * frontend.hop_length + frontend.win_length / 2
+        np.arange(frontend.output_lengths(samples)) * frontend.output_hop_length + frontend.win_length / 2
     ) / frontend.sample_rate
     places = np.searchsorted([segment.start for segment in segments], middles, side="right")
     numbers = np.array([-1, *(phones.index(segment.phone) if segment.phone in phones else -1 for segment in segments)])

@@ -8,6 +8,7 @@ from torch import Tensor
 from ..._checks import known_keys
 from ...analysis import design_entropic_filterbank
 from ...core.base import BaseFrontEnd
+from ...core.inspection import require_standard_layout
 from ...core.loading import from_config
 from ..data.batches import Batches
 from ..data.vocabulary import Vocabulary
@@ -38,7 +39,8 @@ def _with_edges(recipe: Any, design: Callable[[dict[str, Any], dict[str, Any]], 
 
 def draft_frontend(recipe: Any) -> BaseFrontEnd:
     """With the usual edges for any still to be designed: enough to check the recipe, and to know its sample rate."""
-    return from_config({"frontend": _with_edges(recipe, lambda plain, options: None)})
+    draft = from_config({"frontend": _with_edges(recipe, lambda plain, options: None)})
+    return require_standard_layout(draft, "Training")
 
 
 class _Waveforms:

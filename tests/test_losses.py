@@ -1,0 +1,58 @@
+import pytest
+import torch
+import torchaudio
+
+import torchcep
+from tests.support import babble, close
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*all zero")
+
+
+def on_torchaudio(estimate, target, rate):
+    total = 0
+    for size in (32, 64, 128, 256, 512, 1024, 2048):
+        mel = torchaudio.transforms.MelSpectrogram(
+            rate, size, hop_length=size // 4, n_mels=5 * size // 32, power=1.0, norm="slaney", mel_scale="slaney"
+        ).to(estimate.dtype)
+        total += (mel(estimate).clamp_min(1e-5).log10() - mel(target).clamp_min(1e-5).log10()).abs().mean()
+    return total
+
+
+@pytest.mark.parametrize("rate", [16000, 44100])
+def test_value_and_gradients_are_those_of_the_same_loss_on_torchaudio(rate, speech):
+    target = speech[4000:20_000].view(2, 1, -1).clone().requires_grad_()
+    # Louder in every band, so that no difference is near 0, where rounding would pick the gradient's sign.
+    estimate = (1000 * torch.randn_like(target)).requires_grad_()
+    ours, theirs = torchcep.MelLoss(rate)(estimate, target), on_torchaudio(estimate.double(), target.double(), rate)
+    close(ours, theirs, 1e-5)
+    for found, expected in zip(
+        *(torch.autograd.grad(loss, [estimate, target]) for loss in (ours, theirs)), strict=True
+    ):
+        close(found, expected, 2e-3)
+
+
+def test_a_close_estimate_has_the_same_value_and_direction(speech):
+    target = speech[4000:20_000]
+    estimate = (0.8 * target + 0.003 * torch.randn_like(target)).requires_grad_()
+    ours, theirs = torchcep.MelLoss(24000)(estimate, target), on_torchaudio(estimate.double(), target.double(), 24000)
+    close(ours, theirs, 1e-5)
+    assert torch.cosine_similarity(*(torch.autograd.grad(loss, estimate)[0] for loss in (ours, theirs)), 0) > 0.9999
+
+
+def test_lengths_leave_the_padding_out():
+    loss, estimate, target = torchcep.MelLoss(16000), babble(2, 1, 5000), babble(2, 1, 5000, seed=1)
+    expected = loss(estimate[..., :3000], target[..., :3000])
+    estimate[..., 3000:] = torch.nan
+    close(loss(estimate, target, [3000, 3000]), expected, 1e-5)
+    close(loss(estimate, target, [3000, 0]), loss(estimate[0, :, :3000], target[0, :, :3000]), 1e-5)
+
+
+def test_silence_half_precision_and_wrong_input():
+    loss, silence = torchcep.MelLoss(24000).bfloat16(), torch.zeros(4000, dtype=torch.bfloat16, requires_grad=True)
+    value = loss(silence, babble(4000))
+    assert value.dtype == torch.float32 and torch.autograd.grad(value, silence)[0].isfinite().all()
+    assert not loss.state_dict() and loss(babble(4000), babble(4000)) == 0
+    with pytest.raises(ValueError, match="one length"):
+        loss(torch.zeros(2, 1, 4000), torch.zeros(2, 4000))
+    with pytest.raises(ValueError, match="2 win_lengths and 7 n_mels"):
+        torchcep.MelLoss(16000, win_lengths=[256, 512])

@@ -1,0 +1,62 @@
+"""What the layers of `from_extractor` share. Their arguments are the attributes of the extractors.
+
+Past an item's end they give what the extractor gives, which is not always zeros.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from ...ops.layout import arranged
+from ...stages.filterbanks import Filterbank
+from ...stages.inputs import whole_lengths
+from .._layer import OwnLayoutLayer
+
+MOST_SAMPLES = 2**31
+
+
+def padded_audio(signal: Tensor, lengths: Tensor | None, samples: int, fill: float = 0.0) -> Tensor:
+    return arranged(signal[:, None], lengths, samples, fill)[:, 0]
+
+
+def rounded_up(count: Any, step: int) -> Any:
+    return (count + step - 1) // step * step
+
+
+class Extractor(OwnLayoutLayer, internal=True):
+    """By default the layout is ``(batch, frames, features)``, with `_fill` past each item's frames."""
+
+    _fill = 0.0
+
+    @staticmethod
+    def _read_setting(extractor: Any, name: str) -> Any:
+        return getattr(extractor, name)
+
+    def _tables_of_extractor(self) -> Mapping[str, np.ndarray]:
+        """What the extractor's tables must be, if it has them, by their names there."""
+        return {"mel_filters": self._fixed_weights().T, "window": self._analysis.window}
+
+    def _fixed_weights(self) -> np.ndarray:
+        assert isinstance(self.filterbank, Filterbank)
+        return self.filterbank.fixed_weights()
+
+    def forward(self, waveforms: Tensor, lengths: Any = None) -> Tensor:
+        """``(batch, samples)``, and each item's samples if they differ, to the model's input."""
+        return self._in_own_layout(waveforms, lengths)
+
+    def _arranged(self, signal: Tensor, lengths: Tensor | None) -> Tensor:
+        features = self._compute(signal, lengths)
+        return self._time_major(features, lengths, features.shape[2])
+
+    def _time_major(self, features: Tensor, lengths: Tensor | None, frames: int) -> Tensor:
+        return arranged(features, self._frames_of(lengths), frames, self._fill, time_major=True)
+
+    def _marked_frames(self, samples: Tensor) -> Tensor:
+        return self._count_frames(samples)
+
+    def output_lengths(self, lengths: Any) -> Any:
+        """The frames that the extractor's attention mask marks, for each number of samples in a batch."""
+        frames = self._marked_frames(whole_lengths(lengths))
+        return int(frames) if isinstance(lengths, int) else frames
