@@ -29,10 +29,9 @@ ARCHITECTURES = (75, 80, 86, 90, 120)
 # Between them these take every branch that is chosen at compile time: (front-end, input type, with lengths).
 SETUPS = [
     (torchcep.RootCepstrum(box_cox=True, remove_dc=True, center=True), torch.bfloat16, True),
-    (torchcep.RootCepstrum(power=2.0), torch.float32, False),
+    (torchcep.RootCepstrum(power=2.0, conventions={"preemphasis_over": "signal"}), torch.float32, False),
     (torchcep.compat.kaldi.Fbank(snip_edges=False), torch.float16, True),
     (torchcep.compat.librosa.MelSpectrogram(), torch.float32, False),
-    (torchcep.Fbank(conventions={"preemphasis_over": "signal"}), torch.float32, False),
 ]
 
 

@@ -1,3 +1,5 @@
+import math
+
 import pytest
 import torch
 import torchaudio
@@ -37,6 +39,11 @@ def test_a_close_estimate_has_the_same_value_and_direction(speech):
     ours, theirs = torchcep.MelLoss(24000)(estimate, target), on_torchaudio(estimate.double(), target.double(), 24000)
     close(ours, theirs, 1e-5)
     assert torch.cosine_similarity(*(torch.autograd.grad(loss, estimate)[0] for loss in (ours, theirs)), 0) > 0.9999
+
+
+def test_the_mean_of_millions_of_terms_does_not_drift():
+    target = torch.randn(16, 240_000)
+    close(torchcep.MelLoss(24000, win_lengths=[32], n_mels=[5])(2 * target, target), math.log10(2), 1e-5)
 
 
 def test_lengths_leave_the_padding_out():

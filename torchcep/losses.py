@@ -92,10 +92,10 @@ class MelLoss(nn.Module):
 
 
 def _mean_difference(scale: Any, estimate: Tensor, target: Tensor, lengths: Any) -> Tensor:
-    difference = scale(estimate, lengths) - scale(target, lengths)
-    total = torch.linalg.vector_norm(difference, 1)
+    features = scale(estimate, lengths)
+    total = nn.functional.l1_loss(features, scale(target, lengths), reduction="sum")
     if lengths is None:
-        return total / max(difference.numel(), 1)
+        return total / max(features.numel(), 1)
     frames = torch.as_tensor(scale.output_lengths(lengths))
-    rows = difference.shape[:-1].numel() // max(frames.numel(), 1)
+    rows = features.shape[:-1].numel() // max(frames.numel(), 1)
     return total / (rows * frames.sum()).clamp_min(1)

@@ -10,7 +10,7 @@ import soundfile
 import torch
 import torchaudio
 
-from torchcep import compat
+from torchcep import compat, stages
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(empty|all zero)")
 
@@ -115,6 +115,21 @@ KNF_NAMES = {
     "preemphasis_coefficient": "preemph_coeff",
     "num_mel_bins": "num_bins",
 }
+
+
+@pytest.mark.parametrize("model", ["wespeaker", "BEATs"])
+def test_models_that_call_torchaudios_kaldi_function(model, clips, batch, agree):
+    options = (
+        {"num_mel_bins": 80, "window_type": "hamming", "subtract_mean": True}
+        if model == "wespeaker"
+        else {"num_mel_bins": 128}
+    )
+    mean, std = (0.0, 1.0) if model == "wespeaker" else (15.0, 13.0)
+    layer = compat.kaldi.Fbank(scale=32768, stages=[stages.FixedNormalize(mean, std)], **options)
+    for clip, features in zip(clips, layer(*batch), strict=True):
+        expected = (torchaudio.compliance.kaldi.fbank(32768 * clip[None].double(), **options).T - mean) / std
+        for ours in (layer(clip), features[:, : expected.shape[1]]):
+            agree("torchaudio kaldi.fbank, log", ours, expected, 1e-3)
 
 
 @pytest.mark.parametrize("options", KALDI)

@@ -1,5 +1,6 @@
 """Every front-end gives the same features after other tools have loaded, averaged, cast or dispatched its model."""
 
+import contextlib
 import copy
 
 import accelerate
@@ -63,6 +64,15 @@ def assert_same(found, expected, tolerance=0):
         torch.testing.assert_close(found[name], features, rtol=0, atol=tolerance * largest, msg=name)
 
 
+@contextlib.contextmanager
+def nan_in_fresh_memory():
+    torch.use_deterministic_algorithms(True)
+    try:
+        yield
+    finally:
+        torch.use_deterministic_algorithms(False)
+
+
 class Config(transformers.PreTrainedConfig):
     model_type = "frontends"
 
@@ -89,6 +99,26 @@ def test_save_pretrained_then_from_pretrained(trained, tmp_path, options):
     assert torch.equal(torch.compile(frontend, fullgraph=True, backend="eager")(AUDIO), original(AUDIO))
     assert torch.equal(loaded.frontends["RootCepstrum"].edges, trained.frontends["RootCepstrum"].edges)
     assert_same(loaded(), trained())
+
+
+def test_what_a_pretrained_checkpoint_lacks_is_at_its_start_and_not_fitted(trained, tmp_path):
+    recipes = {name: describe(trained.frontends[name]) for name in ("PCEN", "RootCepstrum", "stored statistics")}
+    pretrained = Pretrained(Config(recipes={"PCEN": recipes["PCEN"]}))
+    pretrained.model.frontends["PCEN"].load_state_dict(trained.frontends["PCEN"].state_dict())
+    pretrained.save_pretrained(tmp_path)
+    with nan_in_fresh_memory():
+        loaded = Pretrained.from_pretrained(tmp_path, config=Config(recipes=recipes)).model.frontends
+    assert torch.equal(loaded["PCEN"](AUDIO), trained.frontends["PCEN"](AUDIO))
+    assert torch.equal(loaded["RootCepstrum"](AUDIO), blank(trained.frontends["RootCepstrum"])(AUDIO))
+    with pytest.raises(RuntimeError, match="no statistics"):
+        loaded["stored statistics"](AUDIO)
+
+
+def test_a_trained_front_end_keeps_its_values_when_a_model_is_built_around_it(model, trained):
+    pretrained = Pretrained(Config(recipes={}))
+    pretrained.model = model
+    pretrained.post_init()
+    assert_same(pretrained.model(), trained())
 
 
 @pytest.mark.parametrize("decay", [0.5, 0.9, 0.999, 0.9999])
@@ -186,13 +216,10 @@ def test_building_on_meta(trained):
 
 
 def test_what_leaves_meta_unloaded_is_at_its_start_and_not_fitted():
-    torch.use_deterministic_algorithms(True)  # Fills fresh memory with NaN and the largest integer.
-    try:
+    with nan_in_fresh_memory():
         with torch.device("meta"):
             learned, fitted = torchcep.RootCepstrum(learn_edges=True), torchcep.MFCC(normalize="stored_mean")
         learned.to_empty(device="cpu"), fitted.to_empty(device="cpu")
-    finally:
-        torch.use_deterministic_algorithms(False)
     close(learned(AUDIO), torchcep.RootCepstrum()(AUDIO))
     with pytest.raises(RuntimeError, match="no statistics"):
         fitted(AUDIO)
@@ -296,8 +323,9 @@ def test_the_first_use_of_a_function_leaves_nothing_behind(bands, use):
     assert type(later) is torch.Tensor and torch.autograd.grad(later.sum(), audio)[0].any()
 
 
-@pytest.mark.parametrize("use", ["export", "torch.func", "inference mode"])
+@pytest.mark.parametrize("use", FIRST_USES)
 def test_the_first_use_of_a_stage_alone_leaves_nothing_behind(use):
+    torch.compiler.reset()
     stage, values = stages.Chain(stages.DCT(3), stages.Deltas()), torch.rand(2, 5, 9)
     first = FIRST_USES[use](stage, values)
     later = stage(values.requires_grad_())

@@ -89,6 +89,8 @@ def _changes(old: Any, name: str) -> Iterator[str]:
             yield f"{path}.onesided was changed"
         elif expected == "AmplitudeToDB" and _takes_decibels(old):
             yield from (f"{path}.{key} was changed" for key, value in _DECIBELS.items() if getattr(part, key) != value)
+    if any(buffer.is_meta for buffer in old.buffers()):
+        yield "it is on 'meta', with no values to check. Replace it once the model is loaded"
     tensors = [*old.named_parameters(), *(pair for pair in old.named_buffers() if pair[1].requires_grad)]
     yield from (f"{path} is learned" for path, _ in tensors)
 

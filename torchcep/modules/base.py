@@ -5,11 +5,12 @@ from contextlib import contextmanager
 from typing import Any, ClassVar
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from ..ops.torch_internals import has_hooks
 from . import registry
 from .arguments import RecordingModule
+from .missing_state import MissingStateModule
 from .tables import TableModule
 
 PICKLE_VERSION = 2
@@ -17,7 +18,7 @@ PICKLE_VERSION = 2
 PICKLE_UPGRADES: dict[int, Callable[[type, dict[str, Any]], None]] = {}
 
 
-class BaseModule(RecordingModule, TableModule):
+class BaseModule(RecordingModule, TableModule, MissingStateModule):
     """Has constant tables, keeps its precision, and remembers its arguments.
 
     A subclass can be named in configs and saved files, unless it is declared with ``internal=True``.
@@ -69,6 +70,9 @@ class OffsetModule(BaseModule, internal=True):
     """Learns an `offset` from its starting values, or has none."""
 
     offset: nn.Parameter | None
+
+    def _state_that_starts_at_zero(self) -> list[Tensor]:
+        return [] if self.offset is None else [self.offset]
 
 
 def is_customized(module: BaseModule, if_unknown: bool = True) -> bool:

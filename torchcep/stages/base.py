@@ -10,8 +10,9 @@ import torch
 from torch import Tensor
 
 from ..modules.base import BaseModule, is_built_in, is_customized
-from ..ops.modes import can_bypass_dispatcher, change_for_good, needs_plain_torch
+from ..ops.modes import can_bypass_dispatcher, needs_plain_torch, outside_any_mode
 from ..ops.sequences import mask_padding
+from ..ops.torch_internals import specialized
 from .inputs import flat_lengths, full_precision
 from .streams import ContextStream, RecursiveStream, StageStream
 
@@ -76,8 +77,9 @@ class Stage(BaseModule, internal=True):
         if values.ndim < 2:
             raise ValueError(f"{type(self).__name__} takes (..., channels, frames), not shape {tuple(values.shape)}.")
         *items, n_channels, frames = values.shape
-        if self.n_in is None:
-            _bind_at_first_call(self, int(n_channels), values.device)
+        # The compiler must not see the stage before it is sized, or it would guard on that.
+        if torch.compiler.is_dynamo_compiling() or self.n_in is None:
+            outside_any_mode(_bind_at_first_call, self, int(specialized(n_channels)), values.device)
         n_out = self.bind(n_channels)
         self._bring_tables_to(values.device)
         counts = None if lengths is None else flat_lengths(lengths, values, 2, "frames")
@@ -100,7 +102,7 @@ class Stage(BaseModule, internal=True):
         if self.n_in is None and self._sized_by_state:
             rows = [len(tensor) for name, tensor in state.items() if name.startswith(prefix) and tensor.ndim]
             if rows:
-                change_for_good(Stage._bind_on, self, rows[0], self._get_placement().device)
+                outside_any_mode(Stage._bind_on, self, rows[0], self._get_placement().device)
         super()._load_from_state_dict(state, prefix, *rest)
 
     def stream(self) -> StageStream:
@@ -112,8 +114,10 @@ class Stage(BaseModule, internal=True):
 
 
 def _bind_at_first_call(stage: Stage, n_channels: int, device: torch.device) -> None:
+    if stage.n_in is not None:
+        return
     known = len(list(stage.parameters()))
-    change_for_good(Stage._bind_on, stage, n_channels, device)
+    stage._bind_on(n_channels, device)
     if len(list(stage.parameters())) > known:
         raise RuntimeError(
             f"{type(stage).__name__} learns a value for each channel, which an optimiser made earlier would miss. "

@@ -81,6 +81,9 @@ class FittedStage(Stage, internal=True):
         self._refuse_unless(not outside_any_mode(_is_zero, self._sighting.buffer))
         return torch.where(count > 0, self.apply_fitted(values), torch.nan)
 
+    def _state_that_starts_at_zero(self) -> list[Tensor]:
+        return list(self.buffers(recurse=False))
+
     def _refuse_unless(self, is_fitted: bool) -> None:
         if not is_fitted:
             raise RuntimeError(f"{type(self).__name__} has no statistics yet. Call .fit(batches), or load fitted ones.")
