@@ -76,10 +76,10 @@ def build(kernel, bound, constants, architecture):
     }
 
 
-def print_resources(builds):
-    print(f"| Kernel | {' | '.join(f'sm_{sm}' for sm in ARCHITECTURES)} |\n|{' --- |' * (1 + len(ARCHITECTURES))}")
+def print_resources(builds, architectures):
+    print(f"| Kernel | {' | '.join(f'sm_{sm}' for sm in architectures)} |\n|{' --- |' * (1 + len(architectures))}")
     for name in dict.fromkeys(build["kernel"] for build in builds):
-        groups = ([b for b in builds if (b["kernel"], b["sm"]) == (name, sm)] for sm in ARCHITECTURES)
+        groups = ([b for b in builds if (b["kernel"], b["sm"]) == (name, sm)] for sm in architectures)
         cells = (f"{max(b['registers'] for b in g)} / {max(b['shared_bytes'] for b in g)}" for g in groups)
         print(f"| `{name}` | {' | '.join(cells)} |")
 
@@ -129,9 +129,14 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--json", action="store_true")
     parser.add_argument("--traffic", action="store_true")
+    parser.add_argument("--architectures", type=int, nargs="+", default=ARCHITECTURES)
     arguments = parser.parse_args()
     if arguments.traffic:
         print_traffic()
     else:
-        builds = [build(*recorded, architecture) for recorded in recorded_launches() for architecture in ARCHITECTURES]
-        print(json.dumps(builds)) if arguments.json else print_resources(builds)
+        builds = [
+            build(*recorded, architecture)
+            for recorded in recorded_launches()
+            for architecture in arguments.architectures
+        ]
+        print(json.dumps(builds)) if arguments.json else print_resources(builds, arguments.architectures)

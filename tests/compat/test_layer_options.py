@@ -84,18 +84,20 @@ def test_short_empty_half_and_meta_input(make):
     assert features_of(layer.to("meta")(AUDIO.to("meta"), LENGTHS.to("meta"))).shape == expected.shape
 
 
-@own_layouts
-def test_one_compiled_graph_gives_the_same(make):
+def usually(*names):
+    marked = [pytest.param(name, marks=() if name in names else pytest.mark.exhaustive) for name in OWN_LAYOUTS]
+    return pytest.mark.parametrize("name", marked)
+
+
+@usually("SpeechBrain", "Whisper's extractor", "CLAP")
+def test_one_compiled_graph_gives_the_same(name):
     torch.compiler.reset()
-    layer = make()
+    layer = OWN_LAYOUTS[name]()
     compiled = torch.compile(layer, fullgraph=True, dynamic=True, backend="eager")
     close(features_of(compiled(AUDIO, LENGTHS)), features_of(layer(AUDIO, LENGTHS)))
 
 
-@pytest.mark.parametrize(
-    "name",
-    [pytest.param(name, marks=() if name in ("NeMo", "AST") else pytest.mark.exhaustive) for name in OWN_LAYOUTS],
-)
+@usually("NeMo", "AST")
 def test_an_exported_program_takes_other_shapes(name):
     layer, other = OWN_LAYOUTS[name]().eval(), (babble(3, 4321), torch.tensor([4321, 700, 2000]))
     shapes = {0: Dim.DYNAMIC, 1: Dim.DYNAMIC}, {0: Dim.DYNAMIC}

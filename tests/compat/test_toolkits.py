@@ -97,7 +97,7 @@ def test_nemos_layer_gives_parakeets_features_padded_to_16_frames(batch):
     for ours, theirs, count in zip(features, from_extractor("Parakeet")(*batch), frames, strict=True):
         close(ours[:, :count], theirs[:count].T)
         assert ours[:, count:].eq(-3).all()
-    layer.pad_to = 0
+    layer.featurizer.pad_to = 0
     assert layer(*batch)[0].shape[2] == 194
 
 

@@ -15,35 +15,23 @@ OTHERS = [
 ]
 NAMED = ("Fbank", "MFCC", "RootCepstrum", "DSCC", "CepstralTimeMatrix", "DecorrelatedCepstrum", "PNCC", "PCEN")
 # An export takes seconds, so the usual run takes those that between them hold every kind of operation.
-USUAL = {
-    (name, 2)
-    for name in (
-        *NAMED[1:],
-        "normalised MFCC",
-        "sliding DSCC",
-        "stored DSCC",
-        "subtracted matrix",
-        "Kaldi",
-        "conventions",
-        "NeMo's stages",
-    )
-}
-USUAL |= {(name, 1) for name in ("Fbank", "MFCC", "DSCC", "Whisper")}
-both_ways = pytest.mark.parametrize(
-    ("name", "inputs"),
-    [
-        pytest.param(name, inputs, marks=() if (name, inputs) in USUAL else pytest.mark.exhaustive)
-        for name in FRONTENDS
-        for inputs in (1, 2)
-    ],
-)
+USUAL = {(name, 2) for name in ("RootCepstrum", "DSCC", "DecorrelatedCepstrum", "PNCC", "PCEN", "Kaldi")}
+USUAL |= {(name, 2) for name in ("sliding DSCC", "stored DSCC", "subtracted matrix", "NeMo's stages")}
+USUAL |= {(name, 1) for name in ("conventions", "Whisper")}
+USUALLY_COMPILED = {("MFCC", 1), *((name, 2) for name in ("DSCC", "PNCC", "stored DSCC", "Kaldi", "NeMo's stages"))}
+
+
+def both_ways(usual):
+    cases = [(name, inputs) for name in FRONTENDS for inputs in (1, 2)]
+    marked = [pytest.param(*case, marks=() if case in usual else pytest.mark.exhaustive) for case in cases]
+    return pytest.mark.parametrize(("name", "inputs"), marked)
 
 
 def dynamic(inputs):
     return ({0: Dim.DYNAMIC, 1: Dim.DYNAMIC}, {0: Dim.DYNAMIC})[:inputs]
 
 
-@both_ways
+@both_ways(USUAL)
 def test_onnx_runtime_and_the_exported_program_match_eager(name, inputs, record_property):
     frontend = FRONTENDS[name]().eval()
     program = torch.onnx.export(frontend, EXAMPLE[:inputs], dynamic_shapes=dynamic(inputs), verbose=False)
@@ -57,13 +45,12 @@ def test_onnx_runtime_and_the_exported_program_match_eager(name, inputs, record_
     close(program.exported_program.module()(*OTHERS[0][:inputs]), frontend(*OTHERS[0][:inputs]), 2e-4)
 
 
-def test_an_exported_program_runs_where_torchcep_cannot_be_imported(tmp_path):
-    batch, samples = Dim("batch"), Dim("samples", min=1000)
-    for name in ("RootCepstrum", "PNCC with DSCC"):
-        frontend = FRONTENDS[name]().eval()
-        program = torch.export.export(frontend, EXAMPLE, dynamic_shapes=({0: batch, 1: samples}, {0: batch}))
-        torch.export.save(program, tmp_path / f"{name}.pt2")
-        torch.save((OTHERS[1], frontend(*OTHERS[1]).detach()), tmp_path / f"{name}.pt")
+@pytest.mark.parametrize("name", ["RootCepstrum", pytest.param("PNCC with DSCC", marks=pytest.mark.exhaustive)])
+def test_an_exported_program_runs_where_torchcep_cannot_be_imported(name, tmp_path):
+    batch, samples, frontend = Dim("batch"), Dim("samples", min=1000), FRONTENDS[name]().eval()
+    program = torch.export.export(frontend, EXAMPLE, dynamic_shapes=({0: batch, 1: samples}, {0: batch}))
+    torch.export.save(program, tmp_path / f"{name}.pt2")
+    torch.save((OTHERS[1], frontend(*OTHERS[1]).detach()), tmp_path / f"{name}.pt")
     script = """
 import pathlib, sys, torch
 sys.modules["torchcep"] = None
@@ -71,10 +58,10 @@ for path in pathlib.Path(sys.argv[1]).glob("*.pt2"):
     inputs, expected = torch.load(path.with_suffix(".pt"))
     print(torch.allclose(torch.export.load(path).module()(*inputs), expected, atol=1e-3))
 """
-    assert python("-c", script, tmp_path).split() == ["True", "True"]
+    assert python("-c", script, tmp_path).split() == ["True"]
 
 
-@both_ways
+@both_ways(USUALLY_COMPILED)
 def test_compile_takes_one_graph_for_all_shapes(name, inputs):
     torch.compiler.reset()
     frontend = FRONTENDS[name]()

@@ -11,7 +11,6 @@ from torchcep.core.inspection import operands_of, plan_of
 
 # Static shared memory for one block, without opting in to more: the same on all five.
 SHARED_BYTES = 48 * 1024
-ARCHITECTURES = (75, 80, 86, 90, 120)
 KERNELS = {
     "cut_frames", "features_from_spectrum", "energy_gradient", "weight_gradient", "spectrum_gradient",
     "unshape_frames", "overlap_add",
@@ -19,9 +18,13 @@ KERNELS = {
 
 
 @needs_triton
-def test_every_kernel_compiles_for_every_architecture_within_its_means():
-    builds = json.loads(python("benchmarks/cuda_resources.py", "--json", env={"TRITON_INTERPRET": "0"}))
-    assert {(build["kernel"], build["sm"]) for build in builds} == {(k, sm) for k in KERNELS for sm in ARCHITECTURES}
+@pytest.mark.parametrize(
+    "architectures", [(75, 90, 120), pytest.param((80, 86), marks=pytest.mark.exhaustive)], ids=str
+)
+def test_every_kernel_compiles_within_its_means(architectures):
+    command = "benchmarks/cuda_resources.py", "--json", "--architectures", *architectures
+    builds = json.loads(python(*command, env={"TRITON_INTERPRET": "0"}))
+    assert {(build["kernel"], build["sm"]) for build in builds} == {(k, sm) for k in KERNELS for sm in architectures}
     for build in builds:
         assert 0 < build["registers"] <= 255 and build["spilled_bytes"] == 0, build
         assert build["shared_bytes"] <= SHARED_BYTES, build

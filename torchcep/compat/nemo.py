@@ -225,6 +225,11 @@ class AudioToMelSpectrogramPreprocessor(FilterbankFeatures):
             **featurizer_options,
         )
 
+    @property
+    def featurizer(self) -> FilterbankFeatures:
+        """The layer itself. NeMo's models set ``featurizer.dither`` and ``featurizer.pad_to`` to transcribe."""
+        return self
+
     def forward(self, input_signal: Tensor, length: Any = None) -> tuple[Tensor, Tensor]:  # type: ignore[override]
         """``(batch, samples)`` and each item's samples, to ``(batch, features, frames)`` and each item's frames."""
         return self._features_and_lengths(input_signal, length)
