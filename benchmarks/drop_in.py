@@ -128,7 +128,7 @@ RACES = {race.__name__: race for race in (extractors, nemo, speechbrain, lhotse,
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--threads", type=int, nargs="+", default=[1, 2])
-    parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--only", nargs="+", choices=RACES)
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
