@@ -97,7 +97,7 @@ def test_one_compiled_graph_gives_the_same(name):
     close(features_of(compiled(AUDIO, LENGTHS)), features_of(layer(AUDIO, LENGTHS)))
 
 
-@usually("NeMo", "AST")
+@usually("NeMo", "SeamlessM4T")
 def test_an_exported_program_takes_other_shapes(name):
     layer, other = OWN_LAYOUTS[name]().eval(), (babble(3, 4321), torch.tensor([4321, 700, 2000]))
     shapes = {0: Dim.DYNAMIC, 1: Dim.DYNAMIC}, {0: Dim.DYNAMIC}

@@ -60,7 +60,8 @@ class SeamlessM4T(Extractor):
     def _arranged(self, signal: Tensor, lengths: Tensor | None) -> Tensor:
         features = self._compute(signal, lengths)
         groups = rounded_up(features.shape[2], 2) // self.stride
-        return self._time_major(features, lengths, groups * self.stride).reshape(len(signal), groups, self.n_features)
+        frames = self._time_major(features, lengths, groups * self.stride)
+        return frames.reshape(frames.shape[0], groups, self.n_features)
 
     def _marked_frames(self, samples: Tensor) -> Tensor:
         # The mask marks a group whose second frame is there.
