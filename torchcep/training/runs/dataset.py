@@ -6,9 +6,9 @@ from pathlib import Path
 from typing import Any
 
 from .. import processes
-from ..data.batches import Clips
 from ..bench.conditions import NoisesAndRooms
 from ..config import Split
+from ..data.batches import Clips
 from ..data.corpora import PARTS, Corpus, read_corpus, synthetic
 
 

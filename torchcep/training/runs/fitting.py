@@ -19,10 +19,10 @@ from ...core.inspection import operands_of, plan_of
 from ...ops.dispatch import fused
 from ...ops.settings import NONE
 from .. import processes
-from ..data.batches import Batch, Batches, Clips, ShuffledByLength
 from ..bench.conditions import CLEAN, Condition
-from ..config import Config
 from ..bench.evaluation import evaluate
+from ..config import Config
+from ..data.batches import Batch, Batches, Clips, ShuffledByLength
 from ..models.hmm import WordHMMs
 from ..models.hmm_training import Example, train_hmms
 from ..models.network import Network
@@ -137,7 +137,9 @@ def fit_hmms(recognizer: Recognizer, config: Config, batches: Batches, progress:
     def example(batch: Batch) -> Example:
         def power() -> Tensor:
             operands = operands_of(frontend, batch.waveforms, batch.lengths)._replace(matrix=None, exponents=None)
-            return fused(operands, plan_of(frontend).settings._replace(compression=NONE, preemphasis=0.0, power=2.0)).sum(1)
+            return fused(
+                operands, plan_of(frontend).settings._replace(compression=NONE, preemphasis=0.0, power=2.0)
+            ).sum(1)
 
         words = torch.tensor([recognizer.vocabulary.encode(text)[0] for text in batch.texts])
         return *recognizer.features(batch.waveforms, batch.lengths), words, power

@@ -13,9 +13,9 @@ import yaml
 
 from ..._files import write_text
 from ...analysis.plots import new_figure, plain, plot_learning
+from ..bench.statistics import noise_curves, snr_shift
 from ..config import Config
 from .run_folder import write_json
-from ..bench.statistics import noise_curves, snr_shift
 
 Results = Mapping[str, list[dict[str, Any]]]
 DEGRADED = "mean of degraded"

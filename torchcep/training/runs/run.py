@@ -13,18 +13,18 @@ from ...analysis.plots import learned_values, plot_learning, save_figure
 from ...core.inspection import operands_of, plan_of
 from ...ops.backends import choose_backend
 from .. import processes
-from . import run_folder
-from ..data.batches import Batches
 from ..bench.conditions import Augmenter, summary_conditions
-from ..config import Config
-from .dataset import Data
 from ..bench.evaluation import evaluate
-from .fitting import fit_hmms, fit_network
-from ..models.hmm import WordHMMs
-from .preparation import draft_frontend, prepare_frontend
-from ..models.recognizer import Recognizer
-from .run_folder import CHECKPOINT, ERRORS, METRICS, PLOT, read_json, write_json
+from ..config import Config
+from ..data.batches import Batches
 from ..data.vocabulary import Vocabulary
+from ..models.hmm import WordHMMs
+from ..models.recognizer import Recognizer
+from . import run_folder
+from .dataset import Data
+from .fitting import fit_hmms, fit_network
+from .preparation import draft_frontend, prepare_frontend
+from .run_folder import CHECKPOINT, ERRORS, METRICS, PLOT, read_json, write_json
 
 
 def run(
