@@ -19,7 +19,7 @@ KERNELS = {
 
 @needs_triton
 @pytest.mark.parametrize(
-    "architectures", [(75, 90, 120), pytest.param((80, 86), marks=pytest.mark.exhaustive)], ids=str
+    "architectures", [(75, 120), pytest.param((80, 86, 90), marks=pytest.mark.exhaustive)], ids=str
 )
 def test_every_kernel_compiles_within_its_means(architectures):
     command = "benchmarks/cuda_resources.py", "--json", "--architectures", *architectures
