@@ -15,7 +15,7 @@ OTHERS = [
 ]
 NAMED = ("Fbank", "MFCC", "RootCepstrum", "DSCC", "CepstralTimeMatrix", "DecorrelatedCepstrum", "PNCC", "PCEN")
 # An export takes seconds, so the usual run takes those that between them hold every kind of operation.
-USUAL = {(name, 2) for name in ("RootCepstrum", "DSCC", "PNCC", "PCEN", "Kaldi", "NeMo's stages")}
+USUAL = {(name, 2) for name in ("RootCepstrum", "PCEN", "Kaldi", "NeMo's stages")}
 USUAL |= {(name, 1) for name in ("conventions", "Whisper")}
 USUALLY_COMPILED = {("MFCC", 1), *((name, 2) for name in ("DSCC", "PNCC", "stored DSCC", "Kaldi", "NeMo's stages"))}
 
