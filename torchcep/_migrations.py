@@ -57,6 +57,7 @@ def _upgrade_version_1(kind: type, state: dict[str, Any]) -> None:
         n_fused = state.pop("_n_fused")
         state["_extra_channels_after"] = n_fused if state.get("_energy") else None
         state["_n_channels"], state["_output_dtype"] = state["n_features"], None
+        state["degrade"] = None
     if "_torchaudio_tables" in state:
         _, arguments = state["_call"]
         state["_filled"] = arguments.get("melkwargs") or arguments.get("speckwargs") or arguments

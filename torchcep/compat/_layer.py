@@ -15,6 +15,7 @@ from ..core.options import DEFAULTS, Analysis, Options, make_analysis
 from ..modules.arguments import parameters_of
 from ..stages import Decibels, LimitRange, Log, Root, Stage
 from ..stages.band_shapes import SPACINGS
+from ..stages.degrade import DegradeOption
 from ..stages.filterbanks import EdgeFilterbank, Filterbank, check_size, warn_of_empty_filters
 
 KALDI_FLOOR = float(np.finfo(np.float32).eps)
@@ -29,12 +30,14 @@ class LayerOptions(TypedDict, total=False):
         stages: Further stages, which follow the tool's own and get each item's length.
         learn_edges: Learns the edges of the triangles. The first output is unchanged.
         learn_gamma: Learns a Box-Cox root for each band in place of the log. It starts at 0, which is the log.
+        degrade: Trains in simulated conditions: True, a `Degrade`, or a dict of its arguments.
         output_dtype: The features' type, whatever the input's.
     """
 
     stages: Sequence[Stage]
     learn_edges: bool
     learn_gamma: bool
+    degrade: DegradeOption
     output_dtype: torch.dtype | str | None
 
 
@@ -48,6 +51,7 @@ class Extras(NamedTuple):
     stages: Sequence[Stage] = ()
     learn_edges: bool = False
     learn_gamma: bool = False
+    degrade: DegradeOption = None
     output_dtype: torch.dtype | str | None = None
 
     @classmethod
@@ -123,7 +127,7 @@ def differs(ours: np.ndarray, theirs: Any, tolerance: float) -> bool:
 class CompatLayer(BaseFrontEnd, internal=True):
     """Another tool's recipe, followed by the user's further stages."""
 
-    _fixed_settings = frozenset(LayerOptions.__annotations__)
+    _fixed_settings = frozenset(Extras._fields)
     # Wide enough for a checkpoint that was saved in bfloat16.
     _CHECKPOINT_TOLERANCE = 5e-3
 
@@ -145,8 +149,13 @@ class CompatLayer(BaseFrontEnd, internal=True):
             filterbank,
             [*stages, *extras.stages],
             extra_channels=extra_channels,
+            degrade=extras.degrade,
             output_dtype=extras.output_dtype,
         )
+
+    def arguments(self) -> dict[str, Any]:
+        # As a stage, with all its arguments, it outlives a change of their defaults.
+        return {name: self.degrade if name == "degrade" else value for name, value in super().arguments().items()}
 
     def _their_tables(self) -> Mapping[str, np.ndarray]:
         """The constants that the tool keeps in its checkpoints, by their names there."""

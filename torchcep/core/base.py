@@ -12,11 +12,14 @@ from .._files import StrPath
 from ..modules.base import BaseModule, is_customized
 from ..modules.casting import checked_dtype
 from ..ops.dispatch import FusedWithFixedTables, fused
+from ..ops.sequences import frame_numbers
 from ..ops.settings import ROOT, Operands, Settings, count_frames
 from ..ops.torch_internals import has_hooks
-from ..stages.base import Stage, frame_stride, lengths_after, run_stages
+from ..stages.band_response import band_response
+from ..stages.base import Stage, frame_stride, is_idle, lengths_after, run_stages
 from ..stages.compose import Chain
 from ..stages.compression import Root
+from ..stages.degrade import Degrade, DegradeOption, degrade_stage
 from ..stages.filterbanks import Filterbank, JoinedFilterbank
 from ..stages.fitted import FittedStage
 from ..stages.inputs import flat_lengths, full_precision, whole_lengths
@@ -36,8 +39,10 @@ class BaseFrontEnd(BaseModule, internal=True):
     """
 
     window: Tensor
+    # Not among the stages, so that switching it on renames nothing in a state_dict. It may be set as the option is.
+    degrade: Degrade | None
     _fixed_settings = frozenset({*DEFAULTS, "n_features", "n_mels"})
-    _adjustable_settings = frozenset({"dither", "output_dtype"})
+    _adjustable_settings = frozenset({"degrade", "dither", "output_dtype"})
     # These show the framing, and are never read.
     _SHOWN_SETTINGS = ("win_length", "hop_length", "n_fft")
     # False in a layer that takes or gives another tool's layout.
@@ -52,6 +57,7 @@ class BaseFrontEnd(BaseModule, internal=True):
         stages: Sequence[Stage],
         *,
         extra_channels: int = 0,
+        degrade: DegradeOption = None,
         output_dtype: torch.dtype | str | None = None,
     ) -> None:
         super().__init__()
@@ -60,7 +66,12 @@ class BaseFrontEnd(BaseModule, internal=True):
         self.win_length, self.hop_length, self.n_fft = settings.win_length, settings.hop_length, settings.n_fft
         self.register_table("window", analysis.scale * analysis.window)
         self.filterbank = filterbank
+        self.degrade = None
         self.stages = Chain(*stages)
+        if any(isinstance(stage, Degrade) for stage in self.stages.modules()):
+            raise ValueError(
+                "Degrade works on the filterbank's own energies, before any other stage. Pass it as degrade=."
+            )
         # The extra channels join those of the fused operation, before the other stages.
         self._extra_channels_after = (
             count_foldable(stages[: len(stages) - self._n_further_stages]) if extra_channels else None
@@ -70,10 +81,15 @@ class BaseFrontEnd(BaseModule, internal=True):
         self._n_channels = (Chain(*stages[first:]) if extra_channels else self.stages).bind(n_channels)
         self.n_features: int = self._n_channels
         self._settings = make_plan(list(stages), settings).settings
+        self.degrade = degrade  # type: ignore[assignment]
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name in self._SHOWN_SETTINGS and "_settings" in self.__dict__ and value != getattr(self._settings, name):
             raise AttributeError(f"{name} is fixed once the front-end is built. Pass {name}={value!r} to build it.")
+        if name == "degrade" and (value := degrade_stage(value)) is not None:
+            if self._extra_channels_after is not None:
+                raise ValueError("degrade cannot reach the frame energy, which would stay clean. Use c0 in its place.")
+            value.train(self.training)
         super().__setattr__(name, value)
 
     @property
@@ -115,21 +131,28 @@ class BaseFrontEnd(BaseModule, internal=True):
             return signal, None
         return signal, flat_lengths(lengths, waveform, 1, "samples")
 
-    def _compute(self, signal: Tensor, lengths: Tensor | None) -> Tensor:
-        """``(batch, samples)`` to ``(batch, features, frames)``."""
+    def _compute(self, signal: Tensor, lengths: Tensor | None, unpadded: Tensor | None = None) -> Tensor:
+        """``(batch, samples)`` to ``(batch, features, frames)``.
+
+        A layer whose tool takes the features of padding too gives the items' `unpadded` lengths, for `degrade`.
+        """
         compute = self._exportable_features if torch.compiler.is_exporting() else self._features
         with full_precision(signal):
-            return compute(self._dithered(signal) if self.dither else signal, lengths)
+            return compute(self._dithered(signal) if self.dither else signal, lengths, unpadded)
 
     def _dithered(self, signal: Tensor) -> Tensor:
         if not (self.dither and self.training):
             return signal
         return signal + self.dither / self._analysis.scale * torch.randn_like(signal, dtype=torch.float32)
 
-    def _features(self, signal: Tensor, lengths: Tensor | None) -> Tensor:
-        plan = self._plan()
-        features = self._analyze(plan, signal, plan.settings, lengths)
-        if plan.tail:
+    def _features(self, signal: Tensor, lengths: Tensor | None, unpadded: Tensor | None) -> Tensor:
+        plan, degrade = self._plan(), self._active_degrade()
+        if degrade is None:
+            features = self._analyze(plan, signal, plan.settings, lengths)
+        else:
+            plan = plan.unfolded()
+            features = self._degraded_energies(degrade, plan, signal, lengths, unpadded)
+        if plan.tail or degrade is not None:
             frames = None if lengths is None else count_frames(lengths, plan.settings)
             features = run_stages(plan.tail, features, frames, self._n_channels, may_overwrite=True)
         if features.shape[1] != self._n_channels:
@@ -139,13 +162,28 @@ class BaseFrontEnd(BaseModule, internal=True):
             )
         return features
 
-    def _exportable_features(self, signal: Tensor, lengths: Tensor | None) -> Tensor:
+    def _active_degrade(self) -> Degrade | None:
+        degrade: Any = self._modules.get("degrade")
+        return None if degrade is None or is_idle(degrade) else degrade
+
+    def _degraded_energies(
+        self, degrade: Degrade, plan: Plan, signal: Tensor, lengths: Tensor | None, unpadded: Tensor | None
+    ) -> Tensor:
+        operands, settings = self._operands(plan, signal, lengths), plan.settings
+        energies = fused(operands, settings)
+        bands = band_response(operands.weights, operands.window, settings, self.sample_rate)
+        if unpadded is None:
+            return degrade(energies, None if lengths is None else count_frames(lengths, settings), bands)
+        frames = count_frames(unpadded.clamp_max(signal.shape[1]), settings)
+        return torch.where(frame_numbers(energies) < frames[:, None, None], degrade(energies, frames, bands), energies)
+
+    def _exportable_features(self, signal: Tensor, lengths: Tensor | None, unpadded: Tensor | None) -> Tensor:
         """A graph cannot branch on having no frame or one. So it works on two spare frames, and drops them last."""
         settings, samples = self._settings, signal.shape[1]
         if lengths is None:
             lengths = torch.ones(signal.shape[0], dtype=torch.int64, device=signal.device) * samples
         spare = 2 * self.output_hop_length - min(settings.count_offset, 0)
-        features = self._features(torch.nn.functional.pad(signal, (0, spare)), lengths)
+        features = self._features(torch.nn.functional.pad(signal, (0, spare)), lengths, unpadded)
         frames = lengths_after(self.stages, torch.sym_max(samples + settings.count_offset, 0) // settings.hop_length)
         return features.index_select(2, torch.arange(frames, device=signal.device))
 

@@ -13,7 +13,7 @@ from torch import Tensor
 from ..modules.base import is_customized
 from ..ops.sequences import widened
 from ..ops.settings import NONE, Settings
-from ..stages.base import LinearStage, Stage
+from ..stages.base import LinearStage, Stage, is_idle
 from ..stages.compression import Compression
 
 
@@ -36,6 +36,11 @@ class Plan(NamedTuple):
         # In float64, which TF32 does not reach.
         return functools.reduce(torch.mm, map(widened, factors))
 
+    def unfolded(self) -> "Plan":
+        """The same work, with a fused operation that stops at the band energies."""
+        stages = [*([] if self.compression is None else [self.compression]), *self.linear, *self.tail]
+        return Plan(self.settings._replace(compression=NONE), None, [], stages)
+
 
 def _folds(stage: Stage, transform: object) -> bool:
     """Whether it is sized, and does no more than this `transform` of one of our classes."""
@@ -50,6 +55,7 @@ def _folds(stage: Stage, transform: object) -> bool:
 
 def make_plan(stages: list[Any], settings: Settings) -> Plan:
     """A leading log or root folds, and so do the linear stages after it. `settings` are reused if they fit."""
+    stages = [stage for stage in stages if not is_idle(stage)]
     compression = stages[0] if stages and _folds(stages[0], Compression.transform) else None
     if compression is None:
         if settings.compression != NONE:

@@ -12,6 +12,7 @@ from ..modules.arguments import as_array, parameters_of
 from ..ops.settings import NONE, REFLECT, Settings
 from ..stages.base import Stage
 from ..stages.compression import DEFAULT_FLOOR, checked_floor
+from ..stages.degrade import DegradeOption
 from ..stages.normalization import normalization_stages
 from ..stages.temporal import Deltas
 from .conventions import Conventions, with_conventions
@@ -38,6 +39,7 @@ class Options(TypedDict, total=False):
     floor: float
     deltas: int
     normalize: str | Stage | None
+    degrade: DegradeOption
     output_dtype: torch.dtype | str | None
     conventions: Conventions | None
 
@@ -60,6 +62,7 @@ DEFAULTS: Options = {
     "floor": DEFAULT_FLOOR,
     "deltas": 0,
     "normalize": None,
+    "degrade": None,
     "output_dtype": None,
     "conventions": None,
 }

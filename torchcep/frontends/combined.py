@@ -1,5 +1,8 @@
 """Several front-ends on one FFT."""
 
+from collections.abc import Sequence
+from typing import Any
+
 import numpy as np
 import torch
 
@@ -7,10 +10,12 @@ from ..core.base import BaseFrontEnd
 from ..core.conventions import PADDINGS
 from ..core.inspection import analysis_of
 from ..core.options import Analysis, closing_stages
+from ..core.recipes import describe
 from ..modules.base import is_customized
 from ..stages.base import Stage
 from ..stages.compose import Branches, Chain, Select
 from ..stages.compression import with_floor
+from ..stages.degrade import Degrade, DegradeOption
 from ..stages.filterbanks import JoinedFilterbank
 from .frontend import FrontEnd
 
@@ -41,6 +46,13 @@ def _check_same_spectrum(first: FrontEnd, other: FrontEnd) -> None:
         )
 
 
+def _shared_degrade(parts: Sequence[FrontEnd]) -> Degrade | None:
+    stages = [part.degrade for part in parts if part.degrade is not None]
+    if any(describe(stage) != describe(stages[0]) for stage in stages[1:]):
+        raise ValueError("The parts differ in degrade, but hear the same audio. Give Combined its own.")
+    return stages[0] if stages else None
+
+
 class Combined(BaseFrontEnd):
     """The features of the `parts`, one after another. Each keeps its own filterbank, and all share one FFT.
 
@@ -48,6 +60,7 @@ class Combined(BaseFrontEnd):
         *parts: Front-ends that agree on everything before the filterbank. They are shared, not copied.
         deltas: 1 or 2 appends that many orders of deltas to the joined features.
         normalize: As the option of that name, applied last.
+        degrade: As the option of that name. By default it is that of any part, since all parts hear the same audio.
         output_dtype: The features' type, whatever the input's. By default it is that of the parts.
 
     Example:
@@ -61,6 +74,7 @@ class Combined(BaseFrontEnd):
         *parts: FrontEnd,
         deltas: int = 0,
         normalize: str | Stage | None = None,
+        degrade: DegradeOption = None,
         output_dtype: torch.dtype | str | None = None,
     ) -> None:
         if not parts or not all(isinstance(part, FrontEnd) for part in parts):
@@ -83,5 +97,11 @@ class Combined(BaseFrontEnd):
             analysis,
             JoinedFilterbank([part.filterbank for part in parts]),
             [Branches(*branches), *with_floor(closing, analysis.settings.floor)],
+            degrade=_shared_degrade(parts) if degrade is None else degrade,
             output_dtype=parts[0].output_dtype if output_dtype is None else output_dtype,
         )
+
+    def arguments(self) -> dict[str, Any]:
+        arguments = super().arguments()
+        # False, since None would take a part's.
+        return {**arguments, "degrade": self.degrade or False} if self._is_ours else arguments

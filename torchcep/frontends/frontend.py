@@ -9,13 +9,14 @@ from ..modules.arguments import snapshot
 from ..stages.base import Stage
 from ..stages.compose import Chain
 from ..stages.compression import with_floor
+from ..stages.degrade import Degrade
 
 
 class FrontEnd(BaseFrontEnd):
     """A filterbank, then `stages`, then the deltas and normalisation that the options ask for.
 
     Args:
-        *stages: What follows the filterbank.
+        *stages: What follows the filterbank. A `Degrade` may come first, which is the same as the ``degrade`` option.
         n_mels: The number of bands, unless `edges` or a matrix sets it.
         filterbank: ``"mel"`` triangles; ``"gammatone"`` filters on the ERB scale; ``"slaney"``, as librosa's;
             ``"htk_hz"``, as torchaudio's; a `BankDesign`; or a matrix of ``(bands, n_fft // 2 + 1)``.
@@ -29,6 +30,10 @@ class FrontEnd(BaseFrontEnd):
 
     def __init__(self, *stages: Stage, n_mels: int = 40, filterbank: Bank = "mel", **options: Unpack[Options]) -> None:
         options = with_defaults(type(self), options)
+        if stages and isinstance(stages[0], Degrade):
+            if options["degrade"]:
+                raise ValueError("Degrade is given twice: as the first stage, and as degrade=. Leave one out.")
+            options["degrade"], stages = stages[0], stages[1:]
         analysis = make_analysis(options)
         filters = make_filterbank(filterbank, n_mels, options, analysis)
         if "n_mels" in self._given_by_name() and n_mels != filters.n_bands:
@@ -40,16 +45,18 @@ class FrontEnd(BaseFrontEnd):
             raise ValueError(f"n_mels={n_mels} needs {needed}. Leave n_mels out.")
         chain = Chain(*stages, *closing_stages(options["deltas"], options["normalize"]))
         chain.bind(filters.n_bands)
-        super().__init__(
-            analysis, filters, list(with_floor(chain, analysis.settings.floor)), output_dtype=options["output_dtype"]
-        )
+        floored = list(with_floor(chain, analysis.settings.floor))
+        super().__init__(analysis, filters, floored, degrade=options["degrade"], output_dtype=options["output_dtype"])
         self._options: Options = snapshot(options)
 
     def arguments(self) -> dict[str, Any]:
         arguments = super().arguments()
         # A user's subclass may set some options itself, so only our own recipes spell all of them out.
         if self._is_ours:
-            arguments = {**self._options, **arguments}
+            # As a stage, with all its arguments, it outlives a change of their defaults.
+            arguments = {**self._options, **arguments, "degrade": self.degrade}
+            if "stages" in arguments:
+                arguments["stages"] = [stage for stage in arguments["stages"] if not isinstance(stage, Degrade)]
         sized_otherwise = self._options["edges"] is not None or is_matrix(arguments.get("filterbank", "mel"))
         if sized_otherwise and "n_mels" not in self._given_by_name():
             # The edges or the matrix set the number of bands, and the default would contradict them.

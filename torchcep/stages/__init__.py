@@ -5,19 +5,21 @@ from .cepstral_time import MatrixDCT
 from .cepstrum import DCT, FrequencyFilter, Lifter, Project, StatisticalLifter
 from .compose import Append, Branches, Chain, Select
 from .compression import Decibels, Log, Root
+from .degrade import Degrade
 from .dynamic_range import LimitRange, Rescale
 from .gaussianization import Gaussianize, StoredGaussianize
 from .normalization import FixedNormalize, Normalize, NormalizeGain, StoredNormalize
 from .pcen import NormalizeEnergy
 from .pncc import NormalizePower, SuppressNoise
+from .spec_augment import SpecAugment
 from .stacking import Stack
 from .subtraction import ModulationSubtraction, SpectralSubtraction
 from .temporal import Deltas, Difference, TemporalDCT
 
 __all__ = [
-    "DCT", "Append", "Branches", "Chain", "Decibels", "Deltas", "Difference", "FixedNormalize", "FrequencyFilter",
-    "Gaussianize", "Lifter", "LimitRange", "LinearStage", "Log", "MatrixDCT", "ModulationSubtraction", "Normalize",
-    "NormalizeEnergy", "NormalizeGain", "NormalizePower", "Project", "RecursiveStage", "Rescale", "Root", "Select",
-    "SpectralSubtraction", "Stack", "Stage", "StatisticalLifter", "StoredGaussianize", "StoredNormalize",
-    "SuppressNoise", "TemporalDCT",
+    "DCT", "Append", "Branches", "Chain", "Decibels", "Degrade", "Deltas", "Difference", "FixedNormalize",
+    "FrequencyFilter", "Gaussianize", "Lifter", "LimitRange", "LinearStage", "Log", "MatrixDCT",
+    "ModulationSubtraction", "Normalize", "NormalizeEnergy", "NormalizeGain", "NormalizePower", "Project",
+    "RecursiveStage", "Rescale", "Root", "Select", "SpecAugment", "SpectralSubtraction", "Stack", "Stage",
+    "StatisticalLifter", "StoredGaussianize", "StoredNormalize", "SuppressNoise", "TemporalDCT",
 ]  # fmt: skip

@@ -14,7 +14,7 @@ from ..ops.modes import can_bypass_dispatcher, needs_plain_torch, outside_any_mo
 from ..ops.sequences import mask_padding
 from ..ops.torch_internals import specialized
 from .inputs import flat_lengths, full_precision
-from .streams import ContextStream, RecursiveStream, StageStream
+from .streams import ChainStream, ContextStream, RecursiveStream, StageStream
 
 _TERMS_PER_SUM = 32
 _MANY_FRAMES = 2**40
@@ -135,6 +135,18 @@ class InPlaceStage(Stage, internal=True):
 
     def transform(self, values: Tensor, lengths: Tensor | None) -> Tensor:
         return self._transform_into(values, lengths, None)
+
+
+class TrainingStage(Stage, internal=True):
+    """Random in training mode. In eval mode, and in any stream, it passes its input on."""
+
+    def stream(self) -> StageStream:
+        return ChainStream([])
+
+
+def is_idle(stage: Stage) -> bool:
+    """Whether a front-end may leave it out of this call."""
+    return not stage.training and isinstance(stage, TrainingStage) and is_built_in(stage)
 
 
 def run_stage(stage: Stage, values: Tensor, lengths: Tensor | None) -> Tensor:

@@ -10,7 +10,7 @@ from torch import Tensor
 from ..._checks import choice, whole_number
 from ...ops.modes import can_bypass_dispatcher, has_values, is_recording_graph
 from .._layer import Extras, LayerOptions, analysis_with, fft_bins, unsupported
-from .extractor import MOST_SAMPLES, Extractor
+from .extractor import MOST_SAMPLES, Extractor, own_lengths
 
 
 class CLAP(Extractor):
@@ -81,8 +81,7 @@ class CLAP(Extractor):
         return filled
 
     def _gathered(self, signal: Tensor, lengths: Tensor | None) -> Tensor:
-        if lengths is None:
-            lengths = torch.ones(signal.shape[0], dtype=torch.int64, device=signal.device) * signal.shape[1]
+        lengths = own_lengths(signal, lengths)
         sizes, places = lengths.clamp_min(1)[:, None], torch.arange(self.nb_max_samples, device=signal.device)
         repeated = torch.nn.functional.pad(signal, (0, 1)).gather(1, places % sizes)
         return torch.where((places < self._sounding(sizes)) & (lengths[:, None] > 0), repeated, 0)
@@ -96,7 +95,9 @@ class CLAP(Extractor):
             )
 
     def _arranged(self, signal: Tensor, lengths: Tensor | None) -> Tensor:
-        features = super()._arranged(self._filled_up(signal, lengths), None)[:, None]
+        unpadded = self._sounding(own_lengths(signal, lengths).clamp_min(1))
+        features = self._compute(self._filled_up(signal, lengths), None, unpadded)
+        features = self._time_major(features, None, features.shape[2])[:, None]
         return features.expand(-1, 4, -1, -1).contiguous() if self.truncation == "fusion" else features
 
     def _marked_frames(self, samples: Tensor) -> Tensor:

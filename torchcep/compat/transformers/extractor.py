@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from ...ops.layout import arranged
@@ -19,6 +20,13 @@ MOST_SAMPLES = 2**31
 
 def padded_audio(signal: Tensor, lengths: Tensor | None, samples: int, fill: float = 0.0) -> Tensor:
     return arranged(signal[:, None], lengths, samples, fill)[:, 0]
+
+
+def own_lengths(signal: Tensor, lengths: Tensor | None) -> Tensor:
+    """The lengths, or the batch's own for every item."""
+    if lengths is not None:
+        return lengths
+    return torch.ones(signal.shape[0], dtype=torch.int64, device=signal.device) * signal.shape[1]
 
 
 def rounded_up(count: Any, step: int) -> Any:

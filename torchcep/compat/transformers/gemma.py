@@ -12,7 +12,7 @@ from ...ops.modes import is_recording_graph
 from ...stages import FixedNormalize, Stage
 from ...stages.base import lengths_after
 from .._layer import Extras, LayerOptions, analysis_with, fft_bins
-from .extractor import Extractor, padded_audio, rounded_up
+from .extractor import Extractor, own_lengths, padded_audio, rounded_up
 
 
 class Gemma3n(Extractor):
@@ -67,9 +67,11 @@ class Gemma3n(Extractor):
 
     def _arranged(self, signal: Tensor, lengths: Tensor | None) -> Tensor:
         samples = rounded_up(torch.sym_min(signal.shape[1], self._MOST_SAMPLES), self._MULTIPLE)
+        unpadded = own_lengths(signal, lengths)
         if lengths is not None or is_recording_graph() or samples != signal.shape[1]:
             signal = padded_audio(signal, lengths, samples, self._padding_value)
-        return super()._arranged(signal, None)
+        features = self._compute(signal, None, unpadded)
+        return self._time_major(features, None, features.shape[2])
 
     def _marked_frames(self, samples: Tensor) -> Tensor:
         samples = samples.clamp_max(self._MOST_SAMPLES)

@@ -11,7 +11,7 @@ from ...ops.modes import is_recording_graph
 from ...stages.base import lengths_after
 from .._layer import Extras, LayerOptions
 from ..whisper import recipe
-from .extractor import MOST_SAMPLES, Extractor, padded_audio, rounded_up
+from .extractor import MOST_SAMPLES, Extractor, own_lengths, padded_audio, rounded_up
 
 
 class Whisper(Extractor):
@@ -35,11 +35,12 @@ class Whisper(Extractor):
         self._fill = number("padding_value", padding_value, -np.inf)
 
     def _arranged(self, signal: Tensor, lengths: Tensor | None) -> Tensor:
+        unpadded = own_lengths(signal, lengths)
         if is_recording_graph() or self._n_further_stages or self.dither:
-            return self._compute(padded_audio(signal, lengths, self.n_samples, self._fill), None)
+            return self._compute(padded_audio(signal, lengths, self.n_samples, self._fill), None, unpadded)
         # Frames of nothing but padding are all alike, so the first stands for the rest.
         needed = min(signal.shape[1] + 2 * (self.n_fft + self.hop_length), self.n_samples)
-        features = self._compute(padded_audio(signal, lengths, needed, self._fill), None)
+        features = self._compute(padded_audio(signal, lengths, needed, self._fill), None, unpadded)
         missing = self._count_frames(self.n_samples) - features.shape[2]
         return torch.cat([features, features[..., -1:].expand(-1, -1, missing)], 2) if missing else features
 

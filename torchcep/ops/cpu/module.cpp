@@ -3,6 +3,7 @@
 
 #include <new>
 
+#include "degradation.h"
 #include "job.h"
 #include "layout.h"
 #include "temporal.h"
@@ -134,6 +135,27 @@ PyObject* py_stack_frames(PyObject*, PyObject* args) {
   return run_unlocked([&] { stack_frames(in, stacking, out, threads); });
 }
 
+PyObject* py_degrade(PyObject*, PyObject* args) {
+  Sequences in;
+  Conditions c;
+  float* out;
+  int threads;
+  // clang-format off
+  if (!PyArg_ParseTuple(args, "O&(LLO&O&O&O&O&O&O&O&O&O&O&O&O&O&O&O&)O&i", to_sequences, &in,
+        &c.frames_apart, &c.frames_per_knot,
+        to_address, &c.band_below, to_address, &c.band_above, to_address, &c.weight_below, to_address, &c.weight_above,
+        to_address, &c.tail_rate, to_address, &c.tail_strength, to_address, &c.gain, to_address, &c.leakage,
+        to_address, &c.noise_knots, to_address, &c.babble_share, to_address, &c.noise_ratio,
+        to_address, &c.output_scale, to_address, &c.band_shares,
+        to_address, &c.fluctuation, to_address, &c.agreement, to_address, &c.babble,
+        to_address, &out, &threads)) {
+    return nullptr;
+  }
+  // clang-format on
+  if (c.frames_apart < 0 || c.frames_per_knot < 1) return refuse("The steps along time must be positive.");
+  return run_unlocked([&] { degrade(in, c, out, threads); });
+}
+
 PyObject* py_instruction_sets(PyObject*, PyObject*) {
   PyObject* names = PyTuple_New(kernels().size());
   for (size_t i = 0; names && i < kernels().size(); ++i) {
@@ -151,6 +173,7 @@ PyMethodDef methods[] = {{"fused", py_fused, METH_VARARGS, nullptr},
                          {"normalize", py_normalize, METH_VARARGS, nullptr},
                          {"arrange", py_arrange, METH_VARARGS, nullptr},
                          {"stack_frames", py_stack_frames, METH_VARARGS, nullptr},
+                         {"degrade", py_degrade, METH_VARARGS, nullptr},
                          {"instruction_sets", py_instruction_sets, METH_NOARGS, nullptr},
                          {"has_threads", py_has_threads, METH_NOARGS, nullptr},
                          {}};

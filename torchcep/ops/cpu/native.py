@@ -159,3 +159,28 @@ def stack_frames(values: Tensor, lengths: Tensor | None, stacking: Any) -> Tenso
     out = values.new_empty(batch, stacking.width * channels, stacking.n_outputs(frames))
     kernel.stack_frames(_sequences(values, lengths), stacking, out.data_ptr(), torch.get_num_threads())
     return out
+
+
+def degraded(powers: Tensor, lengths: Tensor | None, conditions: Any) -> Tensor:
+    powers, lengths = _batch(powers, lengths)
+    batch, bands, frames = powers.shape
+    track = bands, frames + conditions.frames_apart * (batch - 1)
+    shapes: dict[str, tuple[int, ...]] = {
+        "noise_knots": (batch, bands, (frames - 1) // conditions.frames_per_knot + 2),
+        "band_shares": (bands,),
+        **dict.fromkeys(("babble_share", "noise_ratio"), (batch,)),
+        **dict.fromkeys(("fluctuation", "agreement", "babble"), track),
+    }
+    types = dict.fromkeys(("band_below", "band_above"), torch.int64)
+    fields = [
+        _dense(field, shapes.get(name, (batch, bands)), types.get(name, torch.float32))
+        if isinstance(field, Tensor)
+        else field
+        for name, field in conditions._asdict().items()
+    ]
+    addresses, out = (
+        [field.data_ptr() if isinstance(field, Tensor) else field for field in fields],
+        torch.empty_like(powers),
+    )
+    kernel.degrade(_sequences(powers, lengths), addresses, out.data_ptr(), torch.get_num_threads())
+    return out

@@ -4,14 +4,14 @@ import dataclasses
 
 from ..bench.conditions import CLEAN
 from ..bench.evaluation import evaluate
-from ..channel_gains import CHANNELS
 from ..config import Bench
 from ..models.recognizer import load_recognizer
 from .findings import Claim, Errors, Systems, bootstrap, claims_table, errors_table, fewer_errors, noisy
 from .testbed import Testbed, errors_of
 
 _WHOLE = {"type": "CepstralTimeMatrix", "keep_c0": True, "keep_dc": True}
-_INVERTIBLE = [f"channel_{name}" for name in CHANNELS if name != "telephone"]
+_CHANNELS = ["telephone", "muffled", "resonant", "thin", "hollow", "tilted"]
+_INVERTIBLE = [f"channel_{name}" for name in _CHANNELS if name != "telephone"]
 _NOISES, _SNRS = ["helicopter", "street"], [10.0, 0.0]
 
 
@@ -33,7 +33,7 @@ def _with_compensation(testbed: Testbed, name: str) -> Systems:
 
 def experiment(testbed: Testbed) -> list[str]:
     recipes = {"15 MFCCs": {"type": "MFCC", "n_ceps": 15}, "15 x 4": _WHOLE, "14 x 3": {"type": "CepstralTimeMatrix"}}
-    filtered = testbed.measure(recipes, channels=list(CHANNELS), noises=_NOISES, snrs=_SNRS)
+    filtered = testbed.measure(recipes, channels=_CHANNELS, noises=_NOISES, snrs=_SNRS)
     claims = [
         Claim(
             f"14 x 3 avoids the rise in errors of {other} under five invertible channels",
@@ -76,6 +76,6 @@ def experiment(testbed: Testbed) -> list[str]:
     return [
         "## Cepstral-time matrix (Milner and Vaseghi)\n",
         claims_table(claims),
-        errors_table(filtered, {"Flat": [CLEAN], **{name: [f"channel_{name}"] for name in CHANNELS}}),
+        errors_table(filtered, {"Flat": [CLEAN], **{name: [f"channel_{name}"] for name in _CHANNELS}}),
         errors_table(compensated, {"Clean": [CLEAN], **{name: [name] for name in in_noise}}),
     ]

@@ -2,9 +2,9 @@
 
 import torch
 from torch import Tensor, nn
-from torchaudio.functional import mask_along_axis_iid
 
 from ...ops.sequences import frame_numbers
+from ...stages import SpecAugment
 from ..config import Augment, Model
 
 
@@ -28,22 +28,20 @@ class Network(nn.Module):
 
     def __init__(self, n_features: int, n_units: int, ctc: bool, settings: Model, augment: Augment) -> None:
         super().__init__()
-        self.ctc, self.blank, self.subsampling, self._augment = ctc, n_units, settings.subsampling, augment
+        self.ctc, self.blank, self.subsampling = ctc, n_units, settings.subsampling
         # Standardising the input puts front-ends of any scale on an equal footing. Saved models have this spelling.
         self.standardise = nn.BatchNorm1d(n_features, eps=1e-8, affine=False)
+        self.spec_augment = SpecAugment(
+            time_masks=augment.time_masks,
+            time_width=augment.time_mask_width,
+            feature_masks=augment.feature_masks,
+            feature_width=augment.feature_mask_width,
+        )
         self.first = _layer(n_features, settings, settings.subsampling, 1)
         self.blocks = nn.ModuleList(
             _layer(settings.channels, settings, 1, 2 ** (n % 3)) for n in range(settings.layers - 1)
         )
         self.output = nn.Linear(settings.channels * (1 if ctc else 2), n_units + ctc)
-
-    def _spec_augment(self, features: Tensor) -> Tensor:
-        settings = self._augment
-        for _ in range(settings.time_masks):
-            features = mask_along_axis_iid(features, settings.time_mask_width, 0.0, 2, p=0.2)
-        for _ in range(settings.feature_masks):
-            features = mask_along_axis_iid(features, settings.feature_mask_width, 0.0, 1, p=0.5)
-        return features
 
     def forward(self, features: Tensor, frames: Tensor) -> tuple[Tensor, Tensor]:
         """Log probabilities, ``(batch, classes)`` or ``(batch, steps, units + 1)``, and each item's steps."""
@@ -51,7 +49,7 @@ class Network(nn.Module):
         features = nn.functional.pad(features, (0, max(2 * self.subsampling - features.shape[-1], 0)))
         hidden = self.standardise(features) * _mask(features, frames)
         steps = (frames + self.subsampling - 1) // self.subsampling
-        hidden = self.first(self._spec_augment(hidden) if self.training else hidden)
+        hidden = self.first(self.spec_augment.transform(hidden, frames))
         hidden = hidden * (mask := _mask(hidden, steps))
         for block in self.blocks:
             hidden = torch.addcmul(hidden, block(hidden), mask)

@@ -74,9 +74,16 @@ class _Task(lightning.LightningModule):
 
     def configure_optimizers(self) -> OptimizerLRScheduler:
         settings = self._config.train
-        optimizer = torch.optim.AdamW(self.parameters(), weight_decay=settings.weight_decay, foreach=True)
+        groups, rates = [list(self.parameters())], [settings.learning_rate]
+        # Without a rate of its own there is one group, which is also what older checkpoints hold.
+        if settings.frontend_learning_rate is not None:
+            groups = [list(part.parameters()) for part in (self.recogniser.acoustic, self.recogniser.frontend)]
+            rates.append(settings.frontend_learning_rate)
+        optimizer = torch.optim.AdamW(
+            [{"params": group} for group in groups], weight_decay=settings.weight_decay, foreach=True
+        )
         steps = max(int(self.trainer.estimated_stepping_batches), 10)
-        schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, settings.learning_rate, steps, pct_start=0.15)
+        schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, rates, steps, pct_start=0.15)
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
 

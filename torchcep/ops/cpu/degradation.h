@@ -1,0 +1,19 @@
+// Band powers in simulated conditions.
+#pragma once
+
+#include "temporal.h"
+
+namespace torchcep {
+
+// As Conditions in ops/degradation.py, which gives each field's shape and meaning.
+struct Conditions {
+  int64_t frames_apart, frames_per_knot;
+  const int64_t *band_below, *band_above;
+  const float *weight_below, *weight_above, *tail_rate, *tail_strength, *gain, *leakage, *noise_knots, *babble_share,
+      *noise_ratio, *output_scale, *band_shares, *fluctuation, *agreement, *babble;
+};
+
+// out has the shape of the input, and 0 past each item's length.
+void degrade(const Sequences& in, const Conditions& conditions, float* out, int threads);
+
+}  // namespace torchcep

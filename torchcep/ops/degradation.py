@@ -1,0 +1,118 @@
+"""Puts band powers into given conditions. The function in plain PyTorch is the definition; it draws nothing."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .backends import has_native_loops
+from .cpu import native
+from .modes import can_bypass_dispatcher
+from .recursions import smooth
+from .sequences import frame_counts, mask_padding
+
+# Of a density whose mean is about 1. It matches cpu/degradation.cpp.
+LEAST_DENSITY = 1e-12
+
+
+class Conditions(NamedTuple):
+    """The work is on spectral densities, with a mean of about 1. The C++ reads the fields in order.
+
+    A track is ``(bands, frames + frames_apart * (batch - 1))``, and item i reads it from ``i * frames_apart`` on.
+    Drawing a random number for every value would cost more than all the rest.
+    """
+
+    frames_apart: int
+    frames_per_knot: int
+    # A band's density is a weighted sum of two bands' powers. All four are (batch, bands).
+    band_below: Tensor
+    band_above: Tensor
+    weight_below: Tensor
+    weight_above: Tensor
+    # The room's tail is a running mean of the earlier frames at this rate, times the strength. Both are (batch, bands).
+    tail_rate: Tensor
+    tail_strength: Tensor
+    # The channel, and what each band gets of the frame's mean density after it. Both are (batch, bands).
+    gain: Tensor
+    leakage: Tensor
+    # (batch, bands, knots): the noise's mean density at every `frames_per_knot`-th frame, at any scale.
+    noise_knots: Tensor
+    # (batch,): the babble's share of the noise, and the noise's power over that of the speech.
+    babble_share: Tensor
+    noise_ratio: Tensor
+    # (batch, bands): from a density back to the band's power.
+    output_scale: Tensor
+    # (bands,): each band's share of the spectrum.
+    band_shares: Tensor
+    # Tracks: factors of mean 1 by which steady noise varies; twice the cosine between speech and noise; babble.
+    fluctuation: Tensor
+    agreement: Tensor
+    babble: Tensor
+
+
+def count_knots(frames: int, frames_per_knot: int) -> int:
+    return (frames - 1) // frames_per_knot + 2
+
+
+def mean_over_item(values: Tensor, lengths: Tensor | None, band_weights: Tensor) -> Tensor:
+    """The weighted sum over the bands, averaged over each item's frames, as ``(batch, 1, 1)``."""
+    total = mask_padding(_over_bands(values, band_weights), lengths).sum(2, keepdim=True)
+    return total / frame_counts(values, lengths)
+
+
+def _over_bands(values: Tensor, band_weights: Tensor) -> Tensor:
+    return torch.bmm(band_weights.expand(values.shape[0], 1, -1), values)
+
+
+def degraded(powers: Tensor, lengths: Tensor | None, conditions: Conditions) -> Tensor:
+    """``(batch, bands, frames)`` to the same. What lies past an item's end has no effect, and comes out as 0."""
+    tensors = [field for field in conditions if isinstance(field, Tensor)]
+    if has_native_loops(powers) and can_bypass_dispatcher(powers, *tensors):
+        return native.degraded(powers, lengths, conditions)
+    fluctuation = _read_by_items(conditions.fluctuation, powers, conditions)
+    speech = _warped(powers, conditions)
+    speech = torch.addcmul(speech, _tail(speech, conditions), fluctuation) * conditions.gain[..., None]
+    leakage = conditions.leakage[..., None] * _over_bands(speech, conditions.band_shares)
+    speech = torch.addcmul(speech, leakage, fluctuation)
+
+    def scaled(density: Tensor, level: Tensor) -> Tensor:
+        return density * (level / mean_over_item(density, lengths, conditions.band_shares).clamp_min(LEAST_DENSITY))
+
+    level = mean_over_item(speech, lengths, conditions.band_shares) * conditions.noise_ratio[:, None, None]
+    babble_level = level * conditions.babble_share[:, None, None]
+    noise = scaled(_between_knots(powers, conditions) * fluctuation, level - babble_level)
+    noise = noise + scaled(_read_by_items(conditions.babble, powers, conditions), babble_level)
+    # Waves add, not powers, so the sum has a term of either sign.
+    product = speech * noise
+    counts = product > LEAST_DENSITY**2
+    cross = torch.where(counts, product, 1).sqrt() * counts
+    mixed = torch.addcmul(speech + noise, cross, _read_by_items(conditions.agreement, powers, conditions))
+    return mask_padding(mixed * conditions.output_scale[..., None], lengths)
+
+
+def _read_by_items(track: Tensor, like: Tensor, conditions: Conditions) -> Tensor:
+    return track.unfold(1, like.shape[2], conditions.frames_apart).transpose(0, 1)
+
+
+def _warped(powers: Tensor, conditions: Conditions) -> Tensor:
+    batch, n_bands, _ = powers.shape
+    first_rows = n_bands * torch.arange(batch, device=powers.device)[:, None]
+    below, above = (
+        powers.flatten(0, 1).index_select(0, (first_rows + bands).flatten()).view(powers.shape)
+        for bands in (conditions.band_below, conditions.band_above)
+    )
+    return torch.addcmul(below * conditions.weight_below[..., None], above, conditions.weight_above[..., None])
+
+
+def _tail(density: Tensor, conditions: Conditions) -> Tensor:
+    # The recursion has a rate for each channel, so the whole batch becomes one item.
+    rows = density.flatten(0, 1)[None]
+    means = smooth(rows, torch.zeros_like(rows[..., 0]), conditions.tail_rate.flatten()).view(density.shape)
+    return torch.nn.functional.pad(means, (1, -1)) * conditions.tail_strength[..., None]
+
+
+def _between_knots(like: Tensor, conditions: Conditions) -> Tensor:
+    knots, step = conditions.noise_knots, conditions.frames_per_knot
+    along = torch.arange(step, device=like.device, dtype=like.dtype) / step
+    lines = torch.lerp(knots[..., :-1, None], knots[..., 1:, None], along)
+    return lines.flatten(2)[..., : like.shape[2]]
