@@ -2,6 +2,7 @@
 
 import numpy as np
 from scipy import fft, special, stats
+from scipy.signal import freqz, lfilter
 
 
 def spectrum(signal, win=400, hop=160, n_fft=512, power=2, preemphasis=0.97):
@@ -83,34 +84,47 @@ def asymmetric(values):
     return np.array(out).T
 
 
-def gammatone_filters():
-    corner = 9.26449 * 24.7
+def gammatone_filters(digital):
+    """Slaney's digital filters are the product of four sections, each a sampled and damped sinusoid."""
+    corner, hertz = 9.26449 * 24.7, np.fft.rfftfreq(1024, 1 / 16000)
     centers = (200 + corner) * ((8000 + corner) / (200 + corner)) ** (np.arange(40) / 40) - corner
     assert round(centers[-1]) == 7414
     filters = []
     for center in centers:
-        magnitude = (
-            np.abs(1 + 1j * (np.fft.rfftfreq(1024, 1 / 16000) - center) / (1.019 * (24.7 + center / 9.26449))) ** -4
-        )
+        width = 1.019 * (24.7 + center / 9.26449)
+        magnitude = np.abs(1 + 1j * (hertz - center) / width) ** -4
+        if digital:
+            pole, magnitude = np.exp(2 * np.pi * (1j * center - width) / 16000), 1.0 * (hertz < 8000)
+            for slope in np.tan(np.pi / 8 * np.array([1, 3, 5, 7])):
+                section = [1, -pole.real - slope * pole.imag], np.poly([pole, pole.conjugate()])
+                magnitude *= np.abs(freqz(*section, hertz, fs=16000)[1])
         magnitude[magnitude < 0.005 * magnitude.max()] = 0
         filters.append(magnitude**2 / np.sum(magnitude**2))
     return np.array(filters)
 
 
-def pncc(signal):
-    power = gammatone_filters() @ spectrum(signal, win=409, n_fft=1024)
-    medium = np.array([power[:, max(t - 2, 0) : t + 3].mean(1) for t in range(power.shape[1])]).T
+def suppressed(power, first):
+    """From frame `first` on."""
+    medium = np.array([power[:, max(t - 2, 0) : t + 3].mean(1) for t in range(first, power.shape[1])]).T
     envelope = asymmetric(medium)
     excess = np.maximum(medium - envelope, 0)
-    floor, peak, mean, out = asymmetric(excess), excess[:, 0], None, []
-    for t in range(power.shape[1]):
+    floor, peak, weights = asymmetric(excess), excess[:, 0], []
+    for t in range(medium.shape[1]):
         peak = 0.85 * peak
         masked = np.where(excess[:, t] > peak, excess[:, t], 0.2 * peak)
         peak = np.maximum(peak, excess[:, t])
-        ratio = (
-            np.where(medium[:, t] >= 2 * envelope[:, t], np.maximum(masked, floor[:, t]), floor[:, t]) / medium[:, t]
-        )
-        weighed = power[:, t] * [ratio[max(band - 4, 0) : band + 5].mean() for band in range(40)]
-        mean = weighed.sum() if mean is None else 0.999 * mean + 0.001 * weighed.sum()
-        out.append(np.maximum(weighed / mean, 1e-10) ** (1 / 15))
-    return dct(np.array(out).T, 13)
+        speech = np.where(medium[:, t] >= 2 * envelope[:, t], np.maximum(masked, floor[:, t]), floor[:, t])
+        weights.append([(speech / medium[:, t])[max(band - 4, 0) : band + 5].mean() for band in range(40)])
+    return power * np.array(weights[:1] * first + weights).T
+
+
+def pncc(signal, mean_power):
+    if mean_power == "first_frame":
+        weighed = suppressed(gammatone_filters(False) @ spectrum(signal, win=409, n_fft=1024), 0)
+    else:
+        emphasized = lfilter([1, -0.97], 1, np.asarray(signal, float))
+        weighed = suppressed(gammatone_filters(True) @ spectrum(emphasized, win=409, n_fft=1024, preemphasis=0), 2)
+    totals = weighed.sum(0)
+    start = totals[0] if mean_power == "first_frame" else 0.58208
+    mean = totals.mean() if mean_power == "utterance" else lfilter([0.001], [1, -0.999], totals, zi=[0.999 * start])[0]
+    return dct(np.maximum(weighed / mean, 1e-10) ** (1 / 15), 13)

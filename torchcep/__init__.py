@@ -10,6 +10,7 @@ from .core.conventions import Conventions
 from .core.loading import from_config, load
 from .core.options import Options
 from .frontends import (
+    AFE,
     DCC,
     DSCC,
     MFCC,
@@ -28,7 +29,7 @@ from .ops.backends import use_backend
 _migrations.install()
 
 __all__ = [
-    "DCC", "DSCC", "MFCC", "PCEN", "PNCC", "BankDesign", "BaseFrontEnd", "CepstralTimeMatrix", "Combined",
+    "AFE", "DCC", "DSCC", "MFCC", "PCEN", "PNCC", "BankDesign", "BaseFrontEnd", "CepstralTimeMatrix", "Combined",
     "Conventions", "DecorrelatedCepstrum", "Fbank", "FrontEnd", "MelLoss", "Options", "RootCepstrum",
     "__version__", "analysis", "compat", "design_entropic_filterbank", "from_config", "load", "stages", "to_audio",
     "use_backend",

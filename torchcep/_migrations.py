@@ -1,4 +1,4 @@
-"""What lets modules pickled by an earlier release open: the old paths of moved classes, and upgrades of state."""
+"""What lets modules from an earlier release open: old paths of moved classes, old defaults, and upgrades of state."""
 
 import sys
 from types import ModuleType
@@ -11,10 +11,13 @@ from .compat import htk
 from .core.base import BaseFrontEnd
 from .core.options import Analysis
 from .core.stream import Stream
+from .frontends import PNCC
 from .modules.base import PICKLE_UPGRADES
 from .modules.casting import PLACEMENT
+from .modules.earlier_defaults import DEFAULTS_OF_FIRST_RELEASE
 from .modules.tables import MARKER
 from .ops.torch_internals import with_static_shape
+from .stages import NormalizePower
 from .stages.filterbanks import Filterbank
 from .stages.fitted import FittedStage, Sighting
 
@@ -45,6 +48,12 @@ MOVED_CLASSES: dict[str, dict[str, Any]] = {
 }
 
 
+_CORRECTED_DEFAULTS: dict[type, dict[str, Any]] = {
+    PNCC: {"mean_power": "first_frame", "filterbank": "gammatone", "conventions": {"preemphasis_over": "frame"}},
+    NormalizePower: {"mean": "first_frame"},
+}
+
+
 def _upgrade_version_1(kind: type, state: dict[str, Any]) -> None:
     """Tables were buffers, a cast and `is_fitted` were flags, and a front-end kept the product of its matrices."""
     originals, buffers = dict(state.pop("_masters")), dict(state["_buffers"])
@@ -58,6 +67,12 @@ def _upgrade_version_1(kind: type, state: dict[str, Any]) -> None:
         state["_extra_channels_after"] = n_fused if state.get("_energy") else None
         state["_n_channels"], state["_output_dtype"] = state["n_features"], None
         state["degrade"] = None
+    for owner, defaults in _CORRECTED_DEFAULTS.items():
+        if kind.__init__ is owner.__init__:  # type: ignore[misc]
+            args, kwargs = state["_call"]
+            state["_call"] = args, {**defaults, **kwargs}
+    if issubclass(kind, NormalizePower):
+        state["mean"] = "first_frame"
     if "_torchaudio_tables" in state:
         _, arguments = state["_call"]
         state["_filled"] = arguments.get("melkwargs") or arguments.get("speckwargs") or arguments
@@ -85,6 +100,7 @@ def _upgrade_version_1(kind: type, state: dict[str, Any]) -> None:
 
 def install() -> None:
     PICKLE_UPGRADES[1] = _upgrade_version_1
+    DEFAULTS_OF_FIRST_RELEASE.update(_CORRECTED_DEFAULTS)
     for path, classes in MOVED_CLASSES.items():
         vars(sys.modules.setdefault(path, ModuleType(path))).update(classes)
     # A stream of a layer with frame energy holds this method by name, and `_StreamOfVersion1` then drops it.

@@ -15,6 +15,8 @@ from ._files import StrPath, atomic_path
 class Contents(NamedTuple):
     tensors: dict[str, Tensor]
     texts: dict[str, str]
+    # Of the file that they were read from.
+    version: int | None = None
 
 
 def checksum(contents: Contents) -> str:
@@ -86,12 +88,12 @@ class FileFormat(NamedTuple):
     def _checked(self, tensors: dict[str, Tensor], metadata: dict[str, str]) -> Contents:
         if metadata.get("format") != self.tag or "format_version" not in metadata:
             raise ValueError(f"it is a safetensors file, but not {self.description}.")
-        if (version := metadata["format_version"]) != str(self.version):
+        if (version := metadata["format_version"]) not in map(str, range(1, self.version + 1)):
             raise ValueError(
-                f"its format version is {version}, and this release reads version {self.version}. "
+                f"its format version is {version}, and this release reads up to version {self.version}. "
                 "If a newer torchcep wrote it, upgrade."
             )
-        contents = Contents(tensors, {key: metadata.get(key, "") for key in self.texts})
+        contents = Contents(tensors, {key: metadata.get(key, "") for key in self.texts}, int(version))
         if (self.tag is not None or "sha256" in metadata) and metadata.get("sha256") != checksum(contents):
             raise ValueError("it is damaged: its checksum does not match.")
         return contents

@@ -1,6 +1,7 @@
-"""Run by test_inside_models.py in two processes: every front-end under DDP and FSDP."""
+"""Run by test_inside_models.py in two processes: the front-ends in a pickle, under DDP and FSDP."""
 
 import copy
+import sys
 
 import torch
 import torch.distributed as dist
@@ -8,7 +9,7 @@ from torch import nn
 from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import MixedPrecisionPolicy, fully_shard
 
-from tests.support import FRONTENDS, babble, blank, close
+from tests.support import babble, blank, close, features_of
 
 LENGTHS = torch.tensor([3000, 1700])
 
@@ -17,19 +18,20 @@ class Model(nn.Module):
     def __init__(self, frontends, output_dtype):
         super().__init__()
         self.frontends = nn.ModuleList(frontends)
-        self.heads = nn.ModuleList(nn.Conv1d(frontend.n_features, 2, 1) for frontend in frontends)
+        self.heads = nn.ModuleList(nn.Linear(1, 2) for _ in frontends)
         for frontend in frontends:
             frontend.output_dtype = output_dtype
 
     def forward(self, audio):
-        features = [frontend(audio, LENGTHS) for frontend in self.frontends]
-        return features, sum(head(each).float().mean() for head, each in zip(self.heads, features, strict=True))
+        features = [features_of(frontend(audio, LENGTHS)) for frontend in self.frontends]
+        pairs = zip(self.heads, features, strict=True)
+        return features, sum(head(each[..., None]).float().sin().mean() for head, each in pairs)
 
 
 def with_ddp(model, dtype):
     if dist.get_rank():
         # Learned and fitted values must arrive from the first process.
-        model = Model([blank(frontend) for frontend in model.frontends], dtype)
+        model = Model([blank(frontend).eval() for frontend in model.frontends], dtype)
     return nn.parallel.DistributedDataParallel(model.to(dtype))
 
 
@@ -46,7 +48,7 @@ def with_fsdp(model, dtype, each_frontend=False):
 
 def check(wrap, dtype, **options):
     torch.manual_seed(0)
-    plain = Model([make() for make in FRONTENDS.values()], dtype)
+    plain = Model(torch.load(sys.argv[1], weights_only=False), dtype)
     for parameter in plain.parameters():
         # FSDP rounds every parameter to its type, so they start as values that it can hold.
         parameter.data = parameter.data.to(dtype).float()

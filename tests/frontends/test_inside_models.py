@@ -22,6 +22,7 @@ from tests.support import (
     default_dtype,
     every_frontend,
     features_of,
+    moved,
     python,
 )
 from torchcep import compat, stages
@@ -44,7 +45,9 @@ class Model(nn.Module):
 
 @pytest.fixture(scope="module")
 def trained():
-    return Model({name: make() for name, make in {**FRONTENDS, **OWN_LAYOUTS}.items()}).eval()
+    learned = {name: moved(make(learn_edges=True)) for name, make in OWN_LAYOUTS.items()}
+    afe = torchcep.AFE(sample_rate=16000, append=moved(torchcep.DSCC(learn_edges=True)))
+    return Model({**{name: make() for name, make in FRONTENDS.items()}, **learned, "AFE": afe}).eval()
 
 
 @pytest.fixture
@@ -175,9 +178,11 @@ def test_lightnings_weight_averaging(model, trained):
     assert_same(model(), trained(), 1e-4)
 
 
-def test_ddp_and_fsdp_in_two_processes():
-    said = python("-m", "torch.distributed.run", "--standalone", "--nproc-per-node=2", "-m", "tests.frontends.sharding")
-    assert said.count(f"{len(FRONTENDS)} front-ends agree") == 5
+def test_ddp_and_fsdp_in_two_processes(trained, tmp_path):
+    torch.save(list(trained.frontends.values()), tmp_path / "all.pt")
+    launch = "-m", "torch.distributed.run", "--standalone", "--nproc-per-node=2"
+    said = python(*launch, "-m", "tests.frontends.sharding", tmp_path / "all.pt")
+    assert said.count(f"{len(trained.frontends)} front-ends agree") == 5
 
 
 @pytest.mark.parametrize(

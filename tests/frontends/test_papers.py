@@ -53,7 +53,7 @@ def test_box_cox_tends_to_mfcc_with_an_accurate_gradient():
 def test_a_gain_scales_the_plain_root_and_leaves_pncc_alone():
     close(torchcep.RootCepstrum()(8 * AUDIO), 8**0.08 * torchcep.RootCepstrum()(AUDIO))
     for gain in (2.0**-10, 2.0**15):
-        close(torchcep.PNCC()(gain * AUDIO), torchcep.PNCC()(AUDIO))
+        close(torchcep.PNCC(mean_power="utterance")(gain * AUDIO), torchcep.PNCC(mean_power="utterance")(AUDIO))
 
 
 def test_the_predictor_gives_23_db_for_white_noise_and_less_for_bursts():
@@ -79,7 +79,8 @@ def test_a_step_against_the_stand_in_gradient_lowers_the_real_loss(form):
 
 def test_recursions_have_true_gradients():
     energies = (torch.rand(1, 3, 12).double() + 0.1).pow(4).requires_grad_()
-    for stage in (stages.SuppressNoise(), stages.NormalizePower(), stages.NormalizeEnergy()):
+    pncc = stages.SuppressNoise(), stages.SuppressNoise(start_frame=2), stages.NormalizePower()
+    for stage in (*pncc, stages.NormalizeEnergy()):
         assert torch.autograd.gradcheck(stage, energies)
 
 

@@ -102,7 +102,7 @@ def rewrite(path, **changes):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"format_version": "2"}, "version is 2.*upgrade"),
+        ({"format_version": "3"}, "version is 3.*upgrade"),
         ({"format": "pt"}, "not a saved front-end"),
         ({"recipe": "{"}, "Cannot load"),
         ({"recipe": "[" * 100_000}, "Cannot load"),

@@ -5,6 +5,8 @@
 #include <cstdio>
 #include <random>
 
+#include "afe.h"
+#include "degradation.h"
 #include "job.h"
 #include "layout.h"
 #include "temporal.h"
@@ -205,6 +207,77 @@ int check_layout() {
   return wrong;
 }
 
+// With no warp, room or channel, and steady noise in full agreement, the amplitudes of speech and noise simply add.
+// The other items take every step on random values, for the sanitizers.
+int check_degrading() {
+  const int64_t batch = 3, bands = between(1, 9), frames = between(1, 100), apart = between(0, 13),
+                step = between(1, 9);
+  const int64_t rows = batch * bands, track = bands * (frames + apart * (batch - 1));
+  const std::vector<int64_t> lengths{between(1, frames), between(-2, 1), frames + 9};
+  const Floats values = uniform(rows * frames, 0, 1), ones(std::max(track, rows), 1), twos(track, 2);
+  const Floats knots(rows * ((frames - 1) / step + 2), 3), babble = uniform(track, 0, 1), shares(bands, 1.f / bands);
+  const Floats babble_share{0, 0.5, 0.5}, noise_ratio{0.25, 1, 1};
+  Floats some = uniform(rows, 0, 1), out(values.size(), NAN);
+  std::vector<int64_t> sources(rows);
+  for (int64_t row = 0; row < rows; ++row) sources[row] = row < bands ? row : between(-1, bands);
+  std::fill_n(some.begin(), bands, 0.f);
+  const float *one = ones.data(), *other = some.data();
+  degrade({values.data(), lengths.data(), batch, bands, frames}, {apart,
+                                                                  step,
+                                                                  sources.data(),
+                                                                  sources.data(),
+                                                                  one,
+                                                                  other,
+                                                                  other,
+                                                                  other,
+                                                                  other,
+                                                                  one,
+                                                                  knots.data(),
+                                                                  babble_share.data(),
+                                                                  noise_ratio.data(),
+                                                                  one,
+                                                                  other,
+                                                                  one,
+                                                                  shares.data(),
+                                                                  shares.data(),
+                                                                  twos.data(),
+                                                                  one,
+                                                                  twos.data(),
+                                                                  babble.data(),
+                                                                  one},
+          out.data(), 2);
+  double level = 0;
+  for (int64_t at = 0; at < bands * frames; ++at) level += values[at] * (at % frames < lengths[0]);
+  const double noise = std::sqrt(0.25 * level / (bands * lengths[0]));
+  int wrong = 0;
+  for (int64_t at = 0; at < bands * frames; ++at) {
+    wrong += !(std::abs(out[at] - (at % frames < lengths[0] ? std::pow(std::sqrt(values[at]) + noise, 2) : 0)) < 1e-5);
+  }
+  for (const float value : out) wrong += !(value >= 0);
+  return wrong;
+}
+
+// With tables of random values, for the sanitizers: an item must not depend on what lies past its length.
+int check_afe() {
+  const bool is_wide_band = between(0, 1);
+  const int64_t samples = between(0, 6000), length = between(0, samples), block = is_wide_band ? 160 : 80;
+  const int64_t frames = std::max<int64_t>(samples / block - 6, 0), own = std::max<int64_t>(length / block - 6, 0);
+  const Floats weights = uniform(afe::kBins * afe::kBands, 0, 0.05);
+  const std::vector<double> table(weights.begin(), weights.end());
+  const double* t = table.data();
+  const afe::Tables tables{t, t, t, t, t, t, t, t, t, t, t, t};
+  Floats audio = uniform(samples, -1, 1), padded(afe::kFeatures * frames, NAN), alone(afe::kFeatures * own, NAN);
+  std::fill_n(audio.begin(), between(0, length / 2), 0.f);
+  const Floats clip(audio.begin(), audio.begin() + length);
+  afe::features({audio.data(), &length, 1, 1, samples}, tables, is_wide_band, true, padded.data(), 2);
+  afe::features({clip.data(), nullptr, 1, 1, length}, tables, is_wide_band, true, alone.data(), 1);
+  int wrong = 0;
+  for (int64_t at = 0; at < afe::kFeatures * frames; ++at) {
+    wrong += padded[at] != (at % frames < own ? alone[at / frames * own + at % frames] : 0);
+  }
+  return wrong;
+}
+
 }  // namespace
 
 int main() {
@@ -220,7 +293,7 @@ int main() {
     worst = std::max(worst, error);
   }
   for (int repeat = 0; repeat < 50; ++repeat) worst += check_temporal() < 1e-4 ? 0 : 1;
-  for (int repeat = 0; repeat < 50; ++repeat) worst += check_layout();
+  for (int repeat = 0; repeat < 50; ++repeat) worst += check_layout() + check_degrading() + check_afe();
   std::puts(worst < 2e-4 ? "agrees" : "differs");
   return !(worst < 2e-4);
 }

@@ -20,6 +20,7 @@ from ..stages import (
     StatisticalLifter,
     StoredNormalize,
 )
+from ..stages.base import TrainingStage
 from ..stages.compression import Compression
 from ..stages.gaussianization import Gaussianize
 from ..stages.normalization import WindowedStage
@@ -57,7 +58,7 @@ def _undo(stage: Any, values: Tensor) -> Tensor:
         return _undo_one_branch(stage, values)
     if isinstance(stage, Deltas):
         return values[:, : values.shape[1] // (stage.order + 1)]
-    if isinstance(stage, LimitRange):
+    if isinstance(stage, LimitRange | TrainingStage):
         return values
     if isinstance(stage, Rescale) and stage.scale:
         return (values - stage.shift) / stage.scale

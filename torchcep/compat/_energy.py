@@ -51,10 +51,6 @@ class EnergyFrontEnd(CompatLayer, internal=True):
             return super()._chunk_analyzer(plan, signal)
         return functools.partial(self._analyze_chunk, plan)
 
-    @torch.no_grad()
-    def _analyze_chunk(self, plan: Plan, signal: Tensor, settings: Settings) -> Tensor:
-        return self._analyze(plan, signal, settings)
-
     def _analyze(self, plan: Plan, signal: Tensor, settings: Settings, lengths: Tensor | None = None) -> Tensor:
         features = super()._analyze(plan, signal, settings, lengths)
         if self._energy is None:

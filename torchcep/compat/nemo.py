@@ -101,7 +101,7 @@ class FilterbankFeatures(OwnLayoutLayer):
 
     _table_prefix = ""
     # NeMo's own scripts set these before they transcribe.
-    _adjustable_settings = frozenset({"dither", "output_dtype", "pad_to", "pad_value"})
+    _adjustable_settings = frozenset({"pad_to", "pad_value"})
 
     def __init__(
         self,

@@ -20,22 +20,29 @@ class BankDesign(TypedDict, total=False):
         spacing: The scale on which the edges are evenly spaced: ``"htk"`` (the default), ``"slaney"``, ``"erb"`` or
             ``"linear"``.
         shape: ``"mel_triangle"`` (the default) is straight on HTK's scale, and ``"hertz_triangle"`` in Hz.
-            ``"symmetric_triangle"`` is SpeechBrain's. ``"gammatone"`` filters stand on the inner edges.
+            ``"symmetric_triangle"`` is SpeechBrain's. The others stand on the inner edges: ``"gammatone"``;
+            ``"digital_gammatone"``, which is Slaney's; ``"gabor"``, a Gaussian; and ``"sinc"``, a windowed band-pass.
         equal_area: Divides each triangle by half its width in Hz, as Slaney does. By default its peak is 1.
         allow_empty: Only warns of a filter that holds no FFT bin, where the default is to refuse it.
     """
 
     spacing: Literal["htk", "slaney", "erb", "linear"]
-    shape: Literal["mel_triangle", "hertz_triangle", "symmetric_triangle", "gammatone"]
+    shape: Literal[
+        "mel_triangle", "hertz_triangle", "symmetric_triangle", "gammatone", "digital_gammatone", "gabor", "sinc"
+    ]
     equal_area: bool
     allow_empty: bool
 
 
-Bank = Literal["mel", "gammatone", "slaney", "htk_hz"] | BankDesign | Tensor | np.ndarray | Sequence[Sequence[float]]
+BankName = Literal["mel", "gammatone", "digital_gammatone", "gabor", "sinc", "slaney", "htk_hz"]
+Bank = BankName | BankDesign | Tensor | np.ndarray | Sequence[Sequence[float]]
 
 NAMED_BANKS: dict[str, BankDesign] = {
     "mel": {"spacing": "htk", "shape": "mel_triangle", "equal_area": False, "allow_empty": False},
     "gammatone": {"spacing": "erb", "shape": "gammatone"},
+    "digital_gammatone": {"spacing": "erb", "shape": "digital_gammatone"},
+    "gabor": {"shape": "gabor"},
+    "sinc": {"shape": "sinc"},
     "slaney": {"spacing": "slaney", "shape": "hertz_triangle", "equal_area": True},
     "htk_hz": {"shape": "hertz_triangle"},
 }
@@ -50,9 +57,9 @@ def _design(bank: Any) -> BankDesign:
     known_keys("filterbank", given, BankDesign.__annotations__)
     design = NAMED_BANKS["mel"] | given
     choice("spacing", design["spacing"], SPACINGS)
-    if flag("equal_area", design["equal_area"]) and design["shape"] in ("gammatone", "symmetric_triangle"):
-        raise ValueError(f"equal_area=True is not defined for shape={design['shape']!r}.")
     choice("shape", design["shape"], SHAPES)
+    if flag("equal_area", design["equal_area"]) and design["shape"] not in ("mel_triangle", "hertz_triangle"):
+        raise ValueError(f"equal_area=True is not defined for shape={design['shape']!r}.")
     flag("allow_empty", design["allow_empty"])
     return design
 

@@ -170,7 +170,7 @@ class BaseFrontEnd(BaseModule, internal=True):
         self, degrade: Degrade, plan: Plan, signal: Tensor, lengths: Tensor | None, unpadded: Tensor | None
     ) -> Tensor:
         operands, settings = self._operands(plan, signal, lengths), plan.settings
-        energies = fused(operands, settings)
+        energies = self._run_fused(operands, settings)
         bands = band_response(operands.weights, operands.window, settings, self.sample_rate)
         if unpadded is None:
             return degrade(energies, None if lengths is None else count_frames(lengths, settings), bands)
@@ -213,11 +213,19 @@ class BaseFrontEnd(BaseModule, internal=True):
 
     def _analyze(self, plan: Plan, signal: Tensor, settings: Settings, lengths: Tensor | None = None) -> Tensor:
         """All that comes before the plan's tail. A stream's `settings` differ from the plan's in their framing."""
-        return fused(self._operands(plan, signal, lengths), settings)
+        return self._run_fused(self._operands(plan, signal, lengths), settings)
+
+    def _run_fused(self, operands: Operands, settings: Settings) -> Tensor:
+        return fused(operands, settings)
 
     def _chunk_analyzer(self, plan: Plan, signal: Tensor) -> Callable[[Tensor, Settings], Tensor]:
         """Stands for `_analyze` on signals like this one, with today's learned values."""
         return FusedWithFixedTables(self._operands(plan, signal, None), plan.settings)
+
+    @torch.no_grad()
+    def _analyze_chunk(self, plan: Plan, signal: Tensor, settings: Settings) -> Tensor:
+        """For a subclass's `_chunk_analyzer`, where there is more than one fused operation."""
+        return self._analyze(plan, signal, settings)
 
     def _shaped_like(self, features: Tensor, waveform: Tensor) -> Tensor:
         dtype = self._output_dtype
@@ -294,7 +302,10 @@ class BaseFrontEnd(BaseModule, internal=True):
     def stream(self) -> Stream:
         """An object that takes audio in chunks, and gives the same frames as one call would."""
         check_streams_rightly(self)
-        return Stream(self)
+        return self._new_stream()
+
+    def _new_stream(self, n_stages: int | None = None) -> Stream:
+        return Stream(self, n_stages)
 
     def save(self, path: StrPath) -> None:
         """Writes the recipe and the learned values to one safetensors file, which `torchcep.load` reads.

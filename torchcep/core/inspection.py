@@ -9,6 +9,7 @@ from ..ops.settings import Operands, Settings
 from .base import BaseFrontEnd
 from .folding import Plan
 from .options import Analysis
+from .stream import Stream
 
 
 def analysis_of(frontend: BaseFrontEnd) -> Analysis:
@@ -24,6 +25,11 @@ def plan_of(frontend: BaseFrontEnd) -> Plan:
 def operands_of(frontend: BaseFrontEnd, signal: Tensor, lengths: Tensor | None = None) -> Operands:
     """Those of its fused operation on ``(batch, samples)``."""
     return frontend._operands(frontend._plan(), signal, lengths)
+
+
+def stream_of(frontend: BaseFrontEnd, n_stages: int) -> Stream:
+    """Through only the first `n_stages` of its plan's tail."""
+    return frontend._new_stream(n_stages)
 
 
 def require_standard_layout(frontend: BaseFrontEnd, purpose: str) -> BaseFrontEnd:

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from ..modules.base import BaseModule, evaluating, is_built_in, is_customized
 from ..stages.base import Stage
 from ..stages.fitted import FittedStage, passing_through
-from .stream import Stream
+from .recipes import describe
 
 _SAVE_FRAMES, _STREAM_FRAMES = 120, 60
 _SAVE_TOLERANCE, _STREAM_TOLERANCE = 1e-4, 1e-3
@@ -70,6 +70,8 @@ def check_same_features(original: Any, rebuilt: Any) -> None:
         raise ValueError(f"it would come back as a {type(rebuilt).__name__}.")
     if rebuilt.dither != original.dither:
         raise ValueError(f"its dither of {original.dither} would come back as {rebuilt.dither}.")
+    if describe(rebuilt.degrade) != describe(original.degrade):
+        raise ValueError(f"its degrade, {original.degrade}, would come back as {rebuilt.degrade}.")
     signal = probe_signal(original, _SAVE_FRAMES, with_silence=True)
     rebuilt.to(*original._device_and_cast())
     found, expected = _features(rebuilt, signal), _features(original, signal)
@@ -99,7 +101,7 @@ def check_streams_rightly(frontend: Any) -> None:
     ]
     if not suspects:
         return
-    stream = Stream(frontend)
+    stream = frontend._new_stream()
     contexts = [sum(stage.context) for stage in suspects if isinstance(stage, Stage) and stage.context]
     signal = probe_signal(frontend, _STREAM_FRAMES + 2 * sum(contexts), with_silence=False)
     # Chunks of one to a few frames put most frames near a chunk's end.

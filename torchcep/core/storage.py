@@ -7,17 +7,19 @@ import torch
 from .._files import StrPath
 from .._tensor_files import Contents, FileFormat, detached
 from ..modules.base import BaseModule
+from ..modules.earlier_defaults import as_in_first_release
 from .probes import check_same_features
 from .recipes import build, describe
 
-FORMAT = FileFormat("a saved front-end", version=1, texts=("recipe",), tag="torchcep", most_bytes=2**26)
+# Version 2 has the layout of version 1, whose recipes rest on the defaults of that release.
+FORMAT = FileFormat("a saved front-end", version=2, texts=("recipe",), tag="torchcep", most_bytes=2**26)
 
 
 def _rebuilt(contents: Contents) -> BaseModule:
     for name, tensor in contents.tensors.items():
         if not tensor.isfinite().all():
             raise ValueError(f"{name} holds NaN or infinity.")
-    with torch.device("cpu"):
+    with torch.device("cpu"), as_in_first_release(contents.version == 1):
         module = build(json.loads(contents.texts["recipe"]))
     if any(tensor.dtype is torch.float64 for tensor in contents.tensors.values()):
         module.double()

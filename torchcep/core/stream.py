@@ -39,7 +39,7 @@ class Stream:
     def _restart(self) -> None:
         self._plan = self._frontend._plan()
         self._stages = ChainStream([stage.stream() for stage in self._plan.tail[: self._n_stages]])
-        self._utterance: _Utterance | None = None
+        self._utterance: Utterance | None = None
         # Where the next frame's hop begins, counted from the first sample held.
         self._position = 0
 
@@ -53,7 +53,7 @@ class Stream:
             self._restart()
             with torch.no_grad(), full_precision(signal):
                 analyze = self._frontend._chunk_analyzer(self._plan, signal)
-            utterance = self._utterance = _Utterance(signal[:, :0], chunk.detach()[..., :0].clone(), analyze)
+            utterance = self._utterance = Utterance(signal[:, :0], chunk.detach()[..., :0].clone(), analyze)
         elif chunk.shape[:-1] != utterance.like.shape[:-1]:
             raise ValueError(
                 f"This chunk has shape {tuple(chunk.shape)}, but the stream began with "
@@ -71,14 +71,14 @@ class Stream:
         self._utterance = None
         return features
 
-    def _advance(self, utterance: "_Utterance", last: bool) -> Tensor:
+    def _advance(self, utterance: "Utterance", last: bool) -> Tensor:
         frontend, settings, held = self._frontend, self._plan.settings, utterance.held
         count_offset = settings.count_offset if last else settings.hop_length - self._reach
         moved = settings._replace(
             left_padding=settings.left_padding - self._position, count_offset=count_offset - self._position
         )
         with full_precision(held):
-            features = analyzed = utterance.analyze(held, moved)
+            features = analyzed = self._analyzed(utterance, moved)
             if self._plan.tail:
                 with torch.no_grad():
                     staged = self._stages.push(analyzed if analyzed.numel() else None, last)
@@ -91,9 +91,13 @@ class Stream:
             utterance.held, self._position = held[:, spent:], self._position - spent
         return frontend._shaped_like(features, utterance.like)
 
+    def _analyzed(self, utterance: "Utterance", settings: Settings) -> Tensor:
+        """The new frames, before the plan's tail."""
+        return utterance.analyze(utterance.held, settings)
+
 
 @dataclass
-class _Utterance:
+class Utterance:
     held: Tensor
     like: Tensor
     analyze: Callable[[Tensor, Settings], Tensor]

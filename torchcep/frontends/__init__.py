@@ -1,5 +1,6 @@
 """The front-ends. Import them from `torchcep` itself."""
 
+from .afe import AFE
 from .cepstral_time_matrix import CepstralTimeMatrix
 from .combined import Combined
 from .decorrelated_cepstrum import DecorrelatedCepstrum
@@ -12,6 +13,6 @@ from .pncc import PNCC
 from .root_cepstrum import RootCepstrum
 
 __all__ = [
-    "DCC", "DSCC", "MFCC", "PCEN", "PNCC", "CepstralTimeMatrix", "Combined", "DecorrelatedCepstrum",
+    "AFE", "DCC", "DSCC", "MFCC", "PCEN", "PNCC", "CepstralTimeMatrix", "Combined", "DecorrelatedCepstrum",
     "Fbank", "FrontEnd", "RootCepstrum",
 ]  # fmt: skip

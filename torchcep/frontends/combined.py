@@ -1,17 +1,23 @@
 """Several front-ends on one FFT."""
 
-from collections.abc import Sequence
+import functools
+import itertools
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from ..core.base import BaseFrontEnd
 from ..core.conventions import PADDINGS
+from ..core.folding import Plan
 from ..core.inspection import analysis_of
 from ..core.options import Analysis, closing_stages
 from ..core.recipes import describe
 from ..modules.base import is_customized
+from ..ops.dispatch import fused
+from ..ops.settings import Operands, Settings
 from ..stages.base import Stage
 from ..stages.compose import Branches, Chain, Select
 from ..stages.compression import with_floor
@@ -30,7 +36,6 @@ def _spectrum_options(analysis: Analysis) -> dict[str, object]:
         **{name: getattr(settings, name) for name in shared},
         "center or framing": (before, after),
         "padding": next(name for name, padding in PADDINGS.items() if padding == settings.padding),
-        "preemphasis_over": "signal" if settings.signal_preemphasis else "frame",
         "input_scale": analysis.scale,
         "dither": analysis.dither,
     }
@@ -46,6 +51,16 @@ def _check_same_spectrum(first: FrontEnd, other: FrontEnd) -> None:
         )
 
 
+def _passes(parts: Sequence[FrontEnd]) -> list[tuple[int, int, bool]]:
+    """The bands of each fused operation, and whether its pre-emphasis runs over the signal. Empty if one will do."""
+    passes, first = [], 0
+    for over_signal, group in itertools.groupby(parts, lambda part: analysis_of(part).settings.signal_preemphasis):
+        stop = first + sum(part.filterbank.n_bands for part in group)
+        passes.append((first, stop, over_signal))
+        first = stop
+    return passes if len(passes) > 1 else []
+
+
 def _shared_degrade(parts: Sequence[FrontEnd]) -> Degrade | None:
     stages = [part.degrade for part in parts if part.degrade is not None]
     if any(describe(stage) != describe(stages[0]) for stage in stages[1:]):
@@ -57,7 +72,8 @@ class Combined(BaseFrontEnd):
     """The features of the `parts`, one after another. Each keeps its own filterbank, and all share one FFT.
 
     Args:
-        *parts: Front-ends that agree on everything before the filterbank. They are shared, not copied.
+        *parts: Front-ends that agree on everything before the filterbank. They are shared, not copied. They may
+            differ in ``preemphasis_over``, as `PNCC` does from the others, which costs a second FFT.
         deltas: 1 or 2 appends that many orders of deltas to the joined features.
         normalize: As the option of that name, applied last.
         degrade: As the option of that name. By default it is that of any part, since all parts hear the same audio.
@@ -68,6 +84,8 @@ class Combined(BaseFrontEnd):
         >>> Combined(PNCC(), DSCC(win_length=409, n_fft=1024), normalize="mean_var").n_features
         39
     """
+
+    _passes: Sequence[tuple[int, int, bool]] = ()
 
     def __init__(
         self,
@@ -100,6 +118,22 @@ class Combined(BaseFrontEnd):
             degrade=_shared_degrade(parts) if degrade is None else degrade,
             output_dtype=parts[0].output_dtype if output_dtype is None else output_dtype,
         )
+        self._passes = _passes(parts)
+
+    def _run_fused(self, operands: Operands, settings: Settings) -> Tensor:
+        if not self._passes:
+            return fused(operands, settings)
+        results = [
+            fused(
+                operands._replace(weights=operands.weights[first:stop], spans=operands.spans[first:stop]),
+                settings._replace(signal_preemphasis=over_signal),
+            )
+            for first, stop, over_signal in self._passes
+        ]
+        return torch.cat(results, 1)
+
+    def _chunk_analyzer(self, plan: Plan, signal: Tensor) -> Callable[[Tensor, Settings], Tensor]:
+        return functools.partial(self._analyze_chunk, plan) if self._passes else super()._chunk_analyzer(plan, signal)
 
     def arguments(self) -> dict[str, Any]:
         arguments = super().arguments()

@@ -1,20 +1,33 @@
 """Power-normalised cepstral coefficients."""
 
-from typing import Unpack
+from collections.abc import Mapping
+from typing import Unpack, get_args
 
-from .._checks import whole_number
+from .._checks import choice, whole_number
+from ..core.banks import Bank, is_matrix
 from ..core.options import Options, frequency_range, next_power_of_two, window_length
 from ..stages import DCT, NormalizePower, Root, SuppressNoise
 from ..stages.band_shapes import erb_edge_below
+from ..stages.pncc import MeanPower
 from .frontend import FrontEnd
 
 _LOWEST_CENTER = 200.0
 
 
 class PNCC(FrontEnd):
-    """Power-normalised cepstral coefficients (Kim and Stern), on gammatone filters.
+    """Power-normalised cepstral coefficients (Kim and Stern, 2016), with the constants of the authors' program.
 
-    The window is 25.6 ms, the FFT twice the next power of two, and the lowest filter is centred on 200 Hz.
+    The window is 25.6 ms, the FFT twice the next power of two, and the lowest filter is centred on 200 Hz. The
+    pre-emphasis runs over the signal, unless `conventions` or `remove_dc` says otherwise.
+
+    Args:
+        n_mels: The number of bands.
+        n_ceps: The number of cepstra, from c0.
+        mean_power: What divides the power. ``"running"`` is the authors' running mean, which begins at the level of
+            ordinary speech. ``"utterance"`` suits audio of unknown level, and cannot stream. ``"first_frame"`` begins
+            the running mean, and the noise's envelopes, at the first frame: it is for models trained that way.
+        filterbank: As for `FrontEnd`.
+        **options: Those of `Options`.
 
     Example:
         >>> import torch
@@ -22,13 +35,26 @@ class PNCC(FrontEnd):
         torch.Size([13, 98])
     """
 
-    def __init__(self, *, n_mels: int = 40, n_ceps: int = 13, **options: Unpack[Options]) -> None:
+    def __init__(
+        self,
+        *,
+        n_mels: int = 40,
+        n_ceps: int = 13,
+        mean_power: MeanPower = "running",
+        filterbank: Bank = "digital_gammatone",
+        **options: Unpack[Options],
+    ) -> None:
         win_length = options["win_length"] = window_length(options, 25.6)
         if options.get("n_fft") is None:
             options["n_fft"] = 2 * next_power_of_two(win_length)
-        if options.get("f_min") is None and options.get("edges") is None:
+        if options.get("f_min") is None and options.get("edges") is None and not is_matrix(filterbank):
             options["f_min"] = erb_edge_below(
                 _LOWEST_CENTER, whole_number("n_mels", n_mels), frequency_range(options, 0)[1]
             )
-        stages = SuppressNoise(), NormalizePower(), Root(1 / 15), DCT(n_ceps)
-        super().__init__(*stages, n_mels=n_mels, filterbank="gammatone", **options)
+        conventions = options.get("conventions") or {}
+        if isinstance(conventions, Mapping) and not options.get("remove_dc"):
+            options["conventions"] = {"preemphasis_over": "signal", **conventions}
+        choice("mean_power", mean_power, get_args(MeanPower))
+        suppression = SuppressNoise(start_frame=0 if mean_power == "first_frame" else 2)
+        stages = suppression, NormalizePower(mean=mean_power), Root(1 / 15), DCT(n_ceps)
+        super().__init__(*stages, n_mels=n_mels, filterbank=filterbank, **options)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..core.base import BaseFrontEnd
-from ..core.inspection import plan_of
+from ..core.inspection import plan_of, stream_of
 from ..core.stream import Stream
 from ..ops.moments import Spread
 from ..stages import Normalize, Stage
@@ -36,7 +36,7 @@ def extract(frontend: BaseFrontEnd, blocks: Iterable[np.ndarray]) -> Iterator[np
         return
     stages = plan_of(frontend).tail
     n_streamed = next((place for place, stage in enumerate(stages) if not _streams(stage)), len(stages))
-    pieces, rest = _streamed(Stream(frontend, n_streamed), blocks), stages[n_streamed:]
+    pieces, rest = _streamed(stream_of(frontend, n_streamed), blocks), stages[n_streamed:]
     if len(rest) == 1 and type(rest[0]) is Normalize and not rest[0].pooled:
         pieces = _normalized(pieces, spread_of(rest[0]))
     elif rest and (held := list(pieces)):

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from .earlier_defaults import earlier_defaults
 from .registry import is_ours
 
 _MISSING = object()
@@ -46,9 +47,13 @@ def parameters_of(kind: type) -> list[inspect.Parameter]:
     return list(inspect.signature(kind.__init__).parameters.values())[1:]  # type: ignore[misc]
 
 
-def _finishing(constructor: Callable[..., None]) -> Callable[..., None]:
+def _finishing(owner: type, constructor: Callable[..., None]) -> Callable[..., None]:
     @functools.wraps(constructor)
     def construct(self: "RecordingModule", *args: Any, **kwargs: Any) -> None:
+        if earlier := earlier_defaults(owner):
+            kwargs = {**earlier, **kwargs}
+            if type(self).__init__ is construct:
+                self._call = self._call[0], snapshot(kwargs)
         constructor(self, *args, **kwargs)
         if type(self).__init__ is construct:
             self._finish_construction()
@@ -65,7 +70,7 @@ class RecordingModule(nn.Module):
 
     # What cannot be set, besides the arguments that our own constructors name. Subclasses add to it.
     _fixed_settings: ClassVar[frozenset[str]] = frozenset()
-    # What can, because every call reads it. The record follows.
+    # What can, because every call reads it. The record follows. Subclasses add to this too.
     _adjustable_settings: ClassVar[frozenset[str]] = frozenset()
     _call: tuple[list[Any], dict[str, Any]]
     _adjusted: dict[str, Any] = {}  # noqa: RUF012 (it is replaced, never changed)
@@ -77,10 +82,14 @@ class RecordingModule(nn.Module):
             named = [
                 each.name for each in parameters_of(cls) if each.kind not in (each.VAR_POSITIONAL, each.VAR_KEYWORD)
             ]
-            inherited = [vars(base).get("_fixed_settings", ()) for base in cls.__mro__]
-            cls._fixed_settings = frozenset(named).union(*inherited) - cls._adjustable_settings
+            fixed, adjustable = (
+                [vars(base).get(name, ()) for base in cls.__mro__]
+                for name in ("_fixed_settings", "_adjustable_settings")
+            )
+            cls._adjustable_settings = frozenset().union(*adjustable)
+            cls._fixed_settings = frozenset(named).union(*fixed) - cls._adjustable_settings
         if "__init__" in vars(cls):
-            cls.__init__ = _finishing(cls.__init__)  # type: ignore[method-assign]
+            cls.__init__ = _finishing(cls, cls.__init__)  # type: ignore[method-assign]
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Self:
         module = super().__new__(cls)

@@ -32,22 +32,29 @@ class Conditions(NamedTuple):
     # The room's tail is a running mean of the earlier frames at this rate, times the strength. Both are (batch, bands).
     tail_rate: Tensor
     tail_strength: Tensor
-    # The channel, and what each band gets of the frame's mean density after it. Both are (batch, bands).
+    # (batch, bands): how much of the ripple the speech takes on, from 0 to 1; and the channel's gain.
+    ripple_depth: Tensor
     gain: Tensor
-    leakage: Tensor
     # (batch, bands, knots): the noise's mean density at every `frames_per_knot`-th frame, at any scale.
     noise_knots: Tensor
     # (batch,): the babble's share of the noise, and the noise's power over that of the speech.
     babble_share: Tensor
     noise_ratio: Tensor
+    # After the noise: the share of each band that passes, and what it then gets of the frame's mean density.
+    passed: Tensor
+    leakage: Tensor
     # (batch, bands): from a density back to the band's power.
     output_scale: Tensor
-    # (bands,): each band's share of the spectrum.
+    # (bands,): each band's share of the spectrum; and the same with the pre-emphasis, which is what leaks.
     band_shares: Tensor
-    # Tracks: factors of mean 1 by which steady noise varies; twice the cosine between speech and noise; babble.
+    leaking_shares: Tensor
+    # Tracks: factors of mean 1 for speech and for noise; twice the cosine between the two; and the babble's density.
+    ripple: Tensor
     fluctuation: Tensor
     agreement: Tensor
     babble: Tensor
+    # A track of one row: factors of mean 1 for the leakage.
+    flicker: Tensor
 
 
 def count_knots(frames: int, frames_per_knot: int) -> int:
@@ -69,29 +76,31 @@ def degraded(powers: Tensor, lengths: Tensor | None, conditions: Conditions) -> 
     tensors = [field for field in conditions if isinstance(field, Tensor)]
     if has_native_loops(powers) and can_bypass_dispatcher(powers, *tensors):
         return native.degraded(powers, lengths, conditions)
-    fluctuation = _read_by_items(conditions.fluctuation, powers, conditions)
-    speech = _warped(powers, conditions)
-    speech = torch.addcmul(speech, _tail(speech, conditions), fluctuation) * conditions.gain[..., None]
-    leakage = conditions.leakage[..., None] * _over_bands(speech, conditions.band_shares)
-    speech = torch.addcmul(speech, leakage, fluctuation)
+
+    def read(track: Tensor) -> Tensor:
+        return track.unfold(1, powers.shape[2], conditions.frames_apart).transpose(0, 1)
+
+    speech, gain = _warped(powers, conditions), conditions.gain[..., None]
+    speech = (speech + _tail(speech, conditions)) * torch.addcmul(
+        gain, gain * conditions.ripple_depth[..., None], read(conditions.ripple - 1)
+    )
 
     def scaled(density: Tensor, level: Tensor) -> Tensor:
         return density * (level / mean_over_item(density, lengths, conditions.band_shares).clamp_min(LEAST_DENSITY))
 
     level = mean_over_item(speech, lengths, conditions.band_shares) * conditions.noise_ratio[:, None, None]
     babble_level = level * conditions.babble_share[:, None, None]
-    noise = scaled(_between_knots(powers, conditions) * fluctuation, level - babble_level)
-    noise = noise + scaled(_read_by_items(conditions.babble, powers, conditions), babble_level)
+    noise = scaled(_between_knots(powers, conditions) * read(conditions.fluctuation), level - babble_level)
+    noise = noise + scaled(read(conditions.babble), babble_level)
     # Waves add, not powers, so the sum has a term of either sign.
     product = speech * noise
     counts = product > LEAST_DENSITY**2
     cross = torch.where(counts, product, 1).sqrt() * counts
-    mixed = torch.addcmul(speech + noise, cross, _read_by_items(conditions.agreement, powers, conditions))
-    return mask_padding(mixed * conditions.output_scale[..., None], lengths)
-
-
-def _read_by_items(track: Tensor, like: Tensor, conditions: Conditions) -> Tensor:
-    return track.unfold(1, like.shape[2], conditions.frames_apart).transpose(0, 1)
+    mixed = torch.addcmul(speech + noise, cross, read(conditions.agreement)) * conditions.passed[..., None]
+    leaking = _over_bands(mixed, conditions.leaking_shares) * read(conditions.flicker)
+    return mask_padding(
+        torch.addcmul(mixed, conditions.leakage[..., None], leaking) * conditions.output_scale[..., None], lengths
+    )
 
 
 def _warped(powers: Tensor, conditions: Conditions) -> Tensor:

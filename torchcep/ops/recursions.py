@@ -31,7 +31,7 @@ def smooth(values: Tensor, start: Tensor, rate: Tensor) -> Tensor:
         keep = 1 - rate
         rule = EnvelopeRule(gate=rate, keep_rising=keep, take_rising=rate, keep_falling=keep, take_falling=rate)
         return native.track_envelope(values, start, torch.stack(rule, -1))
-    return _linear((1 - rate)[:, None].expand_as(values), rate[:, None] * values, start)
+    return linear_recursion((1 - rate)[:, None].expand_as(values), rate[:, None] * values, start)
 
 
 def track_envelope(values: Tensor, start: Tensor, packed_rule: Tensor) -> Tensor:
@@ -49,7 +49,7 @@ def track_envelope(values: Tensor, start: Tensor, packed_rule: Tensor) -> Tensor
     rule = EnvelopeRule(*packed_rule.unbind())
     rises = values > rule.gate * delayed(envelope, start)
     keep = torch.where(rises, rule.keep_rising, rule.keep_falling)
-    return _linear(keep, torch.where(rises, rule.take_rising, rule.take_falling) * values, start)
+    return linear_recursion(keep, torch.where(rises, rule.take_rising, rule.take_falling) * values, start)
 
 
 def delayed(values: Tensor, start: Tensor) -> Tensor:
@@ -89,7 +89,8 @@ def _track_without_gradient(values: Tensor, start: Tensor, packed_rule: Tensor) 
     return (native.track_envelope if has_native_loops(values) else _track_by_loop)(values, start, packed_rule)
 
 
-def _linear(keep: Tensor, add: Tensor, start: Tensor) -> Tensor:
+def linear_recursion(keep: Tensor, add: Tensor, start: Tensor) -> Tensor:
+    """``y[t] = keep[t] y[t - 1] + add[t]`` from `start`."""
     add = torch.where(frame_numbers(add) == 0, add + keep * start[..., None], add)
     return _scan_by_doubling(keep, add) if needs_plain_torch() else torch.ops.torchcep.linear_scan(keep, add)
 

@@ -18,6 +18,8 @@ class BandResponse(NamedTuple):
     widths: Tensor
     # The band's mean energy in white noise, up to one factor for all bands.
     white: Tensor
+    # The pre-emphasis's gain in power.
+    emphasis: Tensor
     # The standard deviation of its power in steady noise, over the mean.
     spread: Tensor
     # The exponent of the spectrum's magnitude.
@@ -43,6 +45,7 @@ def band_response(weights: Tensor, window: Tensor, settings: Settings, sample_ra
         centers=(shares * bins).sum(1) * (sample_rate / settings.n_fft),
         widths=widths,
         white=(weights * emphasis ** (settings.power / 2)).sum(1),
+        emphasis=(shares * emphasis).sum(1),
         spread=(1 + (widths / linked_bins).square()) ** -0.25,
         power=settings.power,
         hop_seconds=settings.hop_length / sample_rate,

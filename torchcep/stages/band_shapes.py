@@ -7,13 +7,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..ops.sequences import widened
+
 _EAR_Q, _NARROWEST_ERB = 9.26449, 24.7
-_GAMMATONE_CUT = 0.005
+_LEAST_MAGNITUDE = 0.005
+_GAMMATONE_ZERO_SLOPES = tuple(sign * math.sqrt(3 + step) for sign in (1, -1) for step in (2**1.5, -(2**1.5)))
 _KNEE_HERTZ, _KNEE_MELS, _LOG_STEP = 1000.0, 15.0, math.log(6.4) / 27
 
 
 def mel(hertz: Any) -> Any:
-    return 1127 * (torch.log1p if isinstance(hertz, Tensor) else np.log1p)(hertz / 700)
+    return 1127 * _library(hertz).log1p(hertz / 700)
 
 
 def mel_edges(n_bands: int, f_min: float, f_max: float) -> np.ndarray:
@@ -44,7 +47,7 @@ def erb_edges(n_bands: int, f_min: float, f_max: float) -> np.ndarray:
 
 
 def erb_edge_below(first_center: float, n_bands: int, f_max: float) -> float:
-    """The `f_min` that puts the lowest of `n_bands` centres at `first_centre`."""
+    """The `f_min` that puts the lowest of `n_bands` centres at `first_center`."""
     corner = _EAR_Q * _NARROWEST_ERB
     return max((first_center + corner) * ((first_center + corner) / (f_max + corner)) ** (1 / n_bands) - corner, 0.0)
 
@@ -52,8 +55,7 @@ def erb_edge_below(first_center: float, n_bands: int, f_max: float) -> float:
 def triangles(edges: Any, bins: Any) -> Any:
     """Triangles of peak 1, straight on whatever axis `edges` and `bins` share. For arrays or tensors."""
     low, center, high = edges[:-2, None], edges[1:-1, None], edges[2:, None]
-    minimum = torch.minimum if isinstance(edges, Tensor) else np.minimum
-    return minimum((bins - low) / (center - low), (high - bins) / (high - center)).clip(min=0)
+    return _library(edges).minimum((bins - low) / (center - low), (high - bins) / (high - center)).clip(min=0)
 
 
 def symmetric_triangles(edges: Any, bins: Any) -> Any:
@@ -69,9 +71,71 @@ def mel_triangles(edges: Any, bins: Any) -> Any:
 def gammatones(edges: Any, bins: Any) -> Any:
     """Power responses of fourth-order gammatone filters of unit energy, centred on the inner edges."""
     center = edges[1:-1, None]
-    magnitude = (1 + ((bins - center) / (1.019 * (center / _EAR_Q + _NARROWEST_ERB))) ** 2) ** -2
-    peak = magnitude.amax(1) if isinstance(magnitude, Tensor) else magnitude.max(1)
-    power = magnitude**2 * (magnitude >= _GAMMATONE_CUT * peak[:, None])
+    return _of_unit_energy((1 + ((bins - center) / _gammatone_width(center)) ** 2) ** -4)
+
+
+def digital_gammatones(edges: Any, bins: Any) -> Any:
+    """The same for Slaney's four sections of second order. As in PNCC's program, the last bin is left out."""
+    library, radians_per_hertz = _library(edges), math.pi / bins[-1]
+    center, angles = radians_per_hertz * edges[1:-1, None], radians_per_hertz * bins
+    radius = library.exp(-radians_per_hertz * _gammatone_width(edges[1:-1, None]))
+
+    def squared_distance(root: Any, angle: Any) -> Any:
+        return (1 - root) ** 2 + 4 * root * library.sin(angle / 2) ** 2
+
+    poles = squared_distance(radius, angles - center) * squared_distance(radius, angles + center)
+    power = bins < bins[-1]
+    for slope in _GAMMATONE_ZERO_SLOPES:
+        zero = radius * (library.cos(center) + slope * library.sin(center))
+        # The last factor keeps the product within float32.
+        power = power * (squared_distance(zero, angles) / poles * (1 - radius) ** 2)
+    return _of_unit_energy(power)
+
+
+def gabors(edges: Any, bins: Any) -> Any:
+    """Gaussian power responses of peak 1, as wide at half their height as triangles on the same edges."""
+    distance = (bins - edges[1:-1, None]) / (edges[2:, None] - edges[:-2, None])
+    return _without_skirts(2 ** (-16 * distance**2))
+
+
+def sincs(edges: Any, bins: Any) -> Any:
+    """Power responses of peak 1 of sinc band-passes that meet halfway between the centres.
+
+    Each is under a Hamming window, half as long as the FFT.
+    """
+    library, reach = _library(edges), (len(bins) - 1) // 2
+    is_tensor = isinstance(edges, Tensor)
+    # In float64, which TF32 does not reach.
+    cutoffs, hertz = (widened(each) if is_tensor else each for each in ((edges[:-1] + edges[1:]) / 2, bins))
+    taps = library.ones_like(hertz[:reach]).cumsum(0)
+    phases = math.pi / hertz[-1] * taps
+    window = 0.54 + 0.46 * library.cos(math.pi * taps / max(reach, 1))
+    sides = (library.sin(cutoffs[:, None] * phases) * window / taps) @ library.cos(phases[:, None] * hertz)
+    low_passes = cutoffs[:, None] / hertz[-1] + 2 / math.pi * sides
+    power = (low_passes[1:] - low_passes[:-1]) ** 2
+    power = _without_skirts(power / _peaks(power))
+    return power.to(edges.dtype) if is_tensor else power
+
+
+def _library(values: Any) -> Any:
+    return torch if isinstance(values, Tensor) else np
+
+
+def _gammatone_width(center: Any) -> Any:
+    return 1.019 * (center / _EAR_Q + _NARROWEST_ERB)
+
+
+def _peaks(power: Any) -> Any:
+    return _library(power).amax(power, 1)[:, None]
+
+
+def _without_skirts(power: Any) -> Any:
+    """Short spans keep the kernels fast."""
+    return power * (power >= _LEAST_MAGNITUDE**2 * _peaks(power))
+
+
+def _of_unit_energy(power: Any) -> Any:
+    power = _without_skirts(power)
     return power / power.sum(1)[:, None]
 
 
@@ -81,4 +145,7 @@ SHAPES = {
     "hertz_triangle": triangles,
     "symmetric_triangle": symmetric_triangles,
     "gammatone": gammatones,
+    "digital_gammatone": digital_gammatones,
+    "gabor": gabors,
+    "sinc": sincs,
 }

@@ -16,17 +16,20 @@ FRAMES_APART = 13
 
 _DIRECT_TO_TAIL_DB = (-10.0, 8.0)
 _CHANNEL_DB, _CHANNEL_KNOTS = 10.0, 6
-_LOW_CUT_HZ, _HIGH_CUT_HZ, _LEAKAGE_DB = (50.0, 500.0), (3000.0, 8000.0), (-65.0, -40.0)
+_LOW_CUT_HZ, _HIGH_CUT_HZ, _LEAKAGE_DB = (100.0, 600.0), (3000.0, 7000.0), (-60.0, -28.0)
+_STOP_BAND_DB = (-80.0, -40.0)
+_RIPPLE, _RIPPLE_SECONDS, _LEAST_DEPTH, _FLUCTUATION_SECONDS = 1.0, 0.04, 0.0, 0.02
 _NOISE_FALL_DB = (-5.0, 40.0)
 _NOISE_COLOR_DB, _NOISE_COLOR_KNOTS = 6.0, 8
 _NOISE_SWELL_DB, _NOISE_PATCH_DB, _NOISE_PATCH_KNOTS, _NOISE_KNOT_SECONDS = 4.0, 8.0, 20, 0.08
 _TALKERS, _BABBLE_SHARE = 6, (0.5, 1.0)
+_SHARED_BY_NEIGHBORS = 0.35
 # At 2, speech and noise could cancel wholly.
 _MOST_AGREEMENT = 1.9
 
 
 class Draws:
-    """Gives the fields of `Conditions`, all on the batch's device. An item outside a `share` gets values of no effect."""
+    """Gives the fields of `Conditions`, on the batch's device. An item outside a `share` gets values of no effect."""
 
     def __init__(self, like: Tensor, bands: BandResponse) -> None:
         self._like, self._bands = like, bands
@@ -55,6 +58,10 @@ class Draws:
         strength = self._happens(share) / _power_of(self._uniform(*_DIRECT_TO_TAIL_DB))
         return rate.expand(-1, self._n_bands), strength.expand(-1, self._n_bands)
 
+    def ripple_depth(self, tail_strength: Tensor) -> Tensor:
+        """Echoes interfere with the direct sound, and the more so the stronger they are."""
+        return (1 - (1 + tail_strength) ** -2).sqrt().clamp_min(_LEAST_DEPTH * self._uniform(0, 1))
+
     def channel(self, share: float) -> Tensor:
         """A smooth gain across the bands."""
         return _power_of(self._happens(share) * self._uniform(0, _CHANNEL_DB) * self._curves(_CHANNEL_KNOTS, 1)[..., 0])
@@ -65,7 +72,9 @@ class Draws:
         centers = self._bands.centers.clamp_min(1).log()
         passed = torch.sigmoid(20 * (centers - low)) * torch.sigmoid(100 * (high - centers))
         stopped = self._happens(share) * (1 - passed)
-        return 1 - stopped, stopped * _power_of(self._uniform(*_LEAKAGE_DB))
+        return 1 - stopped + stopped * _power_of(self._uniform(*_STOP_BAND_DB)), stopped * _power_of(
+            self._uniform(*_LEAKAGE_DB)
+        )
 
     def noise_knots(self) -> Tensor:
         """Noise of a random slope and colour, which swells and fades, as a whole and in patches."""
@@ -95,13 +104,27 @@ class Draws:
         # One item's NaN must not reach the others.
         return voices.nan_to_num(0, 0, 0).sum(0).mT
 
+    def ripple(self) -> Tensor:
+        """A voice has few harmonics in a band, and they move slowly, so this is wider and slower than noise's."""
+        return _of_mean_one(_RIPPLE * self._bands.spread.sqrt(), self._smooth_track(_RIPPLE_SECONDS))
+
     def fluctuation(self) -> Tensor:
-        deviation = self._bands.spread.square().log1p().sqrt()[:, None]
-        return (deviation * self._normal(self._n_bands, self._track_frames) - deviation.square() / 2).exp()
+        return _of_mean_one(self._bands.spread, self._smooth_track(_FLUCTUATION_SECONDS))
 
     def agreement(self) -> Tensor:
         deviation = math.sqrt(2) * self._bands.spread[:, None]
-        return (deviation * self._normal(self._n_bands, self._track_frames)).clamp(-_MOST_AGREEMENT, _MOST_AGREEMENT)
+        return (deviation * self._smooth_track(_FLUCTUATION_SECONDS)).clamp(-_MOST_AGREEMENT, _MOST_AGREEMENT)
+
+    def flicker(self) -> Tensor:
+        """Leakage comes from the two samples at a frame's ends, so all bands share it, and no two frames do."""
+        return self._normal(2, self._track_frames).square().mean(0, keepdim=True)
+
+    def _smooth_track(self, seconds: float) -> Tensor:
+        """Standard Gaussian values, of which neighbouring bands, and frames within `seconds`, have some in common."""
+        width = max(round(seconds / self._bands.hop_seconds), 1)
+        values = self._normal(self._n_bands + 1, self._track_frames + width - 1)
+        values = values[1:] + _SHARED_BY_NEIGHBORS * values[:-1]
+        return values.unfold(1, self._track_frames, 1).sum(1) / math.sqrt(width * (1 + _SHARED_BY_NEIGHBORS**2))
 
     def _uniform(self, low: float, high: float) -> Tensor:
         """One value for each item, ``(batch, 1)``."""
@@ -119,6 +142,12 @@ class Draws:
         knots = torch.arange(math.ceil((knots_per_unit - 1) * highest) + 1, device=self._like.device)
         hats = (1 - ((knots_per_unit - 1) * self._places[:, None] - knots).abs()).clamp_min(0)
         return torch.bmm(hats.expand(self._batch, -1, -1), self._normal(self._batch, len(knots), count))
+
+
+def _of_mean_one(spread: Tensor, track: Tensor) -> Tensor:
+    """Log-normal factors with each band's `spread`, from a standard Gaussian track."""
+    variance = spread.square().log1p()[:, None]
+    return (variance.sqrt() * track - variance / 2).exp()
 
 
 def _power_of(decibels: Tensor) -> Tensor:

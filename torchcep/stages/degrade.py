@@ -16,7 +16,7 @@ from .band_shapes import mel, triangles
 from .base import TrainingStage
 from .condition_draws import FRAMES_APART, Draws
 
-_LEAST_POWER, _LEAST_LEVEL = 1e-30, 1e-15
+_LEAST_POWER, _LEAST_LEVEL, _LEAST_EMPHASIS = 1e-30, 1e-15, 1e-4
 # The default analysis, which is assumed where no front-end says otherwise.
 _USUAL_RATE, _USUAL_F_MIN = 16000, 20.0
 _USUAL_SETTINGS = Settings(
@@ -118,16 +118,21 @@ class Degrade(TrainingStage):
             weight_above=along * over_white[above] / level,
             tail_rate=tail_rate,
             tail_strength=tail_strength,
-            gain=draws.channel(self.channels) * passed,
-            leakage=leakage,
+            ripple_depth=draws.ripple_depth(tail_strength),
+            gain=draws.channel(self.channels),
             noise_knots=draws.noise_knots(),
             babble_share=draws.babble_share(self.babble),
             noise_ratio=draws.noise_ratio(self.noise, self.snr),
+            passed=passed,
+            leakage=leakage / bands.emphasis.clamp_min(_LEAST_EMPHASIS),
             output_scale=level * white,
             band_shares=band_shares,
+            leaking_shares=band_shares * bands.emphasis,
+            ripple=draws.ripple(),
             fluctuation=draws.fluctuation(),
             agreement=draws.agreement(),
             babble=draws.babble(powers, counts, over_white / level),
+            flicker=draws.flicker(),
         )
 
 

@@ -31,11 +31,11 @@ class Item {
     for (int64_t band = 0; band < in_.channels; ++band) {
       warp(band);
       add_tail(band);
-      scale(speech(band), of(conditions_.gain, band));
+      apply_gain(band);
       std::fill(speech(band) + length_, speech(band) + in_.frames, 0.f);
     }
-    add_leakage();
     if (conditions_.noise_ratio[item_] != 0) add_noise();
+    limit_band();
     for (int64_t band = 0; band < in_.channels; ++band) scale(speech(band), of(conditions_.output_scale, band));
   }
 
@@ -61,17 +61,17 @@ class Item {
 
   // Leaves each frame's mean density in totals_.
   template <class Rows>
-  void sum_over_bands(const Rows& rows) {
+  void sum_over_bands(const Rows& rows, const float* shares) {
     std::fill_n(totals_, length_, 0.f);
     for (int64_t band = 0; band < in_.channels; ++band) {
-      const float *row = rows(band), share = conditions_.band_shares[band];
+      const float *row = rows(band), share = shares[band];
       for (int64_t t = 0; t < length_; ++t) totals_[t] += share * row[t];
     }
   }
 
   template <class Rows>
   float level(const Rows& rows) {
-    sum_over_bands(rows);
+    sum_over_bands(rows, conditions_.band_shares);
     return std::accumulate(totals_, totals_ + length_, 0.0) / std::max<int64_t>(length_, 1);
   }
 
@@ -85,22 +85,29 @@ class Item {
   void add_tail(int64_t band) {
     const float rate = of(conditions_.tail_rate, band), strength = of(conditions_.tail_strength, band);
     if (strength == 0) return;
-    const float* fluctuation = read(conditions_.fluctuation, band);
     float *row = speech(band), mean = 0;
     for (int64_t t = 0; t < length_; ++t) {
       const float direct = row[t];
-      row[t] += strength * mean * fluctuation[t];
+      row[t] += strength * mean;
       mean = (1 - rate) * mean + rate * direct;
       if (mean < kLeastTail) mean = 0;
     }
   }
 
-  void add_leakage() {
-    sum_over_bands([&](int64_t band) { return speech(band); });
+  void apply_gain(int64_t band) {
+    const float gain = of(conditions_.gain, band), depth = of(conditions_.ripple_depth, band);
+    const float* ripple = read(conditions_.ripple, band);
+    float* row = speech(band);
+    for (int64_t t = 0; t < length_; ++t) row[t] *= gain * (1 + depth * (ripple[t] - 1));
+  }
+
+  void limit_band() {
+    for (int64_t band = 0; band < in_.channels; ++band) scale(speech(band), of(conditions_.passed, band));
+    sum_over_bands([&](int64_t band) { return speech(band); }, conditions_.leaking_shares);
     for (int64_t band = 0; band < in_.channels; ++band) {
-      const float *fluctuation = read(conditions_.fluctuation, band), leakage = of(conditions_.leakage, band);
+      const float *flicker = read(conditions_.flicker, 0), leakage = of(conditions_.leakage, band);
       float* row = speech(band);
-      for (int64_t t = 0; t < length_; ++t) row[t] += leakage * totals_[t] * fluctuation[t];
+      for (int64_t t = 0; t < length_; ++t) row[t] += leakage * totals_[t] * flicker[t];
     }
   }
 

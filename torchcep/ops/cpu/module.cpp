@@ -3,6 +3,7 @@
 
 #include <new>
 
+#include "afe.h"
 #include "degradation.h"
 #include "job.h"
 #include "layout.h"
@@ -141,19 +142,38 @@ PyObject* py_degrade(PyObject*, PyObject* args) {
   float* out;
   int threads;
   // clang-format off
-  if (!PyArg_ParseTuple(args, "O&(LLO&O&O&O&O&O&O&O&O&O&O&O&O&O&O&O&)O&i", to_sequences, &in,
+  if (!PyArg_ParseTuple(args, "O&(LLO&O&O&O&O&O&O&O&O&O&O&O&O&O&O&O&O&O&O&O&O&)O&i", to_sequences, &in,
         &c.frames_apart, &c.frames_per_knot,
         to_address, &c.band_below, to_address, &c.band_above, to_address, &c.weight_below, to_address, &c.weight_above,
-        to_address, &c.tail_rate, to_address, &c.tail_strength, to_address, &c.gain, to_address, &c.leakage,
+        to_address, &c.tail_rate, to_address, &c.tail_strength, to_address, &c.ripple_depth, to_address, &c.gain,
         to_address, &c.noise_knots, to_address, &c.babble_share, to_address, &c.noise_ratio,
-        to_address, &c.output_scale, to_address, &c.band_shares,
-        to_address, &c.fluctuation, to_address, &c.agreement, to_address, &c.babble,
-        to_address, &out, &threads)) {
+        to_address, &c.passed, to_address, &c.leakage, to_address, &c.output_scale, to_address, &c.band_shares,
+        to_address, &c.leaking_shares,
+        to_address, &c.ripple, to_address, &c.fluctuation, to_address, &c.agreement, to_address, &c.babble,
+        to_address, &c.flicker, to_address, &out, &threads)) {
     return nullptr;
   }
   // clang-format on
   if (c.frames_apart < 0 || c.frames_per_knot < 1) return refuse("The steps along time must be positive.");
   return run_unlocked([&] { degrade(in, c, out, threads); });
+}
+
+PyObject* py_afe(PyObject*, PyObject* args) {
+  Sequences in;
+  afe::Tables t;
+  float* out;
+  int is_wide_band, equalize, threads;
+  // clang-format off
+  if (!PyArg_ParseTuple(args, "O&(O&O&O&O&O&O&O&O&O&O&O&O&)ppO&i", to_sequences, &in,
+        to_address, &t.hann, to_address, &t.hamming, to_address, &t.wiener_bands, to_address, &t.wiener_taps,
+        to_address, &t.cepstrum_bands, to_address, &t.cosines, to_address, &t.equalizer_target,
+        to_address, &t.split_taps, to_address, &t.upper_bands, to_address, &t.joint_before,
+        to_address, &t.joint_after, to_address, &t.joint_weights,
+        &is_wide_band, &equalize, to_address, &out, &threads)) {
+    return nullptr;
+  }
+  // clang-format on
+  return run_unlocked([&] { afe::features(in, t, is_wide_band, equalize, out, threads); });
 }
 
 PyObject* py_instruction_sets(PyObject*, PyObject*) {
@@ -174,6 +194,7 @@ PyMethodDef methods[] = {{"fused", py_fused, METH_VARARGS, nullptr},
                          {"arrange", py_arrange, METH_VARARGS, nullptr},
                          {"stack_frames", py_stack_frames, METH_VARARGS, nullptr},
                          {"degrade", py_degrade, METH_VARARGS, nullptr},
+                         {"afe", py_afe, METH_VARARGS, nullptr},
                          {"instruction_sets", py_instruction_sets, METH_NOARGS, nullptr},
                          {"has_threads", py_has_threads, METH_NOARGS, nullptr},
                          {}};

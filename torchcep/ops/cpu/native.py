@@ -99,7 +99,7 @@ def backward(operands: Operands, settings: Settings, grad: Tensor, wanted: list[
     return gradients
 
 
-def _sequences(values: Tensor, lengths: Tensor | None) -> tuple[int, ...]:
+def sequences(values: Tensor, lengths: Tensor | None) -> tuple[int, ...]:
     """Describes a contiguous float32 ``(batch, channels, frames)``, with contiguous int64 lengths or none."""
     return values.data_ptr(), 0 if lengths is None else lengths.data_ptr(), *values.shape
 
@@ -108,23 +108,23 @@ def _dense(tensor: Tensor, shape: tuple[int, ...], dtype: torch.dtype = torch.fl
     return tensor.to("cpu", dtype).expand(shape).contiguous()
 
 
-def _batch(values: Tensor, lengths: Tensor | None) -> tuple[Tensor, Tensor | None]:
+def dense_batch(values: Tensor, lengths: Tensor | None) -> tuple[Tensor, Tensor | None]:
     return _dense(values, values.shape), None if lengths is None else _dense(lengths, values.shape[:1], torch.int64)
 
 
 def filter_frames(values: Tensor, lengths: Tensor | None, taps: Tensor) -> Tensor:
-    values, lengths = _batch(values, lengths)
+    values, lengths = dense_batch(values, lengths)
     (batch, channels, frames), (filters, width) = values.shape, taps.shape
     taps, out = _dense(taps, taps.shape), values.new_empty(batch, filters * channels, frames)
     threads = torch.get_num_threads()
-    kernel.filter_frames(_sequences(values, lengths), taps.data_ptr(), filters, width, out.data_ptr(), threads)
+    kernel.filter_frames(sequences(values, lengths), taps.data_ptr(), filters, width, out.data_ptr(), threads)
     return out
 
 
 def doubled_ranks(values: Tensor, lengths: Tensor | None) -> Tensor:
-    values, lengths = _batch(values, lengths)
+    values, lengths = dense_batch(values, lengths)
     out = torch.empty_like(values, dtype=torch.int64)
-    kernel.doubled_ranks(_sequences(values, lengths), out.data_ptr(), torch.get_num_threads())
+    kernel.doubled_ranks(sequences(values, lengths), out.data_ptr(), torch.get_num_threads())
     return out
 
 
@@ -133,43 +133,44 @@ def track_envelope(values: Tensor, start: Tensor, rules: Tensor) -> Tensor:
     start, rules = _dense(start, values.shape[:2]), _dense(rules, (values.shape[1], 5))
     out = torch.empty_like(values)
     kernel.track_envelope(
-        _sequences(values, None), start.data_ptr(), rules.data_ptr(), out.data_ptr(), torch.get_num_threads()
+        sequences(values, None), start.data_ptr(), rules.data_ptr(), out.data_ptr(), torch.get_num_threads()
     )
     return out
 
 
 def normalize(values: Tensor, lengths: Tensor | None, spread: tuple[Any, ...]) -> Tensor:
-    values, lengths = _batch(values, lengths)
+    values, lengths = dense_batch(values, lengths)
     out = torch.empty_like(values)
-    kernel.normalize(_sequences(values, lengths), spread, out.data_ptr(), torch.get_num_threads())
+    kernel.normalize(sequences(values, lengths), spread, out.data_ptr(), torch.get_num_threads())
     return out
 
 
 def arrange(values: Tensor, lengths: Tensor | None, frames: int, fill: float, time_major: bool) -> Tensor:
-    values, lengths = _batch(values, lengths)
+    values, lengths = dense_batch(values, lengths)
     batch, channels, _ = values.shape
     out = values.new_empty((batch, frames, channels) if time_major else (batch, channels, frames))
-    kernel.arrange(_sequences(values, lengths), frames, fill, time_major, out.data_ptr(), torch.get_num_threads())
+    kernel.arrange(sequences(values, lengths), frames, fill, time_major, out.data_ptr(), torch.get_num_threads())
     return out
 
 
 def stack_frames(values: Tensor, lengths: Tensor | None, stacking: Any) -> Tensor:
-    values, lengths = _batch(values, lengths)
+    values, lengths = dense_batch(values, lengths)
     batch, channels, frames = values.shape
     out = values.new_empty(batch, stacking.width * channels, stacking.n_outputs(frames))
-    kernel.stack_frames(_sequences(values, lengths), stacking, out.data_ptr(), torch.get_num_threads())
+    kernel.stack_frames(sequences(values, lengths), stacking, out.data_ptr(), torch.get_num_threads())
     return out
 
 
 def degraded(powers: Tensor, lengths: Tensor | None, conditions: Any) -> Tensor:
-    powers, lengths = _batch(powers, lengths)
+    powers, lengths = dense_batch(powers, lengths)
     batch, bands, frames = powers.shape
     track = bands, frames + conditions.frames_apart * (batch - 1)
     shapes: dict[str, tuple[int, ...]] = {
         "noise_knots": (batch, bands, (frames - 1) // conditions.frames_per_knot + 2),
-        "band_shares": (bands,),
+        **dict.fromkeys(("band_shares", "leaking_shares"), (bands,)),
         **dict.fromkeys(("babble_share", "noise_ratio"), (batch,)),
-        **dict.fromkeys(("fluctuation", "agreement", "babble"), track),
+        **dict.fromkeys(("ripple", "fluctuation", "agreement", "babble"), track),
+        "flicker": (1, track[1]),
     }
     types = dict.fromkeys(("band_below", "band_above"), torch.int64)
     fields = [
@@ -182,5 +183,5 @@ def degraded(powers: Tensor, lengths: Tensor | None, conditions: Any) -> Tensor:
         [field.data_ptr() if isinstance(field, Tensor) else field for field in fields],
         torch.empty_like(powers),
     )
-    kernel.degrade(_sequences(powers, lengths), addresses, out.data_ptr(), torch.get_num_threads())
+    kernel.degrade(sequences(powers, lengths), addresses, out.data_ptr(), torch.get_num_threads())
     return out

@@ -1,0 +1,170 @@
+"""What holds for any front-end that trains in simulated conditions."""
+
+import copy
+
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from torch.utils._python_dispatch import TorchDispatchMode
+
+import torchcep
+from tests.support import FRONTENDS, OWN_LAYOUTS, babble, close, features_of, moved
+from torchcep import compat, stages
+from torchcep.stages import Degrade
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*(empty|all zero)")
+AUDIO, LENGTHS = babble(4, 3000), torch.tensor([3000, 1700, 420, 0])
+ALWAYS = dict.fromkeys(["noise", "babble", "rooms", "channels", "band_limits"], 1.0)
+LAYERS = {name: make for name, make in {**FRONTENDS, **OWN_LAYOUTS}.items() if name not in ("Kaldi", "HTK")}
+
+
+def seeded(frontend, *arguments):
+    torch.manual_seed(5)
+    return features_of(frontend(*arguments))
+
+
+@pytest.mark.parametrize("make", LAYERS.values(), ids=LAYERS)
+def test_any_front_end_degrades_in_training_only_and_keeps_its_state(make, tmp_path):
+    plain, frontend = make().eval(), make().eval()
+    frontend.degrade = ALWAYS
+    assert torch.equal(seeded(frontend, AUDIO, LENGTHS), seeded(plain, AUDIO, LENGTHS))
+    frontend.load_state_dict(plain.state_dict())
+    frontend.save(tmp_path / "a")
+    padded = AUDIO.where(torch.arange(3000) < LENGTHS[:, None], torch.nan).requires_grad_()
+    degraded = seeded(frontend.train(), padded, LENGTHS)
+    assert not torch.allclose(degraded, seeded(plain.train(), AUDIO, LENGTHS), atol=1e-2)
+    assert torch.equal(degraded, seeded(torchcep.load(tmp_path / "a"), AUDIO.clone().requires_grad_(), LENGTHS))
+    assert not torch.equal(degraded, features_of(frontend(padded, LENGTHS)))
+    gradients = torch.autograd.grad(degraded, [padded, *frontend.parameters()], torch.randn_like(degraded))
+    assert all(gradient.isfinite().all() and gradient.any() for gradient in gradients)
+
+
+@pytest.mark.parametrize(
+    "make", [torchcep.MFCC, torchcep.PNCC, compat.kaldi.Fbank, compat.librosa.MFCC, *OWN_LAYOUTS.values()]
+)
+def test_one_argument_switches_it_on(make):
+    assert type(make(degrade=True).degrade) is Degrade and make(degrade={"noise": 0.1}).degrade.noise == 0.1
+    assert make().degrade is None and make(degrade=False).degrade is None
+
+
+@pytest.mark.parametrize("name", ["Whisper's extractor", "Gemma 3n"])
+def test_the_padding_that_an_extractor_adds_stays_silent(name):
+    layer = OWN_LAYOUTS[name](degrade=ALWAYS)
+    features = layer(AUDIO, LENGTHS)
+    padding = (features if name == "Gemma 3n" else features.mT)[2, 6:]
+    assert padding.numel() and (padding == padding[0, 0]).all()
+
+
+def test_as_the_first_stage_it_is_the_option_and_leaves_folding_streams_and_export_alone():
+    frontend, plain = torchcep.FrontEnd(Degrade(), stages.Log(), stages.DCT(), n_mels=23), torchcep.MFCC()
+    assert torch.equal(seeded(frontend, AUDIO), seeded(torchcep.MFCC(degrade=True), AUDIO))
+    assert torch.equal(frontend.stream().push(AUDIO), plain(AUDIO))
+
+    class Operations(TorchDispatchMode):
+        def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+            seen.append(function)
+            return function(*args, **(kwargs or {}))
+
+    calls = []
+    for each in (frontend.eval(), plain):
+        calls.append(seen := [])
+        with Operations():
+            each(AUDIO, LENGTHS)
+    assert calls[0] == calls[1]
+    close(torch.export.export(frontend, (AUDIO,)).module()(AUDIO), plain(AUDIO))
+
+
+@settings(max_examples=40)
+@given(
+    lengths=st.lists(st.integers(0, 4000), min_size=1, max_size=5),
+    n_mels=st.integers(1, 50),
+    hop_length=st.sampled_from([50, 160, 2000]),
+    power=st.sampled_from([1.0, 2.0, 1.5]),
+    gain=st.sampled_from([1e-4, 1.0, 1e5]),
+    share=st.sampled_from([0.5, 1.0]),
+)
+def test_the_kernel_agrees_with_the_reference_at_any_level(lengths, n_mels, hop_length, power, gain, share):
+    audio = babble(len(lengths), 4000)
+    frontend = torchcep.FrontEnd(
+        n_mels=n_mels, hop_length=hop_length, power=power, degrade=dict.fromkeys(ALWAYS, share)
+    )
+    with torchcep.use_backend("reference"):
+        expected = seeded(frontend, audio, lengths)
+    found = seeded(frontend, gain * audio, lengths) / gain**power
+    assert torch.allclose(found, expected, rtol=2e-3, atol=1e-9 * float(expected.max()))
+    assert torch.equal(
+        found > 0, (torch.arange(found.shape[2]) < frontend.output_lengths(lengths)[:, None, None]).expand_as(found)
+    )
+
+
+def test_learned_edges_and_the_waveform_get_true_gradients():
+    frontend = moved(torchcep.Fbank(n_mels=8, learn_edges=True, degrade=ALWAYS)).double()
+
+    def features(offset, audio):
+        torch.manual_seed(2)
+        return torch.func.functional_call(frontend, {"filterbank.offset": offset}, (audio, [900, 600]))
+
+    inputs = frontend.filterbank.offset.detach().clone(), babble(2, 900).double()
+    assert torch.autograd.gradcheck(features, [each.requires_grad_() for each in inputs], eps=1e-7, fast_mode=True)
+
+
+@pytest.mark.parametrize("power", [1.0, 2.0])
+def test_hard_input_stays_finite_and_nan_stays_in_its_own_item(power):
+    square = (torch.arange(3000) % 50 < 25) * 2.0 - 1
+    hard = torch.stack([0 * square, 32767 * square, 1e-20 * square, square.abs(), square * (torch.arange(3000) < 500)])
+    frontend = torchcep.RootCepstrum(power=power, learn_edges=True, degrade=ALWAYS)
+    for audio in (hard, hard[:1], hard[:, :400], hard[:, :10], hard[:0]):
+        features = frontend(audio := audio.clone().requires_grad_())
+        gradients = torch.autograd.grad(features, [audio, *frontend.parameters()], torch.randn_like(features))
+        assert all(tensor.isfinite().all() for tensor in (features, *gradients))
+    broken = AUDIO.clone()
+    broken[1, 1000] = torch.nan
+    for learn in (False, True):
+        features = torchcep.Fbank(n_mels=20, power=power, learn_edges=learn, degrade=ALWAYS)(broken)
+        assert features.isnan().flatten(1).any(1).tolist() == [False, True, False, False]
+
+
+def test_it_never_reads_a_value_on_the_host_and_compiles_whole():
+    frontend = torchcep.MFCC(learn_edges=True, degrade=True, normalize=stages.SpecAugment(fill="mean"))
+    on_meta = copy.deepcopy(frontend).to("meta")
+    on_meta(AUDIO.to("meta"), LENGTHS.to("meta")).sum().backward()
+    assert on_meta.filterbank.offset.grad.is_meta
+    compiled = torch.compile(frontend, fullgraph=True, backend="eager")
+    close(seeded(compiled, AUDIO, LENGTHS), seeded(frontend, AUDIO, LENGTHS))
+
+
+def test_hooks_on_it_fire_and_half_precision_leaves_it_alone():
+    frontend, seen = torchcep.Fbank(degrade=True), []
+    expected = seeded(frontend, AUDIO)
+    frontend.degrade.register_forward_hook(lambda stage, inputs, output: seen.append(output))
+    with torch.autocast("cpu", torch.bfloat16):
+        assert torch.equal(seeded(frontend.half(), AUDIO), expected)
+    close(seen[0].clamp_min(1e-10).log(), expected)
+
+
+def test_the_parts_of_combined_hear_the_same_audio():
+    quiet_room = Degrade(noise=0, band_limits=0, rooms=0)
+    first, second = torchcep.Combined(torchcep.Fbank(degrade=quiet_room), torchcep.Fbank())(AUDIO).chunk(2, 1)
+    assert torch.allclose(first, second, atol=1e-3) and not torch.allclose(first, torchcep.Fbank()(AUDIO), atol=0.1)
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: torchcep.FrontEnd(stages.Log(), Degrade()), "before any other stage"),
+        (lambda: compat.whisper.LogMel(stages=[Degrade()]), "degrade="),
+        (lambda: torchcep.FrontEnd(Degrade(), degrade=True), "twice"),
+        (lambda: torchcep.Combined(torchcep.MFCC(degrade=True), torchcep.MFCC(degrade={"warp": 0})), "differ"),
+        (lambda: compat.kaldi.MFCC(use_energy=True, degrade=True), "energy"),
+        (lambda: torchcep.MFCC(degrade={"room": 0.5}), "Did you mean 'rooms'"),
+        (lambda: torchcep.MFCC(degrade=0.5), "must be True"),
+        (lambda: Degrade(snr=(20, 0)), "least first"),
+        (lambda: Degrade(snr=10), "two numbers"),
+        (lambda: Degrade(noise=80), "noise=80"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_a_wrong_place_or_argument_is_refused_with_its_cause(make, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        make()

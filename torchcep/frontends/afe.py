@@ -1,0 +1,232 @@
+"""ETSI's Advanced Front End."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._checks import flag
+from ..core.base import BaseFrontEnd
+from ..core.folding import Plan
+from ..core.inspection import analysis_of
+from ..core.options import DEFAULTS, Analysis, checked_rate, closing_stages, make_analysis
+from ..core.stream import Stream, Utterance
+from ..modules.base import is_customized
+from ..ops.afe import activity
+from ..ops.afe.kernel import native_features
+from ..ops.afe.pipeline import Piece, Pipeline
+from ..ops.afe.tables import BLOCK, BLOCKS_FOR_A_FRAME, N_FEATURES, cepstrum_bands
+from ..ops.backends import has_native_loops
+from ..ops.modes import can_bypass_dispatcher, needs_plain_torch
+from ..ops.sequences import mask_padding
+from ..ops.settings import Settings, count_frames
+from ..stages import Branches, Project, Select, Stage
+from ..stages.filterbanks import Filterbank
+from ..stages.temporal import TemporalFilter
+from .frontend import FrontEnd
+
+_BLOCKS_TO_DENOISE = 5
+
+
+def _server_stages() -> list[Stage]:
+    merge, steps = np.eye(N_FEATURES - 1, N_FEATURES), np.arange(-4, 5)
+    merge[-1, -2:] = 0.6 / 23, 0.4
+    return [Project(merge), TemporalFilter(np.array([steps == 0, steps / 4, (3 * steps**2 - 20) / 28]))]
+
+
+def _analysis_of_appended(other: object, sample_rate: int) -> Analysis:
+    if not isinstance(other, FrontEnd):
+        raise TypeError(f"append must be a FrontEnd, such as DSCC(sample_rate={sample_rate}), not {other!r}.")
+    if is_customized(other, if_unknown=False) or other.degrade is not None:
+        raise ValueError("AFE runs only the filterbank and the stages of `append`: no hook, own forward or degrade.")
+    analysis, hop = analysis_of(other), sample_rate // 100
+    settings = analysis.settings
+    if (analysis.sample_rate, settings.hop_length, settings.left_padding, analysis.dither) != (
+        sample_rate,
+        hop,
+        0,
+        0,
+    ) or (settings.win_length > BLOCKS_FOR_A_FRAME * hop):
+        raise ValueError(
+            f"append must have the AFE's frames: sample_rate={sample_rate}, hop_length={hop}, whole windows of at most "
+            f"{BLOCKS_FOR_A_FRAME * hop} samples, and no dither."
+        )
+    return analysis
+
+
+class AFE(BaseFrontEnd):
+    """ETSI's Advanced Front End (ES 202 050): c1 to c12, c0 and the log energy, after two passes of Wiener filtering.
+
+    It takes samples within [-1, 1], and the level matters. n samples give ``n // hop_length - 6`` frames; those of
+    leading digital silence are 0. Gradients hold its decisions constant. It works in float64 on the CPU, wherever its
+    input is, and cannot be exported or traced. It agrees with the standard's program, but is not certified.
+
+    Args:
+        sample_rate: 8000 or 16000.
+        equalize: Whether the blind equaliser removes the channel from c1 to c12.
+        server: Gives the server's 39 features: c0 and the energy merged, velocity and acceleration. This part is
+            unchecked: we had no program or output to compare it with. It drops no frame; see `speech_flags`.
+        stages: Further stages for these features.
+        append: A front-end whose features follow them, from the same audio before denoising, such as `DSCC`.
+        deltas: 1 or 2 appends that many orders of deltas to all features.
+        normalize: As the option of that name, applied last.
+        output_dtype: The features' type, whatever the input's.
+
+    Shape:
+        ``(..., samples)`` to ``(..., 14, frames)``.
+
+    Example:
+        >>> frontend, audio = AFE(sample_rate=8000), 0.1 * torch.randn(8000)
+        >>> frontend(audio).shape, frontend.speech_flags(audio).shape, frontend.denoised(audio).shape
+        (torch.Size([14, 94]), torch.Size([94]), torch.Size([7680]))
+    """
+
+    def __init__(
+        self,
+        *,
+        sample_rate: int = 8000,
+        equalize: bool = True,
+        server: bool = False,
+        stages: Sequence[Stage] = (),
+        append: FrontEnd | None = None,
+        deltas: int = 0,
+        normalize: str | Stage | None = None,
+        output_dtype: torch.dtype | str | None = None,
+    ) -> None:
+        if (rate := checked_rate(sample_rate)) not in (8000, 16000):
+            raise ValueError(f"sample_rate={sample_rate} is not defined for the AFE. Resample to 8000 or 16000.")
+        if not isinstance(stages, list | tuple):
+            raise TypeError(f"stages must be a list of stages, not {stages!r}.")
+        own = [*(_server_stages() if flag("server", server) else []), *stages]
+        if append is None:
+            # These only describe the standard's frames and bands, which are fixed.
+            analysis = make_analysis({**DEFAULTS, "sample_rate": rate})
+            bank: Any = Filterbank(cepstrum_bands(analysis.settings.n_bins).T)
+        else:
+            analysis, bank = _analysis_of_appended(append, rate), append.filterbank
+            bands = Select(N_FEATURES, N_FEATURES + bank.n_bands)
+            own = [Branches([Select(0, N_FEATURES), *own], [bands, *append.stages])]
+        every_stage = [*own, *closing_stages(deltas, normalize)]
+        self._n_further_stages = len(every_stage)
+        framing = analysis.settings._replace(count_offset=(1 - BLOCKS_FOR_A_FRAME) * analysis.settings.hop_length)
+        super().__init__(
+            analysis._replace(settings=framing),
+            bank,
+            every_stage,
+            extra_channels=N_FEATURES - (bank.n_bands if append is None else 0),
+            output_dtype=output_dtype,
+        )
+        self.equalize, self._appends = flag("equalize", equalize), append is not None
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "degrade" and value:
+            raise ValueError(
+                "The AFE denoises the waveform, so it has no band energies to degrade. Add noise to audio."
+            )
+        super().__setattr__(name, value)
+
+    def _new_pipeline(self) -> Pipeline:
+        return Pipeline(self.sample_rate == 16000, self.equalize)
+
+    def _pieces(self, signal: Tensor, lengths: Tensor | None) -> Iterator[Piece]:
+        """At least one, even for audio too short for a frame. Nothing that is final depends on the zeros added."""
+        if needs_plain_torch():
+            raise RuntimeError(
+                "The AFE decides on the host, so it cannot be exported, traced or used under torch.func."
+            )
+        samples = max(signal.shape[1] // self.hop_length, BLOCKS_FOR_A_FRAME) * self.hop_length
+        rows = mask_padding(signal[:, None], lengths)[:, 0].cpu()
+        padding = 0, samples - signal.shape[1], 0, int(len(signal) == 0)
+        return self._new_pipeline().pieces(torch.nn.functional.pad(rows, padding))
+
+    def _analyze(self, plan: Plan, signal: Tensor, settings: Settings, lengths: Tensor | None = None) -> Tensor:
+        analyze = torch.compiler.disable(self._own_features) if torch.compiler.is_compiling() else self._own_features
+        features = analyze(signal, lengths)
+        return self._with_appended(
+            features, super()._analyze(plan, signal, settings, lengths) if self._appends else None
+        )
+
+    def _own_features(self, signal: Tensor, lengths: Tensor | None) -> Tensor:
+        frames = count_frames(signal.shape[1], self._settings)
+        if (rows := self._for_kernel(signal)) is not None:
+            return self._placed_like(native_features(rows, lengths, self.sample_rate == 16000, self.equalize), signal)
+        if signal.is_meta:
+            features = signal.sum(1)[:, None, None].expand(-1, frames, N_FEATURES)
+        else:
+            features = torch.cat([piece.features for piece in self._pieces(signal, lengths)], 1)[: len(signal), :frames]
+        counts = None if lengths is None else count_frames(lengths, self._settings)
+        return mask_padding(self._placed_like(features.mT, signal), counts)
+
+    def _for_kernel(self, signal: Tensor) -> Tensor | None:
+        """The samples, if the C++ can do the work."""
+        if signal.is_meta or torch.promote_types(signal.dtype, self.window.dtype) is not torch.float32:
+            return None
+        if not can_bypass_dispatcher(signal):
+            return None
+        rows = signal.to("cpu", torch.float32)
+        return rows if has_native_loops(rows) else None
+
+    def _placed_like(self, values: Tensor, signal: Tensor) -> Tensor:
+        dtype = torch.promote_types(signal.dtype, self.window.dtype)
+        return values.to(signal.device, dtype, copy=True, memory_format=torch.contiguous_format)
+
+    @staticmethod
+    def _with_appended(features: Tensor, energies: Tensor | None) -> Tensor:
+        return features if energies is None else torch.cat([features, energies], 1)
+
+    def denoised(self, waveform: Tensor, lengths: Tensor | Sequence[int] | None = None) -> Tensor:
+        """The waveform after both Wiener passes: always at 8 kHz, without the last 40 ms, and 0 past an item's end.
+
+        Args:
+            waveform: ``(..., samples)``.
+            lengths: Each item's samples.
+        """
+        signal, lengths = self._flat_batch(waveform, lengths)
+        final = self._settings._replace(count_offset=(1 - _BLOCKS_TO_DENOISE) * self.hop_length)
+        blocks = torch.cat([piece.denoised for piece in self._pieces(signal, lengths)], 1)
+        samples = self._placed_like(blocks[: len(signal), : count_frames(signal.shape[1], final)].flatten(1), signal)
+        samples = mask_padding(samples[:, None], None if lengths is None else BLOCK * count_frames(lengths, final))
+        return samples.view(*waveform.shape[:-1], samples.shape[2])
+
+    @torch.no_grad()
+    def speech_flags(self, waveform: Tensor, lengths: Tensor | Sequence[int] | None = None) -> Tensor:
+        """``(..., frames)``: True for the frames that the standard's detector keeps, before any `Stack`.
+
+        Args:
+            waveform: ``(..., samples)``.
+            lengths: Each item's samples.
+        """
+        signal, lengths = self._flat_batch(waveform, lengths)
+        measures = torch.cat([activity.measures(piece.first_pass) for piece in self._pieces(signal, lengths)], 1)
+        flags = torch.zeros(len(signal), count_frames(signal.shape[1], self._settings), dtype=torch.bool, device="cpu")
+        for item, samples in enumerate([signal.shape[1]] * len(signal) if lengths is None else lengths.tolist()):
+            frames, sounding = count_frames(samples, self._settings), signal[item, :samples] != 0
+            first = int(sounding.byte().argmax()) // self.hop_length if sounding.any() else frames
+            if first < frames:
+                blocks = measures[item, first : frames + activity.DELAY]
+                flags[item, first:frames] = flags.new_tensor(activity.speech_flags(blocks))
+        return flags.view(*waveform.shape[:-1], flags.shape[1]).to(signal.device)
+
+    def _new_stream(self, n_stages: int | None = None) -> Stream:
+        return _AFEStream(self, n_stages)
+
+
+class _AFEStream(Stream):
+    def _restart(self) -> None:
+        super()._restart()
+        self._pipeline: Pipeline | None = None
+
+    def _analyzed(self, utterance: Utterance, settings: Settings) -> Tensor:
+        frontend, held = self._frontend, utterance.held
+        frames, hop = count_frames(held.shape[1], settings), frontend.hop_length
+        features = held.new_zeros(len(held), frames, N_FEATURES)
+        if features.numel():
+            # The pipeline has seen all but the last block that each new frame needs.
+            seen = 0 if self._pipeline is None else BLOCKS_FOR_A_FRAME - 1
+            self._pipeline = self._pipeline or frontend._new_pipeline()
+            blocks = held[:, self._position :][:, seen * hop : (frames + BLOCKS_FOR_A_FRAME - 1) * hop]
+            features = torch.cat([piece.features for piece in self._pipeline.pieces(blocks.cpu())], 1)
+        energies = super()._analyzed(utterance, settings) if frontend._appends else None
+        return frontend._with_appended(frontend._placed_like(features.mT, held), energies)
