@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 KERNEL := $(wildcard torchcep/ops/cpu/*.cpp torchcep/ops/cpu/*.h)
 
-.PHONY: train test lint bench oracles
+.PHONY: train test lint bench oracles lowest
 
 train: .venv/installed-train
 	$(BIN)/python train.py
@@ -27,6 +27,13 @@ oracles:
 	.venv/oracles/bin/python -m pip install --quiet --editable ".[oracles]"
 	.venv/oracles/bin/pytest -q -m oracles tests/compat/test_heavy_oracles.py
 	.venv/oracles/bin/python benchmarks/drop_in.py
+
+lowest:
+	$(PYTHON) -m venv .venv/lowest
+	.venv/lowest/bin/python -m pip install --quiet --editable ".[train]" pytest pytest-xdist hypothesis kaldiio \
+		$$($(PYTHON) tools/lowest_versions.py pyproject.toml)
+	.venv/lowest/bin/pytest -q -n 2 --dist worksteal tests/commands tests/training tests/analysis tests/stages \
+		tests/frontends/test_storage.py tests/frontends/test_streaming.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -22,7 +22,7 @@ if __name__ == "__main__":
     parser.add_argument("speech", type=Path)
     parser.add_argument("--out", type=Path, default=Path(__file__).parent / "figures/methods.png")
     arguments = parser.parse_args()
-    rng, speech = np.random.default_rng(0), read_audio(Excerpt(arguments.speech, end=3), RATE)
+    rng, speech = np.random.default_rng(0), read_audio(Excerpt(arguments.speech), RATE, most_seconds=3)
     clean = torch.from_numpy(speech)
     noisy = torch.from_numpy(add_noise(speech, rng.standard_normal(len(speech), np.float32), SNR, rng))
     frontends = {

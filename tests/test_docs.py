@@ -52,7 +52,7 @@ def test_shell_examples_run_on_toy_data(tmp_path, monkeypatch):
     (tmp_path / "wav.scp").write_text("key two.flac")
     (tmp_path / "my.yaml").write_text("frontend: PNCC")
     shutil.copytree(ROOT / "configs", "configs")
-    monkeypatch.setattr("torchcep.training.runs.run.save_figure", lambda *arguments: None)
+    tones.draw_nothing(monkeypatch)
     monkeypatch.setattr("torchcep.training.runs.report._embedded", lambda figure: "")
     found = [arguments for page in PAGES for arguments in commands(page)]
     assert len(found) >= 10

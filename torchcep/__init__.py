@@ -1,32 +1,16 @@
 """Fast, differentiable, noise-robust speech front-ends for PyTorch."""
 
-from . import _migrations, analysis, compat, stages
-from ._version import __version__
-from .analysis.entropic import design_entropic_filterbank
-from .analysis.inversion import to_audio
-from .core.banks import BankDesign
-from .core.base import BaseFrontEnd
-from .core.conventions import Conventions
-from .core.loading import from_config, load
-from .core.options import Options
-from .frontends import (
-    AFE,
-    DCC,
-    DSCC,
-    MFCC,
-    PCEN,
-    PNCC,
-    CepstralTimeMatrix,
-    Combined,
-    DecorrelatedCepstrum,
-    Fbank,
-    FrontEnd,
-    RootCepstrum,
-)
-from .losses import MelLoss
-from .ops.backends import use_backend
+import sys
+from collections.abc import Callable
+from types import ModuleType
+from typing import TYPE_CHECKING, Any
 
-_migrations.install()
+from ._version import __version__
+from ._whole_package import LOADERS
+
+if TYPE_CHECKING:
+    from . import analysis, compat, stages
+    from ._api import *  # noqa: F403
 
 __all__ = [
     "AFE", "DCC", "DSCC", "MFCC", "PCEN", "PNCC", "BankDesign", "BaseFrontEnd", "CepstralTimeMatrix", "Combined",
@@ -34,3 +18,36 @@ __all__ = [
     "__version__", "analysis", "compat", "design_entropic_filterbank", "from_config", "load", "stages", "to_audio",
     "use_backend",
 ]  # fmt: skip
+
+# Old pickles name classes by these paths. torchcep/_migrations.py fills them.
+_FORMER_MODULES = ("torchcep.frontends.base", "torchcep.frontends.options", "torchcep.frontends.stream")
+
+
+def _load() -> None:
+    from . import _api
+
+    globals().update({name: value for name, value in vars(_api).items() if name in __all__})
+
+
+def _loads_on_demand(module: ModuleType, is_offered: Callable[[str], bool]) -> None:
+    def find(name: str) -> Any:
+        if is_offered(name):
+            _load()
+        if name not in vars(module):
+            raise AttributeError(f"module {module.__name__!r} has no attribute {name!r}")
+        return vars(module)[name]
+
+    vars(module)["__getattr__"] = find
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})
+
+
+LOADERS.append(_load)
+_loads_on_demand(sys.modules[__name__], __all__.__contains__)
+for _path in _FORMER_MODULES:
+    _loads_on_demand(sys.modules.setdefault(_path, ModuleType(_path)), lambda name: not name.startswith("__"))
+# Only the command line gains by waiting. Beside torch, a first use might come in the midst of compiling.
+if "torch" in sys.modules:
+    _load()

@@ -1,39 +1,44 @@
 """Reading text as people save it, and writing files whole or not at all."""
 
-import codecs
+import gzip
 import os
+import re
 import uuid
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from ._encodings import decoded
+
 StrPath = str | os.PathLike[str]
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+_GZIP_MARK = b"\x1f\x8b"
 
 
 def read_text(path: StrPath) -> str:
-    """UTF-8, UTF-16 or UTF-32, with any line ends. A legacy code page is refused, since it cannot be told apart."""
+    """With any line ends and encoding, and also under gzip."""
     data = Path(path).read_bytes()
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and 4 * data[:256].count(0) > len(data[:256]):
-        encoding = "utf-16-le" if data[1:256:2].count(0) > data[:256:2].count(0) else "utf-16-be"
-    try:
-        text = data.decode(encoding)
-    except UnicodeDecodeError as error:
-        line = data[: error.start].count(b"\n") + 1
-        raise ValueError(f"{path}, line {line}: this is not {encoding.upper()} text. Save it as UTF-8.") from None
-    return text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+    if data.startswith(_GZIP_MARK):
+        try:
+            data = gzip.decompress(data)
+        except (OSError, EOFError, zlib.error) as error:
+            raise ValueError(f"{path} is damaged: {error}.") from None
+    return decoded(data, path).replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+
+
+def lines_of(text: str) -> Iterator[str]:
+    """One at a time, with their ends: a manifest may be too large to hold twice."""
+    return (line[0] for line in re.finditer(r".*\n|.+", text))
 
 
 def read_lines(path: StrPath) -> list[tuple[int, str]]:
     """The numbered lines that are not blank, trimmed."""
-    return [(number, line.strip()) for number, line in enumerate(read_text(path).split("\n"), 1) if line.strip()]
+    return [(number, line.strip()) for number, line in enumerate(lines_of(read_text(path)), 1) if line.strip()]
+
+
+def cache_folder() -> Path:
+    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "torchcep"
 
 
 @contextmanager

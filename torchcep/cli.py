@@ -1,29 +1,42 @@
-"""The command line."""
+"""The command line. Commands import what is heavy only once they run, so that --help answers at once."""
 
 import argparse
 import sys
 from collections.abc import Sequence
 
+from ._encodings import legacy_encoding
 from ._version import __version__
-from .commands import claims, compare, extract, info, plot, train, transcribe
-from .commands.messages import warn
+from .commands import claims, compare, data, evaluate, extract, info, plot, train, transcribe
+from .commands.help_texts import OVERVIEW
+from .commands.messages import showing_notices, warn
 
 _COMMANDS = {
     command.__name__.rpartition(".")[2]: command
-    for command in (train, compare, transcribe, claims, extract, plot, info)
+    for command in (data, train, evaluate, compare, transcribe, claims, extract, plot, info)
 }
-_TRAINING_PACKAGES = ("lightning", "torchaudio", "scipy", "jiwer", "hmmlearn", "espeakng_loader", "jinja2")
+_TRAINING_PACKAGES = (
+    "lightning", "torchaudio", "scipy", "jiwer", "hmmlearn", "espeakng_loader", "jinja2", "filelock", "pyarrow",
+)  # fmt: skip
+_DEBUG_HELP = "show the traceback of an error"
 
 
 def _parse(argv: Sequence[str]) -> tuple[str, argparse.Namespace]:
-    parser = argparse.ArgumentParser(prog="torchcep", description="Differentiable speech front-ends for PyTorch.")
+    layout = argparse.RawDescriptionHelpFormatter
+    description = "Differentiable speech front-ends for PyTorch."
+    parser = argparse.ArgumentParser("torchcep", description=description, epilog=OVERVIEW, formatter_class=layout)
     parser.add_argument("--version", action="version", version=__version__)
-    subparsers = parser.add_subparsers(dest="command", required=True)
-    parsers = {
-        name: subparsers.add_parser(name, help=c.__doc__, description=c.__doc__) for name, c in _COMMANDS.items()
-    }
+    parser.add_argument("--debug", action="store_true", help=_DEBUG_HELP)
+    subparsers, parsers = parser.add_subparsers(dest="command", required=True), {}
     for name, command in _COMMANDS.items():
-        command.add_arguments(parsers[name])
+        own = parsers[name] = subparsers.add_parser(
+            name, help=command.__doc__, description=command.__doc__, formatter_class=layout
+        )
+        command.add_arguments(own)
+        own.add_argument(
+            "--encoding", metavar="NAME", help="of lists that are not Unicode, such as cp1251 (default: a guess)"
+        )
+        own.add_argument("--debug", action="store_true", help=_DEBUG_HELP)
+    argv = [*argv[1:2], "--debug", *argv[2:]] if argv[:1] == ["--debug"] and argv[1:2] and argv[1] in parsers else argv
     name = argv[0] if argv and argv[0] in parsers else parser.parse_args(argv).command
     # Only a parser with no subcommands lets key=value settings follow the options.
     return name, parsers[name].parse_intermixed_args(argv[1:])
@@ -31,15 +44,16 @@ def _parse(argv: Sequence[str]) -> tuple[str, argparse.Namespace]:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Returns 0; 1 if the input was wrong or some files failed; 130 if interrupted."""
-    name, arguments = _parse(sys.argv[1:] if argv is None else argv)
+    name, arguments = _parse(list(sys.argv[1:] if argv is None else argv))
     try:
-        return _COMMANDS[name].main(arguments)
+        with showing_notices(), legacy_encoding(arguments.encoding):
+            return _COMMANDS[name].main(arguments)
     except ImportError as error:
         needs_extra = (error.name or "").partition(".")[0] in _TRAINING_PACKAGES
-        warn(f"error: {error}. Install torchcep with its 'train' extra." if needs_extra else f"error: {error}")
+        warn(f"error: {error}" + ". Install torchcep with its 'train' extra." * needs_extra, arguments.debug)
     except (ValueError, TypeError, OSError) as error:
-        warn(f"error: {error}")
+        warn(f"error: {error}", arguments.debug)
     except KeyboardInterrupt:
-        warn("interrupted.")
+        warn("interrupted.", arguments.debug)
         return 130
     return 1

@@ -1,4 +1,5 @@
 import os
+import re
 import struct
 import sys
 
@@ -8,9 +9,10 @@ import pytest
 import soundfile
 import soxr
 import torch
+from torchaudio.compliance import kaldi
 
 import torchcep
-from tests.support import babble, close, moved, python
+from tests.support import ROOT, babble, close, moved, python
 from torchcep.cli import main
 
 AUDIO = babble(8000).numpy()
@@ -143,12 +145,79 @@ def test_an_hcopy_config_gives_hcopys_header(tmp_path, extract, data):
     assert (tmp_path / "out/test.htk").read_bytes()[:12] == (data / "htk/test.wav.fea_htk.1").read_bytes()[:12]
 
 
-def test_every_unusual_format_is_read_or_refused_with_its_cause(tmp_path, extract, data):
-    assert "5S-64bit.wav: libsndfile does not know its sample encoding" in extract(data / "formats", status=1)
-    assert len(outputs(tmp_path / "out")) == 7 and np.load(tmp_path / "out/example3.npy").shape[0] > 50
+def test_every_unusual_format_is_read(tmp_path, extract, data):
+    extract(data / "formats")
+    assert len(outputs(tmp_path / "out")) == 8 and np.load(tmp_path / "out/example3.npy").shape[0] > 50
 
 
-@pytest.mark.parametrize("name", ["pncc", "DSCC", "mfcc.yaml", "robust", "whisper", "saved"])
+def test_an_hcopy_config_under_any_name_takes_each_files_own_rate_and_any_kind(tmp_path, extract):
+    (tmp_path / "config").write_text("TARGETKIND = MFCC_0_D_A_T\nTARGETRATE = 100000")
+    files = write(tmp_path / "a.wav"), write(tmp_path / "b.wav", rate=8000)
+    assert "resampling" not in extract(*files, "--format", "htk", "NUMCEPS=11", frontend=tmp_path / "config")
+    stored = (tmp_path / "out/b.htk").read_bytes()
+    assert struct.unpack(">iiHH", stored[:12]) == (98, 100_000, 4 * 48, 0xA306)
+    expected = torchcep.compat.htk.HCopy({"TARGETKIND": "MFCC_0", "TARGETRATE": 1e5, "NUMCEPS": 11}, 8000)
+    close(np.frombuffer(stored[12:], ">f4").reshape(98, 48)[:, :12].astype(float), expected(torch.from_numpy(AUDIO)).T)
+
+
+def test_kaldis_name_gives_kaldis_numbers_and_settings_reach_it(tmp_path, extract):
+    extract(write(tmp_path / "a.wav"), "num_mel_bins=40", frontend="kaldi.fbank")
+    close(np.load(tmp_path / "out/a.npy"), kaldi.fbank(32768 * torch.from_numpy(AUDIO)[None], num_mel_bins=40))
+
+
+def test_a_name_that_means_two_front_ends_says_which_and_a_runs_folder_means_its_own(tmp_path, extract):
+    file = write(tmp_path / "a.wav")
+    assert re.search(r"MFCC \(13 features\).*\(39\), write mfcc\.yaml", extract(file))
+    assert "bare class" not in extract(file, "frontend.deltas=1", frontend="mfcc.yaml")
+    assert np.load(tmp_path / "out/a.npy").shape == (48, 26)
+    extract(file, frontend=ROOT / "tests/saved/run_v1")
+    trained = torchcep.load(ROOT / "tests/saved/run_v1/frontend.safetensors")
+    close(np.load(tmp_path / "out/a.npy"), trained(torch.from_numpy(AUDIO)).T)
+    assert "cannot change it" in extract(file, "deltas=1", frontend=ROOT / "tests/saved/run_v1", status=1)
+
+
+LISTS = {
+    "wav.scp": ("call call.wav", ["u", "v"]),
+    "all.csv": (
+        "wav,start,stop,channel\ncall.wav,0,0.25,0\ncall.wav,0.25,0.5,1",
+        ["call-00000000-00000250-c0", "call-00000250-00000500-c1"],
+    ),
+    "nemo.json": (
+        '{"id": "u", "audio_filepath": "call.wav", "duration": 0.25, "channel": 0}\n'
+        '{"id": "v", "audio_filepath": "call.wav", "offset": 0.25, "duration": 0.25, "channel": 1}',
+        ["u", "v"],
+    ),
+}
+
+
+@pytest.mark.parametrize("name", LISTS)
+def test_each_segment_gets_its_own_matrix_from_its_own_channel(tmp_path, extract, name):
+    (text, keys), channels = LISTS[name], np.stack([AUDIO, AUDIO[::-1]], 1)
+    write(tmp_path / "call.wav", channels)
+    (tmp_path / "segments").write_text("u call 0 0.25 0\nv call 0.25 0.5 1")
+    (tmp_path / name).write_text(text)
+    extract(tmp_path / name, "--format", "ark", "--jobs", 2, out="a.ark")
+    found = dict(kaldiio.load_ark(str(tmp_path / "a.ark")))
+    assert list(found) == keys
+    for key, samples in zip(keys, (channels[:4000, 0], channels[4000:, 1]), strict=True):
+        close(found[key].copy(), torchcep.MFCC()(torch.from_numpy(samples.copy())).T)
+
+
+@pytest.mark.parametrize("first", [0, 1])
+def test_shards_share_out_every_clip_once_and_never_overwrite_each_other(tmp_path, extract, first):
+    names = [write(tmp_path / f"my clips/{place}.wav", AUDIO[: 1000 * (1 + place)]).stem for place in range(7)]
+    (tmp_path / "list.txt").write_text("\n".join(f"my clips/{name}.wav" for name in names))
+    for index in range(first, first + 3):
+        extract(tmp_path / "list.txt", "--format", "ark", "--shard", f"{index}/3", "--jobs", 3)
+    found = [
+        (key, len(matrix)) for path in (tmp_path / "out").glob("*.ark") for key, matrix in kaldiio.load_ark(str(path))
+    ]
+    assert sorted(found) == [(f"my_clips/{place}", (1000 * (1 + place) - 240) // 160) for place in range(7)]
+    extract(tmp_path / "list.txt", "--format", "ark", "--shard", "1/3", out="a.ark")
+    assert "another shard" in extract(tmp_path / "list.txt", "--format", "ark", "--shard", "2/3", out="a.ark", status=1)
+
+
+@pytest.mark.parametrize("name", ["pncc", "DSCC", "mfcc.yaml", "robust_v2", "afe_dscc", "whisper", "saved"])
 def test_pieces_of_a_long_file_join_up_for_any_front_end(tmp_path, extract, monkeypatch, name):
     monkeypatch.setattr("torchcep.io.audio._BLOCK_VALUES", 1777)
     frontend = {
@@ -156,7 +225,7 @@ def test_pieces_of_a_long_file_join_up_for_any_front_end(tmp_path, extract, monk
         "DSCC": torchcep.DSCC(),
         "whisper": torchcep.compat.whisper.LogMel(),
         "saved": moved(torchcep.RootCepstrum(learn_edges=True, dither=1.0, normalize="mean")).eval(),
-    }.get(name) or torchcep.from_config(name)
+    }.get(name) or torchcep.from_config(name).eval()
     frontend.save(tmp_path / "saved")
     extract(write(tmp_path / "a.wav"), frontend=tmp_path / name if name == "saved" else name)
     close(np.load(tmp_path / "out/a.npy"), frontend(torch.from_numpy(AUDIO)).T)

@@ -10,14 +10,16 @@ from tests.support import babble, close
 from tests.training import tones
 from torchcep.training.bench.channels import channel_response
 from torchcep.training.bench.conditions import Augmenter, NoisesAndRooms
-from torchcep.training.bench.evaluation import word_errors
+from torchcep.training.bench.evaluation import character_errors, word_errors
 from torchcep.training.bench.statistics import snr_shift
 from torchcep.training.claims.findings import Claim, Errors, Estimate, reduction
 from torchcep.training.config import Augment, Bench, Model, Split, load_config
 from torchcep.training.data import batches
 from torchcep.training.data.corpora import read_corpus
+from torchcep.training.data.survey import survey
 from torchcep.training.data.vocabulary import Vocabulary
 from torchcep.training.models.recognizer import Recognizer
+from torchcep.training.runs import report
 
 SPEECH = babble(20_000).numpy()
 
@@ -77,9 +79,16 @@ def test_batches_hold_like_lengths_and_share_out_every_clip():
     )
 
 
+def test_one_long_clip_among_short_ones_is_a_batch_by_itself():
+    seconds = np.append(np.random.default_rng(0).uniform(1, 5, 200), 7200)
+    sampler = batches.ShuffledByLength(seconds, 16, 0)
+    found = [indices for _, indices in sampler]
+    assert [200] in found and sorted(np.concatenate(found)) == list(range(201)) and len(found) == len(sampler)
+
+
 def test_no_more_audio_is_kept_than_the_cache_allows(tmp_path, monkeypatch):
     monkeypatch.setattr(batches, "_CACHE_BYTES", 100_000)
-    clips = batches.Clips(read_corpus(tones.word_folders(tmp_path), Split()).parts["train"], 16000)
+    clips = batches.Clips(survey(read_corpus(tones.word_folders(tmp_path), Split()).parts["train"]), 16000)
     assert sum(len(batch.texts) for batch in batches.Batches(clips).in_order(most_seconds=3)) == 42
     assert 0 < sum(clip.nbytes for clip in clips._cache.values()) <= 100_000
 
@@ -89,6 +98,31 @@ def test_no_more_audio_is_kept_than_the_cache_allows(tmp_path, monkeypatch):
 )
 def test_word_errors(said, heard, errors):
     assert word_errors(said, heard) == errors
+
+
+@pytest.mark.parametrize(
+    ("said", "heard", "errors"),
+    [("kitten", "sitting", 3), ("a b", "ab", 1), ("请 打开 门", "请打开灯", 1), ("打开 WiFi", "", 6), ("", "门", 1)],
+)
+def test_character_errors_count_spaces_only_in_scripts_that_have_them(said, heard, errors):
+    assert character_errors(said, heard) == errors
+
+
+@pytest.mark.parametrize(
+    ("rates", "winner"),
+    [
+        ([[0.1, 0.12], [0.2, 0.22]], "a"),
+        ([[0.1, 0.16], [0.17, 0.19]], None),
+        ([[0.1], [0.5]], None),
+        ([[0, 0], [0, 0]], None),
+    ],
+)
+def test_a_winner_is_marked_only_outside_the_spread(rates, winner):
+    runs = [
+        [{"error_rate": {"clean": rate}, "degraded_mean": None, "conditions": {}} for rate in each] for each in rates
+    ]
+    summary = report.summarise(dict(zip("ab", runs, strict=True)))
+    assert report.winners(summary) == {"clean": winner} and report.as_text(summary).count("*") == bool(winner)
 
 
 def test_a_curve_moved_by_4_db_has_that_shift():

@@ -4,7 +4,8 @@ import urllib.error
 import pytest
 
 from tests.training import tones
-from torchcep.training.config import Split
+from torchcep.io.audio import Excerpt
+from torchcep.training.config import Reading, Split
 from torchcep.training.data.corpora import read_corpus
 from torchcep.training.data.corpora.corpus import Corpus, utterance
 from torchcep.training.data.corpora.manifests import read_manifests
@@ -126,7 +127,7 @@ def test_manifests_as_people_save_them(tmp_path, name, encoding):
 def test_line_breaks_and_bare_quotes_within_a_transcript(tmp_path, text, expected):
     tones.speak(tmp_path / "a.wav", "low")
     (tmp_path / "all.csv").write_text(text)
-    assert read_manifests(tmp_path)["train"][0].text == expected
+    assert read_manifests(tmp_path, Reading()).parts["train"][0].text == expected
 
 
 @pytest.mark.parametrize(
@@ -135,7 +136,8 @@ def test_line_breaks_and_bare_quotes_within_a_transcript(tmp_path, text, expecte
         ("path,text\na.wav,one, two", "line 2: the cells do not line up"),
         ('path,text\na.wav,"one\na.wav,two', "line 3: a quote is unclosed"),
         ("path,text\na.wav,\na.wav, ", "Every transcript of the train part is empty"),
-        ("path,text\ngone.wav,one", "line 2: there is no file"),
+        ('path,text\na.wav,"one\na.wav,two"', "line 3: a quote is unclosed.*other rows"),
+        ("sound,said\na.wav,one", r"name yours among \['sound', 'said'\]"),
         ("path,text,split\na.wav,one,spare", "'spare' is not train"),
         ("path,text,start\na.wav,one,soon", "start must be seconds"),
         ("a.wav,one", "needs a header"),
@@ -179,9 +181,10 @@ def test_the_real_corpora_have_their_published_sizes(data):
 
 
 def test_the_fingerprint_follows_clips_texts_and_parts_but_not_the_folder(tmp_path):
-    def fingerprint(folder="here", name="a.wav", text="one", end=None, part="train"):
+    def fingerprint(folder="here", name="a.wav", text="one", end=None, channel=None, part="train"):
         parts = {"train": [], "validation": [], "test": []}
-        return Corpus("any", {**parts, part: [utterance(tmp_path / folder / name, text, "s", end=end)]}).fingerprint()
+        clip = utterance(Excerpt(tmp_path / folder / name, end=end, channel=channel), text, "s")
+        return Corpus("any", {**parts, part: [clip]}).fingerprint()
 
-    changes = [{}, {"name": "b.wav"}, {"text": "two"}, {"end": 1.0}, {"part": "test"}]
-    assert len({fingerprint(**change) for change in changes}) == 5 and fingerprint("there") == fingerprint()
+    changes = [{}, {"name": "b.wav"}, {"text": "two"}, {"end": 1.0}, {"channel": 0}, {"part": "test"}]
+    assert len({fingerprint(**change) for change in changes}) == 6 and fingerprint("there") == fingerprint()

@@ -31,7 +31,8 @@ FEATURES, FRAMES = torch.stack([planted(word, seed) for seed, word in enumerate(
 @pytest.fixture(scope="module")
 def model():
     model = WordHMMs(2, 2, Model(states=3, mixtures=3), None)
-    train_hmms(model, lambda _: [(FEATURES, FRAMES, WORDS, lambda: FEATURES[:, 0] ** 2)], 12, progress=False)
+    losses = list(train_hmms(model, lambda _: [(FEATURES, FRAMES, WORDS, lambda: FEATURES[:, 0] ** 2)], 12, False))
+    assert losses[-1] < losses[1]
     return model
 
 

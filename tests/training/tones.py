@@ -19,11 +19,11 @@ def speak(path, text, seed=0):
     return path
 
 
-def word_folders(folder, speakers=10, takes=2):
+def word_folders(folder, speakers=10, takes=2, first_seed=0):
     for number, (word, speaker, take) in enumerate(
         (w, s, t) for w in PITCHES for s in range(speakers) for t in range(takes)
     ):
-        speak(folder / word / f"s{speaker}_nohash_{take}.wav", word, number)
+        speak(folder / word / f"s{speaker}_nohash_{take}.wav", word, first_seed + number)
     return folder
 
 
@@ -58,3 +58,8 @@ def sounds(folder, kinds=("hum",)):
     response = np.concatenate([np.zeros(500), [0.9], 0.05 * rng.standard_normal(3000) * np.geomspace(1, 1e-3, 3000)])
     soundfile.write(folder / "rooms/hall.wav", response, 16000)
     return folder / "noise", folder / "rooms"
+
+
+def draw_nothing(monkeypatch):
+    for name in ("run.plot_learning", "run.save_figure", "history.History.draw"):
+        monkeypatch.setattr(f"torchcep.training.runs.{name}", lambda *arguments: None)

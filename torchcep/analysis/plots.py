@@ -48,8 +48,9 @@ def plot_features(frontends: Mapping[str, BaseFrontEnd], clips: Mapping[str, Map
         for axis, values in zip(row, features, strict=True):
             extent = (0, values.shape[1] * frontend.output_hop_length / frontend.sample_rate, 0, len(values))
             scaled = (values - center) / spread.clamp_min(1e-4)
-            axis.imshow(scaled, origin="lower", aspect="auto", extent=extent, vmin=-2.5, vmax=2.5, cmap="magma")
+            image = axis.imshow(scaled, origin="lower", aspect="auto", extent=extent, vmin=-2.5, vmax=2.5, cmap="magma")
         row[0].set_ylabel(plain(name), fontsize=9)
+    figure.colorbar(image, ax=axes, aspect=8 * len(frontends), pad=0.01, label="standard deviations")
     for top, bottom, title in zip(axes[0], axes[-1], clips, strict=True):
         top.set_title(plain(title))
         bottom.set_xlabel("seconds")
@@ -66,24 +67,33 @@ def learned_values(frontend: BaseFrontEnd) -> dict[str, list[list[float]]]:
 
 
 def plot_learning(before: Mapping[str, list[list[float]]], after: Mapping[str, list[list[float]]]) -> Any:
-    """Takes two results of `learned_values`."""
-    figure, ((filters, shifts, exponents),) = new_figure(1, 3, 13, 3.2, width_ratios=(2, 1, 1))
-    styles = {"before": {"color": "0.65", "linestyle": "--"}, "after": {"color": "C0"}}
-    for (label, style), values in zip(styles.items(), (before, after), strict=True):
+    """Takes two results of `learned_values`. It has a panel for the filters, and one for each thing that moved."""
+    moved = [name for name in ("edges", "gamma") if before[name] != after[name]]
+    figure, ((filters, *others),) = new_figure(
+        1, 1 + len(moved), 6.5 + 3.25 * len(moved), 3.2, width_ratios=(2, *[1] * len(moved))
+    )
+    panels, old, new = dict(zip(moved, others, strict=True)), {"color": "0.65", "linestyle": "--"}, {"color": "C0"}
+    for label, values, style in [("before", before, old)] * ("edges" in moved) + [("after", after, new)]:
         filters.plot([], [], label=label, **style)
         for edges in values["edges"]:
             for band in range(len(edges) - 2):
                 filters.plot(edges[band : band + 3], (0, 1, 0), linewidth=0.9, **style)
-        for gamma in values["gamma"]:
-            exponents.plot(gamma, marker="o", markersize=3, **style)
-    for old, new in zip(before["edges"], after["edges"], strict=True):
-        shifts.plot(old, [moved - start for start, moved in zip(old, new, strict=True)], "o-", markersize=3)
-    filters.set(title="Filter edges and centres", xlabel="Hz", ylim=(0, 1.25))
-    filters.legend(loc="upper right", ncols=2, frameon=False)
-    shifts.set(title="How far each edge moved", xlabel="starting place, Hz", ylabel="Hz")
-    exponents.set(title="Root exponents", xlabel="band (one point: all bands)")
-    shifts.set_visible(before["edges"] != after["edges"])
-    exponents.set_visible(bool(after["gamma"]))
+    filters.set(
+        title="Filter edges and centres" + ", which are fixed" * ("edges" not in moved), xlabel="Hz", ylim=(0, 1.25)
+    )
+    if not after["edges"]:
+        filters.set_title("This front-end's filters are fixed, and stand on no edges")
+        filters.set_axis_off()
+    if shifts := panels.get("edges"):
+        filters.legend(loc="upper right", ncols=2, frameon=False)
+        for starts, ends in zip(before["edges"], after["edges"], strict=True):
+            shifts.plot(starts, [end - start for start, end in zip(starts, ends, strict=True)], "o-", markersize=3)
+        shifts.set(title="How far each edge moved", xlabel="starting place, Hz", ylabel="Hz")
+    if exponents := panels.get("gamma"):
+        for values, style in ((before, old), (after, new)):
+            for gamma in values["gamma"]:
+                exponents.plot(gamma, marker="o", markersize=3, **style)
+        exponents.set(title="Root exponents (dashed: before)", xlabel="band (one point: all bands)")
     return figure
 
 

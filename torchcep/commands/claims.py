@@ -5,6 +5,7 @@ from pathlib import Path
 
 from .._checks import whole_number
 from .._files import write_text
+from . import help_texts
 
 _PAPERS = ("root", "cepstral_time", "entropic", "decorrelation", "dscc")
 
@@ -24,6 +25,8 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--seeds", type=int, default=3, metavar="N", help="runs of each neural model (default: 3)")
     parser.add_argument("--only", action="append", choices=_PAPERS, help="one paper; may be repeated")
     parser.add_argument("overrides", nargs="*", metavar="key=value", help="settings for every run")
+    examples = help_texts.examples("claims --data WORDS --phones AN4 --noise NOISE --rooms ROOMS --only dscc")
+    parser.epilog = help_texts.epilog(help_texts.settings("model", "train"), examples)
 
 
 def main(arguments: Namespace) -> int:

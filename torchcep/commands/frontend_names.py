@@ -1,42 +1,104 @@
 """What ``--frontend`` accepts."""
 
+import functools
+import re
+from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import Any
 
-from .. import compat, frontends
 from .._checks import suggestion
+from .._files import read_text
+from .._notices import notice
 from .._tensor_files import is_safetensors
-from .._yaml import shipped_configs
+from .._yaml import read_config, shipped_configs
+from ..compat import htk
 from ..core.base import BaseFrontEnd
 from ..core.inspection import require_standard_layout
 from ..core.loading import from_config, load
+from ..frontends import NAMED_FRONTENDS
 from ..stages.fitted import FittedStage
+from ..training.config import override
 
-HELP = "a name such as mfcc, dscc or robust; a YAML config; a saved front-end; or an HCopy .conf"
+# The front-end for audio at a sample rate. Only an HCopy config may depend on that rate.
+ForRate = Callable[[int], BaseFrontEnd]
 
-_CLASSES = {name.lower(): name for name in frontends.__all__ if not name.endswith(("FrontEnd", "Combined"))}
-_NAMES = {**_CLASSES, "root": "RootCepstrum", "ctm": "CepstralTimeMatrix", "whisper": "whisper.LogMel"}
-_NAMES |= {name.lower(): name for name in ("kaldi.Fbank", "kaldi.MFCC", "torchaudio.MFCC", "librosa.MFCC")}
-
-
-def _open(name: str) -> BaseFrontEnd:
-    path, key = Path(name), name.lower().replace("_", "").replace("-", "")
-    if path.is_file():
-        if is_safetensors(path):
-            return load(path)
-        return compat.htk.from_config(path) if path.suffix.lower() in (".conf", ".cfg") else from_config(path)
-    if key in _NAMES:
-        return from_config({"type": _NAMES[key]})
-    if name.removesuffix(".yaml") in shipped_configs():
-        return from_config(name)
-    raise ValueError(
-        f"{name!r} is neither a file nor a front-end's name. {suggestion(name, [*_NAMES, *shipped_configs()])}"
-    )
+_FRONTEND_OF_A_RUN = "frontend.safetensors"
+_CLASSES = {name.lower(): name for name in (*NAMED_FRONTENDS, "torchaudio.MFCC", "librosa.MFCC")}
+_RECIPES: dict[str, Any] = {
+    **_CLASSES,
+    "root": "RootCepstrum",
+    "ctm": "CepstralTimeMatrix",
+    "whisper": "whisper.LogMel",
+    # Kaldi's programs read a file as 16-bit values.
+    **{name.lower(): {"type": name, "scale": 32768} for name in ("kaldi.Fbank", "kaldi.MFCC")},
+}
 
 
-def open_frontend(name: str) -> BaseFrontEnd:
-    frontend = require_standard_layout(_open(name), "This command").eval().requires_grad_(False)
-    if any(isinstance(stage, FittedStage) and not stage.is_fitted for stage in frontend.modules()):
+def _built(recipe: Any, overrides: Sequence[str]) -> BaseFrontEnd:
+    config = {"frontend": dict(recipe) if isinstance(recipe, dict) else recipe}
+    for assignment in overrides:
+        override(config, f"frontend.{assignment.removeprefix('frontend.')}")
+    return from_config(config)
+
+
+def _of_config(name: str, overrides: Sequence[str]) -> BaseFrontEnd:
+    config = read_config(name)
+    return _built(config.get("frontend", config), overrides) if overrides else from_config(config)
+
+
+def _of_name(name: str, overrides: Sequence[str]) -> BaseFrontEnd:
+    key = name.lower().replace("_", "").replace("-", "")
+    if key not in _RECIPES:
+        if name.removesuffix(".yaml") in shipped_configs():
+            return _of_config(name, overrides)
+        choices = suggestion(name, [*_RECIPES, *shipped_configs()])
+        raise ValueError(f"{name!r} is neither a file nor a front-end's name. {choices}")
+    frontend = _built(_RECIPES[key], overrides)
+    if name in shipped_configs():
+        notice(
+            f"{name} is the bare class {type(frontend).__name__} ({frontend.n_features} features). For the config that "
+            f"training takes by that name ({from_config(name).n_features}), write {name}.yaml."
+        )
+    if key == "kaldi.mfcc" and not any("use_energy" in each for each in overrides):
+        notice("kaldi.mfcc gives c0. For the energy, as Kaldi's program does, pass use_energy=true energy_floor=0.")
+    return frontend
+
+
+def _is_hcopy_config(path: Path) -> bool:
+    is_marked = re.search(r"(?im)^\s*(\w+\s*:\s*)?TARGET(KIND|RATE)\s*=", read_text(path))
+    return bool(is_marked) or path.suffix.lower() in (".conf", ".cfg")
+
+
+def _opener(name: str, overrides: Sequence[str]) -> ForRate:
+    path = Path(name)
+    if (path / _FRONTEND_OF_A_RUN).is_file():
+        path /= _FRONTEND_OF_A_RUN
+    elif (path / "run.json").is_file():
+        raise FileNotFoundError(f"{path} is not a finished run: it has no {_FRONTEND_OF_A_RUN}.")
+    if not path.is_file():
+        frontend = _of_name(name, overrides)
+    elif is_safetensors(path):
+        if overrides:
+            raise ValueError(f"{path} is a saved front-end, so {overrides[0]} cannot change it.")
+        frontend = load(path)
+    elif _is_hcopy_config(path):
+        settings = htk.from_config(path).arguments()["config"]
+        settings |= {key.upper(): value for key, _, value in (each.partition("=") for each in overrides)}
+        return lambda rate: htk.from_config(settings, rate)
+    else:
+        frontend = _of_config(name, overrides)
+    return lambda rate: frontend
+
+
+def open_frontend(name: str, overrides: Sequence[str] = ()) -> ForRate:
+    opener = _opener(name, overrides)
+
+    @functools.cache
+    def for_rate(rate: int) -> BaseFrontEnd:
+        return require_standard_layout(opener(rate), "This command").eval().requires_grad_(False)
+
+    if any(isinstance(stage, FittedStage) and not stage.is_fitted for stage in for_rate(16000).modules()):
         raise ValueError(
             f"{name} needs stored statistics. Train with it, or call .fit() and .save(), then pass that file."
         )
-    return frontend
+    return for_rate

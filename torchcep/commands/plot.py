@@ -3,30 +3,38 @@
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
-import torch
-
-from ..analysis.plots import plot_features, save_figure
-from ..io.audio import Excerpt, probe, read_audio
-from . import frontend_names
+from . import help_texts
 from .messages import warn
+from .run_options import FRONTEND_HELP, add_channel_option
 
 _MOST_SECONDS = 60
 
 
 def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("file", type=Path, metavar="FILE")
-    parser.add_argument("--frontend", nargs="+", required=True, metavar="NAME_OR_FILE", help=frontend_names.HELP)
+    parser.add_argument("--frontend", nargs="+", required=True, metavar="NAME_OR_FILE", help=FRONTEND_HELP)
     parser.add_argument("--out", required=True, type=Path, help="the picture: .png, .svg or .pdf")
-    parser.add_argument("--channel", type=int, help="the channel to use, from 0 (default: their mean)")
+    add_channel_option(parser)
+    examples = help_texts.examples("plot one.flac --frontend mfcc dscc runs/words --out side-by-side.png")
+    parser.epilog = help_texts.epilog(help_texts.configs(), examples)
 
 
 def main(arguments: Namespace) -> int:
-    frontends = {name: frontend_names.open_frontend(name) for name in arguments.frontend}
-    excerpt = Excerpt(arguments.file, end=_MOST_SECONDS)
-    if probe(Excerpt(arguments.file))[1] > _MOST_SECONDS:
+    import torch
+
+    from ..analysis.plots import plot_features, save_figure
+    from ..io.audio import Excerpt, read_audio, read_header
+    from .frontend_names import open_frontend
+
+    openers, header = {name: open_frontend(name) for name in arguments.frontend}, read_header(arguments.file)
+    frontends = {name: for_rate(header.sample_rate) for name, for_rate in openers.items()}
+    if header.seconds > _MOST_SECONDS:
         warn(f"drawing only the first {_MOST_SECONDS} s.")
-    rates = {frontend.sample_rate for frontend in frontends.values()}
-    audio = {rate: torch.from_numpy(read_audio(excerpt, rate, arguments.channel)) for rate in rates}
+    excerpt, rates = (
+        Excerpt(arguments.file, channel=arguments.channel),
+        {each.sample_rate for each in frontends.values()},
+    )
+    audio = {rate: torch.from_numpy(read_audio(excerpt, rate, _MOST_SECONDS)) for rate in rates}
     save_figure(plot_features(frontends, {arguments.file.name: audio}), arguments.out)
     print(f"Wrote {arguments.out}.")
     return 0

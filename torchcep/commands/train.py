@@ -3,47 +3,37 @@
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
-from .run_options import add_data_options, split_overrides
-
-_DEFAULT_CONFIG = "quick"
+from . import help_texts
+from .run_options import add_config_words, add_data_options, config_and_settings
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    parser.add_argument(
-        "words",
-        nargs="*",
-        metavar="CONFIG | key=value",
-        help=f"a YAML file or a shipped config's name (default: {_DEFAULT_CONFIG}); then any settings",
-    )
+    add_config_words(parser)
     add_data_options(parser)
     parser.add_argument("--seed", type=int, metavar="N")
+    examples = help_texts.examples(
+        "train words --data DIR --out runs/words train.epochs=10",
+        "train an4 --data clips.csv corpus.columns.text=sentence corpus.case=lower --skip-bad",
+    )
+    parser.epilog = help_texts.epilog(help_texts.configs(), help_texts.settings(), examples)
 
 
 def main(arguments: Namespace) -> int:
-    from ..training.config import load_config
-    from ..training.runs.preparation import draft_frontend
-
-    names, overrides = split_overrides(arguments.words)
-    if len(names) > 1:
-        raise ValueError(f"Expected one config and settings of the form key=value, not {names}.")
-    name = names[0] if names else _DEFAULT_CONFIG
-    config = load_config(name, [*overrides, *([] if arguments.seed is None else [f"seed={arguments.seed}"])])
-    draft_frontend(config.frontend)
-
     from ..training import processes
+    from ..training.config import make_config
     from ..training.data.corpora.synthetic import NOTICE
     from ..training.runs.dataset import Data
-
-    data = Data.open(arguments.data, config.split, arguments.noise, arguments.rooms)
-
-    # Lightning takes seconds to import, so mistakes in the config and the data are reported first.
+    from ..training.runs.preparation import draft_frontend, read_named_config
     from ..training.runs.run import run
+    from ..training.runs.scoring import describe_metrics
 
+    name, overrides = config_and_settings(arguments)
+    config = make_config(read_named_config(name), overrides + [f"seed={arguments.seed}"] * (arguments.seed is not None))
+    draft_frontend(config.frontend)
+    data = Data.open(arguments.data, config.split, arguments.noise, arguments.rooms, config.corpus)
     out = arguments.out or Path("runs") / Path(name).stem
     folder, metrics = run(config, data, out, numbered=arguments.out is None, overwrite=arguments.overwrite)
-    processes.say(f"\nErrors on {metrics['clips']} {metrics['part']} clips, on the {metrics['backend']} back end:")
-    for condition, rate in metrics["error_rate"].items():
-        processes.say(f"  {condition:<24}{rate:7.1%}")
+    processes.say(describe_metrics(metrics))
     processes.say(f"Results are in {folder}." + (f"\n{NOTICE}" if metrics["synthetic_speech"] else ""))
     processes.leave_group()
     return 0

@@ -1,31 +1,32 @@
-"""Recognise audio files with the model of a finished run."""
+"""Recognise audio with the model of a finished run."""
 
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
-from ..io.audio import AudioError, Excerpt, read_audio
-from .messages import ResamplingNotice, warn
+from . import help_texts
+from .messages import Failures, printable
+from .run_options import INPUT_HELP, add_channel_option, reading_of, split_overrides
 
 
 def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("run", type=Path, metavar="RUN", help="the folder that training wrote")
-    parser.add_argument("files", nargs="+", type=Path, metavar="FILE")
-    parser.add_argument("--channel", type=int, help="the channel to use, from 0 (default: their mean)")
+    parser.add_argument("files", nargs="+", metavar="INPUT", help=INPUT_HELP)
+    add_channel_option(parser)
+    parser.epilog = help_texts.examples("transcribe runs/words one.wav clips/ data/test/wav.scp manifest.json")
 
 
 def main(arguments: Namespace) -> int:
+    from ..io.audio import read_audio, read_rate
     from ..training.data.batches import padded
     from ..training.models.recognizer import load_recognizer
+    from .inputs import find_clips, tell_of_resampling
 
-    recognizer, status = load_recognizer(arguments.run), 0
+    places, overrides = split_overrides(arguments.files)
+    recognizer, failures = load_recognizer(arguments.run), Failures(arguments.debug)
     rate = recognizer.frontend.sample_rate
-    notice = ResamplingNotice(rate)
-    for path in arguments.files:
-        try:
-            notice.check(Excerpt(path))
-            (text,) = recognizer.transcribe(*padded([read_audio(Excerpt(path), rate, arguments.channel)]))
-            print(f"{path}\t{text}")
-        except AudioError as error:
-            warn(error)
-            status = 1
-    return status
+    for clip in find_clips(list(map(Path, places)), reading_of(overrides), arguments.channel, failures):
+        with failures.reporting(clip.key):
+            tell_of_resampling(read_rate(clip.audio.path)[0], rate)
+            (text,) = recognizer.transcribe(*padded([read_audio(clip.audio, rate)]))
+            print(printable(f"{clip.key or clip.audio}\t{text}"))
+    return int(failures.count > 0)

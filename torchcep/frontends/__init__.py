@@ -16,3 +16,5 @@ __all__ = [
     "AFE", "DCC", "DSCC", "MFCC", "PCEN", "PNCC", "CepstralTimeMatrix", "Combined", "DecorrelatedCepstrum",
     "Fbank", "FrontEnd", "RootCepstrum",
 ]  # fmt: skip
+# Those that need no argument.
+NAMED_FRONTENDS = tuple(name for name in __all__ if name not in ("Combined", "FrontEnd"))

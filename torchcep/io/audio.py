@@ -1,140 +1,132 @@
 """Reading audio files as mono float32 at a chosen rate."""
 
 import os
-import re
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
-import soundfile
 import soxr
 
 from .._checks import MAX_SAMPLE_RATE
+from .decoders import Decoder, UndecodableError, opened
 
-AUDIO_SUFFIXES = frozenset(
-    {".wav", ".wave", ".flac", ".ogg", ".oga", ".opus", ".mp3", ".sph", ".nist", ".aif", ".aiff", ".au", ".caf", ".w64"}
-)
 _BLOCK_VALUES = 2**19
 _LOWEST_RATE = 1000
-_CUT_SHORT = "it ends before its header says, so it was cut short"
+# As in Kaldi: times that were rounded, or taken from another copy, may pass the end by this many seconds.
+_MOST_OVERSHOOT = 0.5
 
 
 class AudioError(ValueError):
     """A file that cannot be used. The message names it."""
 
+    def __init__(self, path: object, cause: str) -> None:
+        super().__init__(path, cause)
+        self.cause = cause
 
-@dataclass(frozen=True, slots=True)
-class Excerpt:
-    """A file, or its seconds from `start` to `end`."""
+    def __str__(self) -> str:
+        return f"Cannot read {self.args[0]}: {self.cause}."
 
-    path: Path
+
+class Excerpt(NamedTuple):
+    """A file, or its seconds from `start` to `end`. The channels are averaged, unless `channel` picks one."""
+
+    # A corpus gives text here, which takes a third of a Path's memory.
+    file: str | Path
     start: float = 0.0
     end: float | None = None
+    channel: int | None = None
+
+    @property
+    def path(self) -> Path:
+        return Path(self.file)
+
+    @property
+    def is_whole(self) -> bool:
+        return self.start == 0 and self.end is None
+
+    def __str__(self) -> str:
+        span = "" if self.is_whole else f" from {self.start:g} s" + ("" if self.end is None else f" to {self.end:g} s")
+        return os.fspath(self.file) + span + ("" if self.channel is None else f", channel {self.channel}")
 
 
-def is_hidden(path: Path) -> bool:
-    """Also true of what macOS leaves in archives."""
-    return path.name.startswith(".") or path.name == "__MACOSX"
+class Header(NamedTuple):
+    sample_rate: int
+    channels: int
+    seconds: float
 
 
-def is_audio(path: Path) -> bool:
-    return path.suffix.lower() in AUDIO_SUFFIXES and not is_hidden(path)
-
-
-def find_audio(folder: Path) -> list[Path]:
-    """The audio files in and below `folder`, in order. Links are followed, unless they lead back up."""
-
-    def search(place: Path, ancestors: frozenset[Path]) -> Iterator[Path]:
-        if (real := place.resolve()) not in ancestors:
-            for entry in sorted(place.iterdir()):
-                if entry.is_dir():
-                    yield from () if is_hidden(entry) else search(entry, ancestors | {real})
-                elif is_audio(entry):
-                    yield entry
-
-    if not folder.is_dir():
-        raise FileNotFoundError(f"The folder {folder} does not exist.")
-    return list(search(folder, frozenset()))
-
-
-def _cause(path: Path, error: soundfile.LibsndfileError) -> str:
-    with path.open("rb") as file:
-        head = file.read(1024)
-    if head.startswith(b"NIST_1A") and b"shorten" in head:
-        return "it is SPHERE compressed with shorten; convert it with sph2pipe"
-    if "unimplemented format" in error.error_string:
-        return "libsndfile does not know its sample encoding (64-bit integers, for one); save it as PCM or float"
-    return error.error_string.rstrip(".") or "it is damaged" if head else "the file is empty"
-
-
-def _is_cut_short(file: soundfile.SoundFile) -> bool:
-    """libsndfile mentions a truncated WAV only in its log. A WAV written to a pipe declares a huge size instead."""
-    sizes = re.search(r"^data : (\d+) \(should be (\d+)\)", file.extra_info, re.MULTILINE)
-    return sizes is not None and int(sizes[2]) + 16 < int(sizes[1]) < 0x7FFF0000
+def why_outside(excerpt: Excerpt, channels: int, seconds: float) -> str | None:
+    """Why a file of these channels and seconds does not hold the excerpt, or None if it does."""
+    if excerpt.channel is not None and not 0 <= excerpt.channel < channels:
+        return f"there is no channel {excerpt.channel}: the file has {channels}, counted from 0"
+    if (excerpt.start and excerpt.start >= seconds) or (excerpt.end or 0) > seconds + _MOST_OVERSHOOT:
+        return f"the file ends at {seconds:g} s"
+    return None
 
 
 @contextmanager
-def _opened(path: Path) -> Iterator[soundfile.SoundFile]:
-    if not path.is_file():
-        raise AudioError(f"Cannot read {path}: there is no such file.")
+def _decoding(excerpt: Excerpt) -> Iterator[Decoder]:
     try:
-        try:
-            with soundfile.SoundFile(os.fsencode(path)) as file:
-                if not _LOWEST_RATE <= file.samplerate <= MAX_SAMPLE_RATE:
-                    limits = f"{_LOWEST_RATE} to {MAX_SAMPLE_RATE} Hz"
-                    raise AudioError(f"Cannot read {path}: its sample rate, {file.samplerate}, is outside {limits}.")
-                if _is_cut_short(file):
-                    raise AudioError(f"Cannot read {path}: {_CUT_SHORT}.")
-                yield file
-        except soundfile.LibsndfileError as error:
-            raise AudioError(f"Cannot read {path}: {_cause(path, error)}.") from None
-    except (OSError, TypeError) as error:
-        # soundfile raises TypeError for a headerless .raw file.
-        raise AudioError(f"Cannot read {path}: {error}.") from None
+        with opened(excerpt.path) as decoder:
+            if not _LOWEST_RATE <= decoder.sample_rate <= MAX_SAMPLE_RATE:
+                limits = f"{_LOWEST_RATE} to {MAX_SAMPLE_RATE} Hz"
+                raise UndecodableError(f"its sample rate, {decoder.sample_rate}, is outside {limits}")
+            yield decoder
+    except UndecodableError as error:
+        raise AudioError(excerpt, str(error)) from None
+    except OSError as error:
+        raise AudioError(excerpt, error.strerror or str(error)) from None
 
 
-def _span(file: soundfile.SoundFile, excerpt: Excerpt) -> tuple[int, int]:
-    first = round(excerpt.start * file.samplerate)
-    last = file.frames if excerpt.end is None else min(round(excerpt.end * file.samplerate), file.frames)
-    if first and first >= last:
-        seconds = file.frames / file.samplerate
-        raise AudioError(f"Cannot read {excerpt.path} from {excerpt.start:g} s: it ends at {seconds:g} s.")
-    return first, last
+def _finite(block: np.ndarray) -> np.ndarray:
+    if not np.isfinite(block).all():
+        raise UndecodableError("it holds NaN or infinite samples")
+    return block
 
 
-def probe(excerpt: Excerpt) -> tuple[int, float]:
-    """The sample rate and the seconds, from the header."""
-    with _opened(excerpt.path) as file:
-        first, last = _span(file, excerpt)
-        return file.samplerate, (last - first) / file.samplerate
+def read_header(path: Path, *, check_samples: bool = False) -> Header:
+    """It decodes the whole file if the header gives no length, or with `check_samples`."""
+    with _decoding(Excerpt(path)) as decoder:
+        samples = decoder.samples
+        if samples is None or check_samples:
+            samples = sum(len(_finite(block)) for block in decoder.blocks(0, _BLOCK_VALUES // decoder.channels))
+        return Header(decoder.sample_rate, decoder.channels, samples / decoder.sample_rate)
 
 
-def read_blocks(excerpt: Excerpt, sample_rate: int, channel: int | None = None) -> Iterator[np.ndarray]:
-    """Pieces of bounded size. The channels are averaged, unless `channel` picks one."""
-    with _opened(excerpt.path) as file:
-        if channel is not None and not 0 <= channel < file.channels:
-            raise AudioError(
-                f"Cannot read channel {channel} of {excerpt.path}: it has {file.channels}, counted from 0."
-            )
-        first, last = _span(file, excerpt)
-        if first:
-            file.seek(first)
-        resampler = None if file.samplerate == sample_rate else soxr.ResampleStream(file.samplerate, sample_rate, 1)
-        size, remaining = _BLOCK_VALUES // max(file.channels, sample_rate // file.samplerate), last - first
-        while len(block := file.read(min(size, remaining), dtype="float32", always_2d=True)):
-            remaining -= len(block)
-            mono = block.mean(1) if channel is None and file.channels > 1 else block[:, channel or 0].copy()
-            if not np.isfinite(mono).all():
-                raise AudioError(f"Cannot use {excerpt.path}: it holds NaN or infinite samples.")
-            yield mono if resampler is None else resampler.resample_chunk(mono)
-        # An MP3's header only estimates its length.
-        if remaining and file.format != "MP3":
-            raise AudioError(f"Cannot read {excerpt.path}: {_CUT_SHORT}.")
+def read_rate(path: Path) -> tuple[int, float | None]:
+    """The sample rate; and the seconds, if the header gives them."""
+    with _decoding(Excerpt(path)) as decoder:
+        return decoder.sample_rate, None if decoder.samples is None else decoder.samples / decoder.sample_rate
+
+
+def read_blocks(excerpt: Excerpt, sample_rate: int, most_seconds: float = np.inf) -> Iterator[np.ndarray]:
+    """Pieces of bounded size. They stop at the excerpt's end, or after `most_seconds`."""
+    with _decoding(excerpt) as decoder:
+        rate, channel = decoder.sample_rate, excerpt.channel
+        if cause := why_outside(
+            excerpt, decoder.channels, np.inf if decoder.samples is None else decoder.samples / rate
+        ):
+            raise UndecodableError(cause)
+        first = position = round(excerpt.start * rate)
+        end = min(np.inf if excerpt.end is None else excerpt.end, excerpt.start + most_seconds)
+        last = round(min(end * rate, 2**62))
+        resampler = None if rate == sample_rate else soxr.ResampleStream(rate, sample_rate, 1)
+        size = min(_BLOCK_VALUES // max(decoder.channels, sample_rate // rate), max(last - first, 1))
+        for block in decoder.blocks(first, size):
+            block = block[: last - position]
+            position += len(block)
+            mono = block.mean(1) if channel is None and decoder.channels > 1 else block[:, channel or 0].copy()
+            yield _finite(mono) if resampler is None else resampler.resample_chunk(_finite(mono))
+            if position >= last:
+                break
+        else:
+            if decoder.samples is None and why_outside(excerpt, decoder.channels, position / rate):
+                raise UndecodableError("the file ends before that")
         if resampler is not None:
             yield resampler.resample_chunk(np.zeros(0, np.float32), last=True)
 
 
-def read_audio(excerpt: Excerpt, sample_rate: int, channel: int | None = None) -> np.ndarray:
-    return np.concatenate([np.zeros(0, np.float32), *read_blocks(excerpt, sample_rate, channel)])
+def read_audio(excerpt: Excerpt, sample_rate: int, most_seconds: float = np.inf) -> np.ndarray:
+    return np.concatenate([np.zeros(0, np.float32), *read_blocks(excerpt, sample_rate, most_seconds)])

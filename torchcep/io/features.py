@@ -40,14 +40,16 @@ def write_npy(path: Path, pieces: Iterable[np.ndarray], n_features: int) -> None
 
 def write_htk(path: Path, pieces: Iterable[np.ndarray], n_features: int, hop_seconds: float, kind: int | None) -> None:
     def header(frames: int) -> bytes:
-        return struct.pack(">iihh", frames, round(hop_seconds * 1e7), 4 * n_features, kind or _HTK_USER_KIND)
+        return struct.pack(">iiHH", frames, round(hop_seconds * 1e7), 4 * n_features, kind or _HTK_USER_KIND)
 
     with atomic_path(path) as temporary, temporary.open("wb") as file:
         _write_matrix(file, header, pieces, ">f4")
 
 
 @contextmanager
-def ark_writer(path: Path, n_features: int) -> Iterator[Callable[[str, Iterable[np.ndarray]], None]]:
+def ark_writer(
+    path: Path, n_features: int, may_be_empty: bool = False
+) -> Iterator[Callable[[str, Iterable[np.ndarray]], None]]:
     """Gives a function that appends one matrix, or nothing if its pieces fail. An .scp index is written beside."""
 
     def header(frames: int) -> bytes:
@@ -72,5 +74,5 @@ def ark_writer(path: Path, n_features: int) -> Iterator[Callable[[str, Iterable[
         archive_path.open("wb") as archive,
     ):
         yield append
-        if not archive.tell():
+        if not (archive.tell() or may_be_empty):
             raise ValueError(f"No input could be read, so {path} was not written.")

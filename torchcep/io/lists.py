@@ -1,14 +1,16 @@
-"""Lists that name audio files: Kaldi's tables and wav.scp."""
+"""Lists that name audio files: Kaldi's tables, wav.scp and segments."""
 
+import os
 import re
 import unicodedata
 from pathlib import Path
 
-from .._files import read_lines
+from .._files import StrPath, read_lines
+from .audio import Excerpt
 
 
-def locate(name: str, *folders: Path) -> Path:
-    """The first existing file that `name` can mean, below each of `folders`; else its plain reading below the first.
+def find_file(name: str, *folders: StrPath) -> str | None:
+    """The first existing file that `name` can mean, below each of `folders`.
 
     Lists made on Windows have backslashes and quotes, and macOS spells accents in another Unicode form.
     """
@@ -17,8 +19,14 @@ def locate(name: str, *folders: Path) -> Path:
     spellings = dict.fromkeys(
         [name, slashed, unicodedata.normalize("NFC", slashed), unicodedata.normalize("NFD", slashed)]
     )
-    candidates = (folder / spelling for folder in folders for spelling in spellings)
-    return next((path for path in candidates if path.is_file()), folders[0] / name)
+    # os.path, because pathlib takes most of the time of a large manifest.
+    candidates = (os.path.join(folder, spelling) for folder in folders for spelling in spellings)
+    return next(filter(os.path.isfile, candidates), None)
+
+
+def locate(name: str, *folders: Path) -> Path:
+    """As `find_file`; or else the plain reading below the first folder."""
+    return Path(find_file(name, *folders) or folders[0] / name)
 
 
 def read_entries(path: Path) -> list[tuple[int, str, str]]:
@@ -45,3 +53,28 @@ def resolve_scp_entry(scp: Path, key: str, entry: str) -> Path:
     if re.search(r"\.ark:\d+$", entry):
         raise ValueError(f"{scp}: {key!r} points into an archive ({entry}). List an audio file.")
     return locate(entry, Path(), scp.parent)
+
+
+def channel_number(text: str) -> int | None:
+    """From 0; or a side of a telephone call. None for anything else."""
+    return int(text) if re.fullmatch(r"\d{1,2}", text) else {"A": 0, "B": 1}.get(text.upper())
+
+
+def segment_of(segments: Path, key: str, entry: str, recordings: dict[str, str]) -> Excerpt:
+    """`entry` is a recording, a start, an end or -1, and perhaps a channel. `recordings` is the wav.scp beside it."""
+    try:
+        recording, start, end, *rest = entry.split()
+        first, last, channels = float(start), float(end), list(map(channel_number, rest))
+        is_valid = 0 <= first < 1e9 and (first < last < 1e9 or last == -1) and len(rest) < 2 and None not in channels
+    except ValueError:
+        is_valid = False
+    if not is_valid:
+        raise ValueError(
+            f"{segments}: {key!r} needs a recording, a start, a later end and at most a channel, not {entry!r}."
+        )
+    scp = segments.with_name("wav.scp")
+    if recording not in recordings:
+        raise ValueError(f"{segments}: {key!r} has no audio in {scp}.")
+    return Excerpt(
+        str(resolve_scp_entry(scp, recording, recordings[recording])), first, None if last == -1 else last, *channels
+    )

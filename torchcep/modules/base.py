@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor, nn
 
+from .._whole_package import load_whole_package
 from ..ops.torch_internals import has_hooks
 from . import registry
 from .arguments import RecordingModule
@@ -62,6 +63,7 @@ class BaseModule(RecordingModule, TableModule, MissingStateModule):
         if version > PICKLE_VERSION:
             raise ValueError(f"This {type(self).__name__} was pickled by a newer torchcep. Upgrade to open it.")
         for older in range(version, PICKLE_VERSION):
+            load_whole_package()
             PICKLE_UPGRADES[older](type(self), state)
         super().__setstate__(state)
 

@@ -5,6 +5,8 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
+from .._whole_package import load_whole_package
+
 # For each class, the arguments that give what its defaults gave in version 0.1. torchcep/_migrations.py fills it.
 DEFAULTS_OF_FIRST_RELEASE: dict[type, dict[str, Any]] = {}
 
@@ -19,6 +21,7 @@ _in_force = _InForce()
 @contextmanager
 def as_in_first_release(applies: bool = True) -> Iterator[None]:
     """Meanwhile this thread's constructors take those defaults, also where a user's class calls them."""
+    load_whole_package()
     previous, _in_force.defaults = _in_force.defaults, DEFAULTS_OF_FIRST_RELEASE if applies else {}
     try:
         yield

@@ -3,6 +3,7 @@
 from typing import Any
 
 from .._checks import suggestion
+from .._whole_package import load_whole_package
 
 CLASSES: dict[str, Any] = {}
 
@@ -28,6 +29,7 @@ def register(kind: type) -> None:
 
 def find_class(name: object) -> Any:
     """Only classes that are already imported: a name in a file never imports anything."""
+    load_whole_package()
     if not isinstance(name, str) or name not in CLASSES:
         raise ValueError(
             f"type {name!r} is not known. Import a class of your own before using it. {suggestion(name, CLASSES)}"

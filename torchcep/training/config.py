@@ -12,6 +12,12 @@ from .._files import StrPath
 from .._yaml import parse_yaml, read_config
 from .channel_gains import CHANNELS
 
+LAYOUTS = (
+    "sphinx", "kaldi", "lhotse", "ljspeech", "parquet", "huggingface", "manifest", "librispeech", "libritts", "timit",
+    "digits", "words", "transcripts",
+)  # fmt: skip
+COLUMN_ROLES = ("path", "text", "label", "speaker", "part", "start", "end", "duration", "channel", "id")
+
 Check = Callable[[str, Any], Any]
 
 
@@ -83,6 +89,24 @@ class Augment:
     feature_mask_width: int = _setting(5, whole_number)
 
 
+def _columns(name: str, value: Any) -> dict[str, str | None]:
+    if not isinstance(value, Mapping):
+        raise ValueError(f"{name} must name a column for each role, such as {name}.text=sentence, not {value!r}.")
+    known_keys(name, value, COLUMN_ROLES)
+    return {role: None if column is None else str(column) for role, column in value.items()}
+
+
+@dataclass(frozen=True)
+class Reading:
+    layout: str = _one_of("auto", *LAYOUTS)
+    columns: dict[str, str | None] = _setting({}, _columns)
+    time_unit: str = _one_of("auto", "seconds", "ms", "samples")
+    case: str = _one_of("keep", "lower")
+    punctuation: str = _one_of("keep", "remove")
+    max_seconds: float = _setting(300.0, number, above=True)
+    bad_clips: str = _one_of("stop", "skip", "keep")
+
+
 @dataclass(frozen=True)
 class Split:
     seed: int = _setting(0, whole_number, low=0, high=2**31)
@@ -93,6 +117,7 @@ class Split:
 @dataclass(frozen=True)
 class Bench:
     part: str = _one_of("test", "validation")
+    unit: str = _one_of("auto", "words", "characters")
     noises: list[str] | None = _setting(None, _optional(_list_of(lambda name, value: str(value))))
     snrs: list[float] = _setting([20.0, 10.0, 0.0, -10.0], _list_of(_decibels))
     channels: list[str] = _setting(["telephone", "muffled", "resonant"], _list_of(partial(choice, known=CHANNELS)))
@@ -107,12 +132,25 @@ class Config:
     split: Split
     test: Bench
     seed: int
+    corpus: Reading
 
     def as_dict(self) -> dict[str, Any]:
         return dataclasses.asdict(self)
 
 
-_SECTIONS: dict[str, Any] = {"model": Model, "train": Train, "augment": Augment, "split": Split, "test": Bench}
+_SECTIONS: dict[str, Any] = {
+    "corpus": Reading,
+    "split": Split,
+    "model": Model,
+    "train": Train,
+    "augment": Augment,
+    "test": Bench,
+}
+
+
+def default_settings() -> dict[str, Any]:
+    """By their full names, such as ``train.epochs``."""
+    return {f"{name}.{key}": value for name, kind in _SECTIONS.items() for key, value in vars(kind()).items()}
 
 
 def _section(name: str, values: Any) -> Any:
@@ -123,13 +161,12 @@ def _section(name: str, values: Any) -> Any:
     return _SECTIONS[name](**{key: checks[key](f"{name}.{key}", value) for key, value in values.items()})
 
 
-def _override(values: dict[str, Any], assignment: str) -> None:
+def override(values: dict[str, Any], assignment: str) -> None:
     path, equals, text = assignment.partition("=")
     if not equals:
         raise ValueError(f"{assignment!r} is not of the form key=value, such as train.epochs=5.")
     if "." not in path and path not in ("frontend", "seed", *_SECTIONS):
-        full_names = [f"{name}.{entry.name}" for name, kind in _SECTIONS.items() for entry in dataclasses.fields(kind)]
-        known_keys("The config", [path], ["frontend", "seed", *full_names])
+        known_keys("The config", [path], ["frontend", "seed", *default_settings()])
     *parents, last = path.split(".")
     place: Any = values
     try:
@@ -147,7 +184,7 @@ def _override(values: dict[str, Any], assignment: str) -> None:
 def make_config(values: Mapping[str, Any], overrides: Sequence[str] = ()) -> Config:
     values = copy.deepcopy(dict(values))
     for assignment in overrides:
-        _override(values, assignment)
+        override(values, assignment)
     known_keys("The config", values, ["frontend", "seed", *_SECTIONS])
     if values.get("frontend") is None:
         raise ValueError("The config has no 'frontend' section.")

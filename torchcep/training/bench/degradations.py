@@ -6,7 +6,8 @@ from pathlib import Path
 import numpy as np
 from scipy import signal
 
-from ...io.audio import Excerpt, find_audio, read_audio
+from ...io.audio import Excerpt, read_audio
+from ...io.finding import find_audio
 
 _TRAINING_SHARE = 0.5
 _MOST_SECONDS, _MOST_FILES = 600, 120
@@ -43,7 +44,7 @@ def load_noises(folder: Path | None, sample_rate: int) -> dict[str, Noise]:
         files.setdefault(path.stem if path.parent == folder else path.relative_to(folder).parts[0], []).append(path)
     for kind, paths in files.items():
         paths = paths[:: -(-len(paths) // _MOST_FILES)]
-        excerpts = (read_audio(Excerpt(path, end=_MOST_SECONDS / len(paths)), sample_rate) for path in paths)
+        excerpts = (read_audio(Excerpt(path), sample_rate, _MOST_SECONDS / len(paths)) for path in paths)
         samples = np.concatenate([_without_silence(excerpt, sample_rate) for excerpt in excerpts])
         if len(samples) < sample_rate // 5:
             raise ValueError(f"The noise {kind!r} in {folder} has less than 0.2 s of sound.")
@@ -74,7 +75,7 @@ def load_rooms(folder: Path | None, sample_rate: int) -> dict[str, np.ndarray]:
         return rooms
     for path in _recordings(folder):
         # Averaging two microphones' responses would add a comb filter.
-        response = read_audio(Excerpt(path, end=10), sample_rate, channel=0)
+        response = read_audio(Excerpt(path, channel=0), sample_rate, most_seconds=10)
         if not response.any():
             raise ValueError(f"The impulse response {path} is silent.")
         onset = int((np.abs(response) >= 0.1 * np.abs(response).max()).argmax())

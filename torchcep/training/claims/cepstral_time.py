@@ -1,7 +1,5 @@
 """Milner and Vaseghi: channels, and compensation for noise."""
 
-import dataclasses
-
 from ..bench.conditions import CLEAN
 from ..bench.evaluation import evaluate
 from ..config import Bench
@@ -27,7 +25,7 @@ def _with_compensation(testbed: Testbed, name: str) -> Systems:
     for method, compensation in (("Wiener filter", "wiener"), ("Model combination", "pmc")):
         recognizer = load_recognizer(testbed.folder("hmm", name), compensation=compensation)
         scores = evaluate(recognizer, testbed.audio.clips["test"], [each for each in conditions if each.kind != "room"])
-        systems[method] = {"hmm": errors_of([dataclasses.asdict(scores)])}
+        systems[method] = {"hmm": errors_of([scores.by_speaker()])}
     return systems
 
 

@@ -8,11 +8,12 @@ import torch
 from torch import Tensor
 from torch.utils.data import Dataset, Sampler
 
-from ...io.audio import probe, read_audio
-from .corpora import Utterance
+from ...io.audio import read_audio
+from .survey import Survey
 
 _CACHE_BYTES = 2**28
 _BATCHES_PER_POOL = 8
+_LONG_SECONDS, _LONG_TIMES_MEDIAN = 40, 4
 
 Augmentation = Callable[[np.ndarray, np.random.Generator], np.ndarray]
 
@@ -34,11 +35,8 @@ def padded(clips: Sequence[np.ndarray]) -> tuple[Tensor, Tensor]:
 class Clips:
     """The audio of some utterances. The first 256 MB that are read stay in memory, and no more."""
 
-    def __init__(self, utterances: Sequence[Utterance], sample_rate: int) -> None:
-        self.utterances, self.sample_rate = utterances, sample_rate
-        headers = np.array([probe(utterance.audio) for utterance in utterances])
-        self.other_rates = {int(rate) for rate in headers[:, 0]} - {sample_rate}
-        self.seconds = headers[:, 1]
+    def __init__(self, surveyed: Survey, sample_rate: int) -> None:
+        self.utterances, self.seconds, self.sample_rate = surveyed.clips, surveyed.seconds, sample_rate
         self._cache: dict[int, np.ndarray] = {}
         self._room = _CACHE_BYTES
 
@@ -82,24 +80,37 @@ class Batches(Dataset[Batch]):
 
 
 class ShuffledByLength(Sampler[tuple[int, list[int]]]):
-    """Sorts random pools of clips by length, and deals the batches out evenly to the processes."""
+    """Sorts random pools of clips by length, and deals the batches out evenly to the processes.
 
-    def __init__(self, seconds: np.ndarray, batch_size: int, seed: int, rank: int = 0, world_size: int = 1) -> None:
+    With `sets_long_apart`, a clip that is far longer than most is a batch by itself, so that none is padded to it.
+    """
+
+    def __init__(
+        self,
+        seconds: np.ndarray,
+        batch_size: int,
+        seed: int,
+        rank: int = 0,
+        world_size: int = 1,
+        sets_long_apart: bool = True,
+    ) -> None:
         self._seconds, self._seed, self._rank, self._world_size = seconds, seed, rank, world_size
-        self._n_batches = -(-len(seconds) // batch_size)
+        is_long = sets_long_apart & (seconds > max(_LONG_SECONDS, _LONG_TIMES_MEDIAN * np.median(seconds)))
+        self._usual, self._long = np.flatnonzero(~is_long), np.flatnonzero(is_long)
+        self._n_batches = -(-len(self._usual) // batch_size)
         self._epoch = 0
 
     def set_epoch(self, epoch: int) -> None:
         self._epoch = epoch
 
     def __len__(self) -> int:
-        return -(-self._n_batches // self._world_size)
+        return -(-(self._n_batches + len(self._long)) // self._world_size)
 
     def __iter__(self) -> Iterator[tuple[int, list[int]]]:
         rng = np.random.default_rng([self._seed, self._epoch])
-        # Even sizes leave no last batch of one clip, which would upset batch normalisation.
-        shuffled = np.array_split(rng.permutation(len(self._seconds)), self._n_batches)
-        batches = []
+        # Even sizes leave no last batch of one short clip, which would upset batch normalisation.
+        shuffled = np.array_split(self._usual[rng.permutation(len(self._usual))], self._n_batches)
+        batches = list(self._long[:, None])
         for first in range(0, self._n_batches, _BATCHES_PER_POOL):
             members = shuffled[first : first + _BATCHES_PER_POOL]
             pool = np.concatenate(members)

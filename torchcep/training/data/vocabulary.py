@@ -1,12 +1,33 @@
 """The units that a recogniser tells apart."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 from ..config import Model
+from .text import is_unspaced
 
-_MOST_WORD_UNITS = 500
+_MOST_WORD_UNITS, _MOST_UNITS_SHOWN = 500, 60
+
+
+def _kind(texts: Sequence[str], model: Model, are_labels: bool) -> str:
+    if model.task == "classify":
+        return "labels"
+    if model.units != "auto":
+        return model.units
+    unspaced = is_unspaced(texts)
+    if model.task == "auto" and (are_labels or (not unspaced and all(" " not in text for text in texts))):
+        return "labels"
+    is_few = len({word for text in texts for word in text.split()}) <= _MOST_WORD_UNITS
+    return "words" if is_few and not unspaced else "characters"
+
+
+def as_in_first_release(texts: Sequence[str], model: Model) -> Model:
+    """Settings that give the vocabulary which version 0.1 chose, so that its runs can resume."""
+    if model.task == "auto" and all(" " not in text for text in texts):
+        return replace(model, task="classify")
+    is_few = len({word for text in texts for word in text.split()}) <= _MOST_WORD_UNITS
+    return replace(model, units="words" if is_few else "characters") if model.units == "auto" else model
 
 
 @dataclass(frozen=True)
@@ -17,18 +38,21 @@ class Vocabulary:
     units: list[str]
 
     @classmethod
-    def of(cls, texts: Sequence[str], model: Model) -> "Vocabulary":
-        words = {word for text in texts for word in text.split()}
-        if model.task == "classify" or (model.task == "auto" and all(len(text.split()) <= 1 for text in texts)):
-            if "" in texts:
-                raise ValueError(f"{texts.count('')} training clips have no label. Label them, or set model.task=ctc.")
-            kind = "labels"
-        else:
-            kind = model.units if model.units != "auto" else "words" if len(words) <= _MOST_WORD_UNITS else "characters"
-        units = sorted({unit for text in texts for unit in cls(kind, []).split(text)})
+    def of(cls, texts: Sequence[str], model: Model, are_labels: bool = False) -> "Vocabulary":
+        """`are_labels` says that the layout gives classes, not transcripts."""
+        kind = _kind(texts, model, are_labels)
+        if kind == "labels" and "" in texts:
+            raise ValueError(f"{texts.count('')} training clips have no label. Label them, or set model.task=ctc.")
+        splitter = cls(kind, [])
+        units = sorted({unit for text in texts for unit in splitter.split(text)})
         if len(units) < 2:
             raise ValueError(f"The training transcripts hold only {units}; a recogniser needs at least two {kind}.")
         return cls(kind, units)
+
+    def describe(self) -> str:
+        task = "classification" if self.kind == "labels" else "CTC"
+        shown = ", ".join(map(repr, self.units[:_MOST_UNITS_SHOWN])) + ", ..." * (len(self.units) > _MOST_UNITS_SHOWN)
+        return f"{task}, over {len(self.units)} {self.kind}: {shown}"
 
     @cached_property
     def _numbers(self) -> dict[str, int]:

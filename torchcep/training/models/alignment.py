@@ -45,10 +45,8 @@ def spelled_in_phones(corpus: Corpus, dictionary: dict[str, str]) -> Corpus:
             raise ValueError(f"The dictionary lacks {unknown[0]!r}.")
         return " ".join(dictionary[word] for word in text.split())
 
-    parts = {
-        name: [dataclasses.replace(clip, text=spell(clip.text)) for clip in part] for name, part in corpus.parts.items()
-    }
-    return Corpus(corpus.layout, parts)
+    parts = {name: [clip._replace(text=spell(clip.text)) for clip in part] for name, part in corpus.parts.items()}
+    return dataclasses.replace(corpus, parts=parts)
 
 
 def segments_from(onsets: list[Segment], audio: np.ndarray, sample_rate: int) -> list[Segment]:

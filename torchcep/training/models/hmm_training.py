@@ -4,7 +4,7 @@ hmmlearn runs the forward-backward passes. The sums are kept here, because its o
 """
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 import torch
@@ -52,11 +52,11 @@ def _occupancy(densities: Tensor, frames: Tensor, stay: Tensor) -> Tensor:
     return torch.from_numpy(_Path(stay.double().numpy()).predict_proba(ending.numpy(), frames.tolist())).float()
 
 
-def _expect(model: WordHMMs, examples: Iterable[Example], first_pass: bool) -> tuple[Tensor, Tensor]:
-    """Each Gaussian's sums of ``[x, x * x, 1]``, and how often each state is entered."""
+def _expect(model: WordHMMs, examples: Iterable[Example], first_pass: bool) -> tuple[Tensor, Tensor, float]:
+    """Each Gaussian's sums of ``[x, x * x, 1]``; how often each state is entered; and a frame's mean log density."""
     mixtures, n_states = model.mixtures(), model.paths.shape[1]
     sums = torch.zeros(*model.log_weights.shape, 2 * model.means.shape[-1] + 1, dtype=torch.float64)
-    visits = torch.zeros_like(model.stay)
+    visits, log_density = torch.zeros_like(model.stay), 0.0
     for features, frames, words, read_power in examples:
         power = read_power() if first_pass else None
         for word, path in enumerate(model.paths):
@@ -71,6 +71,7 @@ def _expect(model: WordHMMs, examples: Iterable[Example], first_pass: bool) -> t
                 occupancy = _occupancy(densities, counts, model.stay[path])
             else:
                 occupancy = _even_occupancy(power[chosen], counts, n_states)
+            log_density += float((occupancy * densities).sum())
             shares = (occupancy[..., None] * (components - densities[..., None]).exp()).flatten(1)
             # Denormal shares would slow the product below many times over.
             shares = shares.where(shares > 1e-8, 0)
@@ -79,7 +80,7 @@ def _expect(model: WordHMMs, examples: Iterable[Example], first_pass: bool) -> t
             visits[0] += 2 * len(counts)
     if not visits.all():
         raise ValueError(f"A word has no training clip of {n_states} frames or more. Lower model.states.")
-    return sums, visits
+    return sums, visits, log_density / float(sums[..., -1].sum())
 
 
 def _maximize(model: WordHMMs, sums: Tensor, visits: Tensor, active: int) -> None:
@@ -111,12 +112,19 @@ def _split(model: WordHMMs, active: int, wanted: int) -> None:
 
 
 @torch.no_grad()
-def train_hmms(model: WordHMMs, examples: Callable[[int], Iterable[Example]], passes: int, progress: bool) -> None:
-    """Starts with one Gaussian a state, and doubles them at even intervals. `examples` takes the pass's number."""
+def train_hmms(
+    model: WordHMMs, examples: Callable[[int], Iterable[Example]], passes: int, progress: bool
+) -> Iterator[float]:
+    """Starts with one Gaussian a state, and doubles them at even intervals. `examples` takes the pass's number.
+
+    After each pass, it yields the loss with which that pass began: minus a frame's mean log density.
+    """
     mixtures, active = model.log_weights.shape[1], 1
     sizes = (mixtures - 1).bit_length() + 1
     model.log_weights[:, 1:] = -math.inf
     for number in tqdm(range(passes), desc="Baum-Welch", disable=not progress):
         while number and active < min(2 ** (number * sizes // passes), mixtures):
             _split(model, active, active := min(2 * active, mixtures))
-        _maximize(model, *_expect(model, examples(number), number == 0), active)
+        sums, visits, log_density = _expect(model, examples(number), number == 0)
+        _maximize(model, sums, visits, active)
+        yield -log_density

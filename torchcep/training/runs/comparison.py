@@ -4,12 +4,11 @@ import dataclasses
 from collections.abc import Sequence
 from pathlib import Path
 
-from ..._yaml import read_config
 from .. import processes
 from ..config import Config, make_config
 from .dataset import Data
-from .preparation import draft_frontend
-from .report import write_report
+from .preparation import draft_frontend, read_named_config
+from .report import as_text, summarise, write_report
 from .run import run
 
 
@@ -17,9 +16,10 @@ def shared_configs(names: Sequence[str], overrides: Sequence[str], base: str | N
     """Each config's front-end, with all other sections from `base`, or else from the first config."""
     if not names:
         raise ValueError("Name at least one config to compare.")
-    shared, configs = read_config(base or names[0]), dict[str, Config]()
-    for name in names:
-        own, label = read_config(name), Path(name).stem
+    recipes, configs = [read_named_config(name) for name in names], dict[str, Config]()
+    shared = read_named_config(base) if base else recipes[0]
+    for name, own in zip(names, recipes, strict=True):
+        label = Path(name).stem
         make_config(own)
         if ignored := [key for key in own if key != "frontend" and own[key] != shared.get(key)]:
             processes.say(f"{name}: {', '.join(ignored)} come from {base or names[0]}, so that all runs are alike.")
@@ -40,4 +40,5 @@ def compare(configs: dict[str, Config], data: Data, seeds: int, out: Path, overw
             results[label].append(run(seeded, data, out / label / f"seed-{seeded.seed}", overwrite=overwrite)[1])
     if processes.rank() == 0:
         write_report(out / "report.html", results, configs, data.corpus.describe())
+    processes.say(as_text(summarise(results)))
     return out / "report.html"

@@ -6,11 +6,12 @@ import warnings
 import zipfile
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import lightning
 import torch
 from lightning.pytorch.callbacks import TQDMProgressBar
+from lightning.pytorch.plugins.environments import LightningEnvironment, TorchElasticEnvironment
 from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Tensor
 from torch.utils.data import DataLoader
@@ -27,17 +28,29 @@ from ..models.hmm import WordHMMs
 from ..models.hmm_training import Example, train_hmms
 from ..models.network import Network
 from ..models.recognizer import Recognizer
+from .history import History
+
+
+class Fitting(NamedTuple):
+    recognizer: Recognizer
+    config: Config
+    batches: Batches
+    validation: Clips
+    history: History
+    progress: bool
+
+    def validation_errors(self) -> float:
+        scores = evaluate(self.recognizer, self.validation, [Condition(CLEAN)], unit=self.config.test.unit)
+        return scores.error_rates()[CLEAN]
 
 
 class _Task(lightning.LightningModule):
-    def __init__(
-        self, recognizer: Recognizer, config: Config, sampler: ShuffledByLength, validation: Clips, checkpoint: Path
-    ) -> None:
+    def __init__(self, fitting: Fitting, sampler: ShuffledByLength, checkpoint: Path) -> None:
         super().__init__()
-        self._sampler = sampler
-        self._config, self._validation, self._checkpoint = config, validation, checkpoint
+        self._fitting, self._config, self._sampler, self._checkpoint = fitting, fitting.config, sampler, checkpoint
+        self._losses: list[Tensor] = []
         # Checkpoints hold their tensors under this spelling.
-        self.recogniser = recognizer
+        self.recogniser = fitting.recognizer
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         # Lightning opens the loader before it tells the sampler which epoch it resumes.
@@ -56,16 +69,19 @@ class _Task(lightning.LightningModule):
         assert isinstance(network, Network)
         targets = [self.recogniser.vocabulary.encode(text) for text in batch.texts]
         loss = network.loss(*self.recogniser.features(batch.waveforms, batch.lengths), targets)
+        self._losses.append(loss.detach())
         if self.trainer.progress_bar_callback is not None:
-            self.log("loss", loss, prog_bar=True, batch_size=len(targets))
+            self.log("loss", loss, prog_bar=True, logger=False, batch_size=len(targets))
         return loss
 
     def on_train_epoch_end(self) -> None:
         if not all(parameter.isfinite().all() for parameter in self.parameters()):
             raise ValueError("Training diverged to NaN. Lower train.learning_rate.")
-        if self.trainer.progress_bar_callback is not None:
-            error_rate = evaluate(self.recogniser, self._validation, [Condition(CLEAN)]).error_rates()[CLEAN]
-            self.log("validation_errors", error_rate, prog_bar=True, sync_dist=True)
+        losses, self._losses = processes.gathered(float(torch.stack(self._losses).mean())), []
+        errors = self._fitting.validation_errors()
+        row = {"epoch": self.current_epoch + 1, "loss": sum(losses) / len(losses), "validation_errors": errors}
+        self._fitting.history.log_metrics(row, self.global_step)
+        self.log("validation_errors", errors, prog_bar=True, logger=False, sync_dist=True)
         # A kill while writing must not cost the last good checkpoint.
         partial = self._checkpoint.with_suffix(".partial")
         self.trainer.save_checkpoint(partial)
@@ -87,15 +103,16 @@ class _Task(lightning.LightningModule):
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
 
-def fit_network(
-    recognizer: Recognizer, config: Config, batches: Batches, validation: Clips, checkpoint: Path, progress: bool
-) -> None:
-    """Resumes from `checkpoint` if it exists, and writes it after each epoch."""
+def fit_network(fitting: Fitting, checkpoint: Path, resumes: bool, sets_long_apart: bool) -> None:
+    """Writes `checkpoint` after each epoch."""
+    recognizer, config, batches, _, history, progress = fitting
     for library in ("lightning.pytorch", "lightning.fabric"):
         logging.getLogger(library).setLevel(logging.WARNING)
     settings, world_size = config.train, processes.world_size()
     devices = int(os.environ.get("LOCAL_WORLD_SIZE", "1"))
-    sampler = ShuffledByLength(batches.clips.seconds, settings.batch_size, config.seed, processes.rank(), world_size)
+    sampler = ShuffledByLength(
+        batches.clips.seconds, settings.batch_size, config.seed, processes.rank(), world_size, sets_long_apart
+    )
     loader = DataLoader(
         batches,
         batch_size=None,
@@ -105,7 +122,7 @@ def fit_network(
     )
     if settings.accelerator not in ("auto", "cpu") and not getattr(torch, settings.accelerator).is_available():
         raise ValueError(f"train.accelerator={settings.accelerator}, but this machine has no such device.")
-    if checkpoint.is_file() and not zipfile.is_zipfile(checkpoint):
+    if resumes and not zipfile.is_zipfile(checkpoint):
         raise ValueError(f"{checkpoint} is damaged, so the run cannot resume. Pass --overwrite to start again.")
     trainer = lightning.Trainer(
         accelerator=settings.accelerator,
@@ -116,16 +133,19 @@ def fit_network(
         max_epochs=settings.epochs,
         gradient_clip_val=5.0,
         use_distributed_sampler=False,
-        logger=False,
+        # Left to itself, Lightning takes SLURM's or MPI's variables for its own launch.
+        plugins=[TorchElasticEnvironment() if TorchElasticEnvironment.detect() else LightningEnvironment()],
+        logger=history,
+        log_every_n_steps=1,
         enable_checkpointing=False,
         enable_model_summary=False,
         enable_progress_bar=progress,
         callbacks=[TQDMProgressBar(refresh_rate=10)] if progress else [],
     )
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*(does not have many workers|LeafSpec).*")
-        task = _Task(recognizer, config, sampler, validation, checkpoint)
-        trainer.fit(task, loader, ckpt_path=checkpoint if checkpoint.is_file() else None, weights_only=True)
+        warnings.filterwarnings("ignore", ".*(does not have many workers|LeafSpec|`srun` command).*")
+        task = _Task(fitting, sampler, checkpoint)
+        trainer.fit(task, loader, ckpt_path=checkpoint if resumes else None, weights_only=True)
     recognizer.to(trainer.strategy.root_device)
     if world_size > 1:
         # Each process has batch statistics of its own; all must test the model that the first one saves.
@@ -133,7 +153,8 @@ def fit_network(
             torch.distributed.broadcast(buffer, 0)
 
 
-def fit_hmms(recognizer: Recognizer, config: Config, batches: Batches, progress: bool) -> None:
+def fit_hmms(fitting: Fitting) -> None:
+    recognizer, config, batches, _, history, progress = fitting
     model, frontend = recognizer.acoustic, recognizer.frontend
     assert isinstance(model, WordHMMs)
     if processes.world_size() > 1:
@@ -154,4 +175,7 @@ def fit_hmms(recognizer: Recognizer, config: Config, batches: Batches, progress:
     def examples(epoch: int) -> Iterator[Example]:
         return map(example, batches.in_order(epoch, most_seconds=512))
 
-    train_hmms(model, examples, config.train.epochs, progress)
+    for number, loss in enumerate(train_hmms(model, examples, config.train.epochs, progress), 1):
+        history.log_metrics({"epoch": number, "loss": loss, "validation_errors": fitting.validation_errors()}, number)
+    # The counts that a run reports are those of its test.
+    model.live_states = model.decoded_frames = 0

@@ -1,15 +1,19 @@
 """Builds a config's front-end, with whatever it must first learn from the training data."""
 
 from collections.abc import Callable, Iterator, Mapping
+from pathlib import Path
 from typing import Any
 
 from torch import Tensor
 
 from ..._checks import known_keys
+from ..._yaml import read_config
 from ...analysis import design_entropic_filterbank
 from ...core.base import BaseFrontEnd
 from ...core.inspection import require_standard_layout
 from ...core.loading import from_config
+from ...frontends import NAMED_FRONTENDS
+from .. import processes
 from ..data.batches import Batches
 from ..data.vocabulary import Vocabulary
 
@@ -41,6 +45,18 @@ def draft_frontend(recipe: Any) -> BaseFrontEnd:
     """With the usual edges for any still to be designed: enough to check the recipe, and to know its sample rate."""
     draft = from_config({"frontend": _with_edges(recipe, lambda plain, options: None)})
     return require_standard_layout(draft, "Training")
+
+
+def read_named_config(name: str) -> dict[str, Any]:
+    """A YAML file, a shipped config, or the bare front-end of a class. Where a name could be two, it says which."""
+    is_file = Path(name).is_file()
+    if name in NAMED_FRONTENDS and not is_file:
+        return {"frontend": name}
+    config = read_config(name)
+    if not is_file and (twin := next((each for each in NAMED_FRONTENDS if each.lower() == name), None)):
+        ours, bare = (draft_frontend(recipe).n_features for recipe in (config["frontend"], twin))
+        processes.say(f"{name} is the config {name}.yaml ({ours} features). For the bare class ({bare}), write {twin}.")
+    return config
 
 
 class _Waveforms:

@@ -44,6 +44,39 @@ def summarise(results: Results) -> dict[str, Any]:
     return summary
 
 
+def winners(summary: dict[str, Any]) -> dict[str, str | None]:
+    """For each condition, the front-end whose mean plus its spread is below every other's mean less its own."""
+
+    def winner(name: str) -> str | None:
+        rows = sorted((row["mean"][name], row["spread"][name], label) for label, row in summary.items())
+        (best, best_spread, label), *others = rows
+        if not others or best_spread is None:
+            return None
+        return label if all(best + best_spread < mean - spread for mean, spread, _ in others) else None
+
+    return {name: winner(name) for name in next(iter(summary.values()))["mean"]}
+
+
+def as_text(summary: dict[str, Any]) -> str:
+    """The table of errors, for a terminal."""
+
+    def cell(label: str, name: str, is_winner: bool) -> str:
+        mean, spread = summary[label]["mean"][name], summary[label]["spread"][name]
+        return (
+            f"{100 * mean:.1f}" + ("" if spread is None else f" +- {100 * spread:.1f}") + (" *" if is_winner else "  ")
+        )
+
+    rows = [["Errors, %", *(f"{label}  " for label in summary)]]
+    rows += (
+        [name, *(cell(label, name, label == best) for label in summary)] for name, best in winners(summary).items()
+    )
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = ("  ".join([first.ljust(widths[0]), *map(str.rjust, rest, widths[1:])]).rstrip() for first, *rest in rows)
+    has_spread = None not in next(iter(summary.values()))["spread"].values()
+    legend = "A star marks a lowest mean outside the spread over seeds." if has_spread else "One seed shows no winner."
+    return "\n".join(["", *lines, legend])
+
+
 def plot_snr_curves(results: Results) -> Any:
     curves = noise_curves(next(iter(results.values()))[0]["conditions"])
     columns = min(len(curves), 5)
@@ -81,18 +114,24 @@ def write_report(path: Path, results: Results, configs: Mapping[str, Config], co
     details = {
         label: (
             yaml.safe_dump(configs[label].frontend, sort_keys=False),
-            _embedded(plot_learning(runs[0]["before"], runs[0]["after"])),
+            _embedded(plot_learning(runs[0]["before"], runs[0]["after"]))
+            if runs[0]["before"] != runs[0]["after"]
+            else None,
         )
         for label, runs in results.items()
     }
     curves = _embedded(plot_snr_curves(results)) if noise_curves(first[0]["conditions"]) else None
     settings = yaml.safe_dump(shared, sort_keys=False, default_flow_style=None)
-    means = [row["mean"] for row in summary.values()]
-    lowest = {name: min(mean[name] for mean in means) for name in means[0]}
     write_json(path.with_name("summary.json"), summary)
     write_text(
         path,
         page.render(
-            summary=summary, lowest=lowest, runs=first, corpus=corpus, curves=curves, details=details, settings=settings
+            summary=summary,
+            winners=winners(summary),
+            runs=first,
+            corpus=corpus,
+            curves=curves,
+            details=details,
+            settings=settings,
         ),
     )

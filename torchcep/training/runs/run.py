@@ -1,30 +1,38 @@
 """One run, from a config and data to a trained recogniser and its error rates."""
 
-import dataclasses
 import time
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
-from filelock import FileLock, Timeout
 
 from ...analysis.plots import learned_values, plot_learning, save_figure
-from ...core.inspection import operands_of, plan_of
-from ...ops.backends import choose_backend
+from ...modules.earlier_defaults import as_in_first_release
 from .. import processes
-from ..bench.conditions import Augmenter, summary_conditions
-from ..bench.evaluation import evaluate
+from ..bench.conditions import Augmenter
 from ..config import Config
+from ..data import vocabulary as vocabularies
 from ..data.batches import Batches
 from ..data.vocabulary import Vocabulary
-from ..models.hmm import WordHMMs
 from ..models.recognizer import Recognizer
 from . import run_folder
+from .checking import checked_for_training
 from .dataset import Data
-from .fitting import fit_hmms, fit_network
 from .preparation import draft_frontend, prepare_frontend
-from .run_folder import CHECKPOINT, ERRORS, METRICS, PLOT, read_json, write_json
+from .run_folder import CHECKPOINT, METRICS, PLOT, read_json, write_json
+from .scoring import score
+
+
+class _Setting(NamedTuple):
+    """A run that version 0.1 began goes on by that version's defaults."""
+
+    config: Config
+    data: Data
+    vocabulary: Vocabulary
+    sample_rate: int
+    is_of_first_release: bool
 
 
 def run(
@@ -34,23 +42,38 @@ def run(
 
     With `numbered`, a folder that is taken gives way to the next free one.
     """
-    sample_rate = draft_frontend(config.frontend).sample_rate
-    record = {**config.as_dict(), "data": data.identity(sample_rate), "processes": processes.world_size()}
     processes.join_group()
+    numbered = numbered and not overwrite
+
+    def is_of_first_release() -> bool:
+        if numbered:
+            return run_folder.unfinished_of_first_release(out, config)
+        return not overwrite and run_folder.is_of_first_release(out)
+
+    setting = _checked(config, data, processes.decided_by_first(is_of_first_release))
+    identity = setting.data.identity(setting.sample_rate)
+    if any(other != identity for other in processes.gathered(identity)):
+        raise ValueError("The machines read different data. Give each the same corpus, noises and rooms.")
+    record = {
+        **config.as_dict(),
+        "data": identity,
+        "processes": processes.world_size(),
+        "format": 1 if setting.is_of_first_release else run_folder.FORMAT,
+    }
     with ExitStack() as held:
 
         def open_folder() -> tuple[Path, dict[str, Any] | None, bool]:
-            folder = run_folder.free_folder(out, record) if numbered and not overwrite else out
-            folder.mkdir(parents=True, exist_ok=True)
-            try:
-                held.enter_context(FileLock(folder / ".lock", timeout=0))
-            except Timeout:
-                raise FileExistsError(f"Another run is writing to {folder}. Choose another --out.") from None
-            run_folder.claim(folder, record, overwrite)
+            folder = (
+                run_folder.claim_first_free(out, record, held)
+                if numbered
+                else run_folder.claim(out, record, overwrite, held)
+            )
             finished = read_json(folder / METRICS) if (folder / METRICS).is_file() else None
             return folder, finished, (folder / CHECKPOINT).is_file()
 
         folder, finished, resumes = processes.decided_by_first(open_folder)
+        if setting.is_of_first_release:
+            processes.say(f"Version 0.1 began the run in {folder}, and recorded the clips' names but not their audio.")
         if finished is not None:
             processes.say(f"{folder} already holds this run, finished. Pass --overwrite to run it again.")
             return folder, finished
@@ -58,45 +81,44 @@ def run(
             if not all(processes.gathered((folder / CHECKPOINT).is_file())):
                 raise FileNotFoundError(f"To resume, every machine must be able to read {folder / CHECKPOINT}.")
             processes.say(f"Resuming from {folder / CHECKPOINT}.")
-        return folder, _train_and_test(config, data, sample_rate, folder, progress)
+        return folder, _train_and_test(setting, folder, resumes, progress)
 
 
-def _train_and_test(config: Config, data: Data, sample_rate: int, folder: Path, progress: bool) -> dict[str, Any]:
+def _checked(config: Config, data: Data, is_of_first_release: bool) -> _Setting:
+    if is_of_first_release:
+        model = vocabularies.as_in_first_release([clip.text for clip in data.corpus.parts["train"]], config.model)
+        config = replace(config, model=model, corpus=replace(config.corpus, bad_clips="keep"))
+    frontend = draft_frontend(config.frontend)
+    data, vocabulary = checked_for_training(data, config, frontend)
+    return _Setting(config, data, vocabulary, frontend.sample_rate, is_of_first_release)
+
+
+def _train_and_test(setting: _Setting, folder: Path, resumes: bool, progress: bool) -> dict[str, Any]:
+    # Lightning takes seconds to import, so mistakes in the config and the data are reported first.
+    from .fitting import Fitting, fit_hmms, fit_network
+    from .history import History
+
+    config, data, vocabulary, sample_rate, is_of_first_release = setting
     started, audio = time.monotonic(), data.at(sample_rate)
     conditions = audio.noises_and_rooms.conditions(config.test)
     torch.manual_seed(config.seed)
-    vocabulary = Vocabulary.of([clip.text for clip in data.corpus.parts["train"]], config.model)
     batches = Batches(audio.clips["train"], Augmenter(config.augment, audio.noises_and_rooms), config.seed)
-    frontend = prepare_frontend(config.frontend, batches, vocabulary)
+    with as_in_first_release(is_of_first_release):
+        frontend = prepare_frontend(config.frontend, batches, vocabulary)
     recognizer, before = Recognizer(frontend, vocabulary, config.model, config.augment), learned_values(frontend)
+    history = History(folder)
+    fitting = Fitting(recognizer, config, batches, audio.clips["validation"], history, progress)
     if config.model.type == "hmm":
-        fit_hmms(recognizer, config, batches, progress)
+        fit_hmms(fitting)
     else:
-        fit_network(recognizer, config, batches, audio.clips["validation"], folder / CHECKPOINT, progress)
+        fit_network(fitting, folder / CHECKPOINT, resumes, sets_long_apart=not is_of_first_release)
     if processes.rank() == 0:
         recognizer.save(folder)
-
-    scores = evaluate(recognizer, audio.clips[config.test.part], conditions, progress)
-    described, rates = {condition.name: condition.describe() for condition in conditions}, scores.error_rates()
-    degraded = [rates[name] for name in summary_conditions(described)]
-    metrics = {
-        "error_rate": rates,
-        "degraded_mean": sum(degraded) / len(degraded) if degraded else None,
-        "part": config.test.part,
-        "clips": scores.clips,
-        "words": sum(scores.words),
-        "synthetic_speech": data.synthetic_folder is not None,
-        "backend": choose_backend(operands_of(frontend, frontend.window[None]), plan_of(frontend).settings),
-        "seconds": round(time.monotonic() - started, 1),
-        "conditions": described,
-        "before": before,
-        "after": learned_values(frontend),
-    }
-    if isinstance(model := recognizer.acoustic, WordHMMs):
-        metrics["live_states_per_frame"] = model.live_states / max(model.decoded_frames, 1)
-    if processes.rank() == 0:
+        history.draw()
         save_figure(plot_learning(before, learned_values(frontend)), folder / PLOT)
-        write_json(folder / ERRORS, dataclasses.asdict(scores))
+    metrics = score(recognizer, data, config.test, conditions, folder, progress)
+    metrics.update(seconds=round(time.monotonic() - started, 1), before=before, after=learned_values(frontend))
+    if processes.rank() == 0:
         # Last, because it marks the run as finished.
         write_json(folder / METRICS, metrics)
     return metrics

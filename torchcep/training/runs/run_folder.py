@@ -2,16 +2,22 @@
 
 import itertools
 import json
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
+
+from filelock import FileLock, Timeout
 
 from ..._files import write_text
 from ..config import Config, make_config
 from ..models.recognizer import FRONTEND_FILE, MODEL_FILE
 
 RECORD, CHECKPOINT, METRICS, ERRORS, PLOT = "run.json", "checkpoint.ckpt", "metrics.json", "errors.json", "frontend.png"
-_RESULTS = (METRICS, ERRORS, PLOT, CHECKPOINT, FRONTEND_FILE, MODEL_FILE)
+HYPOTHESES, HISTORY, HISTORY_PLOT = "hypotheses.tsv", "history.csv", "history.png"
+_RESULTS = (METRICS, ERRORS, HYPOTHESES, HISTORY, HISTORY_PLOT, PLOT, CHECKPOINT, FRONTEND_FILE, MODEL_FILE)
+# Format 1 has no such key, no "corpus" section and no digests of the audio, and rests on the defaults of version 0.1.
+FORMAT = 2
 
 
 def read_json(path: Path) -> Any:
@@ -34,29 +40,94 @@ def _differences(old: Any, new: Any, name: str = "") -> Iterator[str]:
         yield name
 
 
+def _record_of(folder: Path) -> dict[str, Any]:
+    record = read_json(folder / RECORD)
+    if not isinstance(record, dict) or not isinstance(record.get("data"), dict):
+        raise ValueError(f"{folder / RECORD} is damaged: it is not the record of a run.")
+    if record.setdefault("format", 1) not in range(1, FORMAT + 1):
+        raise ValueError(f"{folder} was written by a newer torchcep. Upgrade to open it.")
+    return record
+
+
+def _has_results(folder: Path) -> bool:
+    return any((folder / name).exists() for name in _RESULTS)
+
+
+def config_of(folder: Path, overrides: Sequence[str] = ()) -> Config:
+    """A setting that was added after the run began counts as its default."""
+    return make_config(
+        {key: value for key, value in _record_of(folder).items() if key in Config.__annotations__}, overrides
+    )
+
+
+def identity_of(folder: Path) -> dict[str, Any]:
+    return _record_of(folder)["data"]
+
+
+def is_of_first_release(folder: Path) -> bool:
+    return _has_results(folder) and (folder / RECORD).is_file() and _record_of(folder)["format"] == 1
+
+
 def _conflict(folder: Path, record: dict[str, Any]) -> str | None:
-    results = [name for name in _RESULTS if (folder / name).exists()]
-    if not results:
+    if not _has_results(folder):
         return None
     if not (folder / RECORD).is_file():
-        return f"{results[0]} from an unknown run"
-    stored = read_json(folder / RECORD)
-    # A setting that was added after the run began counts as its default.
-    stored |= make_config({key: value for key, value in stored.items() if key in Config.__annotations__}).as_dict()
+        return f"{next(name for name in _RESULTS if (folder / name).exists())} from an unknown run"
+    stored = _record_of(folder) | config_of(folder).as_dict()
+    # A record of format 1 has no digests to differ in.
+    stored["data"] = record["data"] | stored["data"]
     changed = list(_differences(stored, json.loads(json.dumps(record))))
+    if changed and all(name.startswith("data.") for name in changed):
+        return f"a run on other data ({', '.join(changed[:6])})"
     return f"a run with other settings ({', '.join(changed[:6])})" if changed else None
 
 
-def free_folder(base: Path, record: dict[str, Any]) -> Path:
-    """`base`, or the first of ``base-2``, ``base-3``, ... that is unused or holds this same run, unfinished."""
-    folders = itertools.chain([base], (base.with_name(f"{base.name}-{number}") for number in itertools.count(2)))
-    return next(folder for folder in folders if not _conflict(folder, record) and not (folder / METRICS).exists())
+def _locked(folder: Path, held: ExitStack) -> bool:
+    folder.mkdir(parents=True, exist_ok=True)
+    try:
+        held.enter_context(FileLock(folder / ".lock", timeout=0))
+    except Timeout:
+        return False
+    return True
 
 
-def claim(folder: Path, record: dict[str, Any], overwrite: bool) -> None:
+def claim(folder: Path, record: dict[str, Any], overwrite: bool, held: ExitStack) -> Path:
+    """Takes the folder for this run. `held` keeps its lock."""
+    if not _locked(folder, held):
+        raise FileExistsError(f"Another run is writing to {folder}. Choose another --out.")
     if overwrite:
         for name in _RESULTS:
             (folder / name).unlink(missing_ok=True)
     if conflict := _conflict(folder, record):
         raise FileExistsError(f"{folder} holds {conflict}. Choose another --out, or pass --overwrite.")
-    write_json(folder / RECORD, record)
+    if not (folder / METRICS).is_file():
+        write_json(folder / RECORD, record)
+    return folder
+
+
+def numbered_folders(base: Path) -> Iterator[Path]:
+    return itertools.chain([base], (base.with_name(f"{base.name}-{number}") for number in itertools.count(2)))
+
+
+def claim_first_free(base: Path, record: dict[str, Any], held: ExitStack) -> Path:
+    """The first of `base`, ``base-2``, ... that is not locked, and is unused or holds this run, unfinished."""
+    for folder in numbered_folders(base):
+        with ExitStack() as attempt:
+            if not (folder / METRICS).exists() and _locked(folder, attempt) and _is_free(folder, record):
+                write_json(folder / RECORD, record)
+                held.enter_context(attempt.pop_all())
+                break
+    return folder
+
+
+def _is_free(folder: Path, record: dict[str, Any]) -> bool:
+    return not (folder / METRICS).exists() and not _conflict(folder, record)
+
+
+def unfinished_of_first_release(base: Path, config: Config) -> bool:
+    """Whether one of the numbered folders holds an unfinished run of version 0.1 with these settings."""
+    folders = itertools.takewhile(Path.exists, numbered_folders(base))
+    return any(
+        is_of_first_release(folder) and not (folder / METRICS).exists() and config_of(folder) == config
+        for folder in folders
+    )

@@ -1,9 +1,8 @@
 """Public corpora, fetched by name through torchaudio."""
 
-import os
 from pathlib import Path
 
-from filelock import FileLock
+from ...._files import cache_folder
 
 _LIBRISPEECH_SUBSETS = ("train-clean-100", "dev-clean", "test-clean")
 NAMES = ("speechcommands", "librispeech")
@@ -11,9 +10,10 @@ NAMES = ("speechcommands", "librispeech")
 
 def fetch(name: str) -> Path:
     """Downloads once, into the user's cache folder."""
+    from filelock import FileLock
     from torchaudio import datasets
 
-    root = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "torchcep" / name
+    root = cache_folder() / name
     root.mkdir(parents=True, exist_ok=True)
     try:
         with FileLock(root / ".lock"):

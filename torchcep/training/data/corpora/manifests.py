@@ -1,146 +1,136 @@
-"""CSV, TSV and JSON Lines manifests, also as spreadsheets save them."""
+"""Tables that list clips: CSV, TSV and JSON, as Common Voice, NeMo, SpeechBrain, ESC-50 and many others have them."""
 
-import csv
-import io
-import json
-import re
+import os
 from collections.abc import Iterable, Iterator
+from functools import cached_property
 from pathlib import Path
-from typing import Any
 
-from ...._files import read_lines, read_text
-from ....io.audio import is_hidden
-from ....io.lists import locate
-from .corpus import Parts, Utterance, part_named, utterance
+from tqdm import tqdm
 
-_TABLE_SUFFIXES, _JSON_SUFFIXES = (".csv", ".tsv", ".txt"), (".jsonl", ".ndjson", ".json")
-_COLUMNS = {
-    "path": ("path", "audio_filepath", "audio", "audio_path", "file", "filename", "file_name", "wav", "wav_filename"),
-    "text": ("text", "transcript", "transcription", "sentence", "label", "word", "words"),
-    "speaker": ("speaker", "speaker_id", "spk_id", "client_id"),
-    "part": ("split", "part", "subset", "set"),
-    "start": ("start", "offset"),
-    "end": ("end",),
-    "duration": ("duration",),
-}
-_NEEDS = "a 'path' (or 'audio_filepath') and a 'text' (or 'label')"
+from ...._notices import notice
+from ....io.finding import find_audio, is_hidden
+from ....io.lists import find_file
+from ...config import Reading
+from .columns import NEEDS, Columns
+from .corpus import Listing, Parts, Utterance, part_named
+from .tables import JSON_SUFFIXES, TABLE_SUFFIXES, Row, json_rows, suffix_of, table_rows
 
-Row = tuple[int, dict[str, str]]
+_LARGE_BYTES = 2**20
+_FOLDERS_OF_TABLES = ("meta", "metadata", "manifests")
+# They say things about a corpus, and list no clips.
+_OTHER_FILES = ("dataset_info", "dataset_infos", "dataset_dict", "state", "config")
 
 
-def _key(name: str) -> str:
-    return re.sub(r"[\s-]+", "_", name.strip().lower())
+class AudioFinder:
+    """Finds the file that a table's row names."""
+
+    def __init__(self, table: Path) -> None:
+        self._folder = table.parent
+        self._root = table.absolute().parents[1] if table.absolute().parent.name in _FOLDERS_OF_TABLES else table.parent
+        self._places = list(dict.fromkeys(map(str, (self._folder, self._folder / "clips", Path(), self._root))))
+        self._last = "", ""
+
+    @cached_property
+    def _by_name(self) -> dict[str, list[Path]]:
+        found: dict[str, list[Path]] = {}
+        for path in find_audio(self._root):
+            for name in {path.name, path.stem}:
+                found.setdefault(name, []).append(path)
+        return found
+
+    def __call__(self, name: str) -> str:
+        """A bare name may lie anywhere below the table's corpus. A missing file is reported with the other faults."""
+        if name != self._last[0]:
+            found = find_file(name, *self._places)
+            if found is None and not {"/", "\\"} & set(name) and (paths := self._by_name.get(name)):
+                if len(paths) > 1:
+                    raise ValueError(f"{name!r} could be {paths[0]} or {paths[1]}. Give its folder too")
+                found = str(paths[0])
+            self._last = name, found or os.path.join(self._folder, name)
+        return self._last[1]
 
 
-def _fields(cells: Iterable[tuple[str, Any]]) -> dict[str, str]:
-    """The cells that mean something here, under our names for them."""
-    by_key = {_key(name): str(value).strip() for name, value in cells if value is not None}
-    found = {column: next((key for key in names if key in by_key), None) for column, names in _COLUMNS.items()}
-    return {column: by_key[key] for column, key in found.items() if key}
+def _rows(path: Path, columns: Columns) -> Iterable[Row]:
+    rows = json_rows(path) if suffix_of(path) in JSON_SUFFIXES else table_rows(path, columns.is_header)
+    if isinstance(rows, list):
+        raise ValueError(f"{path} needs a header row with {NEEDS}. {columns.how_to_name(rows)}")
+    return tqdm(rows, f"Reading {path.name}", unit=" rows", leave=False, disable=path.stat().st_size < _LARGE_BYTES)
 
 
-def _cells(path: Path, text: str, delimiter: str, quoting: Any = csv.QUOTE_MINIMAL) -> list[tuple[int, list[str]]]:
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True, strict=True, quoting=quoting)
-    try:
-        return [(reader.line_num, row) for row in reader]
-    except csv.Error as error:
-        if delimiter == "\t" and quoting != csv.QUOTE_NONE:
-            # Programs write tab-separated text with no quoting, so a quote there may be part of the speech.
-            return _cells(path, text, delimiter, csv.QUOTE_NONE)
-        raise ValueError(f"{path}, line {reader.line_num}: a quote is unclosed or misplaced ({error}).") from None
-
-
-def _find_header(path: Path, lines: list[str]) -> tuple[int, str]:
-    """The first line, and its delimiter, that names the two needed columns. A title may precede it."""
-    for place, line in enumerate(lines[:20]):
-        for delimiter in ",;\t|":
-            if {"path", "text"} <= _fields((cell.strip(' "'), "") for cell in line.split(delimiter)).keys():
-                return place, delimiter
-    raise ValueError(f"{path} needs a header row with {_NEEDS}.")
-
-
-def _table_rows(path: Path) -> Iterator[Row]:
-    lines = read_text(path).split("\n")
-    place, delimiter = _find_header(path, lines)
-    (_, header), *rows = _cells(path, "\n".join([""] * place + lines[place:]), delimiter)[place:]
-    names = [_key(name) for name in header if name.strip()]
-    if len(set(names)) < len(names):
-        raise ValueError(f"{path}: the header names a column twice: {header}.")
-    for number, row in rows:
-        if not "".join(row).strip() or row == header or (row[0].startswith("#") and len(row) < len(header)):
-            continue
-        if any(cell.strip() for cell in row[len(header) :]):
-            raise ValueError(
-                f"{path}, line {number}: the cells do not line up with the {len(header)} columns. "
-                f"Put text that holds {delimiter!r} in quotes."
-            )
-        yield number, _fields(zip(header, row, strict=False))
-
-
-def _json_rows(path: Path) -> Iterator[Row]:
-    for number, line in read_lines(path):
-        if line.startswith(("#", "//")):
-            continue
+def clips_of_table(path: Path, columns: Columns, default_part: str = "train") -> Iterator[tuple[str, Utterance]]:
+    """Each row's part and clip."""
+    find = AudioFinder(path)
+    for number, record in _rows(path, columns):
         try:
-            record = json.loads(line)
-        except (json.JSONDecodeError, RecursionError) as error:
-            raise ValueError(f"{path}, line {number}: each line must be one JSON object ({error}).") from None
-        if not isinstance(record, dict):
-            raise ValueError(f"{path}, line {number}: each line must be one JSON object.")
-        yield number, _fields(record.items())
-
-
-def _seconds(row: dict[str, str], column: str) -> float | None:
-    if not row.get(column):
-        return None
-    # A time has no thousands, so a comma is a decimal mark.
-    if not re.fullmatch(r"\+?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d{1,2})?", row[column]):
-        raise ValueError(f"{column} must be seconds, not {row[column]!r}")
-    return float(row[column].replace(",", "."))
-
-
-def _utterance(row: dict[str, str], folder: Path) -> Utterance:
-    if not row.get("path") or "text" not in row:
-        raise ValueError(f"each row needs {_NEEDS}")
-    start, end = _seconds(row, "start"), _seconds(row, "end")
-    if start is not None and end is None and (duration := _seconds(row, "duration")) is not None:
-        end = start + duration
-    if end is not None and end <= (start or 0):
-        raise ValueError(f"the end, {end:g} s, is not after the start")
-    path = locate(row["path"], folder, folder / "clips", Path())
-    if not path.is_file():
-        raise ValueError(f"there is no file {path}")
-    return utterance(path, row["text"], row.get("speaker"), start or 0.0, end)
-
-
-def _read_manifest(path: Path, default_part: str, parts: Parts) -> None:
-    for number, row in (_json_rows if path.suffix.lower() in _JSON_SUFFIXES else _table_rows)(path):
-        try:
-            if (part := part_named(row["part"]) if row.get("part") else default_part) is None:
-                raise ValueError(f"the split {row['part']!r} is not train, validation or test")
-            parts.setdefault(part, []).append(_utterance(row, path.parent))
+            fields = columns.fields(record)
+            name = fields.get("path", "")
+            if not (name := str(name.get("path") or "" if isinstance(name, dict) else name).strip()):
+                raise ValueError(f"each row needs {NEEDS}. {columns.how_to_name(record)}".removesuffix("."))
+            split = str(fields.get("part", "")).strip()
+            if (part := part_named(split) if split else default_part) is None:
+                raise ValueError(f"the split {split!r} is not train, validation or test")
+            yield part, columns.clip(record, fields, find(name))
         except ValueError as error:
             raise ValueError(f"{path}, line {number}: {error}.") from None
 
 
-def read_manifests(place: Path) -> Parts | None:
-    """One manifest, or a folder with one, or with several named like train, dev and test."""
-    if place.is_file():
-        if place.suffix.lower() not in _TABLE_SUFFIXES + _JSON_SUFFIXES:
-            raise ValueError(f"{place} is not a folder, nor a CSV or JSON Lines manifest. Save a workbook as CSV.")
-        chosen = {place: "train"}
-    else:
-        files = [path for path in sorted(place.iterdir()) if path.is_file() and not is_hidden(path)]
-        found = [path for path in files if path.suffix.lower() in (".csv", ".tsv", ".jsonl", ".ndjson", ".json")]
-        chosen = {path: part for path in found if (part := part_named(path.stem))}
-        if len(chosen) < 2:
-            lone = list(chosen) or [path for path in found if path.suffix.lower() != ".json" or "manifest" in path.stem]
-            if len(lone) > 1:
-                raise ValueError(f"{place} holds several manifests. Pass one, or name them train, dev and test.")
-            chosen = dict.fromkeys(lone, "train")
+def read_tables(tables: dict[Path, str], reading: Reading) -> Listing:
+    """`tables` gives each one's part, for the rows that do not name their own."""
     parts: Parts = {}
-    for path, part in chosen.items():
-        _read_manifest(path, part, parts)
-    if chosen and not parts:
-        raise ValueError(f"{next(iter(chosen))} lists no clips.")
-    return parts or None
+    are_labels = True
+    for path, default_part in tables.items():
+        columns = Columns(path, reading)
+        for part, clip in clips_of_table(path, columns, default_part):
+            parts.setdefault(part, []).append(clip)
+        are_labels &= columns.are_labels
+    if tables and not parts:
+        raise ValueError(f"{next(iter(tables))} lists no clips.")
+    return Listing(parts, are_labels)
+
+
+def _tables_in(folder: Path) -> dict[Path, str]:
+    found = [
+        path
+        for path in sorted(folder.iterdir())
+        if path.is_file() and not is_hidden(path) and path.stem not in _OTHER_FILES
+        if suffix_of(path) in (".csv", ".tsv", *JSON_SUFFIXES)
+    ]
+    chosen = {
+        path: part for path in found if (part := part_named(path.name.partition(".")[0]) or part_named(path.stem))
+    }
+    if len(chosen) < 2:
+        # Common Voice's small releases have only this one of their lists of good clips.
+        lone = [path for path in found if path.name == "validated.tsv"] * (not chosen) or list(chosen)
+        lone = lone or [path for path in found if suffix_of(path) != ".json" or "manifest" in path.stem]
+        if len(lone) > 1:
+            raise ValueError(f"{folder} holds several manifests. Pass one, or name them train, dev and test.")
+        chosen = dict.fromkeys(lone, "train")
+    if chosen and (others := [path.name for path in found if path not in chosen]):
+        notice(f"{folder}: reading {', '.join(path.name for path in chosen)}, and not {', '.join(others)}.")
+    return chosen
+
+
+def _by_folders(listing: Listing, table: Path) -> Listing:
+    """A lone ``metadata`` file is Hugging Face's, whose clips may lie in folders that are named for their parts."""
+    parts: Parts = {}
+    for clip in listing.parts["train"]:
+        folders = Path(os.path.relpath(clip.audio.file, table.parent)).parts[:-1]
+        if (part := next(filter(None, map(part_named, folders)), None)) is None:
+            return listing
+        parts.setdefault(part, []).append(clip)
+    return listing._replace(parts=parts) if "train" in parts else listing
+
+
+def read_manifests(place: Path, reading: Reading) -> Listing:
+    """One manifest; or a folder with one, or with several named like train, dev and test, perhaps in ``meta/``."""
+    if place.is_file():
+        if suffix_of(place) not in TABLE_SUFFIXES + JSON_SUFFIXES:
+            raise ValueError(f"{place} is not a folder, nor a CSV, JSON or parquet file. Save a workbook as CSV.")
+        tables = {place: "train"}
+    else:
+        folders = (folder for folder in (place, *(place / name for name in _FOLDERS_OF_TABLES)) if folder.is_dir())
+        tables = next(filter(None, map(_tables_in, folders)), {})
+    listing = read_tables(tables, reading)
+    if len(tables) == 1 and (table := next(iter(tables))).stem == "metadata" and list(listing.parts) == ["train"]:
+        return _by_folders(listing, table)
+    return listing

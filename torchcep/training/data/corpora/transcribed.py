@@ -1,22 +1,26 @@
-"""Continuous speech in the layouts of Sphinx, LibriSpeech and Kaldi."""
+"""Continuous speech in the layouts of well-known corpora."""
 
+import itertools
+import os
 import re
+from collections.abc import Iterator
 from pathlib import Path
 
-from ...._files import read_lines
-from ....io.audio import find_audio
-from ....io.lists import read_table, resolve_scp_entry
-from .corpus import Parts, Utterance, part_named, utterance
+from ...._files import read_lines, read_text
+from ....io.finding import find_audio, is_audio, walk
+from ....io.lists import read_table
+from ...config import Reading
+from .corpus import Listing, Parts, at_least_train, part_named, utterance
 
 _SPHINX_LINE = re.compile(r"(.*)\(([^()]+)\)")
 _SPHINX_MARKUP = re.compile(r"</?s>|<sil>|\+\+\w+\+\+|\(\d+\)")
 
 
-def read_sphinx(folder: Path) -> Parts | None:
+def read_sphinx(folder: Path, reading: Reading) -> Listing:
     """``etc/NAME_train.fileids`` and ``.transcription``, the same for the test, and audio under ``wav/``."""
     lists = sorted(folder.glob("etc/*.fileids"))
     if not lists:
-        return None
+        return Listing({})
     audio = {path.relative_to(folder / "wav").with_suffix("").as_posix(): path for path in find_audio(folder / "wav")}
     parts: Parts = {}
     for ids in lists:
@@ -32,60 +36,89 @@ def read_sphinx(folder: Path) -> Parts | None:
                 lacking = f"audio in {folder / 'wav'}" if name not in audio else f"line in {transcription}"
                 raise ValueError(f"{ids}, line {number}: {line!r} has no {lacking}.")
             parts.setdefault(part_named(ids.stem) or "train", []).append(utterance(audio[name], texts[stem], speaker))
-    return parts
+    return Listing(parts)
 
 
-def read_librispeech(folder: Path) -> Parts | None:
+def read_librispeech(folder: Path, reading: Reading) -> Listing:
     """``SUBSET/SPEAKER/CHAPTER/*.trans.txt``; `folder` may also be one subset, or the one above."""
     parts: Parts = {}
     for transcripts in sorted(path for depth in (2, 3, 4) for path in folder.glob("*/" * depth + "*.trans.txt")):
         subset = transcripts.parents[2]
         audio = {path.stem: path for path in find_audio(transcripts.parent)}
         for key, text in read_table(transcripts).items():
-            if key not in audio:
-                raise ValueError(f"{transcripts}: {key!r} has no audio file beside it.")
-            clip = utterance(audio[key], text, transcripts.parents[1].name)
+            clip = utterance(audio.get(key, transcripts.with_name(f"{key}.flac")), text, transcripts.parents[1].name)
             parts.setdefault(part_named(subset.name) or "train", []).append(clip)
-    return _at_least_train(parts)
+    return Listing(at_least_train(parts))
 
 
-def _at_least_train(parts: Parts) -> Parts | None:
-    """A lone part is all the data there is, whatever its name."""
-    return {"train": next(iter(parts.values()))} if len(parts) == 1 else parts or None
-
-
-def read_kaldi(folder: Path) -> Parts | None:
-    """One data folder, or those named like train, dev and test below `folder`."""
-    if (folder / "wav.scp").is_file():
-        return {"train": _read_kaldi_folder(folder)}
-    parts: Parts = {}
-    for scp in sorted(folder.glob("*/wav.scp")):
-        if part := part_named(scp.parent.name):
-            parts.setdefault(part, []).extend(_read_kaldi_folder(scp.parent))
-    return _at_least_train(parts)
-
-
-def _read_kaldi_folder(folder: Path) -> list[Utterance]:
-    scp = folder / "wav.scp"
-    audio = {key: resolve_scp_entry(scp, key, entry) for key, entry in read_table(scp).items()}
-    speakers = read_table(folder / "utt2spk") if (folder / "utt2spk").is_file() else {}
-    segments = read_table(folder / "segments") if (folder / "segments").is_file() else None
+def read_ljspeech(place: Path, reading: Reading) -> Listing:
+    """``metadata.csv`` with lines of ``ID|text|normalised text`` and no header, and audio in ``wavs/``."""
+    table = place / "metadata.csv" if place.is_dir() else place
+    folder = table.parent / "wavs"
+    if not (table.suffix.lower() in (".csv", ".txt") and table.is_file() and folder.is_dir()):
+        return Listing({})
+    rows = [(number, line.split("|")) for number, line in read_lines(table)]
+    audio = {key: path for path in find_audio(folder) for key in (path.stem, path.name, f"wavs/{path.name}")}
+    if not rows or len(rows[0][1]) < 2 or rows[0][1][0] not in audio:
+        return Listing({})
     clips = []
-    for key, text in read_table(folder / "text").items():
-        recording, start, end = (key, 0.0, None) if segments is None else _segment(folder, key, segments.get(key, ""))
-        if recording not in audio:
-            raise ValueError(f"{folder / 'text'}: {key!r} has no audio in {scp}.")
-        if speakers and key not in speakers:
-            raise ValueError(f"{folder / 'text'}: {key!r} has no speaker in {folder / 'utt2spk'}.")
-        clips.append(utterance(audio[recording], text, speakers.get(key), start, end))
-    return clips
+    for number, (key, *texts) in rows:
+        if len(texts) not in (1, 2):
+            raise ValueError(f"{table}, line {number}: expected ID|text or ID|text|normalised text.")
+        clips.append(utterance(audio.get(key, folder / f"{key}.wav"), texts[-1] or texts[0], None))
+    return Listing({"train": clips})
 
 
-def _segment(folder: Path, key: str, entry: str) -> tuple[str, float, float | None]:
-    try:
-        recording, start, end = entry.split()[:3]
-        if 0 <= float(start) < float(end) < 1e9 or (0 <= float(start) < 1e9 and float(end) == -1):
-            return recording, float(start), None if float(end) == -1 else float(end)
-    except ValueError:
-        pass
-    raise ValueError(f"{folder / 'segments'}: {key!r} needs a recording, a start and a later end, not {entry!r}.")
+def _with_transcripts(folder: Path, *suffixes: str) -> Iterator[tuple[Path, str]]:
+    """Each audio file that has a transcript of the same name beside it. Of ``a.WAV`` and ``a.WAV.wav``, the first."""
+    for _, group in itertools.groupby(walk(folder), lambda entry: os.path.dirname(entry.path)):
+        files = {entry.name.lower(): entry for entry in group}
+        stems = {os.path.splitext(name)[0]: entry for name, entry in reversed(files.items()) if is_audio(entry)}
+        for stem, entry in reversed(stems.items()):
+            if transcript := next((files[stem + suffix] for suffix in suffixes if stem + suffix in files), None):
+                yield Path(entry.path), read_text(transcript.path)
+
+
+def _part_of(path: Path, folder: Path) -> str:
+    return next(filter(None, map(part_named, path.relative_to(folder).parts[:-1])), "train")
+
+
+def _has(folder: Path, depths: range, pattern: str) -> bool:
+    return any(next(folder.glob("*/" * depth + pattern), None) for depth in depths)
+
+
+def read_libritts(folder: Path, reading: Reading) -> Listing:
+    """``SUBSET/SPEAKER/CHAPTER/NAME.wav``, each with a ``NAME.normalized.txt``."""
+    parts: Parts = {}
+    if _has(folder, range(2, 5), "*.normalized.txt"):
+        for path, text in _with_transcripts(folder, ".normalized.txt"):
+            parts.setdefault(_part_of(path, folder), []).append(utterance(path, text, path.parents[1].name))
+    return Listing(at_least_train(parts))
+
+
+def read_timit(folder: Path, reading: Reading) -> Listing:
+    """``TRAIN/DR1/SPEAKER/SA1.WAV``, each with a ``.TXT`` of two sample numbers and the words."""
+    parts: Parts = {}
+    if _has(folder, range(4), "[Dd][Rr][1-8]/*/*.[Tt][Xx][Tt]"):
+        for path, line in _with_transcripts(folder, ".txt"):
+            if not (found := re.fullmatch(r"\s*\d+\s+\d+\s+(.*)", line, re.DOTALL)):
+                raise ValueError(
+                    f"The transcript of {path} must be two sample numbers and then the words, as in TIMIT."
+                )
+            parts.setdefault(_part_of(path, folder), []).append(utterance(path, found[1], path.parent.name))
+    return Listing(at_least_train(parts))
+
+
+def read_side_by_side(folder: Path, reading: Reading) -> Listing:
+    """``NAME.txt`` or ``NAME.lab`` beside each audio file. They may hold anything, so the user must ask for it."""
+    parts: Parts = {}
+    for path, text in _with_transcripts(folder, ".txt", ".lab"):
+        if reading.layout == "auto":
+            raise ValueError(
+                f"{folder} has text files beside its audio. If they are transcripts, pass corpus.layout=transcripts."
+            )
+        is_speaker = path.parent != folder and part_named(path.parent.name) is None
+        parts.setdefault(_part_of(path, folder), []).append(
+            utterance(path, text, path.parent.name if is_speaker else None)
+        )
+    return Listing(at_least_train(parts))

@@ -4,11 +4,18 @@ import re
 from pathlib import Path
 
 from ...._files import read_lines
-from ....io.audio import find_audio, is_audio, is_hidden
+from ....io.finding import find_audio, is_audio, is_hidden, walk
 from ....io.lists import locate
-from .corpus import Parts, part_named, utterance
+from ...config import Reading
+from .corpus import Listing, Parts, part_named, utterance
 
 _LISTS = {"validation": "validation_list.txt", "test": "testing_list.txt"}
+_NUMBERED_GROUP = re.compile(
+    r"(fold|speaker|spk|session|subject|actor|user|batch|chunk|shard|part|id|[sp])[-_ ]?\d+|0\d+|[1-9]\d+",
+    re.IGNORECASE,
+)
+_TABLE_SUFFIXES = (".csv", ".tsv", ".jsonl")
+_TRANSCRIPT_SUFFIXES = (".txt", ".lab", ".trn", ".wrd", ".json", ".textgrid", ".srt", ".vtt", ".stm")
 _DIGIT_NAME = re.compile(r"(\d)_([^_]+)_\d+")
 
 
@@ -25,16 +32,47 @@ def _speakers(words: dict[Path, str]) -> dict[Path, str]:
     return prefixes if is_marked or is_plausible else {}
 
 
-def read_word_folders(folder: Path) -> Parts | None:
+def _doubt(folders: list[Path]) -> str | None:
+    """Why these may be something other than labels."""
+    names = [folder.name for folder in folders]
+    if 2 * sum(part_named(name) is not None for name in names) >= min(len(names), 3):
+        return "some are the names of parts"
+    if all(map(_NUMBERED_GROUP.fullmatch, names)):
+        return "they look like numbers of speakers or folds"
+    for folder in folders:
+        files = list(walk(folder))
+        stems = {entry.name.partition(".")[0] for entry in files if is_audio(entry)}
+        for entry in files:
+            stem, suffix = entry.name.partition(".")[0], Path(entry.name).suffix.lower()
+            if suffix in _TABLE_SUFFIXES or (
+                suffix in _TRANSCRIPT_SUFFIXES and (stem in stems or "trans" in entry.name)
+            ):
+                return f"{entry.path} may hold transcripts"
+    return None
+
+
+def read_word_folders(folder: Path, reading: Reading) -> Listing:
+    return Listing(_words_by_part(folder, reading.layout != "auto"), are_labels=True)
+
+
+def _words_by_part(folder: Path, is_named: bool, least_words: int = 2) -> Parts:
     folders = _word_folders(folder)
     if folders and all(part_named(path.name) and _word_folders(path) for path in folders):
         by_part: Parts = {}
         for path in folders:
-            by_part.setdefault(str(part_named(path.name)), []).extend((read_word_folders(path) or {}).get("train", []))
-        return by_part
+            clips = _words_by_part(path, is_named, least_words=1).get("train", [])
+            by_part.setdefault(str(part_named(path.name)), []).extend(clips)
+        return by_part if any(by_part.values()) else {}
     words = {path: word.name for word in folders for path in find_audio(word)}
-    if len(set(words.values())) < 2:
-        return None
+    labels = sorted(set(words.values()))
+    if len(labels) < (1 if is_named else least_words):
+        return {}
+    if not is_named and (doubt := _doubt([folder / label for label in labels])):
+        raise ValueError(
+            f"{folder} would give the labels {', '.join(labels[:12])}{', ...' * (len(labels) > 12)}, but {doubt}. "
+            "If they are the labels, pass corpus.layout=words. For a transcript beside each file, pass "
+            "corpus.layout=transcripts. Otherwise list the clips in a CSV with path and text."
+        )
     listed: dict[Path, str] = {}
     for part, name in _LISTS.items():
         for number, line in read_lines(folder / name) if (folder / name).is_file() else []:
@@ -53,12 +91,12 @@ def read_word_folders(folder: Path) -> Parts | None:
     return parts
 
 
-def read_spoken_digits(folder: Path) -> Parts | None:
+def read_spoken_digits(folder: Path, reading: Reading) -> Listing:
     """Names such as ``7_speaker_32.wav``."""
     folder = folder / "recordings" if (folder / "recordings").is_dir() else folder
     names = {path: _DIGIT_NAME.fullmatch(path.stem) for path in sorted(folder.iterdir()) if is_audio(path)}
     if not any(names.values()):
-        return None
+        return Listing({})
     if stray := [path for path, name in names.items() if name is None]:
         raise ValueError(f"{stray[0]} is not named digit_speaker_number, as the other files are.")
-    return {"train": [utterance(path, name[1], name[2]) for path, name in names.items() if name]}
+    return Listing({"train": [utterance(path, name[1], name[2]) for path, name in names.items() if name]}, True)

@@ -1,0 +1,28 @@
+"""Everything that `import torchcep` offers. Importing this loads torch, and every subpackage that is public."""
+
+from . import _migrations
+from .analysis.entropic import design_entropic_filterbank
+from .analysis.inversion import to_audio
+from .core.banks import BankDesign
+from .core.base import BaseFrontEnd
+from .core.conventions import Conventions
+from .core.loading import from_config, load
+from .core.options import Options
+from .frontends import (
+    AFE,
+    DCC,
+    DSCC,
+    MFCC,
+    PCEN,
+    PNCC,
+    CepstralTimeMatrix,
+    Combined,
+    DecorrelatedCepstrum,
+    Fbank,
+    FrontEnd,
+    RootCepstrum,
+)
+from .losses import MelLoss
+from .ops.backends import use_backend
+
+_migrations.install()

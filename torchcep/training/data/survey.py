@@ -1,0 +1,143 @@
+"""What each clip's file really holds. Every file is decoded once, and a cache remembers the result."""
+
+import hashlib
+import os
+import sqlite3
+import time
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from tqdm import tqdm
+
+from ..._files import cache_folder
+from ...io.audio import AudioError, read_header, why_outside
+from .corpora import Utterance
+
+_CLIPS_AT_ONCE, _MOST_THREADS = 500, 8
+# A file's times are coarse, so one that changed just now could change again unnoticed.
+_SETTLING_NANOSECONDS = 20_000_000
+# A stated duration within this of the file's is that of the whole file, rounded.
+_ROUNDING_SECONDS = 0.1
+_TABLE = "CREATE TABLE IF NOT EXISTS files (path BLOB PRIMARY KEY, stamp, sample_rate, channels, seconds, digest)"
+
+
+class _File(NamedTuple):
+    sample_rate: int
+    channels: int
+    seconds: float
+    digest: int
+
+
+@dataclass(frozen=True)
+class Survey:
+    """The arrays have an entry for each clip. `digests` stand for the clips' audio, whatever their files' names."""
+
+    clips: list[Utterance]
+    seconds: np.ndarray
+    sample_rates: np.ndarray
+    digests: np.ndarray
+    # By the clip's place, why it cannot be read.
+    unreadable: dict[int, str]
+    # How many clips a duration with no start has cut, and how many it claims to be longer than their files.
+    n_cut: int = 0
+    n_overstated: int = 0
+
+    def without(self, places: Sequence[int]) -> "Survey":
+        kept = np.setdiff1d(np.arange(len(self.clips)), np.array(places, int))
+        clips = [self.clips[place] for place in kept]
+        return Survey(clips, self.seconds[kept], self.sample_rates[kept], self.digests[kept], {})
+
+
+def is_cut_by(duration: float, file_seconds: float) -> bool:
+    """Whether a duration that came with no start means less than the whole file."""
+    return 0 < duration < file_seconds - _ROUNDING_SECONDS
+
+
+def _digest(data: bytes) -> int:
+    return int.from_bytes(hashlib.sha256(data).digest()[:8], signed=True)
+
+
+def _examined(file: str) -> _File | str:
+    try:
+        header = read_header(Path(file), check_samples=True)
+        with open(file, "rb") as source:
+            return _File(*header, _digest(hashlib.file_digest(source, "sha256").digest()))
+    except AudioError as error:
+        return error.cause
+    except OSError as error:
+        return str(error.strerror)
+
+
+def _opened_cache(is_kept: bool) -> sqlite3.Connection:
+    """The cache only saves time, so one that is locked, damaged or cannot be written gives way to one in memory."""
+    if is_kept:
+        with suppress(OSError, RuntimeError, sqlite3.Error):
+            cache_folder().mkdir(parents=True, exist_ok=True)
+            cache = sqlite3.connect(cache_folder() / "audio-1.sqlite")
+            cache.executescript(f"PRAGMA synchronous = OFF; {_TABLE}")
+            return cache
+    cache = sqlite3.connect(":memory:")
+    cache.execute(_TABLE)
+    return cache
+
+
+def _stamp(file: str) -> str | None:
+    """It changes whenever the file does. None where that cannot be relied on."""
+    try:
+        status = os.stat(file)
+    except (OSError, ValueError):
+        return None
+    is_settled = abs(time.time_ns() - status.st_ctime_ns) > _SETTLING_NANOSECONDS
+    return f"{status.st_ino} {status.st_size} {status.st_mtime_ns} {status.st_ctime_ns}" if is_settled else None
+
+
+def _files_of(clips: Sequence[Utterance], is_cached: bool) -> Iterator[_File | str]:
+    """For each clip, its file, or why that cannot be read."""
+    threads = min(os.cpu_count() or 1, _MOST_THREADS)
+    with closing(_opened_cache(is_cached)) as cache, ThreadPoolExecutor(threads) as pool:
+        for first in range(0, len(clips), _CLIPS_AT_ONCE):
+            paths = [os.path.abspath(clip.audio.file) for clip in clips[first : first + _CLIPS_AT_ONCE]]
+            stamps, files = {path: _stamp(path) for path in dict.fromkeys(paths)}, dict[str, _File | str]()
+            with suppress(sqlite3.Error):
+                query = f"SELECT * FROM files WHERE path IN ({','.join('?' * len(stamps))})"
+                for path, stamp, *facts in cache.execute(query, list(map(os.fsencode, stamps))):
+                    if stamp == stamps[os.fsdecode(path)]:
+                        files[os.fsdecode(path)] = _File(*facts)
+            new = [path for path in stamps if path not in files]
+            files.update(zip(new, pool.map(_examined, new), strict=True))
+            rows = [
+                (os.fsencode(path), stamps[path], *file)
+                for path in new
+                if stamps[path] and isinstance(file := files[path], _File)
+            ]
+            with suppress(sqlite3.Error), cache:
+                cache.executemany("INSERT OR REPLACE INTO files VALUES (?, ?, ?, ?, ?, ?)", rows)
+            yield from map(files.__getitem__, paths)
+
+
+def survey(clips: Sequence[Utterance], title: str = "", is_cached: bool = True) -> Survey:
+    clips, unreadable, n_cut, n_overstated = list(clips), {}, 0, 0
+    seconds, sample_rates, digests = np.zeros(len(clips)), np.zeros(len(clips), int), np.zeros(len(clips), np.int64)
+    files = tqdm(_files_of(clips, is_cached), f"Checking {title}", len(clips), False, unit=" clips", delay=1)
+    for place, file in enumerate(files):
+        audio, duration = clips[place].audio, clips[place].duration
+        if isinstance(file, str) or (cause := why_outside(audio, file.channels, file.seconds)):
+            unreadable[place] = file if isinstance(file, str) else str(cause)
+            continue
+        if duration is not None and is_cut_by(duration, file.seconds):
+            audio, n_cut = audio._replace(end=duration), n_cut + 1
+            clips[place] = clips[place]._replace(audio=audio)
+        n_overstated += duration is not None and duration > file.seconds + 1
+        end = file.seconds if audio.end is None else min(audio.end, file.seconds)
+        # In whole samples, as the clip will be read.
+        first, last = round(audio.start * file.sample_rate), round(end * file.sample_rate)
+        seconds[place], sample_rates[place] = (last - first) / file.sample_rate, file.sample_rate
+        digests[place] = _digest(
+            f"{file.digest} {first} {last} {audio.channel if file.channels > 1 else None}".encode()
+        )
+    return Survey(clips, seconds, sample_rates, digests, unreadable, n_cut, n_overstated)
