@@ -91,6 +91,25 @@ class Benchmark:
         )
         yield from ((name, times[name], "torchaudio's MFCC", times[""]) for name in layers)
 
+    def degrading(self):
+        """Each against bare MFCC, so a ratio of 0.5 is twice its time."""
+        lengths, degrading = (
+            torch.full((32,), self.long.shape[1]),
+            torchcep.MFCC(n_mels=40, degrade=True).to(self.device),
+        )
+        bare = {"bare MFCC": partial(self.mfcc, lengths=lengths)}
+        yield from self.race("MFCC with Degrade, in training", partial(degrading, lengths=lengths), bare, self.long)
+        energies = torchcep.FrontEnd().to(self.device)(self.long)
+        frames = self.mfcc.output_lengths(lengths)
+        yield from self.race("Degrade alone", lambda _: degrading.degrade(energies, frames), bare, self.long)
+
+    def afe(self):
+        for rate in (8000, 16000):
+            (seconds,) = self.time(
+                {"ours": partial(torchcep.AFE(sample_rate=rate), self.long[:, : 10 * rate])}
+            ).values()
+            yield f"AFE at {rate} Hz", seconds, "real time", 320.0
+
     def spafe(self):
         from spafe.features.pncc import pncc
         from spafe.utils.preprocessing import SlidingWindow
@@ -155,8 +174,8 @@ class Benchmark:
 
 
 SECTIONS = {
-    "cpu": ["forward", "backward", "compat", "methods", "stream", "scaling", "spafe"],
-    "cuda": ["forward", "backward", "methods"],
+    "cpu": ["forward", "backward", "compat", "methods", "degrading", "afe", "stream", "scaling", "spafe"],
+    "cuda": ["forward", "backward", "methods", "degrading"],
 }
 
 if __name__ == "__main__":

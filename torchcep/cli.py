@@ -1,6 +1,7 @@
 """The command line. Commands import what is heavy only once they run, so that --help answers at once."""
 
 import argparse
+import io
 import sys
 from collections.abc import Sequence
 
@@ -45,6 +46,9 @@ def _parse(argv: Sequence[str]) -> tuple[str, argparse.Namespace]:
 def main(argv: Sequence[str] | None = None) -> int:
     """Returns 0; 1 if the input was wrong or some files failed; 130 if interrupted."""
     name, arguments = _parse(list(sys.argv[1:] if argv is None else argv))
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":
+        # A label that the terminal cannot show must not end a run.
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         with showing_notices(), legacy_encoding(arguments.encoding):
             return _COMMANDS[name].main(arguments)

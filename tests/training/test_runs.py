@@ -339,8 +339,8 @@ def test_chinese_is_learned_and_scored_by_character_and_can_be_evaluated_elsewhe
         (tmp_path / name / "all.csv").write_text("\n".join(rows))
         return tmp_path / name
 
-    out, settings = tmp_path / "run", [*tones.SMALL, "train.learning_rate=0.03", "train.epochs=20"]
-    assert command("train", "fbank", "--data", corpus("a", 60, 0), "--out", out, *settings) == 0
+    out, settings = tmp_path / "run", [*tones.SMALL, "train.learning_rate=0.03", "train.epochs=30"]
+    assert command("train", "fbank", "--data", corpus("a", 80, 0), "--out", out, *settings) == 0
     assert metrics(out)["unit"] == "characters" and metrics(out)["error_rate"]["clean"] < 0.1
     (corpus("b", 2, 100) / "all.csv").write_text(text := (tmp_path / "b/all.csv").read_text() + "低低")
     noise, rooms = tones.sounds(tmp_path)
@@ -348,7 +348,7 @@ def test_chinese_is_learned_and_scored_by_character_and_can_be_evaluated_elsewhe
     found, n_characters = metrics(out / "evaluations/b"), sum(ord(letter) > 255 for letter in text)
     assert list(found["error_rate"]) == ["clean", "white_0db", "hum_0db", "room_hall"] and found["clips"] == 2
     assert found["error_rate"]["clean"] == 2 / n_characters and "Character errors" in capsys.readouterr().out
-    assert command("evaluate", out, "--data", tmp_path / "b", "--out", out) == 1 and metrics(out)["clips"] == 12
+    assert command("evaluate", out, "--data", tmp_path / "b", "--out", out) == 1 and metrics(out)["clips"] == 16
     assert command("evaluate", out, "--data", tmp_path / "b", "model.layers=1") == 1
 
 

@@ -145,7 +145,8 @@ def _raised(values: Tensor, exponent: float) -> Tensor:
 
 
 def _usual_bands(values: Tensor) -> BandResponse:
-    settings, place = _USUAL_SETTINGS, {"device": values.device, "dtype": values.dtype}
+    settings = _USUAL_SETTINGS
+    place: dict[str, Any] = {"device": values.device, "dtype": values.dtype}
     edges = torch.linspace(mel(_USUAL_F_MIN), mel(_USUAL_RATE / 2), values.shape[1] + 2, **place)
     weights = triangles(edges, mel(torch.linspace(0, _USUAL_RATE / 2, settings.n_bins, **place)))
     window = torch.hamming_window(settings.win_length, periodic=False, **place)

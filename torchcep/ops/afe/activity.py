@@ -45,7 +45,7 @@ def _blocks_before_speech(values: Sequence[float]) -> int:
     return _EARLY_BLOCKS
 
 
-def votes(item: Tensor) -> list[tuple[bool, ...]]:
+def votes(item: Tensor) -> list[tuple[bool, bool, bool, bool]]:
     """The four tests for each frame, from one item's `measures`, ``(blocks, 4)``, from its start on."""
     spread, whole, low_bands, speech_has_lasted = item.mT.tolist()
     smoothed = [0.75 * value + 0.25 * before for before, value in itertools.pairwise([0.0, *low_bands])]

@@ -77,7 +77,7 @@ def _transcripts(
     recognizer: Recognizer, clips: Clips, conditions: Sequence[Condition], progress: bool
 ) -> list[tuple[str, ...]]:
     """For each clip, in each condition. Each process takes its own batches, with no padding of the list."""
-    was_training, heard = recognizer.training, {}
+    was_training, heard = recognizer.training, dict[int, tuple[str, ...]]()
     recognizer.eval()
     groups = clips.groups(_BATCH_SECONDS[recognizer.settings.type])[processes.rank() :: processes.world_size()]
     for group in tqdm(groups, desc="Testing", disable=not progress or processes.rank() > 0):

@@ -98,7 +98,9 @@ class ParquetTable:
                     name, data = None, name
                 if data is None and not name:
                     raise ValueError("it has no audio")
-                clip = self._columns.clip(record, fields, find(name) if data is None else self._unpack(number, data))
+                clip = self._columns.clip(
+                    record, fields, find(str(name)) if data is None else self._unpack(number, data)
+                )
             except ValueError as error:
                 raise ValueError(f"{self._path}, row {number}: {error}.") from None
             if data is not None and clip.name is None:
