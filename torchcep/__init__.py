@@ -45,7 +45,7 @@ def __dir__() -> list[str]:
 
 
 LOADERS.append(_load)
-_loads_on_demand(sys.modules[__name__], __all__.__contains__)
+_loads_on_demand(sys.modules[__name__], {*__all__, "frontends", "ops"}.__contains__)
 for _path in _FORMER_MODULES:
     _loads_on_demand(sys.modules.setdefault(_path, ModuleType(_path)), lambda name: not name.startswith("__"))
 # Only the command line gains by waiting. Beside torch, a first use might come in the midst of compiling.

@@ -116,7 +116,7 @@ def test_lhotses_own_filterbank(options, clips, agree):
 
 @pytest.mark.parametrize("name", FRONTENDS)
 def test_any_front_end_gives_the_frames_that_lhotse_counts(name, speech):
-    frontend = FRONTENDS[name]()
+    frontend = FRONTENDS[name]().train()
     extractor, rate, hop = compat.lhotse.Extractor(frontend), frontend.sample_rate, frontend.output_hop_length
     sizes = [5 * hop + extra for extra in (-1, 0, (hop + 1) // 2 - 1, (hop + 1) // 2, hop - 1)]
     for size, features in zip(

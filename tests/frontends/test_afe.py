@@ -60,7 +60,10 @@ def test_steady_noise_is_suppressed_and_speech_is_kept_and_flagged(rate):
     audio = buzz * ((seconds > 1.5) & (seconds < 1.8)) + 0.01 * torch.randn(3 * rate)
     denoised, flags = AFE(sample_rate=rate).denoised(audio), AFE(sample_rate=rate).speech_flags(audio)
     assert denoised[6000:11_000].std() < 0.002
-    assert float(denoised[12_400:14_000].std()) == pytest.approx(float(buzz.std()), rel=0.05)
+    # Each of the two passes has the gain r / (1 + r), where r is the ratio of speech to noise in amplitude.
+    ratio = float(buzz.std()) / (0.01 * (8000 / rate) ** 0.5)
+    kept = float(denoised[12_400:14_000].std() / buzz.std())
+    assert kept == pytest.approx((ratio / (1 + ratio)) ** 2, rel=0.05)
     assert flags[150:180].all() and not flags[100:135].any()
 
 

@@ -149,7 +149,7 @@ BOMB = "a: &a [1, 1, 1, 1, 1, 1, 1, 1]\n" + "".join(
         (f"frontend: {{stages: [{'Log, ' * 200}]}}", "more than 128 stages"),
         (f"frontend: {{stages: [{'Deltas, ' * 30}]}}", "the limit is 2048"),
         (BOMB, "expands to more than"),
-        ("frontend: MFCC # caf\xe9", "line 1: this is not UTF-8"),
+        ("frontend: MFCC # caf\xc3\xa9 caf\xe9", "line 1: this is not UTF-8"),
     ],
     ids=lambda value: value[:40],
 )

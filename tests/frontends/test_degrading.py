@@ -2,10 +2,12 @@
 
 import copy
 
+import numpy as np
 import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy import signal
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchcep
@@ -34,7 +36,9 @@ def test_any_front_end_degrades_in_training_only_and_keeps_its_state(make, tmp_p
     padded = AUDIO.where(torch.arange(3000) < LENGTHS[:, None], torch.nan).requires_grad_()
     degraded = seeded(frontend.train(), padded, LENGTHS)
     assert not torch.allclose(degraded, seeded(plain.train(), AUDIO, LENGTHS), atol=1e-2)
-    assert torch.equal(degraded, seeded(torchcep.load(tmp_path / "a"), AUDIO.clone().requires_grad_(), LENGTHS))
+    loaded = torchcep.load(tmp_path / "a")
+    assert torch.equal(seeded(loaded, AUDIO, LENGTHS), seeded(plain.eval(), AUDIO, LENGTHS))
+    assert torch.equal(degraded, seeded(loaded.train(), AUDIO.clone().requires_grad_(), LENGTHS))
     assert not torch.equal(degraded, features_of(frontend(padded, LENGTHS)))
     gradients = torch.autograd.grad(degraded, [padded, *frontend.parameters()], torch.randn_like(degraded))
     assert all(gradient.isfinite().all() and gradient.any() for gradient in gradients)
@@ -123,6 +127,20 @@ def test_hard_input_stays_finite_and_nan_stays_in_its_own_item(power):
     for learn in (False, True):
         features = torchcep.Fbank(n_mels=20, power=power, learn_edges=learn, degrade=ALWAYS)(broken)
         assert features.isnan().flatten(1).any(1).tolist() == [False, True, False, False]
+
+
+@pytest.mark.parametrize("name", ["robust_v2", "robust_v2_streaming"])
+@pytest.mark.parametrize("training", [False, True])
+def test_the_gradient_stays_near_that_of_mfcc_where_silence_has_been_filtered(speech, name, training):
+    padded = np.pad(speech[:24000].numpy(), 4000)
+    clip = torch.from_numpy(signal.sosfilt(signal.butter(4, 80, "highpass", fs=16000, output="sos"), padded)).float()
+
+    def steepest(frontend):
+        features = seeded(frontend, audio := clip.clone().requires_grad_())
+        return torch.autograd.grad(features, audio, torch.randn_like(features))[0].abs().max()
+
+    limit = 10 * steepest(torchcep.from_config("mfcc"))
+    assert steepest(torchcep.from_config(name).train(training)) < limit < steepest(torchcep.from_config("robust"))
 
 
 def test_it_never_reads_a_value_on_the_host_and_compiles_whole():

@@ -14,8 +14,8 @@ OTHERS = [
     (babble(5, 2500, seed=2), torch.tensor([2500, 0, 100, 700, 2499])),
 ]
 NAMED = ("Fbank", "MFCC", "RootCepstrum", "DSCC", "CepstralTimeMatrix", "DecorrelatedCepstrum", "PNCC", "PCEN")
-# An export takes seconds, so the usual run takes those that between them hold every kind of operation.
-USUAL = {(name, 2) for name in ("RootCepstrum", "PCEN", "Kaldi", "NeMo's stages")}
+# An export takes seconds, and one with a recursion far longer, so the usual run takes a few.
+USUAL = {(name, 2) for name in ("RootCepstrum", "Kaldi", "NeMo's stages")}
 USUAL |= {(name, 1) for name in ("conventions", "Whisper")}
 USUALLY_COMPILED = {("MFCC", 1), *((name, 2) for name in ("DSCC", "PNCC", "stored DSCC", "Kaldi", "NeMo's stages"))}
 
@@ -71,7 +71,11 @@ def test_compile_takes_one_graph_for_all_shapes(name, inputs):
 
 
 @pytest.mark.parametrize(
-    ("name", "backend"), [("RootCepstrum", "inductor"), ("PNCC", "aot_eager"), ("DSCC", "aot_eager")]
+    ("name", "backend"),
+    [
+        *((name, "aot_eager") for name in ("RootCepstrum", "PNCC", "DSCC")),
+        pytest.param("RootCepstrum", "inductor", marks=pytest.mark.exhaustive),
+    ],
 )
 def test_compiled_training_keeps_the_kernel_and_its_gradients(name, backend):
     torch.compiler.reset()

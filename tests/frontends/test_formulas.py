@@ -201,7 +201,7 @@ def test_sliding_and_stored_statistics():
 def test_combined_front_ends_give_their_parts_features_from_one_fft(monkeypatch):
     parts = torchcep.PNCC(conventions={"preemphasis_over": "frame"}), torchcep.DSCC(win_length=409, n_fft=1024)
     expected, calls, fused = torch.cat([part(AUDIO) for part in parts]), [], torchcep.core.base.fused
-    monkeypatch.setattr("torchcep.core.base.fused", lambda *arguments: calls.append(1) or fused(*arguments))
+    monkeypatch.setattr("torchcep.frontends.combined.fused", lambda *arguments: calls.append(1) or fused(*arguments))
     close(torchcep.Combined(*parts)(AUDIO), expected)
     assert len(calls) == 1
 

@@ -274,7 +274,7 @@ def test_a_default_dtype_acts_as_a_cast(model, trained, dtype):
 @every_frontend
 def test_output_dtype_rounds_the_features_and_not_the_audio(make, tmp_path):
     frontend = make()
-    half = torchcep.from_config({**describe(frontend), "output_dtype": "bfloat16"})
+    half = torchcep.from_config({**describe(frontend), "output_dtype": "bfloat16"}).eval()
     half.load_state_dict(frontend.state_dict())
     half.save(tmp_path / "a")
     expected = frontend(AUDIO, LENGTHS).bfloat16()

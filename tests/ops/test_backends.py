@@ -147,6 +147,7 @@ def test_use_in_the_parent_then_in_forked_workers():
 def test_import_is_light_and_the_kernel_links_no_torch():
     script = """
 import sys, torchcep
+torchcep.ops
 heavy = {"torchaudio", "triton", "lightning", "scipy", "matplotlib", "yaml", "soundfile", "librosa", "torch._dynamo"}
 print(sorted(heavy & set(sys.modules)))
 print(torchcep.ops.backends.requested_backend(), torchcep.ops.cpu.native.instruction_set())

@@ -339,7 +339,7 @@ def test_chinese_is_learned_and_scored_by_character_and_can_be_evaluated_elsewhe
         (tmp_path / name / "all.csv").write_text("\n".join(rows))
         return tmp_path / name
 
-    out, settings = tmp_path / "run", [*tones.SMALL, "train.learning_rate=0.03", "train.epochs=30"]
+    out, settings = tmp_path / "run", [*tones.SMALL, "model.channels=48", "model.dropout=0", "train.epochs=25"]
     assert command("train", "fbank", "--data", corpus("a", 80, 0), "--out", out, *settings) == 0
     assert metrics(out)["unit"] == "characters" and metrics(out)["error_rate"]["clean"] < 0.1
     (corpus("b", 2, 100) / "all.csv").write_text(text := (tmp_path / "b/all.csv").read_text() + "低低")

@@ -14,16 +14,17 @@ _UNIT_MELS = float(mel(8000.0))
 _NEPERS_PER_DB = math.log(10) / 10
 FRAMES_APART = 13
 
-_DIRECT_TO_TAIL_DB = (-10.0, 8.0)
+# Rooms.
+_DIRECT_TO_TAIL_DB, _RIPPLE_SECONDS = (-10.0, 8.0), 0.04
+# Channels and band limits.
 _CHANNEL_DB, _CHANNEL_KNOTS = 10.0, 6
-_LOW_CUT_HZ, _HIGH_CUT_HZ, _LEAKAGE_DB = (100.0, 600.0), (3000.0, 7000.0), (-60.0, -28.0)
-_STOP_BAND_DB = (-80.0, -40.0)
-_RIPPLE, _RIPPLE_SECONDS, _LEAST_DEPTH, _FLUCTUATION_SECONDS = 1.0, 0.04, 0.0, 0.02
-_NOISE_FALL_DB = (-5.0, 40.0)
-_NOISE_COLOR_DB, _NOISE_COLOR_KNOTS = 6.0, 8
+_LOW_CUT_HZ, _HIGH_CUT_HZ = (100.0, 600.0), (3000.0, 7000.0)
+_STOP_BAND_DB, _LEAKAGE_DB = (-80.0, -40.0), (-60.0, -28.0)
+# Noise: its steady spectrum, then how it changes.
+_NOISE_FALL_DB, _NOISE_COLOR_DB, _NOISE_COLOR_KNOTS = (-5.0, 40.0), 6.0, 8
 _NOISE_SWELL_DB, _NOISE_PATCH_DB, _NOISE_PATCH_KNOTS, _NOISE_KNOT_SECONDS = 4.0, 8.0, 20, 0.08
+_FLUCTUATION_SECONDS, _SHARED_BY_NEIGHBORS = 0.02, 0.35
 _TALKERS, _BABBLE_SHARE = 6, (0.5, 1.0)
-_SHARED_BY_NEIGHBORS = 0.35
 # At 2, speech and noise could cancel wholly.
 _MOST_AGREEMENT = 1.9
 
@@ -60,7 +61,7 @@ class Draws:
 
     def ripple_depth(self, tail_strength: Tensor) -> Tensor:
         """Echoes interfere with the direct sound, and the more so the stronger they are."""
-        return (1 - (1 + tail_strength) ** -2).sqrt().clamp_min(_LEAST_DEPTH * self._uniform(0, 1))
+        return (1 - (1 + tail_strength) ** -2).sqrt()
 
     def channel(self, share: float) -> Tensor:
         """A smooth gain across the bands."""
@@ -72,9 +73,8 @@ class Draws:
         centers = self._bands.centers.clamp_min(1).log()
         passed = torch.sigmoid(20 * (centers - low)) * torch.sigmoid(100 * (high - centers))
         stopped = self._happens(share) * (1 - passed)
-        return 1 - stopped + stopped * _power_of(self._uniform(*_STOP_BAND_DB)), stopped * _power_of(
-            self._uniform(*_LEAKAGE_DB)
-        )
+        gain = 1 - stopped + stopped * _power_of(self._uniform(*_STOP_BAND_DB))
+        return gain, stopped * _power_of(self._uniform(*_LEAKAGE_DB))
 
     def noise_knots(self) -> Tensor:
         """Noise of a random slope and colour, which swells and fades, as a whole and in patches."""
@@ -106,7 +106,7 @@ class Draws:
 
     def ripple(self) -> Tensor:
         """A voice has few harmonics in a band, and they move slowly, so this is wider and slower than noise's."""
-        return _of_mean_one(_RIPPLE * self._bands.spread.sqrt(), self._smooth_track(_RIPPLE_SECONDS))
+        return _of_mean_one(self._bands.spread.sqrt(), self._smooth_track(_RIPPLE_SECONDS))
 
     def fluctuation(self) -> Tensor:
         return _of_mean_one(self._bands.spread, self._smooth_track(_FLUCTUATION_SECONDS))
