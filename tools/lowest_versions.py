@@ -17,7 +17,8 @@ def lowest(pyproject: Path) -> Iterator[str]:
             continue
         if not (bound := re.fullmatch(r"([\w.-]+)>=([\d.]+)", requirement)):
             raise ValueError(f"{requirement!r} must be of the form NAME>=VERSION, so that its lower bound is tested.")
-        yield f"{bound[1]}=={bound[2]}"
+        # With ==, a local build such as torch's +cpu could stand in, and torchaudio's wheel cannot load beside that.
+        yield f"{bound[1]}==={bound[2]}"
 
 
 if __name__ == "__main__":
