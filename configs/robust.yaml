@@ -1,4 +1,4 @@
-# Our recommended front-end for noisy speech: two views of 40 mel bands, chosen on validation speakers.
+# Two views of 40 mel bands, for noisy speech, with nothing random in training. robust_v2 makes fewer errors.
 frontend:
   n_mels: 40
   stages:

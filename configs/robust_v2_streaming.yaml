@@ -7,6 +7,8 @@ frontend:
   stages:
     - type: Branches
       branches:
-        - [{type: Root, gamma: 0.25}]
-        - [{type: Root, gamma: 0.08}, DCT, {type: Deltas, order: 2}]
-  normalize: {type: Normalize, window: 300, std_epsilon: 0.001}
+        # The epsilon keeps the first frames, whose deviation is tiny, from magnifying roundings.
+        - [{type: Root, gamma: 0.25}, &sliding {type: Normalize, window: 300, std_epsilon: 0.001}]
+        - [{type: Root, gamma: 0.08}, DCT, {type: Deltas, order: 2}, *sliding]
+        # A stream has no utterance to take its level from, so this branch follows the level: 20 dB make 2.5 times.
+        - [{type: Root, gamma: 0.2}, DCT]

@@ -70,14 +70,14 @@ class Degrade(TrainingStage):
     def __init__(
         self,
         *,
-        noise: float = 0.8,
+        noise: float = 0.75,
         snr: Sequence[float] = (-3.0, 25.0),
         babble: float = 0.3,
-        rooms: float = 0.4,
+        rooms: float = 0.35,
         rt60: Sequence[float] = (0.15, 0.9),
         channels: float = 0.5,
-        band_limits: float = 0.2,
-        warp: float = 0.1,
+        band_limits: float = 0.15,
+        warp: float = 0.15,
     ) -> None:
         super().__init__()
         self.noise, self.babble = number("noise", noise, 0, 1), number("babble", babble, 0, 1)
