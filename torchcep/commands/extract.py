@@ -5,6 +5,7 @@ from argparse import ArgumentParser, ArgumentTypeError, Namespace
 from pathlib import Path
 
 from .._checks import whole_number
+from .._notices import counted
 from . import help_texts
 from .messages import Failures
 from .run_options import FRONTEND_HELP, INPUT_HELP, add_channel_option, reading_of, split_overrides
@@ -57,7 +58,7 @@ def main(arguments: Namespace) -> int:
     destination = Destination(arguments.out, arguments.format, places, arguments.shard)
     written = write_features(clips, for_rate, destination, whole_number("--jobs", arguments.jobs, 1, 1024), failures)
     print(
-        f"Wrote the features of {written} files to {destination.path}"
+        f"Wrote the features of {counted(written, 'file')} to {destination.path}"
         + (f"; {failures.count} failed." if failures.count else ".")
     )
     return int(failures.count > 0)
