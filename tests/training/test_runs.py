@@ -1,27 +1,16 @@
 """Whole runs, through the command line."""
 
-import csv
-import html.parser
 import json
-import os
-import shutil
-import signal
-import socket
-import subprocess
-import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
-import soundfile
-import torch
-from filelock import FileLock
 
 import torchcep
-from tests.support import HANG_SECONDS, ROOT, babble
+from tests.support import ROOT
 from tests.training import tones
+from tests.training.running import command, metrics, table, weights
 from torchcep._yaml import shipped_configs
-from torchcep.cli import main
 from torchcep.training.config import Split, load_config
 from torchcep.training.data.corpora import Corpus, read_corpus
 from torchcep.training.models.alignment import align
@@ -29,36 +18,7 @@ from torchcep.training.models.recognizer import load_recognizer
 from torchcep.training.runs.dataset import Data
 from torchcep.training.runs.run import run
 
-pytestmark = pytest.mark.filterwarnings("ignore")
-
-
-@pytest.fixture(scope="module")
-def words(tmp_path_factory):
-    return tones.word_folders(tmp_path_factory.mktemp("words"))
-
-
-@pytest.fixture(autouse=True)
-def without_pictures_but_in_the_first_test(request, monkeypatch):
-    """Drawing takes longer than these runs do."""
-    if "never_overwritten" not in request.node.name:
-        tones.draw_nothing(monkeypatch)
-
-
-def command(*arguments):
-    return main(list(map(str, arguments)))
-
-
-def metrics(folder):
-    return json.loads((folder / "metrics.json").read_text())
-
-
-def table(path):
-    with path.open(newline="") as file:
-        return list(csv.DictReader(file, delimiter="\t" if path.suffix == ".tsv" else ","))
-
-
-def weights(folder):
-    return load_recognizer(folder).state_dict()
+pytestmark = [pytest.mark.filterwarnings("ignore"), pytest.mark.usefixtures("without_pictures")]
 
 
 def test_a_run_learns_saves_transcribes_and_is_never_overwritten_silently(words, tmp_path, capsys):
@@ -190,145 +150,6 @@ def test_bad_input_is_named(words, tmp_path, capsys):
         assert message in capsys.readouterr().err
 
 
-KILLING_SCRIPT = """
-import os, signal, sys
-from torchcep.cli import main
-from torchcep.training.runs.fitting import _Task
-
-def kill_within_the_third_epoch(task, outputs, batch, index):
-    if (task.current_epoch, index) == (2, 1):
-        os.kill(os.getpid(), signal.SIGKILL)
-
-_Task.on_train_batch_end = kill_within_the_third_epoch
-main(sys.argv[1:])
-"""
-
-
-def test_a_killed_run_resumes_and_ends_where_an_unbroken_one_does(words, tmp_path, capsys):
-    arguments = [
-        "quick",
-        "--data",
-        words,
-        *tones.SMALL,
-        "train.epochs=5",
-        "augment.noise=0.5",
-        "augment.time_masks=1",
-        "--out",
-    ]
-    started = [sys.executable, "-c", KILLING_SCRIPT, "train", *arguments, tmp_path / "killed"]
-    killed = subprocess.run(started, capture_output=True, env={**os.environ, "OMP_NUM_THREADS": "1"})
-    assert killed.returncode == -signal.SIGKILL and torch.load(tmp_path / "killed/checkpoint.ckpt")["epoch"] == 1
-    assert command("train", *arguments, tmp_path / "killed") == 0 and "Resuming" in capsys.readouterr().out
-    assert command("train", *arguments, tmp_path / "whole") == 0
-    torch.testing.assert_close(weights(tmp_path / "killed"), weights(tmp_path / "whole"), rtol=0, atol=0)
-    assert table(tmp_path / "killed/history.csv") == table(tmp_path / "whole/history.csv")
-
-    (tmp_path / "whole/metrics.json").unlink()
-    (tmp_path / "whole/checkpoint.ckpt").write_text("damaged")
-    assert command("train", *arguments, tmp_path / "whole") == 1 and "is damaged" in capsys.readouterr().err
-
-
-RECORDING_SCRIPT = """
-import sys, torch
-from torchcep.cli import main
-from torchcep.training.bench import evaluation
-from torchcep.training.runs import scoring
-
-def recording(recognizer, *arguments):
-    transcribe, sizes = recognizer.transcribe, []
-    recognizer.transcribe = lambda waveforms, lengths: sizes.append(len(lengths)) or transcribe(waveforms, lengths)
-    scores = evaluation.evaluate(recognizer, *arguments)
-    torch.save({"state": recognizer.state_dict(), "scored": sum(sizes)}, "recorded.pt")
-    return scores
-
-scoring.evaluate, evaluation._BATCH_SECONDS["conv"] = recording, 3
-sys.exit(main(["train", *sys.argv[1:]]))
-"""
-
-
-def test_two_machines_with_folders_of_their_own_learn_the_same_and_score_each_clip_once(words, tmp_path):
-    (tmp_path / "script.py").write_text(RECORDING_SCRIPT)
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
-    torchrun = [
-        sys.executable,
-        "-m",
-        "torch.distributed.run",
-        "--nnodes=2",
-        "--master-addr=127.0.0.1",
-        f"--master-port={port}",
-    ]
-    settings = [*tones.SMALL, "train.accelerator=cpu", "train.epochs=4", "test.snrs=[-10]"]
-    environment = {
-        **os.environ,
-        "OMP_NUM_THREADS": "1",
-        "GLOO_SOCKET_IFNAME": "lo" if sys.platform == "linux" else "lo0",
-    }
-    machines, agents = [tmp_path / f"machine{rank}" for rank in range(2)], []
-    for rank, machine in enumerate(machines):
-        shutil.copytree(words, machine / "words")
-        arguments = [*torchrun, f"--node-rank={rank}", tmp_path / "script.py", "quick", "--data", "words", *settings]
-        agents.append(subprocess.Popen(arguments, cwd=machine, env=environment))
-    try:
-        assert [agent.wait(HANG_SECONDS) for agent in agents] == [0, 0]
-    finally:
-        for agent in agents:
-            agent.kill()
-    (first, second), out = (torch.load(machine / "recorded.pt") for machine in machines), machines[0] / "runs/quick"
-    torch.testing.assert_close(first["state"], second["state"], rtol=0, atol=0)
-    assert first["state"]["frontend.filterbank.offset"].any() and metrics(out)["clips"] == metrics(out)["words"] == 12
-    assert min(first["scored"], second["scored"]) > 0 and first["scored"] + second["scored"] == 2 * 12
-    assert command("evaluate", out, "--data", words, "--out", tmp_path / "alone") == 0
-    assert metrics(tmp_path / "alone")["error_rate"] == metrics(out)["error_rate"]
-
-
-def test_other_audio_under_the_same_names_is_other_data(tmp_path, capsys):
-    first, second = (tones.word_folders(tmp_path / name, 4, 1, first_seed=len(name) * 50) for name in ("a", "bb"))
-    arguments = "train", "mfcc", *tones.SMALL, "train.epochs=1", "--out", tmp_path / "run", "--data"
-    assert command(*arguments, first) == 0 and command(*arguments, second) == 1
-    assert "a run on other data" in capsys.readouterr().err
-    assert (
-        command(*arguments, shutil.move(first, tmp_path / "moved")) == 0 and "already holds" in capsys.readouterr().out
-    )
-
-
-def test_a_run_of_the_first_release_resumes_by_its_rules(tmp_path, capsys):
-    """Its record had no format, digests or corpus section. It took one-word texts as classes, and had its PNCC."""
-    data, out = tones.word_folders(tmp_path / "data", 4, 1), tmp_path / "run"
-    soundfile.write(data / "low/s0_nohash_1.wav", [], 16000)
-    old_pncc = (
-        "frontend={type: PNCC, mean_power: first_frame, filterbank: gammatone, conventions: {preemphasis_over: frame}}"
-    )
-    arguments = "train", "--data", data, *tones.SMALL, "train.epochs=1", "--out", out
-    assert command(*arguments, old_pncc, "corpus.bad_clips=keep") == 0
-    expected, record = (
-        torchcep.load(out / "frontend.safetensors")(babble(2000)),
-        json.loads((out / "run.json").read_text()),
-    )
-    del record["format"], record["corpus"], record["data"]["audio"], record["data"]["noise_and_room_audio"]
-    record["frontend"], record["model"]["units"] = "PNCC", "characters"
-    (out / "run.json").write_text(json.dumps(record))
-    (out / "metrics.json").unlink()
-    assert command(*arguments, "frontend=PNCC", "model.units=characters") == 0 and "Resuming" in capsys.readouterr().out
-    assert torch.equal(torchcep.load(out / "frontend.safetensors")(babble(2000)), expected)
-
-
-def test_runs_started_at_once_get_folders_of_their_own_whatever_slurm_says(words, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    for name, value in {
-        "SLURM_NTASKS": "4",
-        "SLURM_JOB_NAME": "job",
-        "SLURM_PROCID": "2",
-        "SLURM_LOCALID": "2",
-    }.items():
-        monkeypatch.setenv(name, value)
-    (tmp_path / "runs/mfcc").mkdir(parents=True)
-    with FileLock(tmp_path / "runs/mfcc/.lock"):
-        assert command("train", "mfcc", "--data", words, *tones.SMALL, "train.epochs=1") == 0
-    assert metrics(tmp_path / "runs/mfcc-2")["clips"] == 12 and (tmp_path / "runs/mfcc-2/history.csv").exists()
-
-
 def test_chinese_is_learned_and_scored_by_character_and_can_be_evaluated_elsewhere(tmp_path, capsys):
     def corpus(name, size, seed):
         rng, letters, rows = np.random.default_rng(seed), dict(zip(tones.PITCHES, "低中高", strict=True)), ["path,text"]
@@ -350,59 +171,6 @@ def test_chinese_is_learned_and_scored_by_character_and_can_be_evaluated_elsewhe
     assert found["error_rate"]["clean"] == 2 / n_characters and "Character errors" in capsys.readouterr().out
     assert command("evaluate", out, "--data", tmp_path / "b", "--out", out) == 1 and metrics(out)["clips"] == 16
     assert command("evaluate", out, "--data", tmp_path / "b", "model.layers=1") == 1
-
-
-class Page(html.parser.HTMLParser):
-    def __init__(self, text):
-        super().__init__()
-        self.tags, self.sources, self.texts = set(), [], []
-        self.feed(text)
-
-    def handle_starttag(self, tag, attributes):
-        self.tags.add(tag)
-        self.sources += [value for name, value in attributes if name in ("src", "href")]
-
-    def handle_data(self, data):
-        self.texts.append(data.strip())
-
-
-def test_a_comparison_goes_on_where_it_stopped_and_keeps_names_as_text(words, tmp_path, monkeypatch):
-    odd = tmp_path / "<script>$a_{$ & b.yaml"
-    odd.write_text("frontend: Fbank\nmodel: {channels: 99}")
-    noise, _ = tones.sounds(tmp_path, ["<i>hum"])
-    out, trained, train = tmp_path / "out", [], torchcep.training.runs.run._train_and_test
-    arguments = ["compare", "mfcc", odd, "--data", words, "--noise", noise, "--seeds", 2, "--out", out]
-    arguments += [*tones.SMALL[1:], "train.epochs=2", "test.snrs=[10, -10]"]
-
-    def interrupted_once(setting, *rest):
-        trained.append(setting.config)
-        if len(trained) == 3:
-            raise KeyboardInterrupt
-        return train(setting, *rest)
-
-    monkeypatch.setattr("torchcep.training.runs.run._train_and_test", interrupted_once)
-    assert [command(*arguments), command(*arguments)] == [130, 0]
-    assert [config.seed for config in trained] == [0, 0, 1, 1, 1] and {config.model.channels for config in trained} == {
-        64
-    }
-    page = Page((out / "report.html").read_text())
-    assert not page.tags & {"script", "i", "link"} and {odd.stem, "<i>hum_10db"} <= set(page.texts)
-    assert len(page.sources) == 1 and all(source.startswith("data:image/png") for source in page.sources)
-    rates = [metrics(out / f"mfcc/seed-{seed}")["error_rate"]["white_-10db"] for seed in range(2)]
-    assert json.loads((out / "summary.json").read_text())["mfcc"]["mean"]["white_-10db"] == pytest.approx(
-        sum(rates) / 2
-    )
-
-
-def test_the_claims_command_writes_every_table_and_figure(words, tmp_path, monkeypatch):
-    monkeypatch.setattr("torchcep.training.claims.findings._RESAMPLES", 20)
-    noise, rooms = tones.sounds(tmp_path, ["helicopter", "street", "cafe", "music"])
-    folders = ["--data", words, "--phones", tones.sphinx(tmp_path / "phones"), "--noise", noise, "--rooms", rooms]
-    settings = ["model.channels=8", "model.states=2", "model.mixtures=1", "train.epochs=1"]
-    assert command("claims", *folders, "--out", tmp_path / "out", "--seeds", 1, *settings) == 0
-    page = (tmp_path / "out/claims.md").read_text()
-    assert page.count("\n## ") == 4 and page.count("![") == len(list((tmp_path / "out/figures").iterdir())) == 4
-    assert "Model-labelled" in (tmp_path / "out/phones.ctm").read_text()
 
 
 def test_damage_to_a_runs_model_is_noticed(words, tmp_path):
