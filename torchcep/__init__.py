@@ -45,6 +45,7 @@ def __dir__() -> list[str]:
 
 
 LOADERS.append(_load)
+# In version 0.1, importing the package also gave these two subpackages.
 _loads_on_demand(sys.modules[__name__], {*__all__, "frontends", "ops"}.__contains__)
 for _path in _FORMER_MODULES:
     _loads_on_demand(sys.modules.setdefault(_path, ModuleType(_path)), lambda name: not name.startswith("__"))
