@@ -124,6 +124,7 @@ STREAMING = {
 WHOLE_UTTERANCE = {
     "normalised MFCC": lambda: torchcep.MFCC(deltas=1, normalize="mean_var"),
     "DSCC": lambda: moved(torchcep.DSCC(static=True, learn_edges=True)),
+    "pooled DSCC": lambda: torchcep.DSCC(gaussianize="pooled"),
     "subtracted matrix": lambda: torchcep.CepstralTimeMatrix(subtraction=stages.ModulationSubtraction()),
     "PNCC with DSCC": lambda: torchcep.from_config("pncc_dscc"),
     "roots with DSCC": lambda: moved(torchcep.from_config("root_dscc")),

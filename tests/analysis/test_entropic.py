@@ -11,7 +11,7 @@ from tests.support import babble
 from torchcep import design_entropic_filterbank as design
 
 
-def brute_force(clips, labels, n_filters, levels):
+def brute_force(clips, labels, n_filters, levels, by_width):
     """The paper's steps, recomputing every distance at every merge."""
     classes, bins = sorted(set(np.concatenate(labels)) - {-1}), list(range(1, 32))
     counts = np.zeros((33, len(classes), 100))
@@ -29,9 +29,12 @@ def brute_force(clips, labels, n_filters, levels):
         p, q = (np.maximum(counts[band].sum(0), 0.01) for band in (first, second))
         return shares @ (stats.entropy(p, q, axis=1) + stats.entropy(q, p, axis=1)) / 2
 
+    def cost(first, second):
+        return distance(first, second) * (stats.hmean([len(first), len(second)]) if by_width else 1)
+
     bands = [[k] for k in bins]
     while len(bands) > n_filters:
-        at = int(np.argmin([distance(bands[i], bands[i + 1]) for i in range(len(bands) - 1)]))
+        at = int(np.argmin([cost(bands[i], bands[i + 1]) for i in range(len(bands) - 1)]))
         bands[at : at + 2] = [bands[at] + bands[at + 1]]
     return [
         20,
@@ -40,13 +43,17 @@ def brute_force(clips, labels, n_filters, levels):
     ]
 
 
-@pytest.mark.parametrize("levels", ["linear", "db"])
-def test_agrees_with_brute_force(levels):
+@pytest.mark.parametrize(("levels", "by_width"), [("linear", False), ("db", False), ("db", True)])
+def test_agrees_with_brute_force(levels, by_width):
     audio, lengths, labels = babble(3, 3200), [3200, 2000, 3200], torch.randint(-1, 3, (3, 99))
     batches = [(audio[:2], lengths[:2], labels[:2]), (audio[2], None, labels[2])]
-    edges = design(iter(batches), 7, win_length=64, hop_length=32, n_smoothing=10, levels=levels)
+    edges = design(
+        iter(batches), 7, win_length=64, hop_length=32, n_smoothing=10, levels=levels, weigh_by_width=by_width
+    )
     frames = [row[: 1 + (n - 64) // 32].numpy() for row, n in zip(labels, lengths, strict=True)]
-    assert edges.tolist() == brute_force([row[:n] for row, n in zip(audio, lengths, strict=True)], frames, 7, levels)
+    assert edges.tolist() == brute_force(
+        [row[:n] for row, n in zip(audio, lengths, strict=True)], frames, 7, levels, by_width
+    )
 
 
 @pytest.mark.parametrize("labels", [None, ["a", "b"] * 4, torch.arange(8) % 2])

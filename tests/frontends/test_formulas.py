@@ -109,6 +109,16 @@ def test_dscc_and_dcc():
     close(torchcep.DCC()(AUDIO), np.vstack([first, formulas.difference(first, 1)]))
 
 
+def test_pooled_ranks_are_among_all_of_an_items_own_values():
+    values, lengths = torch.randint(-9, 10, (2, 3, 12)) * torch.tensor([[1.0], [2.0], [0.1]]), [12, 7]
+    scores = stages.Gaussianize(pooled=True)(values, lengths)
+    for item, length in enumerate(lengths):
+        expected = formulas.gaussianised(values[item, :, :length].reshape(1, -1).numpy())
+        close(scores[item, :, :length], expected.reshape(3, length), 1e-6)
+    with pytest.raises(ValueError, match="whole utterance"):
+        stages.Gaussianize(pooled=True, window=5)
+
+
 def test_gaussianisation_averages_ties_in_each_of_its_forms():
     values = torch.randint(-3, 4, (5, 40)).float()
     close(stages.Gaussianize()(values), formulas.gaussianised(values.numpy()), 1e-6)

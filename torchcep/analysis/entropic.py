@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._checks import choice, whole_number
+from .._checks import choice, flag, whole_number
 from ..core.options import (
     DEFAULT_F_MIN,
     DEFAULTS,
@@ -39,6 +39,7 @@ def design_entropic_filterbank(
     n_smoothing: int = 40,
     n_levels: int = 100,
     levels: str = "linear",
+    weigh_by_width: bool = False,
 ) -> Tensor:
     """Designs ``n_filters + 2`` edges in Hz, for the ``edges`` argument of any front-end.
 
@@ -51,6 +52,8 @@ def design_entropic_filterbank(
         win_length: 20 ms by default. Whole Hamming windows are analysed.
         n_smoothing: The cepstral terms that smooth each spectrum.
         levels: Spaces the histograms' `n_levels` evenly in ``"linear"`` energy, as the paper does, or over 80 ``"db"``.
+        weigh_by_width: Multiplies the distance of bands of m and n bins by ``m n / (m + n)``, as Ward's method does.
+            Narrow bands then merge first, and the bank looks like mel, as the paper's does.
     """
     options: Options = {"sample_rate": sample_rate, "hop_length": hop_length, "n_fft": n_fft, "win_length": win_length}
     options.update(
@@ -65,6 +68,7 @@ def design_entropic_filterbank(
             f"n_filters={n_filters} is more filters than the {int(inside.sum())} bins between f_min and f_max. "
             "Lower n_filters or raise n_fft."
         )
+    flag("weigh_by_width", weigh_by_width)
     histograms = _Histograms(
         analysis, whole_number("n_smoothing", n_smoothing), whole_number("n_levels", n_levels, 2), levels
     )
@@ -76,7 +80,7 @@ def design_entropic_filterbank(
     if not histograms.by_class:
         raise ValueError("The batches hold no frames with any sound in them.")
     counts = torch.stack(list(histograms.by_class.values()), 1)[inside]
-    centers = frequencies[inside][band_centers(counts, n_filters)]
+    centers = frequencies[inside][band_centers(counts, n_filters, weigh_by_width)]
     return torch.cat([centers.new_tensor([low]), centers, centers.new_tensor([high])]).float()
 
 
@@ -155,17 +159,23 @@ def _distances(first: Tensor, second: Tensor, shares: Tensor) -> Tensor:
     return ((p - q) * (p / q).log()).sum(-1) @ shares / 2
 
 
-def band_centers(counts: Tensor, n_bands: int) -> list[int]:
+def band_centers(counts: Tensor, n_bands: int, weigh_by_width: bool = False) -> list[int]:
     """Merges ``(bins, classes, levels)`` histograms into bands, and returns each band's most typical bin."""
     shares = torch.nn.functional.normalize(counts[0].sum(-1).double(), 1, 0)
     starts, pooled = list(range(len(counts))), list(counts)
-    gaps = _distances(counts[:-1], counts[1:], shares).tolist()
+
+    def gap_after(band: int) -> float:
+        first, middle, stop = [*starts, len(counts)][band : band + 3]
+        weight = (middle - first) * (stop - middle) / (stop - first) if weigh_by_width else 1
+        return weight * float(_distances(pooled[band], pooled[band + 1], shares))
+
+    gaps = [gap_after(band) for band in range(len(counts) - 1)]
     while len(starts) > n_bands:
         lower = gaps.index(min(gaps))
         pooled[lower] = pooled[lower] + pooled.pop(lower + 1)
         del starts[lower + 1], gaps[lower]
         for gap in range(max(lower - 1, 0), min(lower + 1, len(gaps))):
-            gaps[gap] = float(_distances(pooled[gap], pooled[gap + 1], shares))
+            gaps[gap] = gap_after(gap)
     centers = []
     for start, stop in zip(starts, [*starts[1:], len(counts)], strict=True):
         sums = [float(_distances(member, counts[start:stop], shares).sum()) for member in counts[start:stop]]

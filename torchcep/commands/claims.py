@@ -13,7 +13,7 @@ _PAPERS = ("root", "cepstral_time", "entropic", "decorrelation", "dscc")
 def add_arguments(parser: ArgumentParser) -> None:
     folders = {
         "--data": "isolated words, for the recognisers",
-        "--phones": "a Sphinx corpus with its dictionary, such as AN4, for model-labelled phones",
+        "--phones": "a Sphinx corpus with its dictionary, such as AN4, for sentences and model-labelled phones",
         "--noise": "with the subfolders helicopter, street, cafe and music",
         "--rooms": "impulse responses",
     }

@@ -10,9 +10,9 @@ from .frontend import FrontEnd
 
 
 def _gaussianizer(scope: str) -> Stage:
-    if choice("gaussianize", scope, ("utterance", "sliding", "stored")) == "stored":
+    if choice("gaussianize", scope, ("utterance", "pooled", "sliding", "stored")) == "stored":
         return StoredGaussianize()
-    return Gaussianize(window=SLIDING_WINDOW if scope == "sliding" else None)
+    return Gaussianize(window=SLIDING_WINDOW if scope == "sliding" else None, pooled=scope == "pooled")
 
 
 class DSCC(FrontEnd):
@@ -22,8 +22,8 @@ class DSCC(FrontEnd):
 
     Args:
         static: Puts `n_ceps` MFCCs first.
-        gaussianize: Ranks within the ``"utterance"``; or, for streaming, in a ``"sliding"`` window of 300 frames or
-            among ``"stored"`` quantiles, which need `fit`.
+        gaussianize: Ranks each band within the ``"utterance"``, or all bands ``"pooled"``. For streaming, it ranks in a
+            ``"sliding"`` window of 300 frames, or among ``"stored"`` quantiles, which need `fit`.
 
     Example:
         >>> import torch

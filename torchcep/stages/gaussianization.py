@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._checks import whole_number
+from .._checks import flag, whole_number
 from ..ops.modes import is_recording_graph
 from ..ops.sequences import doubled_ranks, frame_counts, frame_numbers, local_mean, mask_padding, take_frames
 from .fitted import FittedStage
@@ -57,14 +57,30 @@ class Gaussianize(WindowedStage):
     """``ndtri((rank - 0.5) / N)`` over the utterance's N frames, or over the last `window`; ties are averaged.
 
     Ranks have no gradient, so backward uses a smooth stand-in.
+
+    Args:
+        window: The frames up to the present one that count, or None for the whole utterance.
+        pooled: Ranks each value among those of all channels, which keeps weak channels weak. It needs the utterance.
     """
 
     streaming_form = "gaussianize='sliding' or 'stored' in DSCC, Gaussianize(window=300) or StoredGaussianize()"
+    pooled = False
 
-    def __init__(self, *, window: int | None = None) -> None:
+    def __init__(self, *, window: int | None = None, pooled: bool = False) -> None:
         super().__init__(window)
+        self.pooled = flag("pooled", pooled)
+        if pooled and window is not None:
+            raise ValueError(f"Pooled ranks are taken over the whole utterance. Leave out pooled or window={window}.")
 
     def transform(self, values: Tensor, lengths: Tensor | None) -> Tensor:
+        if not self.pooled:
+            return self._by_channel(values, lengths)
+        # Frame after frame in one channel, an item's values come before its padding.
+        n_channels = values.shape[1]
+        scores = self._by_channel(values.mT.flatten(1)[:, None], None if lengths is None else lengths * n_channels)
+        return scores.reshape(values.shape[0], -1, n_channels).mT.contiguous()
+
+    def _by_channel(self, values: Tensor, lengths: Tensor | None) -> Tensor:
         if self.window is None:
             possible = torch.arange(2 * values.shape[-1], device=values.device)
             table = normal_scores(possible, frame_counts(values, lengths), values.dtype)

@@ -8,6 +8,14 @@ from .findings import Claim, Errors, Systems, bootstrap, claims_table, errors_ta
 from .testbed import Testbed, errors_of
 
 _WHOLE = {"type": "CepstralTimeMatrix", "keep_c0": True, "keep_dc": True}
+_WITH_DELTAS = "15 MFCCs with deltas"
+_RECIPES = {
+    "15 MFCCs": {"type": "MFCC", "n_ceps": 15},
+    # Two orders of deltas span nine frames, as the matrix does.
+    _WITH_DELTAS: {"type": "MFCC", "n_ceps": 15, "deltas": 2},
+    "15 x 4": _WHOLE,
+    "14 x 3": {"type": "CepstralTimeMatrix"},
+}
 _CHANNELS = ["telephone", "muffled", "resonant", "thin", "hollow", "tilted"]
 _INVERTIBLE = [f"channel_{name}" for name in _CHANNELS if name != "telephone"]
 _NOISES, _SNRS = ["helicopter", "street"], [10.0, 0.0]
@@ -30,8 +38,7 @@ def _with_compensation(testbed: Testbed, name: str) -> Systems:
 
 
 def experiment(testbed: Testbed) -> list[str]:
-    recipes = {"15 MFCCs": {"type": "MFCC", "n_ceps": 15}, "15 x 4": _WHOLE, "14 x 3": {"type": "CepstralTimeMatrix"}}
-    filtered = testbed.measure(recipes, channels=_CHANNELS, noises=_NOISES, snrs=_SNRS)
+    filtered = testbed.measure(_RECIPES, channels=_CHANNELS, noises=_NOISES, snrs=_SNRS)
     claims = [
         Claim(
             f"14 x 3 avoids the rise in errors of {other} under five invertible channels",
@@ -41,15 +48,18 @@ def experiment(testbed: Testbed) -> list[str]:
                 for model, errors in filtered["14 x 3"].items()
             },
         )
-        for other in ("15 MFCCs", "15 x 4")
+        for other in ("15 MFCCs", _WITH_DELTAS, "15 x 4")
     ]
-    claims.append(
-        Claim(
-            "Fewer errors than 15 MFCCs in a telephone band",
-            87,
-            fewer_errors(filtered, "14 x 3", "15 MFCCs", ["channel_telephone"]),
-        )
-    )
+    comparisons = [
+        ("14 x 3", "15 MFCCs", "in a telephone band", ["channel_telephone"], 87),
+        ("14 x 3", _WITH_DELTAS, "in a telephone band", ["channel_telephone"], None),
+        ("14 x 3", _WITH_DELTAS, "under the five channels", _INVERTIBLE, None),
+        ("15 x 4", _WITH_DELTAS, "with no channel", [CLEAN], None),
+    ]
+    claims += [
+        Claim(f"{ours}: fewer errors than {other} {where}", paper, fewer_errors(filtered, ours, other, conditions))
+        for ours, other, where, conditions, paper in comparisons
+    ]
 
     # The paper's speech has one level. Across speakers, c0 spreads too widely for the log-normal approximation.
     arms = {

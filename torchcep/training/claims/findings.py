@@ -7,6 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 MODELS = {"hmm": "HMM", "conv": "Neural model"}
+# Those two hear isolated words. The third is trained and tested on the continuous corpus.
+SENTENCES = "sentences"
+ALL_MODELS = {**MODELS, SENTENCES: "Neural model, sentences"}
+_SHORT_NAMES = {"hmm": "HMM", "conv": "neural", SENTENCES: "sentences"}
 _RESAMPLES = 2000
 
 
@@ -94,16 +98,17 @@ Systems = dict[str, dict[str, Errors]]
 
 def errors_table(systems: Systems, columns: dict[str, Sequence[str]]) -> str:
     """`systems` is by name, then model. Each column is a mean over conditions."""
+    models = [model for model in ALL_MODELS if any(model in by_model for by_model in systems.values())]
 
     def cell(by_model: dict[str, Errors], conditions: Sequence[str]) -> str:
         return " / ".join(
-            f"{100 * by_model[model].rate(*conditions):.1f}" if model in by_model else "-" for model in MODELS
+            f"{100 * by_model[model].rate(*conditions):.1f}" if model in by_model else "-" for model in models
         )
 
     rows = (
         [name, *(cell(by_model, conditions) for conditions in columns.values())] for name, by_model in systems.items()
     )
-    return table(["Errors in %, HMM / neural", *columns], rows)
+    return table([f"Errors in %, {' / '.join(_SHORT_NAMES[model] for model in models)}", *columns], rows)
 
 
 def fewer_errors(systems: Systems, ours: str, baseline: str, conditions: Sequence[str]) -> dict[str, Estimate | None]:

@@ -1,7 +1,7 @@
 """What the experiments share: the corpora, the runs and the phone labels."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -19,7 +19,7 @@ from ..models.recognizer import load_recognizer
 from ..runs.dataset import Data
 from ..runs.run import run
 from ..runs.run_folder import ERRORS, read_json
-from .findings import MODELS, Errors, Systems
+from .findings import ALL_MODELS, MODELS, SENTENCES, Errors, Systems
 
 SAMPLE_RATE = 16000
 NOISES = ("helicopter", "street", "cafe", "music")
@@ -29,6 +29,11 @@ _PHONE_MODEL = {
     "model": {"task": "ctc", "units": "words", "layers": 4, "subsampling": 2},
     "train": {"epochs": 15, "batch_size": 12},
     "test": {"snrs": [], "channels": []},
+}
+_SENTENCE_MODEL: dict[str, dict[str, Any]] = {
+    "model": {"type": "conv", "channels": 80, "layers": 5, "subsampling": 4},
+    "train": {"epochs": 25, "batch_size": 12},
+    "augment": {"time_masks": 3, "feature_masks": 1},
 }
 
 
@@ -45,7 +50,9 @@ class Testbed:
         self.out, self._seeds, self._overrides = out, seeds, overrides
         self._phone_config = make_config(_PHONE_MODEL, overrides)
         split = self._phone_config.split
-        self._phone_data = Data(spelled_in_phones(read_corpus(phones, split), read_dictionary(phones)))
+        sentences = read_corpus(phones, split)
+        self._phone_data = Data(spelled_in_phones(sentences, read_dictionary(phones)))
+        self._sentence_data = Data(sentences, noise, rooms)
         self.data = Data.open(words, split, noise, rooms)
         self.audio = self.data.at(SAMPLE_RATE)
         for kind in NOISES:
@@ -54,26 +61,29 @@ class Testbed:
     def folder(self, model: str, name: str, seed: int = 0) -> Path:
         return self.out / "runs" / re.sub(r"[^\w.]+", "-", name).strip("-") / f"{model}-{seed}"
 
-    def measure(self, recipes: dict[str, Any], level: str = "as_recorded", **test: Any) -> Systems:
-        """Trains both models on clean speech with each front-end. Baum-Welch draws nothing, so it needs one seed."""
-        systems: Systems = {name: {} for name in recipes}
-        for name, recipe in recipes.items():
-            for model in MODELS:
-                runs = []
-                for seed in range(1 if model == "hmm" else self._seeds):
-                    processes.say(f"{name}: {MODELS[model]}, seed {seed}")
-                    values = {
-                        "frontend": recipe,
-                        "model": {"type": model, "level": level},
-                        "test": {"channels": [], **test},
-                        "seed": seed,
-                    }
-                    folder, _ = run(
-                        make_config(values, self._overrides), self.data, self.folder(model, name, seed), progress=False
-                    )
-                    runs.append(read_json(folder / ERRORS))
-                systems[name][model] = errors_of(runs)
-        return systems
+    def measure(
+        self, recipes: dict[str, Any], level: str = "as_recorded", models: Iterable[str] = MODELS, **test: Any
+    ) -> Systems:
+        """Trains each model on clean speech with each front-end. Baum-Welch draws nothing, so it needs one seed."""
+
+        def errors(name: str, model: str) -> Errors:
+            seeds = range(1 if model == "hmm" else self._seeds)
+            return errors_of([self._run(name, recipes[name], model, seed, level, test) for seed in seeds])
+
+        return {name: {model: errors(name, model) for model in models} for name in recipes}
+
+    def _run(self, name: str, recipe: Any, model: str, seed: int, level: str, test: dict[str, Any]) -> dict[str, Any]:
+        processes.say(f"{name}: {ALL_MODELS[model]}, seed {seed}")
+        data, sections = (self._sentence_data, _SENTENCE_MODEL) if model == SENTENCES else (self.data, {})
+        values = {
+            **sections,
+            "frontend": recipe,
+            "model": {"type": model, "level": level, **sections.get("model", {})},
+            "test": {"channels": [], **test},
+            "seed": seed,
+        }
+        folder, _ = run(make_config(values, self._overrides), data, self.folder(model, name, seed), progress=False)
+        return read_json(folder / ERRORS)
 
     @cached_property
     def aligned(self) -> tuple[Clips, list[list[Segment]]]:

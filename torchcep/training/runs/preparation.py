@@ -17,7 +17,7 @@ from .. import processes
 from ..data.batches import Batches
 from ..data.vocabulary import Vocabulary
 
-_DESIGN_OPTIONS = ("levels", "n_levels", "n_smoothing")
+_DESIGN_OPTIONS = ("levels", "n_levels", "n_smoothing", "weigh_by_width")
 _SHARED_OPTIONS = ("win_length", "n_fft", "preemphasis", "f_min", "f_max")
 
 
