@@ -7,9 +7,9 @@ import torch
 from .._version import __version__
 from ..core.inspection import plan_of
 from ..frontends import MFCC
+from ..ops import safety
 from ..ops.backends import requested_backend
 from ..ops.cpu import native
-from ..ops.cuda import safety
 
 
 def _native_status() -> str:

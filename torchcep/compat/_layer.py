@@ -13,8 +13,8 @@ from ..core.banks import NAMED_BANKS, BankDesign
 from ..core.base import BaseFrontEnd
 from ..core.options import DEFAULTS, Analysis, Options, make_analysis
 from ..modules.arguments import parameters_of
+from ..ops.band_shapes import SPACINGS
 from ..stages import Decibels, LimitRange, Log, Root, Stage
-from ..stages.band_shapes import SPACINGS
 from ..stages.degrade import DegradeOption
 from ..stages.filterbanks import EdgeFilterbank, Filterbank, check_size, warn_of_empty_filters
 

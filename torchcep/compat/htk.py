@@ -12,9 +12,9 @@ from torch import Tensor
 from .._checks import choice, known_keys, number, whole_number
 from .._files import StrPath, read_lines
 from ..core.options import Analysis, checked_rate, next_power_of_two
+from ..ops.band_shapes import mel_edges
 from ..ops.sequences import mask_padding
 from ..stages import Append, Branches, Lifter, Normalize, Project, Select, Stage
-from ..stages.band_shapes import mel_edges
 from ..stages.cepstrum import check_terms, dct_matrix
 from ..stages.filterbanks import Filterbank, check_size
 from ..stages.temporal import TemporalFilter, regression_taps

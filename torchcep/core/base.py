@@ -11,15 +11,17 @@ from torch import Tensor
 from .._files import StrPath
 from ..modules.base import BaseModule, is_customized
 from ..modules.casting import checked_dtype
+from ..ops import gpus
+from ..ops.degradation.band_response import Spectrum
 from ..ops.dispatch import FusedWithFixedTables, fused
+from ..ops.modes import is_recording_graph
 from ..ops.sequences import frame_numbers
-from ..ops.settings import ROOT, Operands, Settings, count_frames
+from ..ops.settings import ROOT, Counting, Operands, Settings, count_frames
 from ..ops.torch_internals import has_hooks
-from ..stages.band_response import band_response
 from ..stages.base import Stage, frame_stride, is_idle, lengths_after, run_stages
 from ..stages.compose import Chain
 from ..stages.compression import Root
-from ..stages.degrade import Degrade, DegradeOption, degrade_stage
+from ..stages.degrade import Bands, Degrade, DegradeOption, degrade_stage, run_degrade
 from ..stages.filterbanks import Filterbank, JoinedFilterbank
 from ..stages.fitted import FittedStage
 from ..stages.inputs import flat_lengths, full_precision, whole_lengths
@@ -122,14 +124,23 @@ class BaseFrontEnd(BaseModule, internal=True):
 
     def forward(self, waveform: Tensor, lengths: Tensor | Sequence[int] | None = None) -> Tensor:
         """`lengths` counts each item's samples in a padded batch; frames past an item's end are 0."""
-        return self._shaped_like(self._compute(*self._flat_batch(waveform, lengths)), waveform)
+        return self._shaped_like(self._compute(*self._flat_batch(waveform, lengths, may_borrow=True)), waveform)
 
-    def _flat_batch(self, waveform: Tensor, lengths: Any) -> tuple[Tensor, Tensor | None]:
+    def _flat_batch(self, waveform: Tensor, lengths: Any, may_borrow: bool = False) -> tuple[Tensor, Tensor | None]:
         signal = self._flat_signal(waveform)
         if lengths is None:
             check_layout(waveform)
             return signal, None
-        return signal, flat_lengths(lengths, waveform, 1, "samples")
+        borrow = may_borrow and gpus.is_gpu(signal.device) and self._is_one_call(signal)
+        return signal, flat_lengths(lengths, waveform, 1, "samples", borrow=borrow)
+
+    def _is_one_call(self, signal: Tensor) -> bool:
+        """Whether only the fused operation, which clamps them itself, will read the lengths, and no backward pass."""
+        plan = self._plan()
+        if plan.tail or self._extra_channels_after is not None or self._active_degrade() or is_recording_graph():
+            return False
+        tensors = (signal, self.window, *self.parameters(), *(stage.matrix for stage in plan.linear))
+        return not (torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors))
 
     def _compute(self, signal: Tensor, lengths: Tensor | None, unpadded: Tensor | None = None) -> Tensor:
         """``(batch, samples)`` to ``(batch, features, frames)``.
@@ -153,8 +164,8 @@ class BaseFrontEnd(BaseModule, internal=True):
             plan = plan.unfolded()
             features = self._degraded_energies(degrade, plan, signal, lengths, unpadded)
         if plan.tail or degrade is not None:
-            frames = None if lengths is None else count_frames(lengths, plan.settings)
-            features = run_stages(plan.tail, features, frames, self._n_channels, may_overwrite=True)
+            counting = Counting(plan.settings.hop_length, plan.settings.count_offset)
+            features = run_stages(plan.tail, features, lengths, self._n_channels, counting=counting, may_overwrite=True)
         if features.shape[1] != self._n_channels:
             raise ValueError(
                 f"The filterbank or a stage was replaced, and they now give {features.shape[1]} features, not "
@@ -171,9 +182,9 @@ class BaseFrontEnd(BaseModule, internal=True):
     ) -> Tensor:
         operands, settings = self._operands(plan, signal, lengths), plan.settings
         energies = self._run_fused(operands, settings)
-        bands = band_response(operands.weights, operands.window, settings, self.sample_rate)
+        bands = Bands(operands.weights, operands.window, Spectrum.of(settings), self.sample_rate)
         if unpadded is None:
-            return degrade(energies, None if lengths is None else count_frames(lengths, settings), bands)
+            return run_degrade(degrade, energies, lengths, bands, Counting(settings.hop_length, settings.count_offset))
         frames = count_frames(unpadded.clamp_max(signal.shape[1]), settings)
         return torch.where(frame_numbers(energies) < frames[:, None, None], degrade(energies, frames, bands), energies)
 

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ..modules.base import is_customized
+from ..ops.products import product
 from ..ops.sequences import widened
 from ..ops.settings import NONE, Settings
 from ..stages.base import LinearStage, Stage, is_idle
@@ -31,10 +32,8 @@ class Plan(NamedTuple):
         if len(self.linear) < 2:
             return self.linear[0].matrix if self.linear else None
         factors = [stage.matrix for stage in reversed(self.linear)]
-        if all(factor.is_cpu and factor.dtype is torch.float32 for factor in factors):
-            return functools.reduce(torch.mm, factors)
-        # In float64, which TF32 does not reach.
-        return functools.reduce(torch.mm, map(widened, factors))
+        is_float32 = all(factor.dtype is torch.float32 for factor in factors)
+        return functools.reduce(product, factors if is_float32 else map(widened, factors))
 
     def unfolded(self) -> "Plan":
         """The same work, with a fused operation that stops at the band energies."""

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from .._checks import flag
 from ..core.options import Options
+from ..ops.products import product
 from ..stages import DCT, Log, MatrixDCT, ModulationSubtraction, SpectralSubtraction, Stage, TemporalDCT
 from .frontend import FrontEnd
 
@@ -65,5 +66,5 @@ class CepstralTimeMatrix(FrontEnd):
             raise ValueError("Features with deltas or normalisation have no inverse. Build the front-end without them.")
         if features.ndim < 2 or features.shape[-2] != self.n_features:
             raise ValueError(f"features must have shape (..., {self.n_features}, frames), not {tuple(features.shape)}.")
-        logs = (torch.as_tensor(self._transform).to(features).mT @ features).unflatten(-2, (self._stack, -1))
+        logs = product(torch.as_tensor(self._transform).to(features).mT, features).unflatten(-2, (self._stack, -1))
         return (logs.exp() if linear else logs).transpose(-3, -2)

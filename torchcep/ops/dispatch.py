@@ -5,11 +5,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from . import reference
-from .backends import choose_backend
+from . import reference, safety
+from .backends import requested_backend
 from .cpu import native
-from .cuda import safety
 from .modes import can_bypass_dispatcher
+from .safety import Variant
+from .selection import choose_backend, may_launch, resolve
 from .settings import KERNEL_GRADIENTS, Operands, Settings, check_settings
 
 # An operator's schema has no records, so the settings travel as two lists.
@@ -20,16 +21,13 @@ _INTEGER_FIELDS = [name for name in Settings._fields if name not in _REAL_FIELDS
 def fused(operands: Operands, settings: Settings) -> Tensor:
     """waveform -> frames -> FFT -> power -> banded filterbank -> none, log or root -> matrix.
 
-    Returns ``(batch, features, frames)``, zero past each item's frames.
+    Returns ``(batch, features, frames)``, zero past each item's frames. Backward reads the lengths again.
     """
     backend = choose_backend(operands, settings)
     if backend == "reference":
         return reference.fused(operands, settings)
     if can_bypass_dispatcher(operands.waveform, operands.window, operands.weights, operands.exponents, operands.matrix):
         return _launcher(backend).forward(operands, settings)
-    if operands.lengths is not None:
-        # Backward reads them again, and callers often turn theirs into frame counts in place.
-        operands = operands._replace(lengths=operands.lengths.clone())
     return torch.ops.torchcep.fused(*operands, *packed(settings), backend)
 
 
@@ -61,12 +59,19 @@ def _unpacked(arguments: tuple[Any, ...]) -> tuple[Operands, Settings, str]:
 
 
 def _launcher(backend: str) -> Any:
-    return native if backend == "native" else safety.launcher()
+    return native if backend == "native" else safety.fused_launcher(backend)
+
+
+def _checked_launcher(backend: str, operands: Operands, settings: Settings, wanted: tuple[bool, ...] = ()) -> Any:
+    """A graph that was recorded on fake tensors has had no check yet."""
+    if backend != "native":
+        resolve(backend, operands.waveform.device, torch.float32, Variant.of(operands, settings, wanted))
+    return _launcher(backend)
 
 
 def _forward(*arguments: Any) -> Tensor:
     operands, settings, backend = _unpacked(arguments)
-    return _launcher(backend).forward(operands, settings)
+    return _checked_launcher(backend, operands, settings).forward(operands, settings)
 
 
 def _forward_shape(*arguments: Any) -> Tensor:
@@ -78,7 +83,9 @@ def _backward(grad: Tensor, wanted: list[bool], *arguments: Any) -> tuple[Tensor
     operands, settings, backend = _unpacked(arguments)
     if grad.shape != operands.output_shape(settings):
         raise ValueError(f"The gradient must have shape {operands.output_shape(settings)}, not {tuple(grad.shape)}.")
-    return tuple(_launcher(backend).backward(operands, settings, grad, wanted))
+    return tuple(
+        _checked_launcher(backend, operands, settings, tuple(wanted)).backward(operands, settings, grad, wanted)
+    )
 
 
 def _backward_shapes(grad: Tensor, wanted: list[bool], *arguments: Any) -> tuple[Tensor, ...]:
@@ -89,18 +96,24 @@ def _backward_shapes(grad: Tensor, wanted: list[bool], *arguments: Any) -> tuple
 def _remember(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
     *tensors, integers, reals, backend = inputs
     ctx.save_for_backward(*tensors)
-    ctx.constants = integers, reals, backend
+    ctx.constants, ctx.is_auto = (integers, reals, backend), requested_backend() == "auto"
 
 
 def _differentiate(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
     arguments = (*ctx.saved_tensors, *ctx.constants)
     names = [name for name, needed in zip(Operands._fields, ctx.needs_input_grad, strict=False) if needed]
+    (operands, settings, backend), wanted = _unpacked(arguments), [name in names for name in KERNEL_GRADIENTS]
     if torch.is_grad_enabled() or "window" in names:
         # The kernels have no second derivative, and no gradient for the window. The reference has both.
-        operands, settings, _ = _unpacked(arguments)
+        backend = "reference"
+    elif backend != "native" and ctx.is_auto:
+        variant = Variant.of(operands, settings, tuple(wanted))
+        variant = variant._replace(n_bands=int(variant.n_bands), n_features=int(variant.n_features))
+        backend = resolve("auto", operands.waveform.device, torch.float32, variant, may_launch(operands.waveform))
+    if backend == "reference":
         found = reference.gradients(operands, settings, grad, names)
     else:
-        tensors = torch.ops.torchcep.fused_backward(grad, [name in names for name in KERNEL_GRADIENTS], *arguments)
+        tensors = torch.ops.torchcep.fused_backward(grad, wanted, *arguments[:-1], backend)
         found = dict(zip(KERNEL_GRADIENTS, tensors, strict=True))
     return *(found[name] if name in names else None for name in Operands._fields), *(None for _ in ctx.constants)
 

@@ -10,6 +10,8 @@ from .cpu import native
 from .modes import can_bypass_dispatcher
 from .sequences import frame_counts, frame_numbers, local_mean, mask_padding, widened
 
+LEAST_GAIN = 1e-15
+
 
 class Spread(NamedTuple):
     """If it `divides`, it is ``sqrt(squares / (n - correction) + variance_epsilon) + std_epsilon``.
@@ -64,3 +66,7 @@ def normalized_in_window(values: Tensor, window: int, spread: Spread, pooled: bo
 
 def _pool(means: Tensor, pooled: bool) -> Tensor:
     return means.mean(1, keepdim=True) if pooled else means
+
+
+def over_mean(values: Tensor, lengths: Tensor | None, window: int | None, pooled: bool) -> Tensor:
+    return values / local_mean(_pool(values, pooled), lengths, window).clamp_min(LEAST_GAIN)

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from .products import product
 from .settings import LOG, NONE, ROOT, SYMMETRIC, ZEROS, Operands, Settings, count_frames
 
 
@@ -20,13 +21,13 @@ def fused(operands: Operands, settings: Settings) -> Tensor:
     spectrum = power_spectrum(shape_frames(frames, window, settings), settings)
     bins = torch.arange(settings.n_bins, device=weights.device)
     banded = torch.where((bins >= spans[:, :1]) & (bins < spans[:, 1:]), weights, 0)
-    features = (spectrum @ banded.mT).mT
+    features = product(spectrum, banded.mT).mT
     if settings.compression != NONE:
         features = compress(
             features, settings.compression, settings.floor, exponents, settings.energy_epsilon, settings.scale
         )
     if matrix is not None:
-        features = (features.mT @ matrix.mT).mT
+        features = product(features.mT, matrix.mT).mT
     if lengths is not None:
         frame_counts = count_frames(lengths.clamp(0, waveform.shape[1]), settings)
         features = torch.where(torch.arange(shape[2], device=lengths.device) < frame_counts[:, None, None], features, 0)

@@ -3,9 +3,11 @@
 import torch
 from torch import Tensor
 
+from . import gpus
 from .backends import has_native_loops
 from .cpu import native
 from .modes import can_bypass_dispatcher, is_recording_graph, needs_plain_torch
+from .products import product
 from .settings import Count
 
 
@@ -36,8 +38,14 @@ def take_frames(values: Tensor, places: Tensor) -> Tensor:
 def stack_frames(values: Tensor, lengths: Tensor | None, width: int) -> Tensor:
     """``(batch, width, channels, frames)``: the frames around each frame, with each item's ends repeated."""
     frames = values.shape[-1]
-    places = (torch.arange(frames + width - 1, device=values.device) - width // 2).clamp_min(0)
-    padded = take_frames(values, torch.minimum(places, frame_counts(values, lengths) - 1))
+    places = torch.arange(frames + width - 1, device=values.device) - width // 2
+    last = frame_counts(values, lengths) - 1
+    if not (gpus.is_gpu(values.device) and values.requires_grad) or needs_plain_torch():
+        padded = take_frames(values, torch.minimum(places.clamp_min(0), last))
+    else:
+        # On a GPU, the gradient of a frame that is gathered several times is summed in no fixed order.
+        ends = torch.where(places < 0, values[..., 0, None], take_frames(values, last))
+        padded = torch.where((places < 0) | (places > last), ends, torch.nn.functional.pad(values, (width // 2,) * 2))
     return torch.stack([padded.narrow(-1, shift, frames) for shift in range(width)], 1)
 
 
@@ -45,8 +53,16 @@ def filter_frames(values: Tensor, lengths: Tensor | None, taps: Tensor) -> Tenso
     """Slides each row of `taps` (of odd width) along time. The filters' outputs follow one another as channels."""
     if has_native_loops(values) and can_bypass_dispatcher(values, taps):
         return native.filter_frames(values, lengths, taps)
-    filtered = stack_frames(values, lengths, taps.shape[1]).permute(0, 2, 3, 1) @ taps.to(values.dtype).mT
+    filtered = product(stack_frames(values, lengths, taps.shape[1]).permute(0, 2, 3, 1), taps.to(values.dtype).mT)
     return torch.cat(filtered.unbind(-1), 1)
+
+
+def with_deltas(values: Tensor, lengths: Tensor | None, taps: Tensor, order: int) -> Tensor:
+    """The values, what the filter makes of them, what it makes of that, and so on `order` times."""
+    orders = [values]
+    for _ in range(order):
+        orders.append(filter_frames(orders[-1], lengths, taps))
+    return torch.cat(orders, 1)
 
 
 def doubled_ranks(values: Tensor, lengths: Tensor | None) -> Tensor:

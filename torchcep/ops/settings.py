@@ -50,7 +50,24 @@ class Settings(NamedTuple):
         return self.n_fft // 2 + 1
 
 
-def count_frames(samples: Count, settings: Settings) -> Count:
+class Counting(NamedTuple):
+    """How lengths become frames. Kernels work that out themselves, which saves four launches."""
+
+    hop_length: int
+    count_offset: int
+
+    def frames(self, lengths: Tensor | None) -> Tensor | None:
+        if lengths is None or self.hop_length == 0:
+            return None
+        return lengths if self.hop_length == 1 and self.count_offset == 0 else count_frames(lengths, self)
+
+
+IN_FRAMES = Counting(1, 0)
+# An operation's inputs cannot be None, so this says that its lengths are only a placeholder.
+NO_LENGTHS = Counting(0, 0)
+
+
+def count_frames(samples: Count, settings: Settings | Counting) -> Count:
     if isinstance(samples, Tensor):
         return (samples + settings.count_offset).clamp_min(0) // settings.hop_length * (samples > 0)
     frames = (samples + settings.count_offset) // settings.hop_length
@@ -100,7 +117,7 @@ class Operands(NamedTuple):
         ]
 
 
-def _dense(name: str, tensor: Tensor, shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
+def dense(name: str, tensor: Tensor, shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
     # Asking for a tensor's device makes an object, which shows on a short clip.
     is_there = tensor.is_cpu if device is _CPU else tensor.device == device
     if not is_there or tensor.dtype is not dtype or tensor.shape != shape:
@@ -139,10 +156,10 @@ def checked_for_kernel(operands: Operands, settings: Settings) -> Operands:
     device, bands = _CPU if waveform.is_cpu else waveform.device, weights.shape[0]
     return Operands(
         waveform,
-        None if lengths is None else _dense("lengths", lengths, waveform.shape[:1], torch.int64, device),
-        _dense("window", window, (settings.win_length,), torch.float32, device),
-        _dense("weights", weights, (bands, settings.n_bins), torch.float32, device),
-        _dense("spans", spans, (bands, 2), torch.int64, device),
-        None if exponents is None else _dense("exponents", exponents, (bands,), torch.float32, device),
-        None if matrix is None else _dense("matrix", matrix, (matrix.shape[0], bands), torch.float32, device),
+        None if lengths is None else dense("lengths", lengths, waveform.shape[:1], torch.int64, device),
+        dense("window", window, (settings.win_length,), torch.float32, device),
+        dense("weights", weights, (bands, settings.n_bins), torch.float32, device),
+        dense("spans", spans, (bands, 2), torch.int64, device),
+        None if exponents is None else dense("exponents", exponents, (bands,), torch.float32, device),
+        None if matrix is None else dense("matrix", matrix, (matrix.shape[0], bands), torch.float32, device),
     )

@@ -86,6 +86,17 @@ def specialized(value: Any) -> Any:
     return guard_scalar(value)
 
 
+def is_fake(tensor: Tensor) -> bool:
+    """Whether it only stands for a tensor, as under ``FakeTensorMode``."""
+    if type(tensor) in (Tensor, nn.Parameter):
+        return False
+    try:
+        from torch._subclasses.fake_tensor import is_fake as query
+    except ImportError:
+        return True
+    return query(tensor)
+
+
 def exportable_scan() -> Callable[..., Any] | None:
     """The loop that exporters record whole. Without it they unroll a Python loop, and so fix the length."""
     try:

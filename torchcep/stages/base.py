@@ -10,13 +10,17 @@ import torch
 from torch import Tensor
 
 from ..modules.base import BaseModule, is_built_in, is_customized
+from ..ops import steps
+from ..ops.backends import has_triton_operations
 from ..ops.modes import can_bypass_dispatcher, needs_plain_torch, outside_any_mode
+from ..ops.operations import run_program
+from ..ops.products import across_channels
 from ..ops.sequences import mask_padding
+from ..ops.settings import IN_FRAMES, Counting
 from ..ops.torch_internals import specialized
 from .inputs import flat_lengths, full_precision
 from .streams import ChainStream, ContextStream, RecursiveStream, StageStream
 
-_TERMS_PER_SUM = 32
 _MANY_FRAMES = 2**40
 
 
@@ -46,6 +50,10 @@ class Stage(BaseModule, internal=True):
     def transform(self, values: Tensor, lengths: Tensor | None) -> Tensor:
         """Works on ``(batch, channels, frames)``. Frames past `lengths` are finite, and their results are ignored."""
         raise NotImplementedError(f"{type(self).__name__} must define transform().")
+
+    def _as_step(self, tables: list[Tensor]) -> steps.Node | None:
+        """The same work as `transform`, for the GPU kernels, if they can do it. Its tensors are added to `tables`."""
+        return None
 
     def output_lengths(self, lengths: Any) -> Any:
         """The number of frames that come out for each number that go in. A stage that changes it overrides this.
@@ -88,11 +96,18 @@ class Stage(BaseModule, internal=True):
             result = _empty_result(flat, n_out, self.output_lengths(frames))
         else:
             with full_precision(values):
-                result = _checked(self, flat, self.transform(mask_padding(flat, counts), counts))
-                result = _finished(result, lengths_after([self], counts))
+                result = self._masked_transform(flat, counts)
         return result.reshape(*items, *result.shape[1:]).to(
             torch.promote_types(values.dtype, self._get_placement().dtype)
         )
+
+    def _masked_transform(self, values: Tensor, lengths: Tensor | None) -> Tensor:
+        if has_triton_operations(values) and self._is_ours and "transform" not in self.__dict__:
+            tables: list[Tensor] = []
+            if (step := self._as_step(tables)) is not None:
+                return run_program(step, tables, values, lengths, IN_FRAMES)
+        result = _checked(self, values, self.transform(mask_padding(values, lengths), lengths))
+        return _finished(result, lengths_after([self], lengths))
 
     def _bind_on(self, n_channels: int, device: torch.device) -> None:
         self.bind(n_channels)
@@ -140,6 +155,9 @@ class InPlaceStage(Stage, internal=True):
 class TrainingStage(Stage, internal=True):
     """Random in training mode. In eval mode, and in any stream, it passes its input on."""
 
+    def _as_step(self, tables: list[Tensor]) -> steps.Node | None:
+        return None if self.training else steps.Series(())
+
     def stream(self) -> StageStream:
         return ChainStream([])
 
@@ -160,12 +178,62 @@ def run_stage(stage: Stage, values: Tensor, lengths: Tensor | None) -> Tensor:
     return _checked(stage, values, stage.transform(copy, lengths))
 
 
+def step_of(stage: Stage, tables: list[Tensor]) -> steps.Node | None:
+    return stage._as_step(tables) if is_built_in(stage) and stage.n_in is not None else None
+
+
+def steps_of(stages: Iterable[Stage], tables: list[Tensor]) -> tuple[steps.Node, ...] | None:
+    """If any stage has no step, the result is None and `tables` stay as they were."""
+    found: list[steps.Node] = []
+    own_tables: list[Tensor] = []
+    for stage in stages:
+        if (step := step_of(stage, own_tables)) is None:
+            return None
+        found.append(step)
+    tables += own_tables
+    return tuple(found)
+
+
+def run_in_turn(stages: Sequence[Stage], values: Tensor, lengths: Tensor | None) -> Tensor:
+    if has_triton_operations(values):
+        return _run_as_programs(stages, values, lengths, IN_FRAMES)
+    for stage in stages:
+        values, lengths = run_stage(stage, values, lengths), lengths_after([stage], lengths)
+    return values
+
+
+def _run_as_programs(stages: Sequence[Stage], values: Tensor, lengths: Tensor | None, counting: Counting) -> Tensor:
+    """Neighbours that have steps run as one operation, and any other stage as itself. The padding comes out as 0."""
+    pending: list[steps.Node] = []
+    tables: list[Tensor] = []
+    for stage in stages:
+        if (step := step_of(stage, tables)) is not None:
+            pending.append(step)
+            continue
+        if pending:
+            values = run_program(steps.Series(tuple(pending)), tables, values, lengths, counting)
+        frames, counting, pending, tables = counting.frames(lengths), IN_FRAMES, [], []
+        values, lengths = run_stage(stage, values, frames), lengths_after([stage], frames)
+    if pending:
+        return run_program(steps.Series(tuple(pending)), tables, values, lengths, counting)
+    return _finished(values, counting.frames(lengths))
+
+
 def run_stages(
-    stages: Sequence[Stage], values: Tensor, lengths: Tensor | None, n_out: int, *, may_overwrite: bool = False
+    stages: Sequence[Stage],
+    values: Tensor,
+    lengths: Tensor | None,
+    n_out: int,
+    *,
+    counting: Counting = IN_FRAMES,
+    may_overwrite: bool = False,
 ) -> Tensor:
     """Runs stages that end in `n_out` channels. With `may_overwrite`, the caller has no further use for `values`."""
     if _is_empty(values):
         return _empty_result(values, n_out, lengths_after(stages, values.shape[2]))
+    if has_triton_operations(values):
+        return _run_as_programs(stages, values, lengths, counting)
+    lengths = counting.frames(lengths)
     for stage in stages:
         if may_overwrite and isinstance(stage, InPlaceStage) and stage.inplace and _is_unobserved(stage, values):
             values = stage._transform_into(values, lengths, values)
@@ -247,15 +315,9 @@ class LinearStage(Stage, internal=True):
     def transform(self, values: Tensor, lengths: Tensor | None) -> Tensor:
         return across_channels(self.matrix, values)
 
-
-def across_channels(matrix: Tensor, values: Tensor) -> Tensor:
-    matrices = matrix.to(values.dtype).expand(values.shape[0], -1, -1)
-    if matrix.shape[1] <= 2 * _TERMS_PER_SUM:
-        return torch.bmm(matrices, values)
-    # One long float32 sum of like terms, such as decibels at their floor, drifts by tens of roundings.
-    return functools.reduce(
-        torch.add, map(torch.bmm, matrices.split(_TERMS_PER_SUM, 2), values.split(_TERMS_PER_SUM, 1))
-    )
+    def _as_step(self, tables: list[Tensor]) -> steps.Node | None:
+        tables.append(self.matrix)
+        return steps.Compress(n_outputs=self.matrix.shape[0])
 
 
 class RecursiveStage(Stage, internal=True):

@@ -6,24 +6,8 @@ from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
 from ..modules.base import OffsetModule
-
-# A step of Adam at a learning rate of 0.001 then changes a value by 0.4%.
-STEP_SCALE = 4.0
-# The same step then moves an exponent by 0.0005, and so a log energy of 16 by 0.4%.
-_FROM_ZERO_SCALE = 1 / 8
-
-
-def mirrored_step(offset: Tensor, below: Tensor | float, above: Tensor | float) -> Tensor:
-    """``STEP_SCALE * offset``, mirrored back at ``-below`` and at `above`.
-
-    A sigmoid would saturate and a clamp would stick; a mirror keeps the full gradient everywhere.
-    """
-    span = below + above
-    period = 2 * span / STEP_SCALE
-    # Reducing the offset first keeps the largest floats from overflowing.
-    phase = (STEP_SCALE * (offset % period) + below) % (2 * span)
-    folded = torch.where(phase <= span, phase, 2 * span - phase) - below
-    return torch.where((offset >= -below / STEP_SCALE) & (offset <= above / STEP_SCALE), STEP_SCALE * offset, folded)
+from ..ops.offsets import BoundedValues
+from ..ops.operations import run
 
 
 class Bounded(OffsetModule, internal=True):
@@ -43,10 +27,7 @@ class Bounded(OffsetModule, internal=True):
     def forward(self) -> Tensor:
         if self.offset is None:
             return self.start
-        below, above = self.room.unbind()
-        values = self.start * mirrored_step(self.offset.to(self.start.dtype), below, above).exp()
-        # Rounding may overshoot the bound; taking off only the excess keeps the gradient.
-        return values - (values - self._high).clamp_min(0).detach()
+        return run(BoundedValues(self._high), self.offset.to(self.start.dtype), self.start, self.room)[0]
 
 
 class FromZero(OffsetModule, internal=True):
@@ -62,4 +43,4 @@ class FromZero(OffsetModule, internal=True):
     def forward(self) -> Tensor:
         if self.offset is None:
             return self.start
-        return self.start + mirrored_step(self.offset.to(self.start.dtype) * _FROM_ZERO_SCALE, 0.0, 1.0)
+        return run(BoundedValues(None), self.offset.to(self.start.dtype), self.start, self.start)[0]

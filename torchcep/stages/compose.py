@@ -7,7 +7,8 @@ import torch
 from torch import Tensor, nn
 
 from .._checks import MAX_CHANNELS, whole_number
-from .base import Stage, lengths_after, run_stage
+from ..ops import steps
+from .base import Stage, lengths_after, run_in_turn, run_stage, steps_of
 from .streams import BranchStream, ChainStream, StageStream
 
 _TRIAL_LENGTHS = (1000, 1001, 10**6)
@@ -44,9 +45,10 @@ class Chain(Stage):
         return lengths_after(self, lengths)
 
     def transform(self, values: Tensor, lengths: Tensor | None) -> Tensor:
-        for stage in self:
-            values, lengths = run_stage(stage, values, lengths), lengths_after([stage], lengths)
-        return values
+        return run_in_turn(list(self), values, lengths)
+
+    def _as_step(self, tables: list[Tensor]) -> steps.Node | None:
+        return None if (parts := steps_of(self, tables)) is None else steps.Series(parts)
 
     def stream(self) -> StageStream:
         return ChainStream([stage.stream() for stage in self])
@@ -81,6 +83,9 @@ class Branches(Stage):
     def transform(self, values: Tensor, lengths: Tensor | None) -> Tensor:
         return torch.cat([run_stage(branch, values, lengths) for branch in self], 1)
 
+    def _as_step(self, tables: list[Tensor]) -> steps.Node | None:
+        return None if (parts := steps_of(self, tables)) is None else steps.Parallel(parts)
+
     def stream(self) -> StageStream:
         return BranchStream([branch.stream() for branch in self])
 
@@ -107,3 +112,6 @@ class Select(Stage):
 
     def transform(self, values: Tensor, lengths: Tensor | None) -> Tensor:
         return values[:, self.start : self.stop]
+
+    def _as_step(self, tables: list[Tensor]) -> steps.Node | None:
+        return steps.Channels(self.start, self.stop)

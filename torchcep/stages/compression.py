@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from .._checks import flag, number
 from ..modules.arguments import as_array
+from ..ops import steps
 from ..ops.reference import compress
 from ..ops.settings import BOX_COX, LOG, ROOT
 from .base import Stage
@@ -46,6 +47,9 @@ class Compression(Stage, internal=True):
         exponents = self.exponents(values.shape[1])
         exponents = None if exponents is None else exponents.to(values.dtype)
         return compress(values, self.compression, self.floor, exponents, self.energy_epsilon, self.result_scale)
+
+    def _as_step(self, tables: list[Tensor]) -> steps.Node | None:
+        return steps.Compress(self.compression, self.floor, self.energy_epsilon, self.result_scale)
 
 
 class Log(Compression):
@@ -134,6 +138,10 @@ class Root(Compression):
 
     def exponents(self, n_channels: int) -> Tensor:
         return self.exponent().expand(n_channels)
+
+    def _as_step(self, tables: list[Tensor]) -> steps.Node | None:
+        tables.append(exponents := self.exponent())
+        return steps.Compress(self.compression, self.floor, self.energy_epsilon, self.result_scale, exponents.shape[0])
 
 
 def with_floor(module: Module, floor: float) -> Module:

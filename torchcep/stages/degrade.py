@@ -1,37 +1,33 @@
 """Training in simulated conditions."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._checks import known_keys, number
 from ..modules.arguments import parameters_of
-from ..ops.degradation import Conditions, degraded, mean_over_item
-from ..ops.sequences import frame_counts
-from ..ops.settings import NONE, ZEROS, Settings
-from .band_response import BandResponse, band_response
-from .band_shapes import mel, triangles
+from ..modules.base import is_built_in
+from ..ops.band_shapes import mel, triangles
+from ..ops.degradation.band_response import Spectrum
+from ..ops.degradation.simulation import MOST_BANDS, Shares, Simulation
+from ..ops.operations import lengths_as_input, run
+from ..ops.settings import IN_FRAMES, Counting
 from .base import TrainingStage
-from .condition_draws import FRAMES_APART, Draws
 
-_LEAST_POWER, _LEAST_LEVEL, _LEAST_EMPHASIS = 1e-30, 1e-15, 1e-4
 # The default analysis, which is assumed where no front-end says otherwise.
-_USUAL_RATE, _USUAL_F_MIN = 16000, 20.0
-_USUAL_SETTINGS = Settings(
-    win_length=400,
-    hop_length=160,
-    n_fft=512,
-    left_padding=0,
-    count_offset=-240,
-    padding=ZEROS,
-    remove_dc=False,
-    compression=NONE,
-    preemphasis=0.97,
-    power=2.0,
-    floor=1e-10,
-)
+_USUAL_RATE, _USUAL_F_MIN, _USUAL_WIN_LENGTH = 16000, 20.0, 400
+_USUAL_SPECTRUM = Spectrum(n_fft=512, hop_length=160, preemphasis=0.97, power=2.0)
+
+
+class Bands(NamedTuple):
+    """The analysis that made some band energies."""
+
+    weights: Tensor
+    window: Tensor
+    spectrum: Spectrum
+    sample_rate: int
 
 
 def _range(name: str, pair: Any, low: float, high: float) -> tuple[float, float]:
@@ -85,72 +81,40 @@ class Degrade(TrainingStage):
         self.band_limits, self.warp = number("band_limits", band_limits, 0, 1), number("warp", warp, 0, 0.5)
         self.snr, self.rt60 = _range("snr", snr, -60, 100), _range("rt60", rt60, 0.01, 20)
 
-    def forward(self, values: Tensor, lengths: Any = None, bands: BandResponse | None = None) -> Tensor:
+    def forward(self, values: Tensor, lengths: Any = None, bands: Bands | None = None) -> Tensor:
         """Takes linear band energies. A front-end passes `bands`, and lengths that it has checked."""
-        return super().forward(values, lengths) if bands is None else self._degraded(values, lengths, bands)
+        return super().forward(values, lengths) if bands is None else self._degraded(values, lengths, bands, IN_FRAMES)
 
     def transform(self, values: Tensor, lengths: Tensor | None) -> Tensor:
-        return self._degraded(values, lengths, _usual_bands(values)) if self.training else values
+        return self._degraded(values, lengths, _usual_bands(values), IN_FRAMES) if self.training else values
 
-    def _degraded(self, energies: Tensor, lengths: Tensor | None, bands: BandResponse) -> Tensor:
+    def _degraded(self, energies: Tensor, lengths: Tensor | None, bands: Bands, counting: Counting) -> Tensor:
         if not self.training or energies.numel() == 0:
             return energies
-        powers = _raised(energies, 2 / bands.power)
-        return _raised(degraded(powers, lengths, self._conditions(powers, lengths, bands)), bands.power / 2)
-
-    def _conditions(self, powers: Tensor, lengths: Tensor | None, bands: BandResponse) -> Conditions:
-        draws, has_bins = Draws(powers, bands), bands.white > 0
-        white = _raised(bands.white / bands.white.max().clamp_min(_LEAST_POWER), 2 / bands.power)
-        over_white = has_bins / torch.where(has_bins, white, 1)
-        band_shares = bands.widths * has_bins / (bands.widths * has_bins).sum().clamp_min(1)
-        # At a mean density of 1, no product overflows, and babble is equally loud from every item.
-        level = mean_over_item(powers, lengths, band_shares * over_white)[:, 0].clamp_min(_LEAST_LEVEL)
-        below, above, along = draws.warp(self.warp)
-        tail_rate, tail_strength = draws.room(self.rooms, self.rt60)
-        passed, leakage = draws.band_limit(self.band_limits)
-        counts = frame_counts(powers, lengths).flatten().expand(len(powers))
-        return Conditions(
-            frames_apart=FRAMES_APART,
-            frames_per_knot=draws.frames_per_knot,
-            band_below=below,
-            band_above=above,
-            weight_below=(1 - along) * over_white[below] / level,
-            weight_above=along * over_white[above] / level,
-            tail_rate=tail_rate,
-            tail_strength=tail_strength,
-            ripple_depth=draws.ripple_depth(tail_strength),
-            gain=draws.channel(self.channels),
-            noise_knots=draws.noise_knots(),
-            babble_share=draws.babble_share(self.babble),
-            noise_ratio=draws.noise_ratio(self.noise, self.snr),
-            passed=passed,
-            leakage=leakage / bands.emphasis.clamp_min(_LEAST_EMPHASIS),
-            output_scale=level * white,
-            band_shares=band_shares,
-            leaking_shares=band_shares * bands.emphasis,
-            ripple=draws.ripple(),
-            fluctuation=draws.fluctuation(),
-            agreement=draws.agreement(),
-            babble=draws.babble(powers, counts, over_white / level),
-            flicker=draws.flicker(),
+        shares = Shares(
+            self.noise, self.snr, self.babble, self.rooms, self.rt60, self.channels, self.band_limits, self.warp
         )
+        (batch, n_bands, frames), (lengths, counting) = energies.shape, lengths_as_input(energies, lengths, counting)
+        simulation = Simulation(shares, bands.spectrum, bands.sample_rate, n_bands, bands.window.shape[0], counting)
+        count = sum(simulation.dice_shapes(batch, frames).sizes())
+        numbers = torch.randn(count, dtype=energies.dtype, device=energies.device)
+        inputs = energies, lengths, bands.weights, bands.window, numbers
+        return (run(simulation, *inputs) if n_bands <= MOST_BANDS else simulation.reference(*inputs))[0]
 
 
-def _raised(values: Tensor, exponent: float) -> Tensor:
-    """Zero gives no gradient, where a root's slope is endless."""
-    if exponent == 1:
-        return values
-    is_zero = values <= _LEAST_POWER
-    return torch.where(is_zero, 0, torch.where(is_zero, 1, values) ** exponent)
+def run_degrade(stage: Degrade, energies: Tensor, lengths: Tensor | None, bands: Bands, counting: Counting) -> Tensor:
+    """As calling it would. Only someone else's code needs the lengths counted in frames first."""
+    if is_built_in(stage):
+        return stage._degraded(energies, lengths, bands, counting)
+    return stage(energies, counting.frames(lengths), bands)
 
 
-def _usual_bands(values: Tensor) -> BandResponse:
-    settings = _USUAL_SETTINGS
+def _usual_bands(values: Tensor) -> Bands:
     place: dict[str, Any] = {"device": values.device, "dtype": values.dtype}
     edges = torch.linspace(mel(_USUAL_F_MIN), mel(_USUAL_RATE / 2), values.shape[1] + 2, **place)
-    weights = triangles(edges, mel(torch.linspace(0, _USUAL_RATE / 2, settings.n_bins, **place)))
-    window = torch.hamming_window(settings.win_length, periodic=False, **place)
-    return band_response(weights, window, settings, _USUAL_RATE)
+    weights = triangles(edges, mel(torch.linspace(0, _USUAL_RATE / 2, _USUAL_SPECTRUM.n_fft // 2 + 1, **place)))
+    window = torch.hamming_window(_USUAL_WIN_LENGTH, periodic=False, **place)
+    return Bands(weights, window, _USUAL_SPECTRUM, _USUAL_RATE)
 
 
 DegradeOption = Degrade | Mapping[str, Any] | bool | None

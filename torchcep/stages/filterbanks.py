@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import torch
@@ -10,22 +9,12 @@ from torch import Tensor, nn
 
 from .._checks import MAX_CHANNELS, MAX_TABLE
 from ..modules.base import BaseModule, OffsetModule
-from .band_shapes import SHAPES
-from .bounded import mirrored_step
+from ..ops.band_shapes import filters_on, spans_of
+from ..ops.offsets import MOST_TRIANGLES, Triangles, learned_edges
+from ..ops.operations import run
 
-# A learned gap's share of the free room grows or shrinks by a factor of e ** 3 at most.
-_GAP_RANGE = 3.0
 # Two gaps of this many bins make a filter that holds a bin well inside it, wherever it lies.
 _SAFE_GAP = 0.55
-
-
-def spans_of(weights: Any) -> Any:
-    """Each filter's first bin with weight, and one past its last."""
-    used = weights != 0
-    if isinstance(weights, Tensor):
-        used = used.long()
-        return torch.stack([used.argmax(1), weights.shape[1] - used.flip(1).argmax(1)], 1)
-    return np.stack([used.argmax(1), weights.shape[1] - used[:, ::-1].argmax(1)], 1) * used.max(1)[:, None]
 
 
 def check_size(n_bands: int, n_bins: int) -> None:
@@ -106,7 +95,7 @@ class EdgeFilterbank(Filterbank, OffsetModule, internal=True):
         exact_start: bool = False,
     ) -> None:
         check_size(len(edges) - 2, len(bins))
-        weights = _filters(shape, equal_area, edges, bins) * (1 if used_bins is None else used_bins)
+        weights = filters_on(shape, equal_area, edges, bins) * (1 if used_bins is None else used_bins)
         super().__init__(weights)
         self.shape, self.equal_area = shape, equal_area
         self.register_table("_start", edges)
@@ -123,34 +112,31 @@ class EdgeFilterbank(Filterbank, OffsetModule, internal=True):
     def edges(self) -> Tensor:
         if self.offset is None:
             return self._start
-        shares = self._room * mirrored_step(self.offset.to(self._room.dtype), _GAP_RANGE, _GAP_RANGE).exp()
-        growth = shares * (self._room.sum() / shares.sum()) - self._room
-        return self._start + nn.functional.pad(growth[:-1].cumsum(0), (1, 1))
+        return learned_edges(self.offset.to(self._room.dtype), self._start, self._room)
 
     def fixed_weights(self) -> np.ndarray:
         if self.offset is None:
             return super().fixed_weights()
-        weights = _filters(self.shape, self.equal_area, self.table("_start"), self.table("_bins"))
+        weights = filters_on(self.shape, self.equal_area, self.table("_start"), self.table("_bins"))
         return weights if self._used_bins is None else weights * self.table("_used_bins")
 
     def _weights_on(self, edges: Tensor) -> Tensor:
-        weights = _filters(self.shape, self.equal_area, edges, self._bins)
+        weights = filters_on(self.shape, self.equal_area, edges, self._bins)
         return weights if self._used_bins is None else weights * self._used_bins
 
     def forward(self) -> tuple[Tensor, Tensor]:
         if self.offset is None:
             return super().forward()
+        is_plain = self._used_bins is None and self._start_weights is None and self.n_bands <= MOST_TRIANGLES
+        if is_plain and self.shape in ("mel_triangle", "hertz_triangle"):
+            triangles = Triangles(self.n_bands, self._bins.shape[0], self.shape == "mel_triangle", self.equal_area)
+            return run(triangles, self.offset.to(self._room.dtype), self._start, self._room, self._bins)
         weights = self._weights_on(self.edges())
         if self._start_weights is not None:
             # In float32 a narrow filter's small weights are off by parts in a thousand, which this takes out.
             corrected = weights - self._weights_on(self._start) + self._start_weights
             weights = torch.where(weights > 0, corrected.clamp_min(0), 0)
         return weights, spans_of(weights)
-
-
-def _filters(shape: str, equal_area: bool, edges: Any, bins: Any) -> Any:
-    weights = SHAPES[shape](edges, bins)
-    return weights * (2 / (edges[2:] - edges[:-2]))[:, None] if equal_area else weights
 
 
 def warn_of_empty_filters(bank: Filterbank) -> Filterbank:

@@ -6,51 +6,13 @@ import torch
 from torch import Tensor
 
 from .._checks import flag, whole_number
-from ..ops.modes import is_recording_graph
-from ..ops.sequences import doubled_ranks, frame_counts, frame_numbers, local_mean, mask_padding, take_frames
+from ..ops import steps
+from ..ops.ranks import gaussianized, needs_gradient, normal_scores, passing_nan_on, sliding_scores, with_stand_in
 from .fitted import FittedStage
 from .normalization import WindowedStage
 from .streams import ContextStream, StageStream
 
-_LEAST_SCALE = 1e-15
-_COMPARISONS_AT_ONCE = 2**24
 _RESERVOIR = 2**16
-
-
-def normal_scores(doubled: Tensor, counts: Tensor | int, dtype: torch.dtype) -> Tensor:
-    """``ndtri((rank + 0.5) / counts)`` for ranks counted from 0 and doubled."""
-    # Mirroring the upper half keeps its tail as precise as the lower one, and the middle exactly zero.
-    side = (counts - 1 - doubled).sign()
-    tail = torch.minimum(doubled + 1, 2 * counts - 1 - doubled).clamp_min(1).to(dtype) / (2 * counts)
-    return side * (_lower_quantile(tail) if torch.compiler.is_exporting() else torch.special.ndtri(tail))
-
-
-def _lower_quantile(tail: Tensor) -> Tensor:
-    """ndtri up to one half, for ONNX, which has none: Hastings' start, then a Newton step where erf is precise."""
-    t = (-2 * tail.log()).sqrt()
-    start = (2.515517 + t * (0.802853 + t * 0.010328)) / (1 + t * (1.432788 + t * (0.189269 + t * 0.001308))) - t
-    step = (0.5 - tail + 0.5 * torch.erf(start / 2**0.5)) * (start * start / 2).exp() * (2 * torch.pi) ** 0.5
-    return torch.where(tail > 1e-4, start - step, start)
-
-
-def _with_stand_in(scores: Tensor, values: Tensor, scale: Tensor) -> Tensor:
-    """The exact scores, with the gradient of ``asinh(values / scale)``.
-
-    That curve rises like the ranks of heavy-tailed values, and like them it ignores a gain.
-    """
-    smooth = torch.asinh(values / scale.clamp_min(_LEAST_SCALE))
-    smooth = torch.where(scale > _LEAST_SCALE, smooth, 0)
-    return scores + (smooth - smooth.detach())
-
-
-def _needs_gradient(values: Tensor) -> bool:
-    """A trace must record the same steps with and without gradients."""
-    return (values.requires_grad or torch.jit.is_tracing()) and not torch.compiler.is_exporting()
-
-
-def _passing_nan_on(scores: Tensor, values: Tensor) -> Tensor:
-    """NaN has a rank like any value, and would come out as a finite score."""
-    return torch.where(values.isnan(), torch.nan, scores)
 
 
 class Gaussianize(WindowedStage):
@@ -73,54 +35,20 @@ class Gaussianize(WindowedStage):
             raise ValueError(f"Pooled ranks are taken over the whole utterance. Leave out pooled or window={window}.")
 
     def transform(self, values: Tensor, lengths: Tensor | None) -> Tensor:
-        if not self.pooled:
-            return self._by_channel(values, lengths)
-        # Frame after frame in one channel, an item's values come before its padding.
-        n_channels = values.shape[1]
-        scores = self._by_channel(values.mT.flatten(1)[:, None], None if lengths is None else lengths * n_channels)
-        return scores.reshape(values.shape[0], -1, n_channels).mT.contiguous()
+        return gaussianized(values, lengths, self.window, self.pooled)
 
-    def _by_channel(self, values: Tensor, lengths: Tensor | None) -> Tensor:
-        if self.window is None:
-            possible = torch.arange(2 * values.shape[-1], device=values.device)
-            table = normal_scores(possible, frame_counts(values, lengths), values.dtype)
-            scores = table.expand(values.shape[0], values.shape[1], -1).gather(-1, doubled_ranks(values, lengths))
-            scores = _passing_nan_on(scores, values)
-        else:
-            scores = _sliding_scores(values.detach(), self.window, 0)
-        if not _needs_gradient(values):
-            return scores
-        centered = values - local_mean(values, lengths, self.window)
-        # The mean of a root follows the bulk of the values, where a variance would follow the few peaks.
-        scale = local_mean((centered.abs() + _LEAST_SCALE / 4) ** 0.25, lengths, self.window) ** 4
-        return _with_stand_in(scores, mask_padding(values, lengths), scale)
+    def _as_step(self, tables: list[Tensor]) -> steps.Node | None:
+        return steps.Ranks(self.pooled) if self.window is None else None
 
     def stream(self) -> StageStream:
         return super().stream() if self.window is None else _SlidingRankStream(self.transform, self.window - 1, 0)
-
-
-def _sliding_scores(values: Tensor, window: int, first: int) -> Tensor:
-    """The scores of the frames from `first` on."""
-    places = frame_numbers(values)[first:]
-    present = values[..., first:]
-    # Lags are compared in groups, to bound the memory.
-    fixed_graph = is_recording_graph()
-    reach = window if fixed_graph else min(window, values.shape[-1])
-    group = 64 if fixed_graph else max(_COMPARISONS_AT_ONCE // present.numel(), 1)
-    balance = torch.zeros_like(present)
-    for lag in range(0, reach, group):
-        earlier = places[:, None] - torch.arange(lag, min(lag + group, reach), device=values.device)
-        others = take_frames(values, earlier.clamp_min(0).flatten()).unflatten(-1, earlier.shape)
-        balance = balance + ((present[..., None] - others).sign() * (earlier >= 0)).sum(-1)
-    counts = (places + 1).clamp_max(window)
-    return _passing_nan_on(normal_scores(balance.long() + counts - 1, counts, values.dtype), present)
 
 
 class _SlidingRankStream(ContextStream):
     """Ranks only the new frames: ranking all that are held would cost the square of the window."""
 
     def _results(self, held: Tensor, first: int) -> Tensor:
-        return _sliding_scores(held, self._before + 1, first)
+        return sliding_scores(held, self._before + 1, first)
 
 
 class StoredGaussianize(FittedStage):
@@ -156,8 +84,8 @@ class StoredGaussianize(FittedStage):
         else:
             stored, new = quantiles.expand(values.shape[0], -1, -1).contiguous(), values.detach().contiguous()
             doubled = torch.searchsorted(stored, new) + torch.searchsorted(stored, new, right=True)
-        scores = _passing_nan_on(normal_scores(doubled, self.n_quantiles + 1, values.dtype), values)
-        if not _needs_gradient(values):
+        scores = passing_nan_on(normal_scores(doubled, self.n_quantiles + 1, values.dtype), values)
+        if not needs_gradient(values):
             return scores
         quartile = self.n_quantiles // 4
-        return _with_stand_in(scores, values, (quantiles[:, -1 - quartile] - quantiles[:, quartile])[:, None] / 2)
+        return with_stand_in(scores, values, (quantiles[:, -1 - quartile] - quantiles[:, quartile])[:, None] / 2)

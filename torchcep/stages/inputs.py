@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..ops.modes import has_values
+from ..ops.modes import has_values, is_recording_graph
 from ..ops.torch_internals import is_any_autocast_enabled
 
 _NOTHING_TO_DO = nullcontext()
@@ -33,8 +33,12 @@ def _can_read(lengths: Tensor) -> bool:
     return lengths.is_cpu and has_values(lengths) and lengths.numel() > 0
 
 
-def flat_lengths(lengths: Any, signal: Tensor, item_dims: int, unit: str) -> Tensor:
-    """One length for each item of `signal`, on its device. Those that cannot be read are clamped instead."""
+def flat_lengths(lengths: Any, signal: Tensor, item_dims: int, unit: str, *, borrow: bool = False) -> Tensor:
+    """One length for each item of `signal`, on its device. Those that cannot be read are clamped instead.
+
+    They are a copy, made in one launch: backward reads them again, and callers often turn theirs into frame counts in
+    place. With `borrow`, those already on the device are neither copied nor clamped.
+    """
     lengths, items, size = whole_lengths(lengths), signal.shape[:-item_dims], signal.shape[-1]
     if lengths.shape != items:
         if lengths.shape != items[: lengths.ndim] or lengths.ndim == 0:
@@ -44,10 +48,14 @@ def flat_lengths(lengths: Any, signal: Tensor, item_dims: int, unit: str) -> Ten
             )
         # The channels of a clip share its length.
         lengths = lengths.view(lengths.shape + (1,) * (len(items) - lengths.ndim)).expand(items)
-    if not _can_read(lengths):
+    if _can_read(lengths):
+        if (longest := int(lengths.max())) > size:
+            raise ValueError(f"lengths holds {longest}, which is too long: the input has only {size} {unit}.")
+        return lengths.reshape(-1).to(signal.device, non_blocking=True, copy=not borrow)
+    if is_recording_graph():
         lengths = torch.minimum(lengths.clamp_min(0), torch.ones_like(lengths) * size)
-    elif (longest := int(lengths.max())) > size:
-        raise ValueError(f"lengths holds {longest}, which is too long: the input has only {size} {unit}.")
+    elif not borrow:
+        lengths = lengths.clamp(0, size)
     return lengths.reshape(-1).to(signal.device, non_blocking=lengths.is_cpu)
 
 

@@ -8,15 +8,14 @@ from torch import Tensor
 from .._checks import MAX_WINDOW_FRAMES, choice, flag, number, whole_number
 from .._files import StrPath
 from ..modules.arguments import as_array
-from ..ops.moments import Spread, normalized_by_utterance, normalized_in_window
-from ..ops.sequences import local_mean
+from ..ops import steps
+from ..ops.moments import Spread, normalized_by_utterance, normalized_in_window, over_mean
 from .base import Stage
 from .fitted import LEAST_VARIANCE, MomentStage
 from .statistics_files import read_statistics
 
 SLIDING_WINDOW = 300
 NORMALIZATIONS = tuple(f"{scope}{moments}" for scope in ("", "sliding_", "stored_") for moments in ("mean", "mean_var"))
-_LEAST_GAIN = 1e-15
 _LEAST_WITH_EPSILON = 1e-24
 
 
@@ -68,6 +67,12 @@ class Normalize(WindowedStage):
         if self.window is None:
             return normalized_by_utterance(values, lengths, spread_of(self), self.pooled)
         return normalized_in_window(values, self.window, spread_of(self), self.pooled)
+
+    def _as_step(self, tables: list[Tensor]) -> steps.Node | None:
+        if self.window is None:
+            return steps.Normalize(spread_of(self), self.pooled)
+        fits = not self.pooled and self.window <= steps.LONGEST_WINDOW
+        return steps.SlidingNormalize(spread_of(self), self.window) if fits else None
 
 
 def spread_of(stage: Normalize) -> Spread:
@@ -151,8 +156,10 @@ class NormalizeGain(WindowedStage):
         self.per_band = flag("per_band", per_band)
 
     def transform(self, values: Tensor, lengths: Tensor | None) -> Tensor:
-        level = values if self.per_band else values.mean(1, keepdim=True)
-        return values / local_mean(level, lengths, self.window).clamp_min(_LEAST_GAIN)
+        return over_mean(values, lengths, self.window, not self.per_band)
+
+    def _as_step(self, tables: list[Tensor]) -> steps.Node | None:
+        return steps.OverMean(not self.per_band) if self.window is None else None
 
 
 def normalization_stages(normalize: str | Stage | None) -> list[Stage]:

@@ -3,11 +3,11 @@
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from .._checks import flag, number
-from ..ops.recursions import smooth
+from ..ops import steps
+from ..ops.gain_control import energy_normalized
 from .base import RecursiveStage
 from .bounded import Bounded
 
@@ -47,10 +47,12 @@ class NormalizeEnergy(RecursiveStage):
         self.r = Bounded(r, 0.01, 1.0, self._learn)
         return n_channels
 
+    def _settings(self) -> list[Tensor]:
+        return [setting() for setting in (self.smoothing, self.alpha, self.delta, self.r)]
+
     def advance(self, values: Tensor, state: Any) -> tuple[Tensor, Any]:
-        start = torch.ones_like(values[..., 0]) if state is None else state
-        smoothed = smooth(values, start, self.smoothing().to(values.dtype))
-        alpha, delta, r = (setting().to(values.dtype)[:, None] for setting in (self.alpha, self.delta, self.r))
-        gained = values * (-alpha * (self.eps + smoothed).log()).exp()
-        # This form does not cancel where the energy is small.
-        return delta**r * torch.expm1(r * torch.log1p(gained / delta)), smoothed[..., -1]
+        return energy_normalized(values, state, self.eps, *(each.to(values.dtype) for each in self._settings()))
+
+    def _as_step(self, tables: list[Tensor]) -> steps.Node | None:
+        tables += self._settings()
+        return steps.Pcen(self.eps)

@@ -1,11 +1,11 @@
 """Fixed filters along time. Each item's first and last frames are repeated beyond its ends."""
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from .._checks import MAX_CONTEXT, whole_number
-from ..ops.sequences import filter_frames
+from ..ops import steps
+from ..ops.sequences import filter_frames, with_deltas
 from .base import Stage
 from .cepstrum import dct_matrix
 
@@ -24,8 +24,8 @@ def temporal_basis(stack: int, n_columns: int, first: int) -> np.ndarray:
 
 
 def regression_taps(width: int) -> np.ndarray:
-    steps = np.arange(-whole_number("The width of the deltas", width, 1, MAX_CONTEXT // 2), width + 1.0)
-    return steps[None] / (steps**2).sum()
+    lags = np.arange(-whole_number("The width of the deltas", width, 1, MAX_CONTEXT // 2), width + 1.0)
+    return lags[None] / (lags**2).sum()
 
 
 class TemporalFilter(Stage, internal=True):
@@ -43,6 +43,10 @@ class TemporalFilter(Stage, internal=True):
 
     def transform(self, values: Tensor, lengths: Tensor | None) -> Tensor:
         return filter_frames(values, lengths, self.taps)
+
+    def _as_step(self, tables: list[Tensor]) -> steps.Node | None:
+        tables.append(self.taps)
+        return steps.Filter(self.taps.shape[0], self.taps.shape[1])
 
 
 class Difference(TemporalFilter):
@@ -76,7 +80,8 @@ class Deltas(Stage):
         return (self.order + 1) * super().bind(n_channels)
 
     def transform(self, values: Tensor, lengths: Tensor | None) -> Tensor:
-        orders = [values]
-        for _ in range(self.order):
-            orders.append(filter_frames(orders[-1], lengths, self.taps))
-        return torch.cat(orders, 1)
+        return with_deltas(values, lengths, self.taps, self.order)
+
+    def _as_step(self, tables: list[Tensor]) -> steps.Node | None:
+        tables.append(self.taps)
+        return steps.Deltas(self.order, self.taps.shape[1])

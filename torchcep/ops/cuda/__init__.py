@@ -1,1 +1,1 @@
-"""The Triton back end: CUDA kernels and their launchers."""
+"""The CUDA back end: the fused operation in one launch, as CUDA C++ that NVRTC compiles on first use."""

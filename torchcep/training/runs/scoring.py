@@ -7,7 +7,7 @@ from typing import Any
 
 from ..._files import atomic_path
 from ...core.inspection import operands_of, plan_of
-from ...ops.backends import choose_backend
+from ...ops.selection import choose_backend
 from .. import processes
 from ..bench.conditions import Condition, summary_conditions
 from ..bench.evaluation import Scores, evaluate

@@ -5,11 +5,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .backends import has_native_loops
-from .cpu import native
-from .modes import can_bypass_dispatcher
-from .recursions import smooth
-from .sequences import frame_counts, mask_padding
+from ..backends import has_native_loops
+from ..cpu import native
+from ..modes import can_bypass_dispatcher
+from ..products import product
+from ..recursions import smooth
+from ..sequences import frame_counts, mask_padding
 
 # Of a density whose mean is about 1. It matches cpu/degradation.cpp.
 LEAST_DENSITY = 1e-12
@@ -68,7 +69,7 @@ def mean_over_item(values: Tensor, lengths: Tensor | None, band_weights: Tensor)
 
 
 def _over_bands(values: Tensor, band_weights: Tensor) -> Tensor:
-    return torch.bmm(band_weights.expand(values.shape[0], 1, -1), values)
+    return product(band_weights.expand(values.shape[0], 1, -1), values)
 
 
 def degraded(powers: Tensor, lengths: Tensor | None, conditions: Conditions) -> Tensor:

@@ -1,21 +1,20 @@
-"""Launches the Triton kernels around torch's FFT. Nothing here reads a tensor's values, so the host never waits."""
+"""Launches the fused operation's kernels around torch's FFT. The host never waits for them."""
 
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, nullcontext
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from triton import cdiv
 
+from .. import gpus
 from ..settings import ROOT, Operands, Settings, checked_for_kernel
 from . import bands, framing
+from .common import launch
 
 # A piece holds this many values at most in each scratch tensor: 64 MiB of float32.
 PIECE_VALUES = 2**24
 _MOST_SHARES = 32
-# Left to itself, ptxas sometimes spills a register to fit one more block.
-OPTIONS = {"num_warps": 4, "maxnreg": 168}
 _FRAME_BLOCK = {"ROWS": 8, "SAMPLES": 128}
 _BAND_BLOCK = {"ROWS": 32, "BINS": 16, "FEATURES": 16}
 _WEIGHT_BLOCK = {"ROWS": 64, "BINS": 16}
@@ -23,8 +22,10 @@ _SPECTRUM_BLOCK = {"ROWS": 16, "BINS": 64}
 _OVERLAP_BLOCK = 512
 
 
-def launch(kernel: Any, grid: tuple[int, ...], *arguments: Any, **constants: Any) -> None:
-    kernel[grid](*arguments, **constants, **OPTIONS)
+def _rounded_up(rows: int) -> int:
+    """To one of four sizes an octave, since cuFFT makes a plan for each size that it meets."""
+    step = 1 << max(rows.bit_length() - 3, 0)
+    return cdiv(rows, step) * step
 
 
 class _Piece(NamedTuple):
@@ -57,23 +58,23 @@ class _Call:
             *(settings.n_bins, self.n_bands, self.shape[1], settings.power, settings.floor),
             *(settings.spectrum_epsilon, settings.energy_epsilon, settings.scale),
         )
+        self.power = int(settings.power) if settings.power in (1, 2) else 0
         self.edge_flags = {"HAS_LENGTHS": lengths is not None, "PADDING": settings.padding}
         self.band_flags = {
             "HAS_LENGTHS": lengths is not None,
-            "SQUARE": settings.power == 2,
+            "POWER": self.power,
             "COMPRESSION": settings.compression,
             "HAS_MATRIX": matrix is not None,
             **_BAND_BLOCK,
         }
 
-    def on_device(self) -> AbstractContextManager[Any]:
-        """Triton launches on the current device's current stream."""
-        return torch.cuda.device(self.waveform.device) if self.waveform.is_cuda else nullcontext()
+    def _most_rows(self, extra_row_values: int) -> int:
+        return max(PIECE_VALUES // max(self.settings.n_fft + 2, extra_row_values), 1)
 
     def pieces(self, extra_row_values: int = 0) -> Iterator[_Piece]:
         """Bounding the rows also keeps every grid far below CUDA's limits."""
         (batch, _, frames), settings = self.shape, self.settings
-        most_rows = max(PIECE_VALUES // max(settings.n_fft + 2, extra_row_values), 1)
+        most_rows = self._most_rows(extra_row_values)
         frame_step = max(min(frames, most_rows), 1)
         for item in range(0, batch, item_step := most_rows // frame_step):
             for frame in range(0, frames, frame_step):
@@ -83,12 +84,13 @@ class _Call:
                 yield _Piece(self.lengths, n_rows, item, frame, n_frames, *framing_sizes)
 
     def spectrum(self, piece: _Piece) -> Tensor:
-        settings, frames = self.settings, self.window.new_empty(piece.n_rows, self.settings.n_fft)
+        settings, n_padded = self.settings, min(_rounded_up(piece.n_rows), self._most_rows(0))
+        frames = self.window.new_empty(n_padded, settings.n_fft)
         launch(
             framing.cut_frames,
-            (cdiv(piece.n_rows, _FRAME_BLOCK["ROWS"]),),
+            (cdiv(n_padded, _FRAME_BLOCK["ROWS"]),),
             *(self.waveform, *self.waveform.stride(), self.window, frames, *piece),
-            *(settings.left_padding, settings.win_length, settings.n_fft, settings.preemphasis),
+            *(settings.left_padding, settings.win_length, settings.n_fft, settings.preemphasis, n_padded),
             REMOVE_DC=bool(settings.remove_dc),
             OVER_SIGNAL=bool(settings.signal_preemphasis),
             **self.edge_flags,
@@ -100,16 +102,16 @@ class _Call:
         shares = max(
             min(cdiv(piece.n_rows, _WEIGHT_BLOCK["ROWS"]), _MOST_SHARES, PIECE_VALUES // self.weights.numel()), 1
         )
-        sums = self.weights.new_zeros(shares, *self.weights.shape)
+        sums = self.weights.new_empty(shares, *self.weights.shape)
         launch(
             bands.weight_gradient,
             (self.n_bands, shares),
             *(spectrum, grad_energy, self.spans, sums, piece.n_rows, self.settings.n_bins),
             *(self.settings.power, self.settings.spectrum_epsilon),
-            SQUARE=self.settings.power == 2,
+            POWER=self.power,
             **_WEIGHT_BLOCK,
         )
-        return sums.sum(0)
+        return sums
 
     def frame_gradient(self, piece: _Piece, spectrum: Tensor, grad_energy: Tensor) -> Tensor:
         """Destroys the spectrum."""
@@ -119,7 +121,7 @@ class _Call:
             (cdiv(piece.n_rows, _SPECTRUM_BLOCK["ROWS"]), cdiv(settings.n_bins, _SPECTRUM_BLOCK["BINS"])),
             *(spectrum, grad_energy, self.weights, self.spans, piece.n_rows),
             *(settings.n_bins, self.n_bands, settings.n_fft, settings.power, settings.spectrum_epsilon),
-            SQUARE=settings.power == 2,
+            POWER=self.power,
             **_SPECTRUM_BLOCK,
         )
         shaped = torch.fft.irfft(torch.view_as_complex(spectrum), settings.n_fft, norm="forward").contiguous()
@@ -154,7 +156,7 @@ class _Call:
 def forward(operands: Operands, settings: Settings) -> Tensor:
     call = _Call(operands, settings)
     features = call.window.new_empty(call.shape)
-    with call.on_device():
+    with gpus.made_current(call.waveform.device):
         for piece in call.pieces():
             launch(
                 bands.features_from_spectrum,
@@ -165,13 +167,23 @@ def forward(operands: Operands, settings: Settings) -> Tensor:
     return features
 
 
+def _add_up(sums: Tensor, total: Tensor, piece: _Piece) -> None:
+    if piece.first_item == piece.first_frame == 0:
+        torch.sum(sums, 0, out=total)
+    else:
+        total += sums.sum(0)
+
+
 def backward(operands: Operands, settings: Settings, grad: Tensor, wanted: list[bool]) -> list[Tensor]:
-    call, gradients = _Call(operands, settings), [gradient.zero_() for gradient in operands.empty_gradients(wanted)]
+    call, gradients = _Call(operands, settings), operands.empty_gradients(wanted)
     grad_waveform, grad_weights, grad_exponents, grad_matrix = gradients
     wants_waveform, wants_weights, wants_exponents, wants_matrix = (gradient.numel() > 0 for gradient in gradients)
     wants_energy, wants_exponents = wants_waveform or wants_weights, wants_exponents and settings.compression >= ROOT
-    grad = grad.to(call.window)
-    with call.on_device():
+    grad = grad.to(call.window).resolve_neg()
+    for gradient, is_summed in zip(gradients, (False, True, wants_exponents, True), strict=True):
+        if gradient.numel() and not (is_summed and grad.numel()):
+            gradient.zero_()
+    with gpus.made_current(call.waveform.device):
         for piece in call.pieces(max(call.n_bands, cdiv(grad_matrix.numel(), _BAND_BLOCK["ROWS"]))):
             spectrum, programs = call.spectrum(piece), cdiv(piece.n_rows, _BAND_BLOCK["ROWS"])
             grad_energy = grad.new_empty(call.n_bands * piece.n_rows if wants_energy else 1)
@@ -198,11 +210,11 @@ def backward(operands: Operands, settings: Settings, grad: Tensor, wanted: list[
             )
             # Sums per program, added up by torch, are deterministic where atomics would not be.
             if wants_exponents:
-                grad_exponents += exponent_sums.sum(0)
+                _add_up(exponent_sums, grad_exponents, piece)
             if wants_matrix:
-                grad_matrix += matrix_sums.sum(0)
+                _add_up(matrix_sums, grad_matrix, piece)
             if wants_weights:
-                grad_weights += call.weight_gradient(piece, spectrum, grad_energy)
+                _add_up(call.weight_gradient(piece, spectrum, grad_energy), grad_weights, piece)
             if wants_waveform:
                 call.overlap_add(piece, call.frame_gradient(piece, spectrum, grad_energy), grad_waveform)
             # Or the next piece's scratch would be allocated beside this one's.

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..ops.sequences import widened
+from .sequences import widened
 
 _EAR_Q, _NARROWEST_ERB = 9.26449, 24.7
 _LEAST_MAGNITUDE = 0.005
@@ -149,3 +149,17 @@ SHAPES = {
     "gabor": gabors,
     "sinc": sincs,
 }
+
+
+def filters_on(shape: str, equal_area: bool, edges: Any, bins: Any) -> Any:
+    weights = SHAPES[shape](edges, bins)
+    return weights * (2 / (edges[2:] - edges[:-2]))[:, None] if equal_area else weights
+
+
+def spans_of(weights: Any) -> Any:
+    """Each filter's first bin with weight, and one past its last."""
+    used = weights != 0
+    if isinstance(weights, Tensor):
+        used = used.long()
+        return torch.stack([used.argmax(1), weights.shape[1] - used.flip(1).argmax(1)], 1)
+    return np.stack([used.argmax(1), weights.shape[1] - used[:, ::-1].argmax(1)], 1) * used.max(1)[:, None]

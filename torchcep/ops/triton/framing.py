@@ -3,7 +3,8 @@
 import triton
 import triton.language as tl
 
-from .common import SYMMETRIC, ZEROS, kernel, place_rows, program_range
+from .common import kernel, program_range
+from .pieces import SYMMETRIC, ZEROS, place_rows
 
 
 @triton.jit
@@ -37,11 +38,11 @@ def cut_frames(
     waveform: tl.tensor, item_stride: tl.int64, sample_stride: tl.int64, window: tl.tensor, out: tl.tensor,
     lengths: tl.tensor, n_rows: tl.int64, first_item: tl.int64, first_frame: tl.int64, piece_frames: tl.int64,
     hop_length: tl.int64, count_offset: tl.int64, samples: tl.int64,
-    left_padding: tl.int64, win_length: tl.int32, n_fft: tl.int32, preemphasis: tl.float32,
+    left_padding: tl.int64, win_length: tl.int32, n_fft: tl.int32, preemphasis: tl.float32, n_padded: tl.int64,
     HAS_LENGTHS: tl.constexpr, PADDING: tl.constexpr, REMOVE_DC: tl.constexpr, OVER_SIGNAL: tl.constexpr,
     ROWS: tl.constexpr, SAMPLES: tl.constexpr,
 ) -> None:  # fmt: skip
-    """Writes ``(rows, n_fft)``: reflected at each item's ends, less the mean, pre-emphasised, windowed, zero-padded."""
+    """Writes ``(n_padded, n_fft)``: reflected at each item's ends, less the mean, pre-emphasised and windowed."""
     rows = program_range(0, ROWS)[:, None]
     items, frames, length, real = place_rows(
         rows, lengths, n_rows, first_item, first_frame, piece_frames, hop_length, count_offset, samples, HAS_LENGTHS
@@ -69,7 +70,7 @@ def cut_frames(
             previous = _load_samples(starts, sample_stride, before, length, mask, PADDING, 0.0, False)
             current = current - mean - preemphasis * (previous - mean)
         shaped = current * tl.load(window + n, n < win_length, 0.0)
-        tl.store(out + rows * n_fft + n, shaped, (rows < n_rows) & (n < n_fft))
+        tl.store(out + rows * n_fft + n, shaped, (rows < n_padded) & (n < n_fft))
 
 
 @triton.jit

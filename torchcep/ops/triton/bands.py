@@ -3,58 +3,26 @@
 import triton
 import triton.language as tl
 
-from .common import LOG, NONE, ROOT, TINY, kernel, load_power, load_span, place_rows, program_range, raise_power
+from .arithmetic import compress
+from .common import kernel, program_range
+from .pieces import TINY, load_power, load_span, place_rows, raise_power
 
 
 @triton.jit
 def _band_energy(
     spectrum: tl.tensor, weights: tl.tensor, spans: tl.tensor, band: tl.tensor, rows: tl.tensor, real: tl.tensor,
     n_bins: tl.tensor, power: tl.tensor, epsilon: tl.tensor,
-    SQUARE: tl.constexpr, ROWS: tl.constexpr, BINS: tl.constexpr,
+    POWER: tl.constexpr, ROWS: tl.constexpr, BINS: tl.constexpr,
 ) -> tl.tensor:  # fmt: skip
     first, last = load_span(spans, band, n_bins)
     products = tl.zeros((ROWS, BINS), tl.float32)
     for block in range(first, last, BINS):
         bins = block + tl.arange(0, BINS)[None, :]
         powers = load_power(
-            spectrum, rows[:, None] * n_bins + bins, real[:, None] & (bins < last), power, epsilon, SQUARE
+            spectrum, rows[:, None] * n_bins + bins, real[:, None] & (bins < last), power, epsilon, POWER
         )
         products += powers * tl.load(weights + band * n_bins + bins, bins < last, 0.0)
     return tl.sum(products, 1)
-
-
-@triton.jit
-def _compress(
-    energy: tl.tensor, floor: tl.tensor, epsilon: tl.tensor, scale: tl.tensor, exponents: tl.tensor, band: tl.tensor,
-    COMPRESSION: tl.constexpr,
-) -> tuple[tl.tensor, tl.tensor, tl.tensor]:  # fmt: skip
-    """The value, and its derivatives by the energy and by the exponent."""
-    value, slope, by_exponent = energy, tl.zeros_like(energy) + 1, tl.zeros_like(energy)
-    if COMPRESSION != NONE:
-        energy += epsilon
-        floored = tl.where(energy < floor, floor, energy)
-        log = tl.log(floored)
-        value, slope = log, tl.where(energy < floor, 0.0, 1 / floored)
-        if COMPRESSION != LOG:
-            exponent = tl.load(exponents + band)
-            u = log * exponent
-            root = tl.exp(u)
-            if COMPRESSION == ROOT:
-                value, slope, by_exponent = root, slope * root * exponent, root * log
-            else:
-                # (e ** u - 1) / u and its derivative cancel near zero, so series stand in.
-                near = tl.abs(u) < 0.25
-                far = tl.where(near, 1.0, u)
-                growth = 1 + u * (1 / 2 + u * (1 / 6 + u * (1 / 24 + u * (1 / 120 + u * (1 / 720)))))
-                bend = 1 / 2 + u * (1 / 3 + u * (1 / 8 + u * (1 / 30 + u * (1 / 144 + u * (1 / 840)))))
-                growth = tl.where(near, growth, (root - 1) / far)
-                value, slope, by_exponent = (
-                    log * growth,
-                    slope * root,
-                    log * log * tl.where(near, bend, (root - growth) / far),
-                )
-        value, slope, by_exponent = scale * value, scale * slope, scale * by_exponent
-    return value, slope, by_exponent
 
 
 @kernel
@@ -64,7 +32,7 @@ def features_from_spectrum(
     hop_length: tl.int64, count_offset: tl.int64, samples: tl.int64,
     n_frames: tl.int64, n_bins: tl.int64, n_bands: tl.int32, n_features: tl.int32, power: tl.float32, floor: tl.float32,
     spectrum_epsilon: tl.float32, energy_epsilon: tl.float32, scale: tl.float32,
-    HAS_LENGTHS: tl.constexpr, SQUARE: tl.constexpr, COMPRESSION: tl.constexpr, HAS_MATRIX: tl.constexpr,
+    HAS_LENGTHS: tl.constexpr, POWER: tl.constexpr, COMPRESSION: tl.constexpr, HAS_MATRIX: tl.constexpr,
     ROWS: tl.constexpr, BINS: tl.constexpr, FEATURES: tl.constexpr,
 ) -> None:  # fmt: skip
     """Writes ``(batch, features, frames)``. The grid's second axis runs over blocks of features."""
@@ -79,18 +47,18 @@ def features_from_spectrum(
         total = tl.zeros((FEATURES, ROWS), tl.float32)
         for band in range(n_bands):
             energy = _band_energy(
-                spectrum, weights, spans, band, rows, real, n_bins, power, spectrum_epsilon, SQUARE, ROWS, BINS
+                spectrum, weights, spans, band, rows, real, n_bins, power, spectrum_epsilon, POWER, ROWS, BINS
             )
-            value = _compress(energy, floor, energy_epsilon, scale, exponents, band, COMPRESSION)[0]
+            value = compress(energy, floor, energy_epsilon, scale, exponents + band, COMPRESSION)[0]
             total += tl.load(matrix + features * n_bands + band, features < n_features, 0.0) * value[None, :]
         mask = (features < n_features) & (rows < n_rows)[None, :]
         tl.store(out[None, :] + features * n_frames, tl.where(real[None, :], total, 0.0), mask)
     else:
         for band in range(tl.program_id(1) * FEATURES, tl.minimum((tl.program_id(1) + 1) * FEATURES, n_bands)):
             energy = _band_energy(
-                spectrum, weights, spans, band, rows, real, n_bins, power, spectrum_epsilon, SQUARE, ROWS, BINS
+                spectrum, weights, spans, band, rows, real, n_bins, power, spectrum_epsilon, POWER, ROWS, BINS
             )
-            value = _compress(energy, floor, energy_epsilon, scale, exponents, band, COMPRESSION)[0]
+            value = compress(energy, floor, energy_epsilon, scale, exponents + band, COMPRESSION)[0]
             tl.store(out + band * n_frames, tl.where(real, value, 0.0), rows < n_rows)
 
 
@@ -103,7 +71,7 @@ def energy_gradient(
     item_stride: tl.int64, feature_stride: tl.int64, frame_stride: tl.int64,
     n_bins: tl.int64, n_bands: tl.int32, n_features: tl.int32, power: tl.float32, floor: tl.float32,
     spectrum_epsilon: tl.float32, energy_epsilon: tl.float32, scale: tl.float32,
-    HAS_LENGTHS: tl.constexpr, SQUARE: tl.constexpr, COMPRESSION: tl.constexpr, HAS_MATRIX: tl.constexpr,
+    HAS_LENGTHS: tl.constexpr, POWER: tl.constexpr, COMPRESSION: tl.constexpr, HAS_MATRIX: tl.constexpr,
     WANTS_ENERGY: tl.constexpr, WANTS_EXPONENTS: tl.constexpr, WANTS_MATRIX: tl.constexpr,
     ROWS: tl.constexpr, BINS: tl.constexpr, FEATURES: tl.constexpr,
 ) -> None:  # fmt: skip
@@ -115,9 +83,9 @@ def energy_gradient(
     grad += items * item_stride + frames * frame_stride
     for band in range(n_bands):
         energy = _band_energy(
-            spectrum, weights, spans, band, rows, real, n_bins, power, spectrum_epsilon, SQUARE, ROWS, BINS
+            spectrum, weights, spans, band, rows, real, n_bins, power, spectrum_epsilon, POWER, ROWS, BINS
         )
-        value, slope, by_exponent = _compress(energy, floor, energy_epsilon, scale, exponents, band, COMPRESSION)
+        value, slope, by_exponent = compress(energy, floor, energy_epsilon, scale, exponents + band, COMPRESSION)
         if HAS_MATRIX:
             grad_value = tl.zeros((ROWS,), tl.float32)
             for block in range(0, n_features, FEATURES):
@@ -141,11 +109,15 @@ def energy_gradient(
 @kernel
 def weight_gradient(
     spectrum: tl.tensor, grad_energy: tl.tensor, spans: tl.tensor, sums: tl.tensor, n_rows: tl.int64, n_bins: tl.int64,
-    power: tl.float32, epsilon: tl.float32, SQUARE: tl.constexpr, ROWS: tl.constexpr, BINS: tl.constexpr,
+    power: tl.float32, epsilon: tl.float32, POWER: tl.constexpr, ROWS: tl.constexpr, BINS: tl.constexpr,
 ) -> None:  # fmt: skip
-    """Writes ``(shares, bands, bins)`` within the spans, over a grid of bands and shares of the rows."""
+    """Writes ``(shares, bands, bins)``, over a grid of bands and shares of the rows."""
     band, share = tl.program_id(0).to(tl.int64), tl.program_id(1).to(tl.int64)
     first, last = load_span(spans, band, n_bins)
+    sums += (share * tl.num_programs(0) + band) * n_bins
+    for block in range(0, n_bins, ROWS * BINS):
+        every = block + tl.arange(0, ROWS * BINS)
+        tl.store(sums + every, 0.0, (every < n_bins) & ((every < first) | (every >= last)))
     for block in range(first, last, BINS):
         bins = block + tl.arange(0, BINS)
         products = tl.zeros((ROWS, BINS), tl.float32)
@@ -157,17 +129,17 @@ def weight_gradient(
                 (rows < n_rows) & (bins < last)[None, :],
                 power,
                 epsilon,
-                SQUARE,
+                POWER,
             )
             products += powers * tl.load(grad_energy + band * n_rows + rows, rows < n_rows, 0.0)
-        tl.store(sums + (share * tl.num_programs(0) + band) * n_bins + bins, tl.sum(products, 0), bins < last)
+        tl.store(sums + bins, tl.sum(products, 0), bins < last)
 
 
 @kernel
 def spectrum_gradient(
     spectrum: tl.tensor, grad_energy: tl.tensor, weights: tl.tensor, spans: tl.tensor, n_rows: tl.int64,
     n_bins: tl.int64, n_bands: tl.int32, n_fft: tl.int32, power: tl.float32, epsilon: tl.float32,
-    SQUARE: tl.constexpr, ROWS: tl.constexpr, BINS: tl.constexpr,
+    POWER: tl.constexpr, ROWS: tl.constexpr, BINS: tl.constexpr,
 ) -> None:  # fmt: skip
     """Replaces the spectrum by what an unscaled inverse real FFT turns into the frames' gradient."""
     rows, bins, lowest = program_range(0, ROWS)[:, None], program_range(1, BINS)[None, :], tl.program_id(1) * BINS
@@ -179,9 +151,9 @@ def spectrum_gradient(
             grad += weight * tl.load(grad_energy + band * n_rows + rows, rows < n_rows, 0.0)
     places, mask = spectrum + 2 * (rows * n_bins + bins), (rows < n_rows) & (bins < n_bins)
     real, imaginary = tl.load(places, mask, 0.0), tl.load(places + 1, mask, 0.0)
-    if not SQUARE:
+    if POWER != 2:
         squared = real * real + imaginary * imaginary + epsilon
-        grad *= 0.5 * power * raise_power(squared, power, SQUARE) / tl.where(squared <= TINY, 1.0, squared)
+        grad *= 0.5 * power * raise_power(squared, power, POWER) / tl.where(squared <= TINY, 1.0, squared)
     # The inverse counts the inner bins twice, which is the square's factor of two; the outer ones need it here.
     grad *= tl.where((bins == 0) | (2 * bins == n_fft), 2.0, 1.0)
     tl.store(places, grad * real, mask)

@@ -6,7 +6,20 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..ops.settings import Settings
+from ..settings import Settings
+
+
+class Spectrum(NamedTuple):
+    """Those of the `Settings` that shape the bands' response."""
+
+    n_fft: int
+    hop_length: int
+    preemphasis: float
+    power: float
+
+    @classmethod
+    def of(cls, settings: Settings) -> "Spectrum":
+        return cls(settings.n_fft, settings.hop_length, settings.preemphasis, settings.power)
 
 
 class BandResponse(NamedTuple):
@@ -28,10 +41,10 @@ class BandResponse(NamedTuple):
     nyquist: float
 
 
-def band_response(weights: Tensor, window: Tensor, settings: Settings, sample_rate: int) -> BandResponse:
+def band_response(weights: Tensor, window: Tensor, settings: Spectrum, sample_rate: int) -> BandResponse:
     """It is worked out from today's weights, so it follows learned edges, and passes gradients to them."""
     weights = weights.clamp_min(0)
-    bins = torch.arange(settings.n_bins, device=weights.device, dtype=weights.dtype)
+    bins = torch.arange(weights.shape[1], device=weights.device, dtype=weights.dtype)
     coefficient = settings.preemphasis
     emphasis = (1 - coefficient) ** 2 + 4 * coefficient * (math.pi / settings.n_fft * bins).sin().square()
     totals = weights.sum(1, keepdim=True)

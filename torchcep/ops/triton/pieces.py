@@ -1,28 +1,13 @@
-"""What the kernels share. Each works on a piece: some frames of some items, numbered as rows, item after item."""
-
-import inspect
-from collections.abc import Callable
-from typing import Any
+"""What the fused operation's kernels share. Each works on a piece: some frames of some items, numbered as rows."""
 
 import triton
 import triton.language as tl
 
 from .. import settings
+from .common import constant
 
-ZEROS, SYMMETRIC = tl.constexpr(settings.ZEROS), tl.constexpr(settings.SYMMETRIC)
-NONE, LOG, ROOT = tl.constexpr(settings.NONE), tl.constexpr(settings.LOG), tl.constexpr(settings.ROOT)
-TINY = tl.constexpr(1.17549435e-38)
-
-
-def kernel(function: Callable[..., None]) -> Any:
-    """Triton would compile anew for sizes of 1, multiples of 16 and each alignment, so for new lengths."""
-    parameters = inspect.signature(function).parameters.values()
-    return triton.jit(function, do_not_specialize=[p.name for p in parameters if p.annotation is not tl.constexpr])
-
-
-@triton.jit
-def program_range(axis: tl.constexpr, SIZE: tl.constexpr) -> tl.tensor:
-    return tl.program_id(axis).to(tl.int64) * SIZE + tl.arange(0, SIZE)
+ZEROS, SYMMETRIC = constant(settings.ZEROS), constant(settings.SYMMETRIC)
+TINY = constant(1.17549435e-38)
 
 
 @triton.jit
@@ -47,19 +32,21 @@ def place_rows(
 
 
 @triton.jit
-def raise_power(squared: tl.tensor, power: tl.tensor, SQUARE: tl.constexpr) -> tl.tensor:
-    if not SQUARE:
+def raise_power(squared: tl.tensor, power: tl.tensor, POWER: tl.constexpr) -> tl.tensor:
+    """`POWER` is the power if that is 1 or 2, and else 0."""
+    if POWER != 2:
         empty = squared <= TINY
-        squared = tl.where(empty, 0.0, tl.exp(0.5 * power * tl.log(tl.where(empty, 1.0, squared))))
+        root = tl.sqrt(squared) if POWER == 1 else tl.exp(0.5 * power * tl.log(tl.where(empty, 1.0, squared)))
+        squared = tl.where(empty, 0.0, root)
     return squared
 
 
 @triton.jit
 def load_power(
-    spectrum: tl.tensor, places: tl.tensor, mask: tl.tensor, power: tl.tensor, epsilon: tl.tensor, SQUARE: tl.constexpr
+    spectrum: tl.tensor, places: tl.tensor, mask: tl.tensor, power: tl.tensor, epsilon: tl.tensor, POWER: tl.constexpr
 ) -> tl.tensor:
     real, imaginary = tl.load(spectrum + 2 * places, mask, 0.0), tl.load(spectrum + 2 * places + 1, mask, 0.0)
-    return raise_power(real * real + imaginary * imaginary + epsilon, power, SQUARE)
+    return raise_power(real * real + imaginary * imaginary + epsilon, power, POWER)
 
 
 @triton.jit

@@ -1,0 +1,1 @@
+"""Simulated speakers, rooms, channels and noises, on band energies."""

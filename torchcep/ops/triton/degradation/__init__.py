@@ -1,0 +1,69 @@
+"""Launches `Degrade`'s kernels: two forward, and three backward. A program takes an item, with all of its bands."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+import triton
+from torch import Tensor
+
+from ...degradation import draws
+from ...degradation.simulation import KEPT_ARRAYS, KEPT_ROWS, Simulation
+from ..common import launch
+from . import adjoint, drawing, mixing
+
+_TILE, _WARPS = 1024, 8
+
+
+class _Call:
+    def __init__(self, simulation: Simulation, inputs: Sequence[Tensor], kept: Tensor) -> None:
+        self.energies, lengths, self.weights, self.window, numbers = inputs
+        self.batch, n_bands, self.frames = self.energies.shape
+        self.dice = simulation.dice_shapes(self.batch, self.frames).cut_from(numbers)
+        self.track_frames, bands = self.dice.flicker.shape[1], max(triton.next_power_of_2(n_bands), 32)
+        self.arrays, rows, ends = kept.split([KEPT_ARRAYS * n_bands * self.frames, KEPT_ROWS * n_bands, 1], 1)
+        self._common = (
+            *(self.energies, rows, ends.view(torch.int32), kept.stride(0), lengths, *simulation.counting),
+            *(self.frames, n_bands, self.batch, simulation.spectrum.power),
+        )
+        self.columns = _TILE // bands
+        self._constants = {"SQUARE": simulation.spectrum.power == 2, "BANDS": bands, "COLUMNS": self.columns}
+
+    def launch(self, kernel: Any, programs: int, *arguments: Any) -> None:
+        launch(kernel, (programs,), *self._common, *arguments, **self._constants, num_warps=_WARPS)
+
+    def last_tracks(self) -> tuple[Any, ...]:
+        """What both passes need to mix speech and noise."""
+        return self.arrays, self.dice.agreement, self.dice.agreement.shape[1], self.dice.flicker, self.track_frames
+
+
+def forward(simulation: Simulation, inputs: Sequence[Tensor], result: Tensor, kept: Tensor) -> None:
+    call, shares, spectrum = _Call(simulation, inputs, kept), simulation.shares, simulation.spectrum
+    dice, hop_seconds = call.dice, spectrum.hop_length / simulation.sample_rate
+    call.launch(
+        drawing.draw_conditions,
+        call.batch,
+        *(call.weights, call.window, simulation.win_length, spectrum.n_fft, spectrum.preemphasis),
+        *(float(simulation.sample_rate), hop_seconds),
+        *(dice.choices, dice.channel, dice.channel.shape[1], dice.color, dice.color.shape[1]),
+        *map(float, (shares.noise, *shares.snr, shares.babble, shares.rooms, *shares.rt60)),
+        *map(float, (shares.channels, shares.band_limits, shares.warp)),
+    )
+    call.launch(
+        mixing.mix,
+        call.batch,
+        *(*call.last_tracks(), result, dice.starts, dice.swell, dice.patches, *dice.patches.shape[1:]),
+        draws.frames_in(draws.NOISE_KNOT_SECONDS, hop_seconds),
+        *(dice.ripple, dice.ripple.shape[1], dice.fluctuation),
+    )
+
+
+def backward(simulation: Simulation, inputs: Sequence[Tensor], kept: Tensor, grad: Tensor, grad_tables: None) -> Tensor:
+    call = _Call(simulation, inputs, kept)
+    grad_speech, grad_density, grad_babble, out = (torch.empty_like(grad) for _ in range(4))
+    grad_track = grad.new_empty(simulation.n_bands, call.track_frames)
+    call.launch(adjoint.unmix, call.batch, *call.last_tracks(), grad, grad_speech, grad_density, grad_babble)
+    programs = triton.cdiv(call.track_frames, call.columns)
+    call.launch(adjoint.sum_over_listeners, programs, grad_babble, grad_track, call.track_frames)
+    call.launch(adjoint.return_to_bands, call.batch, grad_density, grad_track, call.track_frames, call.dice.starts, out)
+    return out

@@ -1,0 +1,53 @@
+"""Runs a program's steps in turn, and backwards."""
+
+from collections.abc import Sequence
+from types import ModuleType
+
+import torch
+from torch import Tensor
+
+from .. import steps
+from ..program import Program
+from . import compression, filters, gain_control, moments, ranks, suppression
+from .rows import Call
+
+_LAUNCHERS: dict[type, ModuleType] = {
+    steps.Compress: compression,
+    **dict.fromkeys((steps.Filter, steps.Deltas), filters),
+    **dict.fromkeys((steps.Normalize, steps.SlidingNormalize, steps.OverMean), moments),
+    steps.Ranks: ranks,
+    **dict.fromkeys((steps.Pcen, steps.RunningPower), gain_control),
+    **dict.fromkeys((steps.MediumPower, steps.WeighPower), suppression),
+}
+
+
+def forward(program: Program, inputs: Sequence[Tensor], result: Tensor, scratch: Tensor) -> None:
+    values, lengths, *tables = inputs
+    tensors = values, result, scratch
+    for step, source, target, kept, places in program.layout().placed:
+        rows = source.of(tensors), target.of(tensors), kept.of(tensors)
+        _LAUNCHERS[type(step)].forward(
+            step, Call(*rows, [tables[place] for place in places], lengths, program.counting)
+        )
+
+
+def backward(
+    program: Program, inputs: Sequence[Tensor], scratch: Tensor, grad: Tensor, grad_tables: Tensor | None
+) -> Tensor:
+    (values, lengths, *tables), layout = inputs, program.layout()
+    adds = layout.adds
+    allocate = torch.zeros_like if adds is None else torch.empty_like
+    tensors, grads = (values, grad, scratch), (allocate(values), grad, allocate(scratch))
+    stop = 0 if grad_tables is None else len(grad_tables)
+    for number, (step, source, target, kept, places) in enumerate(reversed(layout.placed)):
+        size = sum(tables[place].numel() for place in places if layout.tables[place].is_learnable)
+        call = Call(
+            *(source.of(tensors), target.of(grads), kept.of(tensors)),
+            *([tables[place] for place in places], lengths, program.counting),
+            grad_source=source.of(grads),
+            adds=adds is None or adds[number],
+            grad_tables=grad_tables[stop - size : stop] if size and grad_tables is not None else None,
+        )
+        _LAUNCHERS[type(step)].backward(step, call)
+        stop -= size
+    return grads[0]
