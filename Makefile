@@ -16,7 +16,7 @@ lint: .venv/installed-lint
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 	$(BIN)/python tools/check_private_names.py torchcep
-	$(BIN)/clang-format --dry-run --Werror $(KERNEL) tests/ops/*.cpp benchmarks/*.cpp
+	$(BIN)/clang-format --dry-run --Werror $(KERNEL) torchcep/ops/cuda/*.cu torchcep/ops/cuda/*.cuh tests/*/*.cpp benchmarks/*.cpp
 
 bench: .venv/installed-bench
 	$(BIN)/python benchmarks/speed.py

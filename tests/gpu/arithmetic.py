@@ -28,6 +28,8 @@ _ROUNDINGS = {"rzi": np.trunc, "rni": np.rint, "rmi": np.floor, "rpi": np.ceil}
 def compute(name, modifiers, operands, read, active):
     """`read(operand, type)` gives a value for each thread, or one for all."""
     kind = modifiers[-1]
+    if name == "mul" and kind[0] == "f":
+        return read(operands[0], kind) * read(operands[1], kind)
     if name in _SPECIAL:
         return _SPECIAL[name](modifiers, kind, operands, read)
     values = [read(operand, kind) for operand in operands]

@@ -148,6 +148,9 @@ CUresult cuLaunchKernel(CUfunction function, unsigned grid_x, unsigned grid_y, u
       on_launch(function->module->number, function->name.c_str(), current()->device, stream, sizes, arguments));
 }
 
+// NVRTC asks for the driver's cache this way.
+CUresult cuGetExportTable(const void**, const CUuuid*) { return CUDA_ERROR_NOT_SUPPORTED; }
+
 // Only Triton calls the rest.
 
 CUresult cuLaunchKernelEx(const CUlaunchConfig* c, CUfunction function, void** arguments, void** extra) {

@@ -34,7 +34,8 @@ class Launch:
 
     def __init__(self, kernel, grid, threads, dynamic_shared_bytes, arguments, memories):
         self.kernel, self.warp_instructions = kernel, 0
-        self._arguments = dict(zip(kernel.parameters, arguments, strict=True))
+        self._arguments = b"".join(arguments)
+        offsets = np.cumsum([0, *kernel.parameters.values()])[:-1]
         self._n_blocks = grid[0] * grid[1]
         self._ids = np.arange(self._n_blocks * threads)
         self._blocks, self._warps, self._lanes = self._ids // threads, self._ids // _WARP, self._ids % _WARP
@@ -49,6 +50,7 @@ class Launch:
             **{"%tid.x": self._ids % threads, "%ntid.x": threads, "%laneid": self._lanes},
             **{"%ctaid.x": self._blocks % grid[0], "%ctaid.y": self._blocks // grid[0]},
             **{"%nctaid.x": grid[0], "%nctaid.y": grid[1], **kernel.shared},
+            **dict(zip(kernel.parameters, offsets, strict=True)),
             **{name: table.start for name, table in tables.items()},
         }
         self._registers = {name: np.atleast_1d(value).astype("u8") for name, value in known.items()}
@@ -142,9 +144,10 @@ class Launch:
             self._write(operands[0], compute(name, modifiers, operands[1:], self._read, self._active))
 
     def _load_parameter(self, kind, registers, place):
-        name, _, offset = place[1:-1].strip().partition("+")
+        base, _, offset = place[1:-1].strip().partition("+")
+        start = int(self._each(base, "s64")[self._active][0]) + int(offset or 0)
         registers = registers if isinstance(registers, list) else [registers]
-        values = np.frombuffer(self._arguments[name], TYPES[kind], len(registers), int(offset or 0))
+        values = np.frombuffer(self._arguments, TYPES[kind], len(registers), start)
         for register, value in zip(registers, values[:, None], strict=True):
             self._write(register, value)
 

@@ -41,6 +41,10 @@ class Module(NamedTuple):
         found = re.findall(r"Function (\w+):\s+REG:(\d+) STACK:(\d+) SHARED:\d+ LOCAL:(\d+)", usage)
         return {name: (int(registers), int(stack) + int(local)) for name, registers, stack, local in found}
 
+    def flaws(self):
+        """TF32 would lose digits, and atomics would make sums differ from run to run."""
+        return re.findall(r"\.tf32|\b(?:atom|red)\.", self.text)
+
 
 class Launched(NamedTuple):
     name: str
@@ -58,8 +62,7 @@ class StandIn:
     """`device` and `stream` are those that torch is said to be on. Unless it `executes`, launches are only recorded."""
 
     def __init__(self, folder, architecture):
-        self.modules, self.launches, self.faults = [], [], []
-        self.device, self.stream, self.executes = 0, 0, True
+        self.modules = []
         self._kernels, self._texts, self._loading, self._passed = [], {}, None, []
         os.environ.update(TRITON_INTERPRET="0", TRITON_LIBCUDA_PATH=str(folder), XDG_CACHE_HOME=str(folder))
         os.environ.setdefault("TRITON_CACHE_DIR", str(folder / "triton"))
@@ -70,6 +73,13 @@ class StandIn:
         self.set("architecture", architecture)
         self._connect_torchcep()
         self._connect_triton(architecture)
+        self.reset()
+        # What no kernel writes is then NaN, and shows.
+        torch.use_deterministic_algorithms(True)
+
+    def reset(self):
+        self.launches, self.faults, self.device, self.stream, self.executes = [], [], 0, 0, True
+        self.fail("")
 
     def set(self, name, value):
         ctypes.c_int.in_dll(self.library, name).value = value
@@ -77,6 +87,9 @@ class StandIn:
     def fail(self, function, error=0):
         (ctypes.c_char * 64).in_dll(self.library, "failing_function").value = function.encode()
         self.set("failure", int(error))
+
+    def parameter_bytes(self, launch):
+        return sum(self._kernels[launch.module][launch.name].parameters.values())
 
     def _connect_torchcep(self):
         from cuda.bindings import driver

@@ -7,16 +7,14 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchcep
-from tests.support import HANG_SECONDS, TRITON_DEVICE, babble, close, needs_triton, python
-from torchcep.ops import backends
+from tests.support import FRONTENDS, HANG_SECONDS, babble, close, python
+from torchcep.ops import backends, selection
 from torchcep.ops.cpu import native
-from torchcep.ops.cuda import safety
 
 
 @pytest.fixture(autouse=True)
 def nothing_remembered(monkeypatch):
-    monkeypatch.setattr(backends, "_warned", set())
-    monkeypatch.setattr(safety, "_verdicts", {})
+    monkeypatch.setattr(selection, "_warned", set())
 
 
 def test_native_is_the_default_in_inference_and_training(monkeypatch):
@@ -73,53 +71,35 @@ def test_without_the_kernel_the_first_call_warns_once(monkeypatch):
     close(found[1], expected)
 
 
-def resolve_auto(device):
-    return backends._resolve("auto", torch.device(device), torch.float32, 3, 2, *torchcep.MFCC()._settings)
+class RoundingProducts(TorchDispatchMode):
+    """As a GPU does where TF32 is allowed: the factors of a float32 product keep 10 bits."""
+
+    def __torch_dispatch__(self, operation, types, arguments=(), options=None):
+        if operation in (torch.ops.aten.mm.default, torch.ops.aten.bmm.default) and arguments[0].dtype is torch.float32:
+            arguments = [(factor.contiguous().view(torch.int32) & -8192).view(torch.float32) for factor in arguments]
+        return operation(*arguments, **(options or {}))
 
 
-@pytest.mark.parametrize(("device", "cause"), [("mps", "need a CUDA device"), ("cuda", "not installed")])
-def test_auto_warns_once_on_a_gpu_without_triton(monkeypatch, device, cause):
-    monkeypatch.setattr("importlib.util.find_spec", lambda name: None)
-    with pytest.warns(RuntimeWarning, match=cause) as caught:
-        assert [resolve_auto(device), resolve_auto(device)] == ["reference"] * 2
-    assert len(caught) == 1
+@pytest.mark.parametrize("name", ["librosa", "CepstralTimeMatrix", "DecorrelatedCepstrum", "PNCC", "Degrade"])
+def test_no_product_is_rounded_where_the_model_allows_tf32(name):
+    frontend = torchcep.MFCC(degrade={"noise": 1}) if name == "Degrade" else FRONTENDS[name]()
+    audio = babble(2, 3000).requires_grad_()
 
+    def results():
+        torch.manual_seed(0)
+        with torchcep.use_backend("reference"):
+            features = frontend(audio)
+        return features, *torch.autograd.grad(features.square().sum(), audio)
 
-@needs_triton
-@pytest.mark.parametrize("fault", ["build", "forward", "backward"])
-def test_the_safety_net_catches_faulty_kernels(monkeypatch, fault):
-    launcher = safety.launcher()
-    forward, backward = launcher.forward, launcher.backward
-    faults = {
-        "build": ("forward", lambda *arguments: 1 / 0, "failed.*ZeroDivisionError"),
-        "forward": ("forward", lambda *arguments: 1.01 * forward(*arguments), "disagree.*features"),
-        "backward": ("backward", lambda *arguments: [g * torch.nan for g in backward(*arguments)], "waveform gradient"),
-    }
-    name, faulty, cause = faults[fault]
-    monkeypatch.setattr(launcher, name, faulty)
-    frontend = torchcep.MFCC(n_mels=3, n_ceps=2).to(TRITON_DEVICE)
-    with torchcep.use_backend("triton"), pytest.raises(RuntimeError, match=cause):
-        frontend(babble(800).to(TRITON_DEVICE))
-
-    # What a GPU would be told, from the verdict that is now remembered.
-    verdicts = {
-        (torch.device("cuda"), key[1]._replace(left_padding=0), *key[2:]): why for key, why in safety._verdicts.items()
-    }
-    monkeypatch.setattr(safety, "_verdicts", verdicts)
-    with pytest.warns(RuntimeWarning, match=cause) as caught:
-        assert [resolve_auto("cuda"), resolve_auto("cuda")] == ["reference"] * 2
-    assert len(caught) == 1
-
-
-@needs_triton
-def test_the_safety_net_checks_once_and_draws_no_random_numbers(monkeypatch):
-    checks, check = [], safety._disagreement
-    monkeypatch.setattr(safety, "_disagreement", lambda *arguments: checks.append(1) or check(*arguments))
-    frontend, state = torchcep.MFCC(n_mels=3, n_ceps=2).to(TRITON_DEVICE), torch.get_rng_state()
-    with torchcep.use_backend("triton"), torch.inference_mode():
-        for samples in (500, 900):
-            frontend(torch.ones(samples, device=TRITON_DEVICE))
-    assert len(checks) == 1 and torch.equal(torch.get_rng_state(), state)
+    expected = results()
+    torch.set_float32_matmul_precision("high")
+    try:
+        with RoundingProducts():
+            found = results()
+    finally:
+        torch.set_float32_matmul_precision("highest")
+    for ours, theirs in zip(found, expected, strict=True):
+        close(ours, theirs, 2e-5)
 
 
 def test_use_in_the_parent_then_in_forked_workers():

@@ -134,7 +134,7 @@ def test_items_shorter_than_the_reflection(kernel, padding):
 @every_kernel
 def test_work_cut_into_runs_and_pieces(kernel, monkeypatch):
     if kernel == "triton":
-        monkeypatch.setattr("torchcep.ops.cuda.launch.PIECE_VALUES", 26 * 9)
+        monkeypatch.setattr("torchcep.ops.triton.fused.PIECE_VALUES", 26 * 9)
     samples = 150 if kernel == "triton" else 9000
     assert_matches_reference(kernel, operands_for(BASE, 2, samples, [samples, samples // 2 + 3], bands=2), BASE)
     assert_matches_reference(kernel, operands_for(BASE, 5, 24, [24, 9, 0, 17, 24], bands=2), BASE)

@@ -8,8 +8,9 @@ from scipy import signal
 import torchcep
 from tests.support import babble, close
 from torchcep.core.inspection import operands_of, plan_of
-from torchcep.stages import Degrade, condition_draws
-from torchcep.stages.band_response import band_response
+from torchcep.ops.degradation import draws
+from torchcep.ops.degradation.band_response import band_response
+from torchcep.stages import Degrade
 
 NOTHING = {"noise": 0, "babble": 0, "rooms": 0, "channels": 0, "band_limits": 0, "warp": 0}
 ANALYSES = {
@@ -33,9 +34,9 @@ def decibels(values, analysis):
 
 @pytest.fixture
 def white_noise_only(monkeypatch):
-    for name in ("_NOISE_COLOR_DB", "_NOISE_SWELL_DB", "_NOISE_PATCH_DB"):
-        monkeypatch.setattr(condition_draws, name, 0.0)
-    monkeypatch.setattr(condition_draws, "_NOISE_FALL_DB", (0.0, 0.0))
+    for name in ("NOISE_COLOR_DB", "NOISE_SWELL_DB", "NOISE_PATCH_DB"):
+        monkeypatch.setattr(draws, name, 0.0)
+    monkeypatch.setattr(draws, "NOISE_FALL_DB", (0.0, 0.0))
 
 
 @every_analysis

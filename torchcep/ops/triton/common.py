@@ -26,7 +26,7 @@ def kernel(function: Callable[..., None]) -> Any:
 
 def launch(kernel: Any, grid: tuple[int, ...], *arguments: Any, num_warps: int = 4, **constants: Any) -> None:
     options = {"maxnreg": _MOST_REGISTERS} if gpus.is_nvidia() else {}
-    kernel[grid](*arguments, **constants, num_warps=num_warps, **options)
+    kernel[grid](*arguments, **constants, num_warps=num_warps, num_stages=1, **options)
 
 
 @triton.jit

@@ -1,0 +1,131 @@
+"""The Triton kernels before and after the fused operation, against the reference in float64."""
+
+import pytest
+import torch
+
+import torchcep
+from tests.gpu import cases
+from tests.gpu.process import on_stand_in
+from tests.support import babble, close, moved, needs_triton
+from torchcep import stages
+
+interpreted = [needs_triton, pytest.mark.skipif(torch.cuda.is_available(), reason="the interpreter is off")]
+
+
+def in_the_interpreter(test):
+    for mark in [*interpreted, pytest.mark.filterwarnings("ignore::RuntimeWarning")]:
+        test = mark(test)
+    return test
+
+
+@pytest.mark.parametrize("name", cases.STAGES)
+@on_stand_in
+def test_a_compiled_stage_with_short_and_empty_items(gpu, name):
+    cases.check_stage(name, [40, 1, 0, 3, 17])
+    assert gpu.launches
+
+
+@pytest.mark.parametrize("name", cases.STAGES)
+@on_stand_in
+def test_a_compiled_stage_over_several_tiles_with_no_lengths(gpu, name):
+    # Its recursions take a frame at a time, so there length adds nothing.
+    cases.check_stage(name, [30 if "suppression" in name else 530])
+
+
+@pytest.mark.parametrize("name", cases.FRONTENDS)
+@on_stand_in
+def test_a_compiled_front_end(gpu, name):
+    cases.check_frontend(name, "auto")
+    assert {"fused_forward", "fused_backward"} < {launch.name for launch in gpu.launches}
+
+
+@on_stand_in
+def test_nan_stays_within_its_item_and_a_constant_normalises_to_zero(gpu):
+    values = torch.rand(2, 5, 20) + 0.1
+    values[0, :, 9] = torch.nan
+    for make in (*cases.STAGES.values(), stages.Degrade):
+        stage = make()
+        stage.bind(5)
+        result = stage(values)
+        assert result[0].isnan().any(1).all() and result[1].isfinite().all(), stage
+    for stage in (stages.Normalize(), stages.Normalize(window=7), stages.Gaussianize()):
+        assert not stage(torch.full((2, 30), -23.0259)).any()
+
+
+@on_stand_in
+def test_any_offset_leaves_exponents_in_bounds_and_filters_in_order(gpu):
+    frontend = torchcep.from_config("words")
+    assert torch.equal(frontend.gamma, torch.full((24,), 0.08))
+    for size in (3.0, 1e4, 3e38):
+        for parameter in frontend.parameters():
+            parameter.data = size * torch.linspace(-1, 1, len(parameter))
+        weights, spans = frontend.filterbank()
+        assert 0 < frontend.gamma.min() <= frontend.gamma.max() <= 1
+        assert weights.amax(1).min() > 0 and (spans.diff(dim=0) >= 0).all()
+
+
+@on_stand_in
+def test_hooks_run_and_results_may_be_overwritten(gpu):
+    frontend, audio, seen = torchcep.from_config("mfcc"), babble(2, 2000).requires_grad_(), []
+    expected = torch.autograd.grad(frontend(audio).relu().square().sum(), audio)
+    list(frontend.stages)[-2].register_forward_hook(lambda *arguments: seen.append(arguments[-1].shape))
+    lengths = torch.tensor([2000, 2000])
+    features = frontend(audio, lengths).relu_()
+    lengths //= 160
+    close(*torch.autograd.grad(features.square().sum(), audio), *expected, 1e-6)
+    assert seen == [(2, 39, 11)]
+
+
+@on_stand_in
+def test_second_derivatives_batched_gradients_and_learned_matrices(gpu):
+    stage, values = moved(stages.Chain(stages.Root(learn=True), stages.DCT(3), stages.Normalize())), torch.rand(1, 5, 6)
+    stage.bind(5)
+
+    def derivatives():
+        leaf = values.clone().requires_grad_()
+        yield torch.autograd.functional.jacobian(lambda x: stage(x)[0, 0, :2], leaf, vectorize=True)
+        (slope,) = torch.autograd.grad(stage(leaf).sin().sum(), leaf, create_graph=True)
+        yield from torch.autograd.grad(slope.square().sum(), [leaf, *stage.parameters()])
+        yield from torch.autograd.grad(stage(values).sin().sum(), stage[1].matrix)
+
+    found = []
+    for backend in ("triton", "reference"):
+        with torchcep.use_backend(backend):
+            steps = derivatives()
+            stage[1].matrix.requires_grad_(False)
+            found.append([next(steps) for _ in range(3)])
+            stage[1].matrix.requires_grad_()
+            found[-1] += steps
+    for ours, theirs in zip(*found, strict=True):
+        close(ours, theirs)
+
+
+@pytest.mark.parametrize("name", ["words", "robust_v2"])
+@on_stand_in
+def test_the_compiler_takes_the_kernels_in_one_graph(gpu, name):
+    torch.compiler.reset()
+    frontend, audio, lengths = moved(torchcep.from_config(name)), babble(2, 1500), torch.tensor([1500, 900])
+    found = []
+    for layer in (torch.compile(frontend, fullgraph=True, dynamic=True, backend="aot_eager"), frontend):
+        torch.manual_seed(1)
+        found.append(cases.results(layer, audio, lengths, "auto"))
+    assert all(map(torch.equal, *found))
+
+
+@in_the_interpreter
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=() if name in ("PCEN", "ranks", "overlapping branches") else pytest.mark.exhaustive)
+        for name in cases.STAGES
+    ],
+)
+def test_a_stage_in_the_interpreter(name):
+    cases.check_stage(name, [9, 4])
+
+
+@in_the_interpreter
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("name", cases.FRONTENDS)
+def test_a_front_end_in_the_interpreter(name):
+    cases.check_frontend(name, "triton", (1000, 700))
