@@ -194,7 +194,7 @@ if __name__ == "__main__":
         if arguments.device == "cuda"
         else f"{platform.machine()}, {native.instruction_set()}"
     )
-    with torchcep.use_backend("triton" if arguments.device == "cuda" else "native"):
+    with torchcep.use_backend("auto" if arguments.device == "cuda" else "native"):
         benchmark = Benchmark(arguments.device, arguments.rounds)
         for threads in arguments.threads if arguments.device == "cpu" else [1]:
             peers.set_threads(threads)

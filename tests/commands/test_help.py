@@ -26,7 +26,7 @@ def test_help_lists_configs_settings_and_examples_without_torch():
     said = python("-c", HELP_SCRIPT)
     assert all(f"{name}=" in said for name in default_settings()) and all(name in said for name in shipped_configs())
     examples = [line.split()[1:] for line in said.splitlines() if line.startswith("  torchcep ")]
-    assert {example[0] for example in examples} == cli._COMMANDS.keys() - {"info"}
+    assert {example[0] for example in examples} == cli._COMMANDS.keys()
     for example in examples:
         cli._parse([word.replace("$SLURM_ARRAY_TASK_ID", "3") for word in example])
 

@@ -20,5 +20,6 @@ def gpu(compilers, tmp_path_factory, request):
     own = tmp_path_factory.getbasetemp()
     # The workers of one parallel run share what Triton compiles.
     shared = own.parent if hasattr(request.config, "workerinput") else own
-    with process.start(tmp_path_factory.mktemp("driver"), shared / "triton") as pool:
+    cache = os.environ.get("TRITON_CACHE_DIR", shared / "triton")
+    with process.start(tmp_path_factory.mktemp("driver"), cache) as pool:
         yield pool

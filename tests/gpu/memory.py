@@ -93,9 +93,7 @@ class Memory:
         if not is_store:
             return typed[places]
         typed[places] = stored
-        # Triton lets several threads store one value. Within a warp they may differ by a rounding.
-        if (differs := (typed[places].view(np.uint8) != stored.view(np.uint8)).any(1)).any():
-            rivals = np.isin(offsets, offsets[differs])
-            if len(set(zip(offsets[rivals], warps[rivals], strict=True))) > len(set(offsets[rivals])):
-                raise Fault(f"a race between warps in {self.name} memory")
+        # Several threads may store to one place at once, as long as they agree.
+        if typed[places].tobytes() != stored.tobytes():
+            raise Fault(f"a race within one store to {self.name} memory")
         return None

@@ -63,7 +63,7 @@ class StandIn:
 
     def __init__(self, folder, architecture):
         self.modules = []
-        self._kernels, self._texts, self._loading, self._passed = [], {}, None, []
+        self._kernels, self._texts, self._loading = [], {}, None
         os.environ.update(TRITON_INTERPRET="0", TRITON_LIBCUDA_PATH=str(folder), XDG_CACHE_HOME=str(folder))
         os.environ.setdefault("TRITON_CACHE_DIR", str(folder / "triton"))
         self.library = _built_driver(folder)
@@ -79,6 +79,7 @@ class StandIn:
 
     def reset(self):
         self.launches, self.faults, self.device, self.stream, self.executes = [], [], 0, 0, True
+        self._passed = []
         self.fail("")
 
     def set(self, name, value):

@@ -32,7 +32,7 @@ def test_a_handful_of_launches_at_any_length(gpu, name):
 @on_stand_in
 def test_bare_mfcc_is_one_launch(gpu):
     inference, _, backward = count_passes(gpu, torchcep.MFCC(), 2, 16_000)
-    assert (inference, backward) == (["fused_forward"], ["fused_backward", "gather_tiles"])
+    assert (inference, backward) == (["fused_forward"], ["fused_backward", "gather_tiles"]), (inference, backward)
 
 
 @pytest.fixture

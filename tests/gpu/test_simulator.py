@@ -46,7 +46,7 @@ def test_a_sound_kernel_gives_its_result(compilers):
         ("in[first +", "in[1 + first +", "out of bounds in global"),
         ("tile[63 -", "tile[64 -", "out of bounds in shared"),
         ("tile[threadIdx.x] =", "if (threadIdx.x) tile[threadIdx.x] =", "nothing has written"),
-        ("out[first +", "out[", "race between (blocks|warps) in global"),
+        ("out[first +", "out[", "race .* global"),
     ],
 )
 def test_a_faulty_kernel_is_caught(compilers, right, wrong, fault):

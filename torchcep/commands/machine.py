@@ -1,15 +1,18 @@
 """What `info` prints."""
 
+import contextlib
 import platform
+from importlib import metadata
 
 import torch
 
 from .._version import __version__
 from ..core.inspection import plan_of
 from ..frontends import MFCC
-from ..ops import safety
 from ..ops.backends import requested_backend
 from ..ops.cpu import native
+from ..ops.safety import Variant
+from ..ops.selection import resolve
 
 
 def _native_status() -> str:
@@ -17,6 +20,22 @@ def _native_status() -> str:
         return f"not available: {native.missing}"
     threads = f"threads: {torch.get_num_threads()}" if native.kernel.has_threads() else "one thread (no OpenMP runtime)"
     return f"available, using {native.instruction_set()} (of {', '.join(native.INSTRUCTION_SETS)}), {threads}"
+
+
+def _gpu_libraries() -> str:
+    versions = [f"ROCm {torch.version.hip}" if torch.version.hip else f"CUDA {torch.version.cuda}"]
+    for package in ("triton", "cuda-bindings"):
+        with contextlib.suppress(metadata.PackageNotFoundError):
+            versions.append(f"{package} {metadata.version(package)}")
+    return ", ".join(versions)
+
+
+def _gpu_status(backend: str, device: torch.device) -> str:
+    try:
+        resolve(backend, device, torch.float32, Variant(plan_of(MFCC()).settings, 23, 13, torch.float32, False))
+    except RuntimeError as error:
+        return f"not available: {error}"
+    return "available, and its MFCC agrees with the reference"
 
 
 def describe_machine() -> None:
@@ -27,9 +46,10 @@ def describe_machine() -> None:
     print(f"cpu: served by {'reference' if native.missing else 'native'}")
     print(f"native: {_native_status()}")
     if not torch.cuda.is_available():
-        print("triton: not available: there is no CUDA device")
+        print("cuda, triton: not available: there is no CUDA device")
     for index in range(torch.cuda.device_count()):
-        reason = safety.why_unusable(torch.device("cuda", index), plan_of(MFCC()).settings, 23, 13)
-        verdict = f"reference, because {reason}" if reason else "triton, which agrees with the reference"
-        print(f"cuda:{index} ({torch.cuda.get_device_name(index)}): served by {verdict}")
+        device, properties = torch.device("cuda", index), torch.cuda.get_device_properties(index)
+        print(f"{device}: {properties.name}, sm_{properties.major}{properties.minor}, {_gpu_libraries()}")
+        for backend in ("cuda", "triton"):
+            print(f"  {backend}: {_gpu_status(backend, device)}")
     print("reference: available on every device; also serves float64, export, and other FFT sizes")

@@ -18,7 +18,7 @@ from .operation import Operation
 from .program import Program
 from .selection import may_launch, warn_once
 from .settings import NO_LENGTHS, Counting
-from .torch_internals import constant_under_compile, specialized
+from .torch_internals import constant_under_compile, is_batch_of_gradients, specialized
 
 _KINDS = {
     kind.__name__: kind
@@ -150,8 +150,8 @@ def _differentiate(ctx: Any, grad: Tensor | None, _: Tensor | None) -> tuple[Non
     )
     if grad is None:
         return None, [None] * len(inputs)
-    # The kernels have no second derivative, and give no gradient for tables that are fixed as a rule.
-    is_within_reach = not torch.is_grad_enabled() and set(wanted) <= {0, *tables}
+    # The kernels give one first derivative at a time, and none for tables that are fixed as a rule.
+    is_within_reach = not (torch.is_grad_enabled() or is_batch_of_gradients(grad)) and set(wanted) <= {0, *tables}
     if is_within_reach and _takes_kernels(ctx.recipe, grad.device, True, ctx.must, may_launch(inputs[0])):
         first, joined = torch.ops.torchcep.operation_backward(ctx.recipe, inputs, extra, grad, wanted != [0])
         parts = joined.split([inputs[place].numel() for place in tables]) if wanted != [0] else []
@@ -177,7 +177,6 @@ torch.library.define("torchcep::operation", "(str recipe, Tensor[] inputs) -> (T
 torch.library.impl("torchcep::operation", ("cpu", "cuda"), _forward)
 torch.library.register_fake("torchcep::operation", _forward_shapes)
 torch.library.register_autograd("torchcep::operation", _differentiate, setup_context=_remember)
-# The tables' gradients come joined and not as a list, which torch could not run over a batch of gradients.
 torch.library.define(
     "torchcep::operation_backward",
     "(str recipe, Tensor[] inputs, Tensor extra, Tensor grad, bool wants_tables) -> (Tensor, Tensor)",

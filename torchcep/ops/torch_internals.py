@@ -87,14 +87,21 @@ def specialized(value: Any) -> Any:
 
 
 def is_fake(tensor: Tensor) -> bool:
-    """Whether it only stands for a tensor, as under ``FakeTensorMode``."""
-    if type(tensor) in (Tensor, nn.Parameter):
+    """Whether it, or what is computed from it now, only stands for a tensor, as under ``FakeTensorMode``."""
+    if type(tensor) in (Tensor, nn.Parameter) and not is_dispatch_mode_active():
         return False
     try:
+        from torch._guards import active_fake_mode
         from torch._subclasses.fake_tensor import is_fake as query
     except ImportError:
         return True
-    return query(tensor)
+    return query(tensor) or active_fake_mode() is not None
+
+
+def is_batch_of_gradients(grad: Tensor) -> bool:
+    """Whether it is one of several that ``is_grads_batched`` runs at once."""
+    query = getattr(getattr(getattr(torch, "_C", None), "_functorch", None), "is_legacy_batchedtensor", None)
+    return query is None or query(grad)
 
 
 def exportable_scan() -> Callable[..., Any] | None:

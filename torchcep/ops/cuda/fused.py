@@ -82,7 +82,8 @@ def forward(operands: Operands, settings: Settings) -> Tensor:
 def backward(operands: Operands, settings: Settings, grad: Tensor, wanted: list[bool]) -> list[Tensor]:
     gradients = operands.empty_gradients(wanted)
     grad_waveform, *grad_tables = gradients
-    if settings.compression < ROOT:
+    if settings.compression < ROOT and grad_tables[1].numel():
+        # Exponents that no root reads.
         grad_tables[1] = grad_tables[1].zero_().view(-1)[:0]
     sizes = [table.numel() for table in grad_tables]
     build, fields = _prepared(operands, settings, grad_waveform.numel() > 0, *(size > 0 for size in sizes))

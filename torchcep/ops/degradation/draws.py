@@ -131,8 +131,9 @@ class Draws:
         high = self._uniform(HIGH_CUT, *map(math.log, HIGH_CUT_HZ))
         centers = self._bands.centers.clamp_min(1).log()
         passed = torch.sigmoid(LOW_SLOPE * (centers - low)) * torch.sigmoid(HIGH_SLOPE * (high - centers))
-        stopped = self._happens(HAS_LIMITS, share) * (1 - passed)
-        gain = 1 - stopped + stopped * _power_of(self._uniform(STOP_BAND, *STOP_BAND_DB))
+        is_limited = self._happens(HAS_LIMITS, share)
+        stopped = is_limited * (1 - passed)
+        gain = 1 - is_limited + is_limited * passed + stopped * _power_of(self._uniform(STOP_BAND, *STOP_BAND_DB))
         return gain, stopped * _power_of(self._uniform(LEAKAGE, *LEAKAGE_DB))
 
     def noise_knots(self) -> Tensor:

@@ -10,7 +10,8 @@ import triton.language as tl
 from .. import gpus
 
 # Left to itself, ptxas sometimes spills a register to fit one more block. ROCm has no such option.
-_MOST_REGISTERS = 168
+# The second is for blocks of 8 warps, of which there are few.
+_MOST_REGISTERS = 168, 255
 
 
 def constant(value: float) -> Any:
@@ -25,8 +26,10 @@ def kernel(function: Callable[..., None]) -> Any:
 
 
 def launch(kernel: Any, grid: tuple[int, ...], *arguments: Any, num_warps: int = 4, **constants: Any) -> None:
-    options = {"maxnreg": _MOST_REGISTERS} if gpus.is_nvidia() else {}
-    kernel[grid](*arguments, **constants, num_warps=num_warps, num_stages=1, **options)
+    options = {"maxnreg": _MOST_REGISTERS[num_warps > 4]} if gpus.is_nvidia() else {}
+    # With products fused into a sum, the threads that share it round it differently. Triton lets all of them store it,
+    # and whichever came last would decide the last bit.
+    kernel[grid](*arguments, **constants, num_warps=num_warps, num_stages=1, enable_fp_fusion=False, **options)
 
 
 @triton.jit

@@ -178,10 +178,11 @@ def draw_conditions(
     logs = tl.log(tl.maximum(centers, 1.0))
     passed = 1 / (1 + tl.exp(tl.minimum(_LOW_SLOPE * (_draw(choices, _LOW_CUT, _LEAST_LOW, _MOST_LOW) - logs), 80.0)))
     passed /= 1 + tl.exp(tl.minimum(_HIGH_SLOPE * (logs - _draw(choices, _HIGH_CUT, _LEAST_HIGH, _MOST_HIGH)), 80.0))
-    stopped = _happens(choices, _HAS_LIMITS, band_limits) * (1 - passed)
+    passed = tl.where(_happens(choices, _HAS_LIMITS, band_limits) > 0, passed, 1.0)
+    stopped = 1 - passed
     stop_band = from_decibels(_draw(choices, _STOP_BAND, _LEAST_STOP, _MOST_STOP))
     leakage = from_decibels(_draw(choices, _LEAKAGE, _LEAST_LEAKAGE, _MOST_LEAKAGE))
-    _write(rows, record.PASSED, bands, n_bands, 1 - stopped + stopped * stop_band)
+    _write(rows, record.PASSED, bands, n_bands, passed + stopped * stop_band)
     _write(rows, record.LEAKAGE, bands, n_bands, stopped * leakage / tl.maximum(emphasis, _LEAST_EMPHASIS))
 
     curve = between_knots(color + item * color_knots, 1, color_knots, (_COLOR_KNOTS - 1) * places, is_band)
