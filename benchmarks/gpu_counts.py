@@ -22,6 +22,8 @@ from torchcep.ops.cuda.source import TILINGS
 ARCHITECTURES = (75, 80, 86, 89, 90, 100, 120)
 CONFIGS = ("mfcc", "words", "cepstral_time", "dscc", "pcen", "pncc", "robust", "robust_v2")
 BACKENDS = ("cuda", "triton")
+# From the data sheets: bytes a second; and multiprocessors, each issuing four warps' instructions a cycle.
+GPUS = {"A100": (1555e9, 108 * 4 * 1.41e9), "RTX 4090": (1008e9, 128 * 4 * 2.52e9)}
 
 
 def print_table(header, rows):
@@ -60,10 +62,13 @@ def print_traffic(gpu):
                 frames = layer(audio).shape[-1]
         moved = seen.bytes + sum(launch.moved_bytes for launch in gpu.launches)
         instructions = sum(launch.warp_instructions for launch in gpu.launches)
-        return name, len(seen.names) + len(gpu.launches), f"{moved / frames:,.0f}", f"{instructions / frames:,.0f}"
+        floors = (f"{32e6 * max(moved / memory, instructions / issue):.0f}" for memory, issue in GPUS.values())
+        per_frame = (f"{count / frames:,.0f}" if count else "" for count in (moved, instructions))
+        return name, len(seen.names) + len(gpu.launches), *per_frame, *floors
 
     rows = row("torchaudio", theirs, "auto"), *(row(f"`{backend}`", ours, backend) for backend in BACKENDS)
-    print_table(["MFCC, forward", "Launches", "Bytes a frame", "Our instructions a frame"], rows)
+    estimates = (f"Estimate for {name}, µs" for name in GPUS)
+    print_table(["MFCC, forward", "Launches", "Bytes a frame", "Our instructions a frame", *estimates], rows)
 
 
 def compile_everything(gpu):

@@ -100,13 +100,20 @@ def test_second_derivatives_batched_gradients_and_learned_matrices(gpu):
         close(ours, theirs)
 
 
-@pytest.mark.parametrize("name", ["words", "robust_v2"])
+@pytest.mark.parametrize(
+    ("name", "compiler"),
+    [
+        ("words", "aot_eager"),
+        pytest.param("robust_v2", "aot_eager", marks=pytest.mark.exhaustive),
+        pytest.param("words", "inductor", marks=pytest.mark.exhaustive),
+    ],
+)
 @on_stand_in
-def test_the_compiler_takes_the_kernels_in_one_graph(gpu, name):
+def test_the_compiler_takes_the_kernels_in_one_graph(gpu, name, compiler):
     torch.compiler.reset()
     frontend, audio, lengths = moved(torchcep.from_config(name)), babble(2, 1500), torch.tensor([1500, 900])
     found = []
-    for layer in (torch.compile(frontend, fullgraph=True, dynamic=True, backend="aot_eager"), frontend):
+    for layer in (torch.compile(frontend, fullgraph=True, dynamic=True, backend=compiler), frontend):
         torch.manual_seed(1)
         found.append(cases.results(layer, audio, lengths, "auto"))
     assert all(map(torch.equal, *found))

@@ -3,6 +3,7 @@
 import pytest
 import torch
 from torch._subclasses.fake_tensor import FakeTensorMode
+from torch.fx.experimental.proxy_tensor import make_fx
 from torch.utils.checkpoint import checkpoint
 
 import torchcep
@@ -118,7 +119,11 @@ def test_fake_tensors_launch_nothing(gpu, monkeypatch):
         audio = torch.empty(2, 4000, requires_grad=True)
         features = frontend(audio)
         assert features.shape == (2, 26, 23) and torch.autograd.grad(features.sum(), audio)[0].shape == audio.shape
+    frontend, audio = small(deltas=1), babble(2, 900)
+    graph = make_fx(lambda x: frontend(x), tracing_mode="symbolic", _allow_non_fake_inputs=True)(audio[:, :800].clone())
     assert not gpu.launches and not safety._verdicts
+    # The graph's first real run is checked.
+    assert torch.equal(graph(audio), frontend(audio)) and len(safety._verdicts) == 2
 
 
 @on_stand_in

@@ -7,7 +7,7 @@ import torch
 import torchcep
 from tests.support import FRONTENDS, babble, close, python
 from torchcep.core.inspection import plan_of
-from torchcep.ops import backends, torch_internals
+from torchcep.ops import selection, torch_internals
 
 # torch's own Python code needs these names too, so they are missing only while torchcep is imported.
 WITHOUT_PRIVATE_NAMES = """
@@ -76,7 +76,7 @@ def test_compile_and_export_without_the_experimental_helpers(monkeypatch):
     close(torch.export.export(frontend, (audio,)).module()(audio), frontend(audio))
 
     # A compiler that ignores our mark traces into the choice of back end.
-    monkeypatch.delattr(backends._resolve, "_dynamo_marked_constant")
+    monkeypatch.delattr(selection._resolve_numbers, "_dynamo_marked_constant")
     torch.compiler.reset()
     frontend = torchcep.MFCC(n_fft=448)
     close(torch.compile(frontend, backend="eager")(audio), frontend(audio))

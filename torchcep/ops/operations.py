@@ -18,7 +18,7 @@ from .operation import Operation
 from .program import Program
 from .selection import may_launch, warn_once
 from .settings import NO_LENGTHS, Counting
-from .torch_internals import constant_under_compile, is_batch_of_gradients, specialized
+from .torch_internals import constant_under_compile, is_batch_of_gradients, is_fake, specialized
 
 _KINDS = {
     kind.__name__: kind
@@ -44,7 +44,8 @@ def run(operation: Operation, *inputs: Tensor) -> tuple[Tensor, Any]:
     first = inputs[0]
     if not has_triton_operations(first):
         return operation.reference(*inputs)
-    recipe = _described(_as_constants(operation)) if torch.compiler.is_compiling() else repr(operation)
+    may_hold_symbols = torch.compiler.is_compiling() or is_fake(first)
+    recipe = _described(_as_constants(operation)) if may_hold_symbols else repr(operation)
     if not _takes_kernels(recipe, first.device, False, requested_backend() == "triton", may_launch(first)):
         return operation.reference(*inputs)
     if can_bypass_dispatcher(*inputs):
@@ -69,7 +70,7 @@ def run_program(
 def _as_constants(value: Any) -> Any:
     """In plain tuples, which the compiler takes as constants: each begins with the name of its kind."""
     if not isinstance(value, tuple):
-        return specialized(value)
+        return specialized(int(value) if isinstance(value, torch.SymInt) else value)
     return (type(value).__name__, *[_as_constants(field) for field in value])
 
 

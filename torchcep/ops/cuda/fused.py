@@ -14,7 +14,7 @@ from .source import Build
 
 # Each block has a row of sums. Their number depends on no device, so neither does the order of the additions.
 _MOST_SUMMING_BLOCKS, _MOST_SUMS = 512, 2**24
-_FIELDS = {
+_FIELDS: dict[Any, tuple[str, ...]] = {
     ctypes.c_void_p: (
         *("waveform", "lengths", "window", "weights", "spans", "exponents", "matrix", "grad"),
         *("features", "sums", "tile_gradients", "grad_waveform"),

@@ -35,8 +35,9 @@ def _labeled_clips(testbed: Testbed) -> Iterator[tuple[Tensor, None, Tensor]]:
 
 def _with_frame_energy(edges: list[float]) -> dict[str, Any]:
     """The paper's 39 features: c1 to c12, and the log of a band that holds every bin."""
-    cepstra = {"stages": ["Log", {"type": "DCT", "first": 1}], "edges": edges, "win_length": _WIN_LENGTH}
-    energy = {"stages": ["Log"], "filterbank": [[1.0] * 257], "win_length": _WIN_LENGTH}
+    shared = {"type": "FrontEnd", "win_length": _WIN_LENGTH}
+    cepstra = {**shared, "stages": ["Log", {"type": "DCT", "first": 1}], "edges": edges}
+    energy = {**shared, "stages": ["Log"], "filterbank": [[1.0] * 257]}
     return {"type": "Combined", "parts": [cepstra, energy], **NORMALIZED}
 
 
@@ -55,7 +56,7 @@ def experiment(testbed: Testbed) -> list[str]:
         "sentences": (partial(_labeled_clips, testbed), [SENTENCES]),
     }
     systems: Systems = {}
-    pictured = {}
+    pictured: dict[str, list[float]] = {}
     for (corpus, (examples, models)), count in product(corpora.items(), _COUNTS):
         banks = {"mel": mel_edges(count, DEFAULT_F_MIN, SAMPLE_RATE / 2).round(2).tolist()}
         for reading, options in _READINGS.items():
