@@ -19,7 +19,7 @@ from tests.gpu.counting import TorchOperations, count_passes, without_running
 from tests.gpu.stand_in import StandIn
 from torchcep.ops.cuda.source import TILINGS
 
-ARCHITECTURES = (75, 80, 86, 89, 90, 100, 120)
+ARCHITECTURES = (75, 80, 86, 90, 120)
 CONFIGS = ("mfcc", "words", "cepstral_time", "dscc", "pcen", "pncc", "robust", "robust_v2")
 BACKENDS = ("cuda", "triton")
 # From the data sheets: bytes a second; and multiprocessors, each issuing four warps' instructions a cycle.

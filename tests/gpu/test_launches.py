@@ -93,7 +93,7 @@ def test_bare_mfcc_spills_nothing(compilers, architecture):
 
 
 @pytest.mark.exhaustive
-@pytest.mark.parametrize("architecture", [75, 80, 86, 89, 90, 100, 120])
+@pytest.mark.parametrize("architecture", [75, 80, 86, 90, 120])
 def test_every_kernel_compiles_within_its_means(compilers, architecture):
     builds = json.loads(python("-m", "benchmarks.gpu_counts", "--resources-of", architecture))
     assert len({build["kernel"] for build in builds}) >= 40

@@ -10,7 +10,10 @@ static_assert(sizeof(Shared) == SHARED_BYTES);
 // One long float32 sum of like terms, such as decibels at their floor, drifts by tens of roundings.
 constexpr int kTermsPerSum = BANDS <= 64 ? BANDS : 32;
 
-extern "C" __global__ void __launch_bounds__(kThreads) fused_forward(const Job job) {
+// Left to itself, the compiler sometimes spills a register to fit one more block.
+constexpr int kBlocksAtOnce = kThreads == 128 ? 4 : SECOND_RADIX == 16 ? 3 : 2;
+
+extern "C" __global__ void __launch_bounds__(kThreads, kBlocksAtOnce) fused_forward(const Job job) {
   Shared& shared = *reinterpret_cast<Shared*>(shared_memory);
   const Tile tile(job, blockIdx.x);
   const int frame = own_frame(), worker = own_worker();

@@ -10,6 +10,8 @@ from ..settings import Settings
 
 # For each FFT: the frames of a tile, and the size of its second pass, which is also the threads for each frame.
 TILINGS = {256: (16, 16), 400: (16, 20), 512: (16, 16), 1024: (8, 32), 2048: (4, 32)}
+# Backward needs nearly all the registers that a thread can have, which a larger block cannot give.
+_MOST_BACKWARD_THREADS = 256
 # In the order of job.cuh.
 SAMPLE_TYPES = (torch.float32, torch.float16, torch.bfloat16)
 
@@ -37,9 +39,11 @@ class Build(NamedTuple):
     @classmethod
     def of(cls, settings: Settings, bands: int, features: int, dtype: torch.dtype, *wanted: bool) -> "Build":
         """`features` is 0 where there is no matrix."""
+        frames, second_radix = TILINGS[settings.n_fft]
+        if any(wanted) and frames * second_radix > _MOST_BACKWARD_THREADS:
+            frames //= 2
         return cls(
-            settings.n_fft,
-            *TILINGS[settings.n_fft],
+            *(settings.n_fft, frames, second_radix),
             *(settings.win_length, bands, features, SAMPLE_TYPES.index(dtype), settings.padding),
             *(settings.remove_dc, settings.signal_preemphasis),
             int(settings.power) if settings.power in (1, 2) else 0,

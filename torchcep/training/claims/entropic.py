@@ -1,6 +1,6 @@
 """Suh and Kim: entropic against mel filterbanks."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterator
 from functools import partial
 from itertools import product
 from typing import Any
@@ -51,13 +51,12 @@ def _centers_figure(banks: dict[str, list[float]]) -> Any:
 
 def experiment(testbed: Testbed) -> list[str]:
     """Each bank is designed on the training part of the corpus that tests it. Its classes are words, or phones."""
-    corpora: dict[str, tuple[Callable[[], Iterable[Any]], Iterable[str]]] = {
-        "words": (Batches(testbed.audio.clips["train"]).in_order, MODELS),
-        "sentences": (partial(_labeled_clips, testbed), [SENTENCES]),
-    }
+    words = "words", Batches(testbed.audio.clips["train"]).in_order, MODELS
+    sentences = "sentences", partial(_labeled_clips, testbed), [SENTENCES]
+    trials: list[tuple[Any, ...]] = [*((count, *words) for count in _COUNTS), (_COUNTS[0], *sentences)]
     systems: Systems = {}
     pictured: dict[str, list[float]] = {}
-    for (corpus, (examples, models)), count in product(corpora.items(), _COUNTS):
+    for count, corpus, examples, models in trials:
         banks = {"mel": mel_edges(count, DEFAULT_F_MIN, SAMPLE_RATE / 2).round(2).tolist()}
         for reading, options in _READINGS.items():
             banks[reading] = design_entropic_filterbank(examples(), count, **options).tolist()
