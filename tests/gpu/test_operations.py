@@ -6,7 +6,7 @@ import torch
 import torchcep
 from tests.gpu import cases
 from tests.gpu.process import on_stand_in
-from tests.support import babble, close, moved, needs_triton
+from tests.support import FRONTENDS, babble, close, moved, needs_triton
 from torchcep import stages
 
 interpreted = [needs_triton, pytest.mark.skipif(torch.cuda.is_available(), reason="the interpreter is off")]
@@ -37,6 +37,23 @@ def test_a_compiled_stage_over_several_tiles_with_no_lengths(gpu, name):
 def test_a_compiled_front_end(gpu, name):
     cases.check_frontend(name, "auto")
     assert {"fused_forward", "fused_backward"} < {launch.name for launch in gpu.launches}
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("name", FRONTENDS)
+@on_stand_in
+def test_every_front_end_gives_the_references_features_and_gradients(gpu, name):
+    audio, lengths = babble(2, 2500), torch.tensor([2500, 1300])
+    found, expected = (cases.results(FRONTENDS[name](), audio, lengths, backend) for backend in ("auto", "reference"))
+    for ours, theirs in zip(found, expected, strict=True):
+        close(ours, theirs, 1e-3)
+
+
+@on_stand_in
+def test_a_stream_gives_the_features_of_one_call(gpu):
+    frontend, audio = torchcep.from_config("robust_v2_streaming").eval(), babble(2500)
+    stream = frontend.stream()
+    close(torch.cat([*map(stream.push, audio.split(900)), stream.flush()], -1), frontend(audio), 1e-3)
 
 
 @on_stand_in

@@ -78,7 +78,7 @@ def test_forward_and_backward_are_clean_and_right(on_the_host, sanitizer, n_fft)
 @pytest.mark.parametrize(
     ("sanitizer", "right", "wrong", "report"),
     [
-        ("thread", "if (!FEATURES) return;\n    __syncthreads();", "", "data race"),
+        ("thread", "if (!FEATURES) return;\n  __syncthreads();", "", "data race"),
         ("address", "if (is_stored) job", "job", "buffer-overflow"),
     ],
 )
