@@ -12,7 +12,7 @@ from ...degradation.simulation import KEPT_ARRAYS, KEPT_ROWS, Simulation
 from ..common import launch
 from . import adjoint, drawing, mixing
 
-_TILE, _WARPS = 1024, 8
+_TILE, _WARPS = 512, 8
 
 
 class _Call:
