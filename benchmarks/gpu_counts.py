@@ -114,7 +114,7 @@ def print_resources():
         most = (max(build["registers"] for build in group) for group in (*own, rest))
         return f"sm_{architecture}", *most, len(builds), sum(build["spilled_bytes"] for build in builds)
 
-    header = ["Most registers", "`cuda`, forward", "`cuda`, backward", "`triton`", "Builds", "Bytes spilled"]
+    header = ["Most registers a thread", "`cuda`, forward", "`cuda`, backward", "`triton`", "Builds", "Bytes spilled"]
     print_table(header, map(summary, ARCHITECTURES))
 
 
