@@ -1,6 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
-KERNEL := $(wildcard torchcep/ops/cpu/*.cpp torchcep/ops/cpu/*.h)
+KERNEL := $(wildcard torchcep/ops/cpu/*.cpp torchcep/ops/cpu/*.h torchcep/ops/cpu/tail/*)
 
 .PHONY: train test lint bench oracles lowest
 

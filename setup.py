@@ -8,8 +8,8 @@ SOURCES = Path("torchcep/ops/cpu")
 
 kernel = Extension(
     "torchcep.ops.cpu._kernel",
-    sources=sorted(path.as_posix() for path in SOURCES.glob("*.cpp")),
-    depends=sorted(path.as_posix() for path in SOURCES.glob("*.h")),
+    sources=sorted(path.as_posix() for path in SOURCES.rglob("*.cpp")),
+    depends=sorted(path.as_posix() for path in SOURCES.rglob("*.h")),
     language="c++",
     extra_compile_args=["-std=c++17", "-O3", "-g0", "-fno-math-errno", "-ffp-contract=fast", "-fvisibility=hidden"],
     define_macros=[("Py_LIMITED_API", "0x030B0000")],

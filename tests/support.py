@@ -14,6 +14,7 @@ import torch
 import torchcep
 from torchcep import compat, stages
 from torchcep.core.recipes import describe
+from torchcep.ops.cpu import native
 
 ROOT = Path(__file__).parent.parent
 
@@ -29,6 +30,18 @@ TRITON_DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
 def on_triton(*values):
     """A parameter for a test that runs on a GPU where there is one, and else in Triton's interpreter."""
     return pytest.param(*values, marks=[needs_triton, *([pytest.mark.cuda] if torch.cuda.is_available() else [])])
+
+
+@contextlib.contextmanager
+def running_on(kernel):
+    """On Triton, or on the C++ kernels of this instruction set. Yields the device."""
+    before = native.instruction_set()
+    native.select_instruction_set(before if kernel == "triton" else kernel)
+    try:
+        with torchcep.use_backend("triton" if kernel == "triton" else "native"):
+            yield TRITON_DEVICE if kernel == "triton" else "cpu"
+    finally:
+        native.select_instruction_set(before)
 
 
 def babble(*shape, seed=0):

@@ -34,7 +34,10 @@ class _StreamOfVersion1(Stream):
         frontend, utterance = state["_frontend"], state["_utterance"]
         Stream.__init__(self, frontend)
         if utterance is not None:
+            # Its state is that of the stages in Python.
+            self._may_be_native = False
             self.push(utterance.like)
+            del self._may_be_native
             assert self._utterance is not None
             self._utterance.held, self._position, self._stages = utterance.held, state["_position"], state["_stages"]
 

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import torchcep
-from tests.gpu import cases
+from tests import cases
 from tests.gpu.process import on_stand_in
 from tests.support import FRONTENDS, babble, close, moved, needs_triton
 from torchcep import stages

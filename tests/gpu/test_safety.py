@@ -7,7 +7,7 @@ from torch.fx.experimental.proxy_tensor import make_fx
 from torch.utils.checkpoint import checkpoint
 
 import torchcep
-from tests.gpu.cases import results
+from tests.cases import results
 from tests.gpu.counting import launches_of
 from tests.gpu.process import on_stand_in
 from tests.support import babble, close

@@ -1,14 +1,12 @@
 """One suite of values and gradients for every kernel, against the reference in float64."""
 
-import contextlib
-
 import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import torchcep
-from tests.support import TRITON_DEVICE, babble, close, on_triton
+from tests.support import TRITON_DEVICE, babble, close, on_triton, running_on
 from torchcep.ops import reference
 from torchcep.ops.cpu import native
 from torchcep.ops.dispatch import fused, packed
@@ -16,18 +14,6 @@ from torchcep.ops.settings import BOX_COX, LOG, NONE, REFLECT, ROOT, SYMMETRIC, 
 
 every_kernel = pytest.mark.parametrize("kernel", [*native.INSTRUCTION_SETS, on_triton("triton")])
 BASE = Settings(20, 7, 24, 10, 7, REFLECT, True, ROOT, 0.97, 2.0, 1e-10)
-
-
-@contextlib.contextmanager
-def running_on(kernel):
-    """Yields the device."""
-    before = native.instruction_set()
-    native.select_instruction_set(before if kernel == "triton" else kernel)
-    try:
-        with torchcep.use_backend("triton" if kernel == "triton" else "native"):
-            yield TRITON_DEVICE if kernel == "triton" else "cpu"
-    finally:
-        native.select_instruction_set(before)
 
 
 def operands_for(setup, batch=2, samples=90, lengths=None, bands=5, features=3):
@@ -222,6 +208,25 @@ def test_nan_is_passed_on_within_an_item_and_ignored_in_its_padding(kernel):
 def test_tensors_of_the_wrong_size_never_reach_a_kernel(kernel, damage):
     with running_on(kernel) as device, pytest.raises(ValueError, match=next(iter(damage))):
         fused(Operands(*(None if t is None else t.to(device) for t in operands_for(BASE)._replace(**damage))), BASE)
+
+
+@pytest.mark.parametrize("kernel", native.INSTRUCTION_SETS)
+@pytest.mark.parametrize("changes", [{}, {"hop_length": 23}, {"remove_dc": False, "signal_preemphasis": True}])
+def test_int16_is_read_where_it_lies(kernel, changes):
+    setup = BASE._replace(**changes)
+    operands = operands_for(setup, 5, 700, [700, 0, 33, 9, 421])
+    samples = torch.randint(-32768, 32768, (5, 900), dtype=torch.int16)[:, 100:800]
+    with running_on(kernel), torch.profiler.profile(profile_memory=True) as profile:
+        found = fused(operands._replace(waveform=samples), setup)
+    assert max(event.cpu_memory_usage for event in profile.events()) == found.nbytes
+    with running_on(kernel):
+        close(found, fused(operands._replace(waveform=samples / 32768), setup), 1e-6)
+
+
+@every_kernel
+def test_frames_of_many_short_items_share_a_tile(kernel):
+    lengths = torch.randint(0, 25, (5 if kernel == "triton" else 400,)).tolist()
+    assert_matches_reference(kernel, operands_for(BASE, len(lengths), 24, lengths), BASE)
 
 
 def test_threads_change_no_bit():

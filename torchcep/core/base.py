@@ -30,7 +30,7 @@ from .options import DEFAULTS, Analysis
 from .probes import check_streams_rightly
 from .storage import save
 from .stream import Stream
-from .waveforms import check_layout, float_samples
+from .waveforms import check_layout, checked_samples, float_samples
 
 
 class BaseFrontEnd(BaseModule, internal=True):
@@ -49,6 +49,8 @@ class BaseFrontEnd(BaseModule, internal=True):
     _SHOWN_SETTINGS = ("win_length", "hop_length", "n_fft")
     # False in a layer that takes or gives another tool's layout.
     _has_standard_layout = True
+    # False in a layer that reads the samples elsewhere than in the fused operation.
+    _reads_int16 = True
     # The last stages, which a user added to another tool's recipe, and which so come after any extra channels.
     _n_further_stages = 0
 
@@ -124,14 +126,15 @@ class BaseFrontEnd(BaseModule, internal=True):
 
     def forward(self, waveform: Tensor, lengths: Tensor | Sequence[int] | None = None) -> Tensor:
         """`lengths` counts each item's samples in a padded batch; frames past an item's end are 0."""
-        return self._shaped_like(self._compute(*self._flat_batch(waveform, lengths, may_borrow=True)), waveform)
+        return self._shaped_like(self._compute(*self._flat_batch(waveform, lengths, is_for_compute=True)), waveform)
 
-    def _flat_batch(self, waveform: Tensor, lengths: Any, may_borrow: bool = False) -> tuple[Tensor, Tensor | None]:
-        signal = self._flat_signal(waveform)
+    def _flat_batch(self, waveform: Tensor, lengths: Any, is_for_compute: bool = False) -> tuple[Tensor, Tensor | None]:
+        """What goes straight to `_compute` may stay int16, and may have the caller's own lengths."""
+        signal = self._flat_signal(waveform, keeps_int16=is_for_compute and self._reads_int16 and not self.dither)
         if lengths is None:
             check_layout(waveform)
             return signal, None
-        borrow = may_borrow and gpus.is_gpu(signal.device) and self._is_one_call(signal)
+        borrow = is_for_compute and gpus.is_gpu(signal.device) and self._is_one_call(signal)
         return signal, flat_lengths(lengths, waveform, 1, "samples", borrow=borrow)
 
     def _is_one_call(self, signal: Tensor) -> bool:
@@ -198,8 +201,8 @@ class BaseFrontEnd(BaseModule, internal=True):
         frames = lengths_after(self.stages, torch.sym_max(samples + settings.count_offset, 0) // settings.hop_length)
         return features.index_select(2, torch.arange(frames, device=signal.device))
 
-    def _flat_signal(self, waveform: Tensor) -> Tensor:
-        signal = float_samples(waveform)
+    def _flat_signal(self, waveform: Tensor, keeps_int16: bool = False) -> Tensor:
+        signal = checked_samples(waveform) if keeps_int16 else float_samples(waveform)
         marker = self._table_marker
         if not (signal.is_cpu and marker.is_cpu) and signal.device != marker.device:
             placement = self._get_placement()
@@ -237,6 +240,9 @@ class BaseFrontEnd(BaseModule, internal=True):
     def _analyze_chunk(self, plan: Plan, signal: Tensor, settings: Settings) -> Tensor:
         """For a subclass's `_chunk_analyzer`, where there is more than one fused operation."""
         return self._analyze(plan, signal, settings)
+
+    def _gives_float32(self) -> bool:
+        return self._output_dtype is None and self._get_placement().dtype is torch.float32
 
     def _shaped_like(self, features: Tensor, waveform: Tensor) -> Tensor:
         dtype = self._output_dtype

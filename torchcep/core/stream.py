@@ -1,5 +1,6 @@
 """Running a front-end on audio that arrives in chunks."""
 
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -7,23 +8,32 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..ops.settings import REFLECT, ZEROS, Settings
+from ..ops.cpu_operations.streaming import NativeStream
+from ..ops.dispatch import FusedWithFixedTables
+from ..ops.modes import can_bypass_dispatcher, has_values, needs_plain_torch
+from ..ops.selection import may_launch
+from ..ops.settings import REFLECT, ZEROS, Operands, Settings
+from ..stages.base import step_of
 from ..stages.inputs import full_precision
 from ..stages.streams import ChainStream
 from .waveforms import check_layout
 
 _SPARE_SAMPLES = 2048
+_NATIVE_TYPES = (torch.float32, torch.int16)
 _MANY_SHORT_CHUNKS = "If these are many streams, begin with a longer chunk, or an empty one."
 
 
 class Stream:
     """For inference: it records no gradients, and its memory does not grow with the audio.
 
-    Do not train the front-end within an utterance: learned filters are read at its first chunk.
+    Do not train the front-end within an utterance: what is learned is read at its first chunk.
 
     Attributes:
         latency: Frame t is returned once ``t * output_hop_length + latency`` samples have been pushed.
     """
+
+    # False where `_analyzed` does more than the fused operation.
+    _may_be_native = True
 
     def __init__(self, frontend: Any, n_stages: int | None = None) -> None:
         """`frontend` is a BaseFrontEnd. With `n_stages`, only that many follow the fused operation."""
@@ -45,31 +55,71 @@ class Stream:
 
     def push(self, chunk: Tensor) -> Tensor:
         """Takes ``(..., samples)``, of any length, and returns the frames that are now final."""
-        signal, utterance = self._frontend._dithered(self._frontend._flat_signal(chunk)), self._utterance
+        frontend, utterance = self._frontend, self._utterance
+        if utterance and utterance.native and not frontend.dither and utterance.takes_as_it_is(chunk):
+            return self._advance_natively(utterance, utterance.native, chunk, last=False)
+        signal = frontend._dithered(frontend._flat_signal(chunk))
         if signal.requires_grad:
             signal = signal.detach()
         if utterance is None:
             check_layout(chunk, _MANY_SHORT_CHUNKS)
-            self._restart()
-            with torch.no_grad(), full_precision(signal):
-                analyze = self._frontend._chunk_analyzer(self._plan, signal)
-            utterance = self._utterance = Utterance(signal[:, :0], chunk.detach()[..., :0].clone(), analyze)
-        elif chunk.shape[:-1] != utterance.like.shape[:-1]:
+            utterance = self._begin(chunk, signal)
+        elif chunk.shape[:-1] != utterance.shape:
             raise ValueError(
                 f"This chunk has shape {tuple(chunk.shape)}, but the stream began with "
-                f"{tuple(utterance.like.shape[:-1])} before the samples. Call flush() before changing it."
+                f"{tuple(utterance.shape)} before the samples. Call flush() before changing it."
             )
-        utterance.held = torch.cat((utterance.held, signal), 1)
-        return self._advance(utterance, last=False)
+        if utterance.native is None:
+            utterance.held = torch.cat((utterance.held, signal), 1)
+            return self._advance(utterance, last=False)
+        return self._advance_natively(utterance, utterance.native, _for_the_kernel(signal), last=False)
+
+    def _begin(self, chunk: Tensor, signal: Tensor) -> "Utterance":
+        self._restart()
+        with torch.no_grad(), full_precision(signal):
+            analyze = self._frontend._chunk_analyzer(self._plan, signal)
+            utterance = Utterance(signal[:, :0], chunk.detach()[..., :0].clone(), analyze, chunk.shape[:-1])
+            is_native = isinstance(analyze, FusedWithFixedTables) and analyze.is_native and has_values(signal)
+            if self._may_be_native and is_native and len(signal):
+                utterance.native = self._hand_over(analyze.operands(signal))
+        self._utterance = utterance
+        return utterance
+
+    def _hand_over(self, operands: Operands) -> NativeStream:
+        """Gives the C++ the fused operation and the stages up to the first that it lacks. The rest stay here."""
+        tables: list[Tensor] = []
+        stages = self._plan.tail[: self._n_stages]
+        tail = tuple(itertools.takewhile(lambda step: step is not None, (step_of(stage, tables) for stage in stages)))
+        links = self._stages.links
+        self._stages, lookahead = ChainStream(links[len(tail) :]), ChainStream(links[: len(tail)]).lookahead
+        return NativeStream(operands, self._plan.settings, self._reach, tail, tables, lookahead)
 
     def flush(self) -> Tensor:
         """Returns the remaining frames. The stream is then ready for another utterance."""
         frontend = self._frontend
         if self._utterance is None:
             return frontend.window.new_zeros(frontend.n_features, 0, dtype=frontend.output_dtype)
-        features = self._advance(self._utterance, last=True)
+        if (native := self._utterance.native) is None:
+            features = self._advance(self._utterance, last=True)
+        else:
+            features = self._advance_natively(self._utterance, native, self._utterance.held.float(), last=True)
         self._utterance = None
         return features
+
+    def _advance_natively(self, utterance: "Utterance", native: NativeStream, chunk: Tensor, last: bool) -> Tensor:
+        frontend = self._frontend
+        if not self._stages.links and frontend._gives_float32():
+            return native.push(chunk, utterance.shape, last)
+        features = native.push(chunk, utterance.held.shape[:1], last)
+        with full_precision(features):
+            return frontend._shaped_like(self._staged(features, last), utterance.like)
+
+    def _staged(self, features: Tensor, last: bool) -> Tensor:
+        if not self._stages.links:
+            return features
+        with torch.no_grad():
+            staged = self._stages.push(features if features.numel() else None, last)
+        return features.new_zeros(len(features), self._frontend.n_features, 0) if staged is None else staged
 
     def _advance(self, utterance: "Utterance", last: bool) -> Tensor:
         frontend, settings, held = self._frontend, self._plan.settings, utterance.held
@@ -78,11 +128,8 @@ class Stream:
             left_padding=settings.left_padding - self._position, count_offset=count_offset - self._position
         )
         with full_precision(held):
-            features = analyzed = self._analyzed(utterance, moved)
-            if self._plan.tail:
-                with torch.no_grad():
-                    staged = self._stages.push(analyzed if analyzed.numel() else None, last)
-                features = analyzed.new_zeros(len(held), frontend.n_features, 0) if staged is None else staged
+            analyzed = self._analyzed(utterance, moved)
+            features = self._staged(analyzed, last)
         self._position += analyzed.shape[2] * settings.hop_length
         # A window's worth always stays, for the reflection at the end, and one sample for the signal's pre-emphasis.
         # Slicing is slow, so a little more may.
@@ -101,3 +148,25 @@ class Utterance:
     held: Tensor
     like: Tensor
     analyze: Callable[[Tensor, Settings], Tensor]
+    # Of a chunk's items.
+    shape: torch.Size
+    # Where there is one, it holds the samples.
+    native: NativeStream | None = None
+
+    def takes_as_it_is(self, chunk: Any) -> bool:
+        """Whether the C++ can read it. This spares the usual chunk a dozen calls."""
+        return (
+            can_bypass_dispatcher(chunk)
+            and chunk.dtype in _NATIVE_TYPES
+            and chunk.is_cpu
+            and chunk.ndim > 0
+            and chunk.shape[:-1] == self.shape
+            and chunk.is_contiguous()
+            and not (chunk.is_neg() or needs_plain_torch())
+        )
+
+
+def _for_the_kernel(signal: Tensor) -> Tensor:
+    if not signal.is_cpu or needs_plain_torch() or not may_launch(signal):
+        raise RuntimeError("This utterance began with plain CPU tensors, and must go on with them. Call flush() first.")
+    return signal.float().resolve_neg().contiguous()

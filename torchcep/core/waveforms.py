@@ -4,23 +4,26 @@ import torch
 from torch import Tensor
 
 from ..ops.modes import is_recording_graph
+from ..ops.settings import as_floats
 
-_FLOAT_TYPES = (torch.float32, torch.float64, torch.float16, torch.bfloat16)
+_SAMPLE_TYPES = (torch.float32, torch.int16, torch.float64, torch.float16, torch.bfloat16)
 _MOST_CHANNELS = 8
 _FEWEST_SAMPLES = 100
 
 
 def float_samples(waveform: Tensor) -> Tensor:
-    """The waveform as floats, once it is known to be a tensor of samples."""
+    return as_floats(checked_samples(waveform))
+
+
+def checked_samples(waveform: Tensor) -> Tensor:
+    """The waveform, once it is known to be a tensor of floats or of int16."""
     if not isinstance(waveform, Tensor):
         raise TypeError(f"waveform must be a tensor, not {type(waveform).__name__}. Use torch.as_tensor(waveform).")
     if waveform.ndim == 0:
         raise ValueError("waveform must have shape (..., samples), but it is a single number.")
-    if waveform.dtype in _FLOAT_TYPES:
-        return waveform
-    if waveform.dtype is not torch.int16:
+    if waveform.dtype not in _SAMPLE_TYPES:
         raise TypeError(f"waveform has dtype {waveform.dtype}. It must be floating point, or int16.")
-    return waveform.float() / 32768
+    return waveform
 
 
 def check_layout(waveform: Tensor, remedy: str = "") -> None:

@@ -83,6 +83,8 @@ class AFE(BaseFrontEnd):
         (torch.Size([14, 94]), torch.Size([94]), torch.Size([7680]))
     """
 
+    _reads_int16 = False
+
     def __init__(
         self,
         *,
@@ -214,6 +216,8 @@ class AFE(BaseFrontEnd):
 
 
 class _AFEStream(Stream):
+    _may_be_native = False
+
     def _restart(self) -> None:
         super()._restart()
         self._pipeline: Pipeline | None = None

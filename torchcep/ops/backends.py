@@ -52,8 +52,11 @@ def has_native_loops(values: Tensor) -> bool:
     )
 
 
-def has_triton_operations(values: Tensor) -> bool:
-    """Whether the work before and after the fused operation should go to the Triton kernels."""
+def operations_backend(values: Tensor) -> str | None:
+    """Whose kernels should take the work before and after the fused operation: "native", "triton" or nobody's."""
     name = _request.name
-    is_wanted = name == "triton" or (name in ("auto", "cuda") and gpus.is_gpu(values.device))
-    return is_wanted and values.dtype is torch.float32 and not needs_plain_torch()
+    if name == "reference" or values.dtype is not torch.float32 or needs_plain_torch():
+        return None
+    if name == "triton" or (name != "native" and gpus.is_gpu(values.device)):
+        return "triton"
+    return "native" if values.is_cpu and native.missing is None else None

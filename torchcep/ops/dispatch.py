@@ -6,12 +6,12 @@ import torch
 from torch import Tensor
 
 from . import reference, safety
-from .backends import requested_backend
+from .backends import operations_backend, requested_backend
 from .cpu import native
 from .modes import can_bypass_dispatcher
 from .safety import Variant
 from .selection import choose_backend, may_launch, resolve
-from .settings import KERNEL_GRADIENTS, Operands, Settings, check_settings
+from .settings import KERNEL_GRADIENTS, Operands, Settings, as_floats, check_settings
 
 # An operator's schema has no records, so the settings travel as two lists.
 _REAL_FIELDS = [name for name, kind in Settings.__annotations__.items() if kind is float]
@@ -23,6 +23,8 @@ def fused(operands: Operands, settings: Settings) -> Tensor:
 
     Returns ``(batch, features, frames)``, zero past each item's frames. Backward reads the lengths again.
     """
+    if operands.waveform.dtype is torch.int16 and operations_backend(operands.window) != "native":
+        operands = operands._replace(waveform=as_floats(operands.waveform))
     backend = choose_backend(operands, settings)
     if backend == "reference":
         return reference.fused(operands, settings)
@@ -36,13 +38,16 @@ class FusedWithFixedTables:
 
     def __init__(self, operands: Operands, settings: Settings) -> None:
         operands = operands.map(Tensor.detach)
-        is_native = choose_backend(operands, settings) == "native" and can_bypass_dispatcher(operands.waveform)
-        self._run = native.forward_checked if is_native else fused
-        checked = native.checked(operands, settings) if is_native else operands
+        self.is_native = choose_backend(operands, settings) == "native" and can_bypass_dispatcher(operands.waveform)
+        self._run = native.forward_checked if self.is_native else fused
+        checked = native.checked(operands, settings) if self.is_native else operands
         self._tables = checked.window, checked.weights, checked.spans, checked.exponents, checked.matrix
 
+    def operands(self, waveform: Tensor) -> Operands:
+        return Operands(waveform, None, *self._tables)
+
     def __call__(self, waveform: Tensor, settings: Settings) -> Tensor:
-        return self._run(Operands(waveform, None, *self._tables), settings)
+        return self._run(self.operands(waveform), settings)
 
 
 def packed(settings: Settings) -> tuple[list[int], list[float]]:

@@ -1,4 +1,4 @@
-"""What the work before and after the fused operation must offer, for the Triton kernels to take it."""
+"""What the work before and after the fused operation must offer, for kernels to take it."""
 
 from collections.abc import Callable, Sequence
 from typing import Protocol

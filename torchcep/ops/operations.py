@@ -1,4 +1,4 @@
-"""Runs an `Operation`: on the Triton kernels, as one operator of torch, or else as its reference."""
+"""Runs an `Operation`: on the C++ or the Triton kernels, as one operator of torch, or else as its reference."""
 
 import ast
 import functools
@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from . import gpus, safety, steps
-from .backends import has_triton_operations, requested_backend
+from .backends import operations_backend, requested_backend
+from .cpu_operations import launching
 from .degradation.band_response import Spectrum
 from .degradation.simulation import Shares, Simulation
 from .modes import can_bypass_dispatcher
@@ -42,15 +43,17 @@ _MOST_REMEMBERED = 1024
 def run(operation: Operation, *inputs: Tensor) -> tuple[Tensor, Any]:
     """The result and the extra."""
     first = inputs[0]
-    if not has_triton_operations(first):
+    backend = operations_backend(first)
+    if backend is None or (backend == "native" and not isinstance(operation, launching.KINDS)):
         return operation.reference(*inputs)
+    is_direct = can_bypass_dispatcher(*inputs)
+    if is_direct and backend == "native":
+        return launching.forward(operation, inputs)
     may_hold_symbols = torch.compiler.is_compiling() or is_fake(first)
     recipe = _described(_as_constants(operation)) if may_hold_symbols else repr(operation)
-    if not _takes_kernels(recipe, first.device, False, requested_backend() == "triton", may_launch(first)):
+    if not _takes_kernels(recipe, backend, first.device, False, requested_backend() == "triton", may_launch(first)):
         return operation.reference(*inputs)
-    if can_bypass_dispatcher(*inputs):
-        return _forward(recipe, list(inputs))
-    return torch.ops.torchcep.operation(recipe, list(inputs))
+    return (_forward if is_direct else torch.ops.torchcep.operation)(recipe, backend, list(inputs))
 
 
 def lengths_as_input(values: Tensor, lengths: Tensor | None, counting: Counting) -> tuple[Tensor, Counting]:
@@ -64,7 +67,12 @@ def run_program(
 ) -> Tensor:
     lengths, counting = lengths_as_input(values, lengths, counting)
     program = Program(tree, values.shape[1], counting)
-    return run(program, values, lengths, *[table.to(values.dtype) for table in tables])[0]
+    return run(program, values, lengths, *[in_type_of(values, table) for table in tables])[0]
+
+
+def in_type_of(values: Tensor, table: Tensor) -> Tensor:
+    # Even a conversion that does nothing shows on a short clip.
+    return table if table.dtype is values.dtype else table.to(values.dtype)
 
 
 def _as_constants(value: Any) -> Any:
@@ -98,8 +106,10 @@ def _parsed(recipe: str) -> Operation:
 
 
 @constant_under_compile
-def _takes_kernels(recipe: str, device: torch.device, backward: bool, must: bool, checks: bool = True) -> bool:
-    if (recipe, device, backward) in _trusted:
+def _takes_kernels(
+    recipe: str, backend: str, device: torch.device, backward: bool, must: bool, checks: bool = True
+) -> bool:
+    if backend == "native" or (recipe, device, backward) in _trusted:
         return True
     reason = gpus.why_no_triton(device)
     if reason is None and checks:
@@ -113,53 +123,64 @@ def _takes_kernels(recipe: str, device: torch.device, backward: bool, must: bool
     return reason is None
 
 
-def _forward(recipe: str, inputs: list[Tensor]) -> tuple[Tensor, Tensor]:
+def _launcher(recipe: str, backend: str, device: torch.device, backward: bool) -> Any:
     # A graph that was recorded on fake tensors has had no check yet.
-    _takes_kernels(recipe, inputs[0].device, False, True)
-    return safety.operation_launcher().forward(_parsed(recipe), inputs)
+    _takes_kernels(recipe, backend, device, backward, True)
+    return launching if backend == "native" else safety.operation_launcher()
 
 
-def _forward_shapes(recipe: str, inputs: list[Tensor]) -> tuple[Tensor, Tensor]:
-    return _parsed(recipe).empty_results(inputs[0])
+def _forward(recipe: str, backend: str, inputs: list[Tensor]) -> tuple[Tensor, Tensor]:
+    result, extra = _launcher(recipe, backend, inputs[0].device, False).forward(_parsed(recipe), inputs)
+    return result, result.new_empty(0) if extra is None else extra
 
 
-def _backward(recipe: str, inputs: list[Tensor], extra: Tensor, grad: Tensor, wants_tables: bool) -> tuple[Tensor, ...]:
-    _takes_kernels(recipe, inputs[0].device, True, True)
-    return safety.operation_launcher().backward(_parsed(recipe), inputs, extra, grad, wants_tables)
+def _forward_shapes(recipe: str, backend: str, inputs: list[Tensor]) -> tuple[Tensor, Tensor]:
+    operation = _parsed(recipe)
+    return launching.empty_results(operation, inputs[0]) if backend == "native" else operation.empty_results(inputs[0])
+
+
+def _backward(
+    recipe: str, backend: str, inputs: list[Tensor], extra: Tensor, grad: Tensor, wants_tables: bool
+) -> tuple[Tensor, ...]:
+    launcher = _launcher(recipe, backend, inputs[0].device, True)
+    return launcher.backward(_parsed(recipe), inputs, extra, grad, wants_tables)
 
 
 def _backward_shapes(
-    recipe: str, inputs: list[Tensor], extra: Tensor, grad: Tensor, wants_tables: bool
+    recipe: str, backend: str, inputs: list[Tensor], extra: Tensor, grad: Tensor, wants_tables: bool
 ) -> tuple[Tensor, Tensor]:
     size = sum(inputs[place].numel() for place in _parsed(recipe).learnable_tables())
     return grad.new_empty(inputs[0].shape), grad.new_empty(size if wants_tables else 0)
 
 
-def _remember(ctx: Any, inputs: tuple[str, list[Tensor]], output: tuple[Tensor, Tensor]) -> None:
-    ctx.recipe, ctx.must = inputs[0], requested_backend() == "triton"
-    ctx.save_for_backward(*inputs[1], output[1])
+def _remember(ctx: Any, inputs: tuple[str, str, list[Tensor]], output: tuple[Tensor, Tensor]) -> None:
+    ctx.recipe, ctx.backend, tensors = inputs
+    ctx.must = requested_backend() == "triton"
+    ctx.save_for_backward(*tensors, output[1])
     ctx.mark_non_differentiable(output[1])
     # Zeros for the extra would cost a launch.
     ctx.set_materialize_grads(False)
 
 
-def _differentiate(ctx: Any, grad: Tensor | None, _: Tensor | None) -> tuple[None, list[Tensor | None]]:
+def _differentiate(ctx: Any, grad: Tensor | None, _: Tensor | None) -> tuple[None, None, list[Tensor | None]]:
     (*inputs, extra), operation = ctx.saved_tensors, _parsed(ctx.recipe)
     wanted, tables = (
-        [place for place, needed in enumerate(ctx.needs_input_grad[1]) if needed],
+        [place for place, needed in enumerate(ctx.needs_input_grad[2]) if needed],
         operation.learnable_tables(),
     )
     if grad is None:
-        return None, [None] * len(inputs)
+        return None, None, [None] * len(inputs)
     # The kernels give one first derivative at a time, and none for tables that are fixed as a rule.
     is_within_reach = not (torch.is_grad_enabled() or is_batch_of_gradients(grad)) and set(wanted) <= {0, *tables}
-    if is_within_reach and _takes_kernels(ctx.recipe, grad.device, True, ctx.must, may_launch(inputs[0])):
-        first, joined = torch.ops.torchcep.operation_backward(ctx.recipe, inputs, extra, grad, wanted != [0])
+    if is_within_reach and _takes_kernels(ctx.recipe, ctx.backend, grad.device, True, ctx.must, may_launch(inputs[0])):
+        first, joined = torch.ops.torchcep.operation_backward(
+            ctx.recipe, ctx.backend, inputs, extra, grad, wanted != [0]
+        )
         parts = joined.split([inputs[place].numel() for place in tables]) if wanted != [0] else []
         found = {0: first, **dict(zip(tables, parts, strict=False))}
     else:
         found = _reference_gradients(operation, inputs, grad, wanted)
-    return None, [found[place] if place in wanted else None for place in range(len(inputs))]
+    return None, None, [found[place] if place in wanted else None for place in range(len(inputs))]
 
 
 def _reference_gradients(operation: Operation, inputs: list[Tensor], grad: Tensor, wanted: list[int]) -> dict[int, Any]:
@@ -174,13 +195,13 @@ def _reference_gradients(operation: Operation, inputs: list[Tensor], grad: Tenso
     )
 
 
-torch.library.define("torchcep::operation", "(str recipe, Tensor[] inputs) -> (Tensor, Tensor)")
+torch.library.define("torchcep::operation", "(str recipe, str backend, Tensor[] inputs) -> (Tensor, Tensor)")
 torch.library.impl("torchcep::operation", ("cpu", "cuda"), _forward)
 torch.library.register_fake("torchcep::operation", _forward_shapes)
 torch.library.register_autograd("torchcep::operation", _differentiate, setup_context=_remember)
 torch.library.define(
     "torchcep::operation_backward",
-    "(str recipe, Tensor[] inputs, Tensor extra, Tensor grad, bool wants_tables) -> (Tensor, Tensor)",
+    "(str recipe, str backend, Tensor[] inputs, Tensor extra, Tensor grad, bool wants_tables) -> (Tensor, Tensor)",
 )
 torch.library.impl("torchcep::operation_backward", ("cpu", "cuda"), _backward)
 torch.library.register_fake("torchcep::operation_backward", _backward_shapes)

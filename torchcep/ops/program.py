@@ -129,10 +129,7 @@ def _evaluated(node: Node, values: Tensor, lengths: Tensor | None, tables: Itera
     return node.reference(values, lengths, *[next(tables) for _ in node.needs(values.shape[1]).tables])
 
 
-@functools.lru_cache(maxsize=256)
-def _layout(description: str, tree: Node, n_in: int) -> Layout:
-    """Named tuples of different kinds can be equal, so the `description` is part of the key."""
-    return Layout(tree, n_in)
+_layout = functools.lru_cache(maxsize=256)(Layout)
 
 
 class Program(NamedTuple):
@@ -143,7 +140,7 @@ class Program(NamedTuple):
     counting: Counting
 
     def layout(self) -> Layout:
-        return _layout(repr(self.tree), self.tree, self.n_in)
+        return _layout(self.tree, self.n_in)
 
     def reference(self, *inputs: Tensor) -> tuple[Tensor, None]:
         values, lengths, *tables = inputs

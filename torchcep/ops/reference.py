@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .products import product
-from .settings import LOG, NONE, ROOT, SYMMETRIC, ZEROS, Operands, Settings, count_frames
+from .settings import LOG, NONE, ROOT, SYMMETRIC, ZEROS, Operands, Settings, as_floats, count_frames
 
 
 def fused(operands: Operands, settings: Settings) -> Tensor:
@@ -17,7 +17,7 @@ def fused(operands: Operands, settings: Settings) -> Tensor:
         # An empty sum keeps the result in the graph, so that backward gives zeros.
         nothing = sum(tensor[..., :0].sum() for tensor in (window, *operands.differentiable()) if tensor is not None)
         return window.new_zeros(shape) + nothing
-    frames = cut_frames(waveform.to(window.dtype), lengths, settings)
+    frames = cut_frames(as_floats(waveform).to(window.dtype), lengths, settings)
     spectrum = power_spectrum(shape_frames(frames, window, settings), settings)
     bins = torch.arange(settings.n_bins, device=weights.device)
     banded = torch.where((bins >= spans[:, :1]) & (bins < spans[:, 1:]), weights, 0)

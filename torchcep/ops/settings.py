@@ -14,7 +14,7 @@ NONE, LOG, ROOT, BOX_COX = range(4)
 # The operands whose gradients the kernels give, in the order in which they give them.
 KERNEL_GRADIENTS = ("waveform", "weights", "exponents", "matrix")
 
-_CPU = torch.device("cpu")
+CPU = torch.device("cpu")
 
 Count = TypeVar("Count", int, Tensor)
 
@@ -67,6 +67,10 @@ IN_FRAMES = Counting(1, 0)
 NO_LENGTHS = Counting(0, 0)
 
 
+def as_floats(waveform: Tensor) -> Tensor:
+    return waveform.float() / 32768 if waveform.dtype is torch.int16 else waveform
+
+
 def count_frames(samples: Count, settings: Settings | Counting) -> Count:
     if isinstance(samples, Tensor):
         return (samples + settings.count_offset).clamp_min(0) // settings.hop_length * (samples > 0)
@@ -80,7 +84,7 @@ def count_frames(samples: Count, settings: Settings | Counting) -> Count:
 class Operands(NamedTuple):
     """The tensors of the operation. Filter i has weight only in the bins ``spans[i, 0] <= k < spans[i, 1]``."""
 
-    waveform: Tensor  # (batch, samples)
+    waveform: Tensor  # (batch, samples); floats, or int16
     lengths: Tensor | None  # (batch,)
     window: Tensor  # (win_length,)
     weights: Tensor  # (bands, bins)
@@ -119,13 +123,13 @@ class Operands(NamedTuple):
 
 def dense(name: str, tensor: Tensor, shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
     # Asking for a tensor's device makes an object, which shows on a short clip.
-    is_there = tensor.is_cpu if device is _CPU else tensor.device == device
+    is_there = tensor.is_cpu if device is CPU else tensor.device == device
     if not is_there or tensor.dtype is not dtype or tensor.shape != shape:
         raise ValueError(
             f"{name} must be {dtype} of shape {shape} on {device}, "
             f"not {tensor.dtype} of shape {tuple(tensor.shape)} on {tensor.device}."
         )
-    return tensor if tensor.is_contiguous() else tensor.contiguous()
+    return tensor if tensor.is_contiguous() and not tensor.is_neg() else tensor.resolve_neg().contiguous()
 
 
 @functools.lru_cache(maxsize=256)
@@ -153,7 +157,7 @@ def checked_for_kernel(operands: Operands, settings: Settings) -> Operands:
         raise ValueError("The waveform, the weights and the matrix must each have two dimensions.")
     if settings.compression >= ROOT and exponents is None:
         raise ValueError("A root needs exponents.")
-    device, bands = _CPU if waveform.is_cpu else waveform.device, weights.shape[0]
+    device, bands = CPU if waveform.is_cpu else waveform.device, weights.shape[0]
     return Operands(
         waveform,
         None if lengths is None else dense("lengths", lengths, waveform.shape[:1], torch.int64, device),

@@ -1,6 +1,7 @@
-"""The work of the stages as plain data, from which the GPU kernels run a front-end's whole tail in one operation.
+"""The work of the stages as plain data, from which the kernels run a front-end's whole tail in one operation.
 
-A step has settings, says which tables it needs, and has a `reference` in PyTorch, which is its definition.
+A step has settings, says which tables it needs, and has a `reference` in PyTorch, which is its definition. Its
+`kind` keeps it from being equal to another kind's tuple, so that a tree of steps is a cheap key.
 """
 
 from typing import NamedTuple
@@ -12,7 +13,7 @@ from .products import across_channels
 from .reference import compress
 from .settings import NONE
 
-# The kernel adds up each frame's window anew.
+# The GPU kernel adds up each frame's window anew.
 LONGEST_WINDOW = 1024
 
 
@@ -40,6 +41,7 @@ class Compress(NamedTuple):
     scale: float = 1.0
     n_exponents: int = 0
     n_outputs: int = 0
+    kind: str = "Compress"
 
     def needs(self, n_in: int) -> Needs:
         exponents = [Table((1 if self.n_exponents == 1 else n_in,), True)] if self.n_exponents else []
@@ -56,6 +58,7 @@ class Compress(NamedTuple):
 class Filter(NamedTuple):
     n_filters: int
     width: int
+    kind: str = "Filter"
 
     def needs(self, n_in: int) -> Needs:
         return Needs(self.n_filters * n_in, (Table((self.n_filters, self.width)),))
@@ -67,6 +70,7 @@ class Filter(NamedTuple):
 class Deltas(NamedTuple):
     order: int
     width: int
+    kind: str = "Deltas"
 
     def needs(self, n_in: int) -> Needs:
         return Needs((self.order + 1) * n_in, (Table((1, self.width)),))
@@ -78,6 +82,7 @@ class Deltas(NamedTuple):
 class Normalize(NamedTuple):
     spread: moments.Spread
     pooled: bool
+    kind: str = "Normalize"
 
     def needs(self, n_in: int) -> Needs:
         return Needs(n_in)
@@ -89,6 +94,7 @@ class Normalize(NamedTuple):
 class SlidingNormalize(NamedTuple):
     spread: moments.Spread
     window: int
+    kind: str = "SlidingNormalize"
 
     def needs(self, n_in: int) -> Needs:
         return Needs(n_in, n_kept=3 * n_in)
@@ -99,6 +105,7 @@ class SlidingNormalize(NamedTuple):
 
 class OverMean(NamedTuple):
     pooled: bool
+    kind: str = "OverMean"
 
     def needs(self, n_in: int) -> Needs:
         return Needs(n_in)
@@ -109,6 +116,7 @@ class OverMean(NamedTuple):
 
 class Ranks(NamedTuple):
     pooled: bool
+    kind: str = "Ranks"
 
     def needs(self, n_in: int) -> Needs:
         return Needs(n_in)
@@ -119,6 +127,7 @@ class Ranks(NamedTuple):
 
 class Pcen(NamedTuple):
     eps: float
+    kind: str = "Pcen"
 
     def needs(self, n_in: int) -> Needs:
         return Needs(n_in, (Table((n_in,), True),) * 4, n_kept=n_in)
@@ -129,6 +138,7 @@ class Pcen(NamedTuple):
 
 class RunningPower(NamedTuple):
     start: float | None
+    kind: str = "RunningPower"
 
     def needs(self, n_in: int) -> Needs:
         return Needs(n_in, (Table((1,)),), n_kept=1)
@@ -139,6 +149,7 @@ class RunningPower(NamedTuple):
 
 class MediumPower(NamedTuple):
     reach: int = suppression.MEDIUM_REACH
+    kind: str = "MediumPower"
 
     def needs(self, n_in: int) -> Needs:
         return Needs(2 * n_in)
@@ -149,6 +160,7 @@ class MediumPower(NamedTuple):
 
 class WeighPower(NamedTuple):
     start_frame: int
+    kind: str = "WeighPower"
 
     def needs(self, n_in: int) -> Needs:
         return Needs(n_in // 2, n_kept=2 * n_in)
@@ -161,17 +173,20 @@ class WeighPower(NamedTuple):
 
 class Series(NamedTuple):
     parts: tuple["Node", ...]
+    kind: str = "Series"
 
 
 class Parallel(NamedTuple):
     """Each part gets the same input, and their channels are joined."""
 
     parts: tuple["Node", ...]
+    kind: str = "Parallel"
 
 
 class Channels(NamedTuple):
     start: int
     stop: int
+    kind: str = "Channels"
 
 
 Step = (

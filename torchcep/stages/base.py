@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..modules.base import BaseModule, is_built_in, is_customized
 from ..ops import steps
-from ..ops.backends import has_triton_operations
+from ..ops.backends import operations_backend
 from ..ops.modes import can_bypass_dispatcher, needs_plain_torch, outside_any_mode
 from ..ops.operations import run_program
 from ..ops.products import across_channels
@@ -52,7 +52,7 @@ class Stage(BaseModule, internal=True):
         raise NotImplementedError(f"{type(self).__name__} must define transform().")
 
     def _as_step(self, tables: list[Tensor]) -> steps.Node | None:
-        """The same work as `transform`, for the GPU kernels, if they can do it. Its tensors are added to `tables`."""
+        """The same work as `transform`, for the kernels, if they can do it. Its tensors are added to `tables`."""
         return None
 
     def output_lengths(self, lengths: Any) -> Any:
@@ -102,7 +102,7 @@ class Stage(BaseModule, internal=True):
         )
 
     def _masked_transform(self, values: Tensor, lengths: Tensor | None) -> Tensor:
-        if has_triton_operations(values) and self._is_ours and "transform" not in self.__dict__:
+        if operations_backend(values) and self._is_ours and "transform" not in self.__dict__:
             tables: list[Tensor] = []
             if (step := self._as_step(tables)) is not None:
                 return run_program(step, tables, values, lengths, IN_FRAMES)
@@ -125,7 +125,7 @@ class Stage(BaseModule, internal=True):
             raise ValueError(
                 f"{type(self).__name__} needs the whole utterance, so it cannot stream. Use {self.streaming_form}."
             )
-        return ContextStream(functools.partial(run_stage, self), *self.context)
+        return ContextStream(functools.partial(run_in_turn, [self]), *self.context)
 
 
 def _bind_at_first_call(stage: Stage, n_channels: int, device: torch.device) -> None:
@@ -195,28 +195,39 @@ def steps_of(stages: Iterable[Stage], tables: list[Tensor]) -> tuple[steps.Node,
 
 
 def run_in_turn(stages: Sequence[Stage], values: Tensor, lengths: Tensor | None) -> Tensor:
-    if has_triton_operations(values):
-        return _run_as_programs(stages, values, lengths, IN_FRAMES)
-    for stage in stages:
-        values, lengths = run_stage(stage, values, lengths), lengths_after([stage], lengths)
-    return values
+    return _run_all(stages, values, lengths, IN_FRAMES, may_overwrite=False, finishes=False)
 
 
-def _run_as_programs(stages: Sequence[Stage], values: Tensor, lengths: Tensor | None, counting: Counting) -> Tensor:
-    """Neighbours that have steps run as one operation, and any other stage as itself. The padding comes out as 0."""
+def _run_all(
+    stages: Sequence[Stage],
+    values: Tensor,
+    lengths: Tensor | None,
+    counting: Counting,
+    may_overwrite: bool,
+    finishes: bool,
+) -> Tensor:
+    """Where there are kernels, neighbours that have steps run as one operation. Any other stage runs as itself."""
+    has_kernels = operations_backend(values) is not None
     pending: list[steps.Node] = []
     tables: list[Tensor] = []
     for stage in stages:
-        if (step := step_of(stage, tables)) is not None:
+        if has_kernels and (step := step_of(stage, tables)) is not None:
             pending.append(step)
             continue
         if pending:
-            values = run_program(steps.Series(tuple(pending)), tables, values, lengths, counting)
-        frames, counting, pending, tables = counting.frames(lengths), IN_FRAMES, [], []
-        values, lengths = run_stage(stage, values, frames), lengths_after([stage], frames)
+            values, may_overwrite = run_program(steps.Series(tuple(pending)), tables, values, lengths, counting), True
+        lengths, counting, pending, tables = counting.frames(lengths), IN_FRAMES, [], []
+        if may_overwrite and isinstance(stage, InPlaceStage) and stage.inplace and _is_unobserved(stage, values):
+            values = stage._transform_into(values, lengths, values)
+        else:
+            values, may_overwrite = run_stage(stage, values, lengths), False
+        lengths = lengths_after([stage], lengths)
     if pending:
         return run_program(steps.Series(tuple(pending)), tables, values, lengths, counting)
-    return _finished(values, counting.frames(lengths))
+    if not finishes:
+        return values
+    is_masked = bool(stages) and stages[-1]._zeroes_padding and is_built_in(stages[-1])
+    return _finished(values, None if is_masked else counting.frames(lengths))
 
 
 def run_stages(
@@ -231,18 +242,7 @@ def run_stages(
     """Runs stages that end in `n_out` channels. With `may_overwrite`, the caller has no further use for `values`."""
     if _is_empty(values):
         return _empty_result(values, n_out, lengths_after(stages, values.shape[2]))
-    if has_triton_operations(values):
-        return _run_as_programs(stages, values, lengths, counting)
-    lengths = counting.frames(lengths)
-    for stage in stages:
-        if may_overwrite and isinstance(stage, InPlaceStage) and stage.inplace and _is_unobserved(stage, values):
-            values = stage._transform_into(values, lengths, values)
-        else:
-            values, may_overwrite = run_stage(stage, values, lengths), False
-        if lengths is not None:
-            lengths = stage.output_lengths(lengths)
-    is_masked = bool(stages) and stages[-1]._zeroes_padding and is_built_in(stages[-1])
-    return _finished(values, None if is_masked else lengths)
+    return _run_all(stages, values, lengths, counting, may_overwrite, finishes=True)
 
 
 def lengths_after(stages: Iterable[Stage], lengths: Any) -> Any:

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from ..modules.base import OffsetModule
 from ..ops.offsets import BoundedValues
-from ..ops.operations import run
+from ..ops.operations import in_type_of, run
 
 
 class Bounded(OffsetModule, internal=True):
@@ -25,9 +25,9 @@ class Bounded(OffsetModule, internal=True):
         self.offset = nn.Parameter(torch.zeros(len(values), dtype=torch.float32)) if learn else None
 
     def forward(self) -> Tensor:
-        if self.offset is None:
+        if (offset := self.offset) is None:
             return self.start
-        return run(BoundedValues(self._high), self.offset.to(self.start.dtype), self.start, self.room)[0]
+        return run(BoundedValues(self._high), in_type_of(self.start, offset), self.start, self.room)[0]
 
 
 class FromZero(OffsetModule, internal=True):

@@ -11,7 +11,7 @@ from .._checks import MAX_CHANNELS, MAX_TABLE
 from ..modules.base import BaseModule, OffsetModule
 from ..ops.band_shapes import filters_on, spans_of
 from ..ops.offsets import MOST_TRIANGLES, Triangles, learned_edges
-from ..ops.operations import run
+from ..ops.operations import in_type_of, run
 
 # Two gaps of this many bins make a filter that holds a bin well inside it, wherever it lies.
 _SAFE_GAP = 0.55
@@ -125,12 +125,12 @@ class EdgeFilterbank(Filterbank, OffsetModule, internal=True):
         return weights if self._used_bins is None else weights * self._used_bins
 
     def forward(self) -> tuple[Tensor, Tensor]:
-        if self.offset is None:
+        if (offset := self.offset) is None:
             return super().forward()
         is_plain = self._used_bins is None and self._start_weights is None and self.n_bands <= MOST_TRIANGLES
         if is_plain and self.shape in ("mel_triangle", "hertz_triangle"):
             triangles = Triangles(self.n_bands, self._bins.shape[0], self.shape == "mel_triangle", self.equal_area)
-            return run(triangles, self.offset.to(self._room.dtype), self._start, self._room, self._bins)
+            return run(triangles, in_type_of(self._room, offset), self._start, self._room, self._bins)
         weights = self._weights_on(self.edges())
         if self._start_weights is not None:
             # In float32 a narrow filter's small weights are off by parts in a thousand, which this takes out.

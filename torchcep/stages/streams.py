@@ -69,6 +69,10 @@ class ChainStream:
             self.stride *= stride_of(link)
         self._links = links
 
+    @property
+    def links(self) -> Sequence[StageStream]:
+        return self._links
+
     def push(self, frames: Tensor | None, last: bool) -> Tensor | None:
         for link in self._links:
             frames = link.push(frames, last)

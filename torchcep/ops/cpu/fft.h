@@ -123,12 +123,12 @@ TORCHCEP_INLINE BinPair split_bins(const Complex& low, const Complex& high, Twid
 // The lanes read too many short streams for the processor to foresee, and a burst of prefetches would stall it.
 // So the loops over bins fetch a cache line at each step.
 struct Prefetcher {
-  const float* samples;
+  const char* bytes;
   int64_t next, end;
 
   TORCHCEP_INLINE void step() {
-    if (next < end) __builtin_prefetch(samples + next, 0, 2);
-    next += 16;
+    if (next < end) __builtin_prefetch(bytes + next, 0, 2);
+    next += 64;
   }
 };
 

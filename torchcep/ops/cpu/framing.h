@@ -1,51 +1,82 @@
 // Samples into a tile of frames, and a tile's gradient back to the samples.
 
-// Up to kLanes consecutive frames of one item.
-struct Frames {
-  int64_t item, length, first;
-  int count;
+// One frame. It is `inside` if it needs no padding; a signal's pre-emphasis also reads the sample before it.
+struct Lane {
+  int64_t item, length, frame, start;
+  bool inside;
+};
 
-  int64_t start(const Job& job, int lane) const { return (first + lane) * job.hop_length - job.left_padding; }
+// A run's frames, kLanes at a time. They go on from item to item, so that short clips and streams fill the lanes.
+class Frames {
+ public:
+  Lane lanes[kLanes];
+  int count = 0;
 
-  // A signal's pre-emphasis also reads the sample before the frame.
-  bool inside(const Job& job, int lane) const {
-    return start(job, lane) >= (job.signal_preemphasis ? 1 : 0) && start(job, lane) + job.win_length <= length;
+  Frames(const Job& job, const Run& run) : job_(job), rest_(run), item_frames_(job.frames_of(run.item)) {}
+
+  // False once the run has ended.
+  bool advance() {
+    for (count = 0; count < kLanes && rest_.count > 0; ++count, ++rest_.first, --rest_.count) {
+      while (rest_.first >= item_frames_) rest_.first = 0, item_frames_ = job_.frames_of(++rest_.item);
+      const int64_t length = job_.length_of(rest_.item), start = rest_.first * job_.hop_length - job_.left_padding;
+      const bool inside = start >= job_.signal_preemphasis && start + job_.win_length <= length;
+      lanes[count] = {rest_.item, length, rest_.first, start, inside};
+    }
+    return count > 0;
   }
 
+  const Lane& last() const { return lanes[count - 1]; }
+
+  bool are_of_one_item() const { return lanes[0].item == last().item; }
+
   // Each lane's factor. A signal's pre-emphasis comes before the padding, so frames at the ends get it elsewhere.
-  Vec preemphasis(const Job& job) const {
-    Vec factors = splat(job.preemphasis);
-    for (int lane = 0; job.signal_preemphasis && lane < kLanes; ++lane) {
-      if (lane >= count || !inside(job, lane)) factors[lane] = 0;
+  Vec preemphasis() const {
+    Vec factors = splat(job_.preemphasis);
+    for (int lane = 0; job_.signal_preemphasis && lane < kLanes; ++lane) {
+      if (lane >= count || !lanes[lane].inside) factors[lane] = 0;
     }
     return factors;
   }
+
+ private:
+  const Job& job_;
+  Run rest_;
+  int64_t item_frames_;
 };
 
-// Frames that cross an end of the item are spelt out in `edges`; the others are read in place.
-inline void locate_frames(const Job& job, const Frames& frames, float* edges, const float** rows) {
-  const float* samples = job.waveform + frames.item * job.row_stride;
-  for (int lane = 0; lane < kLanes; ++lane) {
-    if (lane >= frames.count) {
-      rows[lane] = rows[0];
-    } else if (frames.inside(job, lane)) {
-      rows[lane] = samples + frames.start(job, lane);
-    } else {
-      float* row = edges + lane * job.win_length;
-      for (int64_t n = 0; n < job.win_length; ++n) {
-        const int64_t source = job.source_of(frames.start(job, lane) + n, frames.length);
-        row[n] = source < 0 ? 0.f : samples[source];
-        if (job.signal_preemphasis && source > 0) row[n] -= job.preemphasis * samples[source - 1];
-      }
-      rows[lane] = row;
-    }
+template <class Sample>
+void spell_out(const Job& job, const Lane& lane, const Sample* samples, float* row) {
+  for (int64_t n = 0; n < job.win_length; ++n) {
+    const int64_t source = job.source_of(lane.start + n, lane.length);
+    row[n] = source < 0 ? 0.f : as_float(samples[source]);
+    if (job.signal_preemphasis && source > 0) row[n] -= job.preemphasis * as_float(samples[source - 1]);
   }
 }
 
-TORCHCEP_INLINE Vec load_column(const float* const* rows, int64_t at) {
-  Vec column;
-  for (int lane = 0; lane < kLanes; ++lane) column[lane] = rows[lane][at];
-  return column;
+// Float samples are read in place. Frames that cross an end of their item, and int16 samples, go to `spare`.
+template <class Sample>
+void locate_frames(const Job& job, const Frames& frames, float* __restrict spare, const float** rows) {
+  const int64_t length = job.win_length, hop = job.hop_length;
+  for (int index = 0; index < frames.count; ++index) {
+    const Lane& lane = frames.lanes[index];
+    const Sample* samples = static_cast<const Sample*>(job.waveform) + lane.item * job.row_stride;
+    if (!lane.inside) {
+      spell_out(job, lane, samples, spare);
+    } else if constexpr (std::is_same_v<Sample, float>) {
+      rows[index] = samples + lane.start;
+      continue;
+    } else {
+      const Lane& before = frames.lanes[std::max(index - 1, 0)];
+      const bool overlaps = index > 0 && before.inside && before.item == lane.item && hop < length;
+      const int64_t fresh = overlaps ? hop : length + job.signal_preemphasis;
+      const Sample* from = samples + lane.start + length - fresh;
+      for (int64_t n = 0; n < fresh; ++n) spare[n] = as_float(from[n]);
+      spare += fresh - length;
+    }
+    rows[index] = spare;
+    spare += length;
+  }
+  for (int index = frames.count; index < kLanes; ++index) rows[index] = rows[0];
 }
 
 // Pre-emphasis and the window, applied to one sample of every frame after another.
@@ -90,10 +121,10 @@ inline void load_tile(const Work& work, const Frames& frames, float* edges, Vec*
   const Job& job = work.job;
   const int64_t length = job.win_length;
   const float* rows[kLanes];
-  locate_frames(job, frames, edges, rows);
-  Shaper shape{work.half_window.data(), frames.preemphasis(job), load_column(rows, 0)};
+  (job.is_int16 ? locate_frames<int16_t> : locate_frames<float>)(job, frames, edges, rows);
+  Shaper shape{work.half_window.data(), frames.preemphasis(), load_column(rows, 0)};
   for (int lane = 0; job.signal_preemphasis && lane < frames.count; ++lane) {
-    if (frames.inside(job, lane)) shape.previous[lane] = rows[lane][-1];
+    if (frames.lanes[lane].inside) shape.previous[lane] = rows[lane][-1];
   }
   if (job.remove_dc) {
     Summer sum{};
@@ -107,10 +138,21 @@ inline void load_tile(const Work& work, const Frames& frames, float* edges, Vec*
   std::memset(static_cast<void*>(tile + length), 0, (job.n_fft - length) * sizeof(Vec));
 }
 
-// The samples of an item that the tile `tiles_ahead` of this one adds to those of the tile before it.
-inline Prefetcher samples_of_tile(const Job& job, const float* item, const Frames& frames, int tiles_ahead) {
-  const int64_t from = std::max<int64_t>(frames.start(job, tiles_ahead * kLanes - 1) + job.win_length, 0);
-  return {item, from, std::min(from + kLanes * job.hop_length, frames.length)};
+// The samples that the next tile adds to this one's, if it goes on in the same item.
+inline Prefetcher samples_after(const Job& job, const Frames& frames) {
+  const Lane& last = frames.last();
+  const int64_t size = job.is_int16 ? sizeof(int16_t) : sizeof(float);
+  const int64_t from = std::max<int64_t>(last.start + job.win_length, 0);
+  const char* item = static_cast<const char*>(job.waveform) + last.item * job.row_stride * size;
+  return {item, from * size, std::min(from + kLanes * job.hop_length, last.length) * size};
+}
+
+// The part of the waveform's gradient that this tile is the first to reach.
+inline Prefetcher gradients_of(const Job& job, const Frames& frames) {
+  const Lane& last = frames.last();
+  const int64_t size = sizeof(float), end = std::min(last.start + job.win_length, last.length);
+  const char* item = reinterpret_cast<const char*>(job.grad_waveform + last.item * job.samples);
+  return {item, std::max<int64_t>(end - kLanes * job.hop_length, 0) * size, end * size};
 }
 
 // The adjoint of Shaper and of the mean's removal, for one sample of every frame after another.
@@ -131,14 +173,15 @@ struct Unshaper {
 // The adjoint of load_tile: adds the tile to the waveform's gradient.
 inline void scatter_tile(const Job& job, const Frames& frames, float* edges, const Vec* tile) {
   const int64_t length = job.win_length;
-  float *grad = job.grad_waveform + frames.item * job.samples, *rows[kLanes];
+  auto item_of = [&](int lane) { return job.grad_waveform + frames.lanes[lane].item * job.samples; };
+  float* rows[kLanes];
   for (int lane = 0; lane < kLanes; ++lane) {
-    const bool in_place = lane < frames.count && frames.inside(job, lane);
-    rows[lane] = in_place ? grad + frames.start(job, lane) : edges + lane * length;
+    const bool in_place = lane < frames.count && frames.lanes[lane].inside;
+    rows[lane] = in_place ? item_of(lane) + frames.lanes[lane].start : edges + lane * length;
     if (!in_place) std::memset(rows[lane], 0, length * sizeof(float));
   }
 
-  Unshaper unshape{tile, job.window, frames.preemphasis(job), Vec{}, Vec{}};
+  Unshaper unshape{tile, job.window, frames.preemphasis(), Vec{}, Vec{}};
   // Within a frame, the first sample is its own predecessor.
   const Vec first = unshape.windowed(0);
   unshape.current = job.signal_preemphasis ? first : first * (1 - job.preemphasis);
@@ -161,12 +204,14 @@ inline void scatter_tile(const Job& job, const Frames& frames, float* edges, con
   }
 
   for (int lane = 0; lane < frames.count; ++lane) {
-    if (frames.inside(job, lane)) {
+    const Lane& frame = frames.lanes[lane];
+    float* grad = item_of(lane);
+    if (frame.inside) {
       if (job.signal_preemphasis) rows[lane][-1] -= job.preemphasis * first[lane];
       continue;
     }
     for (n = 0; n < length; ++n) {
-      const int64_t source = job.source_of(frames.start(job, lane) + n, frames.length);
+      const int64_t source = job.source_of(frame.start + n, frame.length);
       if (source >= 0) grad[source] += rows[lane][n];
       if (job.signal_preemphasis && source > 0) grad[source - 1] -= job.preemphasis * rows[lane][n];
     }

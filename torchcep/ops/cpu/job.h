@@ -3,6 +3,7 @@
 
 #include <algorithm>
 #include <cstdint>
+#include <type_traits>
 #include <vector>
 
 namespace torchcep {
@@ -34,13 +35,16 @@ struct FftPlan {
 // Null where the size is odd, too large, or has a factor above 5. Callers take turns.
 const FftPlan* find_plan(int64_t n_fft);
 
+inline float as_float(float sample) { return sample; }
+inline float as_float(int16_t sample) { return sample * (1.f / 32768); }
+
 struct Job {
   int64_t win_length, hop_length, n_fft, left_padding, count_offset;
   int padding, remove_dc, compression;
   float preemphasis, power, floor;
 
   int64_t batch, samples, row_stride, frames, n_bands, n_features;
-  const float* waveform;   // (batch, samples)
+  const void* waveform;    // (batch, samples), of floats unless is_int16
   const int64_t* lengths;  // (batch), or null
   const float* window;     // (win_length)
   const float* weights;    // (n_bands, bins)
@@ -57,6 +61,7 @@ struct Job {
   // As in Settings. A signal's pre-emphasis never comes with remove_dc.
   int signal_preemphasis = 0;
   float spectrum_epsilon = 0, energy_epsilon = 0, scale = 1;
+  int is_int16 = 0;
 
   int64_t bins() const { return n_fft / 2 + 1; }
 
@@ -86,9 +91,9 @@ struct Span {
   int64_t first, count, offset;
 };
 
-// Consecutive frames of one item: the unit that threads share out.
+// So many frames from an item's `first` on, and through the items after it: the unit that threads share out.
 struct Run {
-  int64_t item, first, last;
+  int64_t item, first, count;
 };
 
 // Where each part of a thread's scratch memory starts, counted in vectors.

@@ -1,55 +1,10 @@
 // Builds the tile code for each instruction set, and lists those that this processor has.
-// Targets are set by pragma, after the standard headers, so no shared inline function gets wider instructions.
-#include <cstring>
-
 #include "job.h"
 
-#ifdef __x86_64__
-#include <immintrin.h>
-#endif
+#define TORCHCEP_VECTOR_CODE "tile.h"
+#include "instruction_sets.h"
 
 namespace torchcep {
-
-// Tests build this one with 16 lanes too, to run the widest layout on any processor.
-#ifndef TORCHCEP_BASELINE_LANES
-#define TORCHCEP_BASELINE_LANES 4
-#endif
-
-namespace baseline {
-#define TORCHCEP_LANES TORCHCEP_BASELINE_LANES
-#include "tile.h"
-#undef TORCHCEP_LANES
-#undef TORCHCEP_GROUPS
-}  // namespace baseline
-
-#ifdef __x86_64__
-#define TORCHCEP_X86
-#define TORCHCEP_PRAGMA(text) _Pragma(#text)
-#ifdef __clang__
-#define TORCHCEP_BEGIN_TARGET(features) \
-  TORCHCEP_PRAGMA(clang attribute push(__attribute__((target(features))), apply_to = function))
-#define TORCHCEP_END_TARGET TORCHCEP_PRAGMA(clang attribute pop)
-#else
-#define TORCHCEP_BEGIN_TARGET(features) TORCHCEP_PRAGMA(GCC push_options) TORCHCEP_PRAGMA(GCC target(features))
-#define TORCHCEP_END_TARGET TORCHCEP_PRAGMA(GCC pop_options)
-#endif
-
-TORCHCEP_BEGIN_TARGET("avx2,fma")
-namespace avx2 {
-#define TORCHCEP_LANES 8
-#include "tile.h"
-#undef TORCHCEP_LANES
-#undef TORCHCEP_GROUPS
-}  // namespace avx2
-TORCHCEP_END_TARGET
-
-TORCHCEP_BEGIN_TARGET("avx2,fma,avx512f,avx512dq,avx512vl")
-namespace avx512 {
-#define TORCHCEP_LANES 16
-#include "tile.h"
-}  // namespace avx512
-TORCHCEP_END_TARGET
-#endif
 
 static std::vector<Kernel> find_kernels() {
   std::vector<Kernel> found;

@@ -1,70 +1,29 @@
-// The Python binding, on the stable ABI. Arrays arrive as addresses, whose shapes native.py has checked.
-#include <Python.h>
-
-#include <new>
-
+// The Python module. Its arrays arrive as addresses, whose shapes native.py has checked.
 #include "afe.h"
+#include "binding.h"
 #include "degradation.h"
-#include "job.h"
 #include "layout.h"
-#include "temporal.h"
 #include "threads.h"
 
 namespace torchcep {
 namespace {
 
-int to_address(PyObject* object, void* address) {
-  *static_cast<void**>(address) = PyLong_AsVoidPtr(object);
-  return !PyErr_Occurred();
-}
-
-PyObject* refuse(const char* cause) {
-  PyErr_SetString(PyExc_ValueError, cause);
-  return nullptr;
-}
-
-template <class Body>
-PyObject* run_unlocked(const Body& body) {
-  bool out_of_memory = false;
-  PyThreadState* state = PyEval_SaveThread();
-  try {
-    body();
-  } catch (const std::exception&) {
-    out_of_memory = true;
-  }
-  PyEval_RestoreThread(state);
-  if (out_of_memory) return PyErr_NoMemory();
-  Py_RETURN_NONE;
-}
-
 PyObject* py_fused(PyObject*, PyObject* args) {
   Job job{};
-  int kernel, threads, is_backward;
+  const Kernel* kernel;
+  int threads, is_backward;
   // clang-format off
-  if (!PyArg_ParseTuple(args, "(LLLLLipifffpfff)(LLLLLL)(O&O&O&O&O&O&O&)O&(O&O&O&O&)pii",
-        &job.win_length, &job.hop_length, &job.n_fft, &job.left_padding, &job.count_offset, &job.padding,
-        &job.remove_dc, &job.compression, &job.preemphasis, &job.power, &job.floor, &job.signal_preemphasis,
-        &job.spectrum_epsilon, &job.energy_epsilon, &job.scale,
-        &job.batch, &job.samples, &job.row_stride, &job.frames, &job.n_bands, &job.n_features,
-        to_address, &job.waveform, to_address, &job.lengths, to_address, &job.window, to_address, &job.weights,
-        to_address, &job.spans, to_address, &job.exponents, to_address, &job.matrix,
+  if (!PyArg_ParseTuple(args, "O&O&(LLLL)(O&pO&)O&(O&O&O&O&)pO&i", to_job, &job, to_job_tables, &job,
+        &job.batch, &job.samples, &job.row_stride, &job.frames,
+        to_address, &job.waveform, &job.is_int16, to_address, &job.lengths,
         to_address, &job.features,
         to_address, &job.grad_waveform, to_address, &job.grad_weights, to_address, &job.grad_exponents,
         to_address, &job.grad_matrix,
-        &is_backward, &kernel, &threads)) {
+        &is_backward, to_kernel, &kernel, &threads)) {
     return nullptr;
   }
   // clang-format on
-  job.plan = find_plan(job.n_fft);
-  if (!job.plan) return refuse("The native kernel has no FFT of this size.");
-  if (kernel < 0 || kernel >= int(kernels().size())) return refuse("No such instruction set.");
-  return run_unlocked([&] { (is_backward ? backward : forward)(job, kernels()[kernel], threads); });
-}
-
-int to_sequences(PyObject* object, void* address) {
-  Sequences& in = *static_cast<Sequences*>(address);
-  return PyArg_ParseTuple(object, "O&O&LLL", to_address, &in.values, to_address, &in.lengths, &in.batch, &in.channels,
-                          &in.frames);
+  return run_unlocked([&] { (is_backward ? backward : forward)(job, *kernel, threads); });
 }
 
 PyObject* py_filter_frames(PyObject*, PyObject* args) {
@@ -206,5 +165,7 @@ PyModuleDef module = {PyModuleDef_HEAD_INIT, "_kernel", nullptr, 0, methods, nul
 
 PyMODINIT_FUNC PyInit__kernel() {
   torchcep::openmp();  // registers the fork handler before anyone can fork
-  return PyModule_Create(&torchcep::module);
+  PyObject* module = PyModule_Create(&torchcep::module);
+  if (module && PyModule_AddFunctions(module, torchcep::operation_methods) < 0) Py_CLEAR(module);
+  return module;
 }

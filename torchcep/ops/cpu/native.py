@@ -26,16 +26,17 @@ except ImportError as error:
     missing = f"the C++ kernel was not built ({error}); install a C++17 compiler, then reinstall torchcep"
 
 INSTRUCTION_SETS: tuple[str, ...] = kernel.instruction_sets() if kernel else ()
-_selected = 0
+# The place among them of the one in use.
+selected = 0
 
 
 def select_instruction_set(name: str) -> None:
-    global _selected
-    _selected = INSTRUCTION_SETS.index(choice("TORCHCEP_ISA", name, INSTRUCTION_SETS))
+    global selected
+    selected = INSTRUCTION_SETS.index(choice("TORCHCEP_ISA", name, INSTRUCTION_SETS))
 
 
 def instruction_set() -> str:
-    return INSTRUCTION_SETS[_selected]
+    return INSTRUCTION_SETS[selected]
 
 
 if kernel and os.environ.get("TORCHCEP_ISA"):
@@ -56,27 +57,34 @@ def checked(operands: Operands, settings: Settings) -> Operands:
     return checked_for_kernel(operands, settings)
 
 
+def tables_of(operands: Operands) -> tuple[int, ...]:
+    """The numbers of bands and of features, and the addresses of tables that `checked` returned."""
+    _, _, window, weights, spans, exponents, matrix = operands
+    return (
+        weights.shape[0],
+        (weights if matrix is None else matrix).shape[0],
+        window.data_ptr(),
+        weights.data_ptr(),
+        spans.data_ptr(),
+        0 if exponents is None else exponents.data_ptr(),
+        0 if matrix is None else matrix.data_ptr(),
+    )
+
+
 def _launch(operands: Operands, settings: Settings, features: Tensor, gradients: list[Tensor] | None) -> None:
-    waveform, lengths, window, weights, spans, exponents, matrix = operands
-    if waveform.dtype is not torch.float32 or waveform.stride(1) != 1 or waveform.is_neg():
-        waveform = waveform.float().resolve_neg().contiguous()
-    batch, n_features, frames = features.shape
+    waveform, lengths = operands[:2]
+    is_int16 = waveform.dtype is torch.int16
+    if not (is_int16 or waveform.dtype is torch.float32) or waveform.stride(1) != 1 or waveform.is_neg():
+        waveform = (waveform if is_int16 else waveform.float()).resolve_neg().contiguous()
     kernel.fused(
         settings,
-        (batch, waveform.shape[1], waveform.stride(0), frames, weights.shape[0], n_features),
-        (
-            waveform.data_ptr(),
-            0 if lengths is None else lengths.data_ptr(),
-            window.data_ptr(),
-            weights.data_ptr(),
-            spans.data_ptr(),
-            0 if exponents is None else exponents.data_ptr(),
-            0 if matrix is None else matrix.data_ptr(),
-        ),
+        tables_of(operands),
+        (*waveform.shape, waveform.stride(0), features.shape[2]),
+        (waveform.data_ptr(), is_int16, 0 if lengths is None else lengths.data_ptr()),
         features.data_ptr(),
         (0, 0, 0, 0) if gradients is None else [grad.data_ptr() if grad.numel() else 0 for grad in gradients],
         gradients is not None,
-        _selected,
+        selected,
         torch.get_num_threads(),
     )
 

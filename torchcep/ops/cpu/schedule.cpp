@@ -1,6 +1,4 @@
 // Cuts a job into runs of frames, gives each thread its scratch memory, and adds up the gradients.
-#include <memory>
-
 #include "job.h"
 #include "pages.h"
 #include "threads.h"
@@ -41,37 +39,21 @@ Work prepare(const Job& job) {
   at.grad_bands = reserve(job.n_bands);
   at.raised = reserve(job.bins() + kWeightGroup);
   at.grad_spectrum = reserve(job.bins() + kWeightGroup);
-  at.edges = reserve(job.win_length);
+  at.edges = reserve(job.win_length + 1);
   at.sums = reserve(at.n_sums);
   return work;
 }
 
-class Scratch {
- public:
-  Scratch(const Work& work, const Kernel& kernel, int threads)
-      : stride_((work.layout.total * kernel.lanes / kLine + 2) * kLine),
-        memory_(new float[stride_ * threads + kLine]) {}
-
-  float* of(int worker) const {
-    const auto past_line = reinterpret_cast<uintptr_t>(memory_.get()) / sizeof(float) % kLine;
-    return memory_.get() + (kLine - past_line) + worker * stride_;
-  }
-
- private:
-  static constexpr int64_t kLine = 16;
-  int64_t stride_;
-  std::unique_ptr<float[]> memory_;
-};
-
-// Every `step`-th run of each item, from the `phase`-th on.
+// The batch's frames in runs of `size`: every `step`-th of them, from the `phase`-th on.
 std::vector<Run> list_runs(const Job& job, int64_t size, int64_t phase, int64_t step) {
   std::vector<Run> runs;
+  int64_t before = 0, next = phase * size;
   for (int64_t item = 0; item < job.batch; ++item) {
     const int64_t frames = job.frames_of(item);
-    for (int64_t first = phase * size; first < frames; first += step * size) {
-      runs.push_back({item, first, std::min(first + size, frames)});
-    }
+    for (; next < before + frames; next += step * size) runs.push_back({item, next - before, size});
+    before += frames;
   }
+  if (!runs.empty()) runs.back().count = std::min(size, before - (next - step * size));
   return runs;
 }
 
@@ -110,7 +92,7 @@ void forward(const Job& job, const Kernel& kernel, int threads) {
   const std::vector<Run> runs = list_runs(job, kFramesPerRun, 0, 1);
   const int64_t n_runs = runs.size();
   threads = useful_threads(threads, n_runs, job.batch * job.frames * job.n_fft);
-  const Scratch scratch(work, kernel, threads);
+  const Scratch scratch(work.layout.total * kernel.lanes, threads);
   prefer_huge_pages(job.features, job.batch * job.n_features * job.frames);
   parallel_for(threads, n_runs + job.batch, [&](int64_t task, int worker) {
     task < n_runs ? kernel.forward(work, runs[task], scratch.of(worker)) : zero_padding(job, task - n_runs);
@@ -129,7 +111,7 @@ void backward(const Job& job, const Kernel& kernel, int threads) {
     const std::vector<Run> runs = list_runs(job, size, phase, 2);
     const int64_t n_runs = runs.size();
     const int workers = useful_threads(threads, n_runs, job.batch * job.frames * job.n_fft);
-    const Scratch scratch(work, kernel, workers);
+    const Scratch scratch(work.layout.total * kernel.lanes, workers);
     parallel_for(workers, shares, [&](int64_t share, int worker) {
       for (int64_t run = share * n_runs / shares; run < (share + 1) * n_runs / shares; ++run) {
         kernel.backward(work, runs[run], scratch.of(worker), sums.data() + share * n_sums);

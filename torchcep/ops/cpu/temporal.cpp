@@ -2,10 +2,10 @@
 
 #include <cmath>
 #include <cstring>
-#include <utility>
 #include <vector>
 
 #include "pages.h"
+#include "ranking.h"
 #include "threads.h"
 
 namespace torchcep {
@@ -55,7 +55,9 @@ double sum_over(const float* values, int64_t length, const Term& term) {
   return total;
 }
 
-void normalize_row(const float* __restrict values, int64_t length, const Spread& spread, float* __restrict out) {
+}  // namespace
+
+void normalize_row(const float* values, int64_t length, const Spread& spread, float* out) {
   // Starting from the first frame makes a constant exactly zero.
   const float origin = values[0];
   const float mean = sum_over(values, length, [=](auto x) { return x - origin; }) / length;
@@ -67,36 +69,6 @@ void normalize_row(const float* __restrict values, int64_t length, const Spread&
   }
   for (int64_t t = 0; t < length; ++t) out[t] = (values[t] - origin - mean) * scale;
 }
-
-// An integer that sorts as the float does, with both zeros equal.
-uint32_t sort_key(float value) {
-  value += 0.f;
-  uint32_t bits;
-  std::memcpy(&bits, &value, sizeof bits);
-  return bits ^ (uint32_t(int32_t(bits) >> 31) | 0x80000000u);
-}
-
-// Two radix passes order the top 20 bits and end in `entries`. Few entries share those, and std::sort does the rest.
-void sort_entries(uint64_t* entries, uint64_t* spare, int64_t count) {
-  constexpr int kBits = 10, kLowest = 64 - 2 * kBits, kMask = (1 << kBits) - 1;
-  uint32_t starts[2][kMask + 1] = {};
-  for (int64_t i = 0; i < count; ++i) {
-    ++starts[0][entries[i] >> kLowest & kMask];
-    ++starts[1][entries[i] >> (kLowest + kBits)];
-  }
-  uint32_t totals[2] = {};
-  for (int bucket = 0; bucket <= kMask; ++bucket) {
-    for (int digit = 0; digit < 2; ++digit) totals[digit] += std::exchange(starts[digit][bucket], totals[digit]);
-  }
-  for (int64_t i = 0; i < count; ++i) spare[starts[0][entries[i] >> kLowest & kMask]++] = entries[i];
-  for (int64_t i = 0; i < count; ++i) entries[starts[1][spare[i] >> (kLowest + kBits)]++] = spare[i];
-  for (int64_t first = 0, last; first < count; first = last) {
-    for (last = first + 1; last < count && entries[last] >> kLowest == entries[first] >> kLowest;) ++last;
-    if (last - first > 1) std::sort(entries + first, entries + last);
-  }
-}
-
-}  // namespace
 
 void filter_frames(const Sequences& in, const float* taps, int64_t filters, int64_t width, float* out, int threads) {
   threads = useful_threads(threads, in.batch, in.rows() * in.frames);
@@ -129,12 +101,8 @@ void doubled_ranks(const Sequences& in, int64_t* out, int threads) {
     uint64_t* entries = scratch.data() + worker * 2 * in.frames;
     const int64_t length = in.length_of(row / in.channels);
     int64_t* ranks = out + row * in.frames;
-    for (int64_t t = 0; t < length; ++t) entries[t] = uint64_t(sort_key(in.values[row * in.frames + t])) << 32 | t;
-    sort_entries(entries, entries + in.frames, length);
-    for (int64_t first = 0, last; first < length; first = last) {
-      for (last = first + 1; last < length && entries[last] >> 32 == entries[first] >> 32;) ++last;
-      for (int64_t i = first; i < last; ++i) ranks[uint32_t(entries[i])] = first + last - 1;
-    }
+    for (int64_t t = 0; t < length; ++t) entries[t] = rank_entry(in.values[row * in.frames + t], t);
+    for_each_rank(entries, entries + in.frames, length, [&](uint32_t t, int64_t doubled) { ranks[t] = doubled; });
     std::fill(ranks + length, ranks + in.frames, 0);
   });
 }

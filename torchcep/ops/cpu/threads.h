@@ -7,6 +7,7 @@
 #include <algorithm>
 #include <atomic>
 #include <cstdint>
+#include <memory>
 
 namespace torchcep {
 
@@ -28,6 +29,23 @@ inline int useful_threads(int threads, int64_t tasks, int64_t values) {
   if (!openmp()) return 1;
   return int(std::max<int64_t>(std::min<int64_t>({threads, tasks, values / kValuesPerThread}), 1));
 }
+
+// So many floats for each thread, on cache lines of their own, and with any contents.
+class Scratch {
+ public:
+  Scratch(int64_t floats, int threads)
+      : stride_((floats / kLine + 2) * kLine), memory_(new float[stride_ * threads + kLine]) {}
+
+  float* of(int worker) const {
+    const auto past_line = reinterpret_cast<uintptr_t>(memory_.get()) / sizeof(float) % kLine;
+    return memory_.get() + (kLine - past_line) + worker * stride_;
+  }
+
+ private:
+  static constexpr int64_t kLine = 16;
+  int64_t stride_;
+  std::unique_ptr<float[]> memory_;
+};
 
 // Calls body(task, worker) for each task, with worker < threads. The body must not throw.
 template <class Body>

@@ -1,6 +1,6 @@
 // The fused operation on one tile of frames after another. Included once per instruction set, inside a namespace.
 // clang-format off
-#include "vector.h"
+#include "compression.h"
 #include "fft.h"
 #include "framing.h"
 // clang-format on
@@ -13,7 +13,9 @@ inline void raise_spectrum(const Job& job, const Vec* squared, Vec* raised) {
   const float half_power = job.power / 2;
   for (int64_t k = 0; k < bins; ++k) {
     const Vec x = squared[k];
-    raised[k] = x <= kTiny ? Vec{} : half_power == 0.5f ? square_root(x) : exponential(logarithm(x) * half_power);
+    raised[k] = x <= kTiny           ? Vec{}
+                : half_power == 0.5f ? square_root_of_normal(x)
+                                     : exponential(logarithm(x) * half_power);
   }
 }
 
@@ -34,8 +36,6 @@ inline void apply_filters(const Work& work, Vec* __restrict spectrum, Vec* __res
   }
 }
 
-TORCHCEP_INLINE Vec raise_to_floor(Vec energy, float floor) { return energy < floor ? splat(floor) : energy; }
-
 inline void compress(const Job& job, const Vec* __restrict energy, Vec* __restrict out) {
   const int64_t bands = job.n_bands;
   const float floor = job.floor;
@@ -45,8 +45,7 @@ inline void compress(const Job& job, const Vec* __restrict energy, Vec* __restri
   }
   for (int64_t band = 0; band < bands; ++band) out[band] = logarithm(raise_to_floor(energy[band], floor));
   for (int64_t band = 0; job.compression != kLog && band < bands; ++band) {
-    const Vec u = out[band] * job.exponents[band], root = exponential(u);
-    out[band] = job.compression == kRoot ? root : out[band] * relative_growth(u, root);
+    out[band] = root_from_log(job.compression, out[band], splat(job.exponents[band]));
   }
   for (int64_t band = 0; job.scale != 1.f && band < bands; ++band) out[band] *= job.scale;
 }
@@ -83,7 +82,7 @@ inline const Vec* analyze(const Work& work, const Frames& frames, Vec* scratch) 
   Complex* tile = reinterpret_cast<Complex*>(scratch + at.tile);
   load_tile(work, frames, reinterpret_cast<float*>(scratch + at.edges), scratch + at.tile);
   const FftPlan& plan = *job.plan;
-  const Prefetcher next_tile = samples_of_tile(job, job.waveform + frames.item * job.row_stride, frames, 1);
+  const Prefetcher next_tile = samples_after(job, frames);
   // Only the waveform's gradient needs the complex spectrum.
   const bool joined = !job.grad_waveform && !plan.passes.empty() && plan.passes.back().radix == 4;
   Vec* spectrum = scratch + at.squared;
@@ -101,8 +100,36 @@ inline const Vec* analyze(const Work& work, const Frames& frames, Vec* scratch) 
   return spectrum;
 }
 
-inline Frames frames_from(const Job& job, const Run& run, int64_t first) {
-  return {run.item, job.length_of(run.item), first, int(std::min<int64_t>(kLanes, run.last - first))};
+inline float* features_of(const Job& job, const Lane& lane) {
+  return job.features + lane.item * job.n_features * job.frames + lane.frame;
+}
+
+inline void store_features(const Job& job, const Frames& frames, const Vec* features) {
+  const int64_t rows = job.n_features, step = job.frames;
+  if (frames.are_of_one_item()) {
+    float* out = features_of(job, frames.lanes[0]);
+    for (int64_t row = 0; row < rows; ++row) store_lanes(out + row * step, features[row], frames.count);
+    return;
+  }
+  for (int lane = 0; lane < frames.count; ++lane) {
+    float* out = features_of(job, frames.lanes[lane]);
+    for (int64_t row = 0; row < rows; ++row) out[row * step] = features[row][lane];
+  }
+}
+
+// Unused lanes get zeros.
+inline void load_features(const Job& job, const Frames& frames, Vec* features) {
+  const int64_t rows = job.n_features, step = job.frames;
+  if (frames.are_of_one_item()) {
+    const float* in = features_of(job, frames.lanes[0]);
+    for (int64_t row = 0; row < rows; ++row) features[row] = load_lanes(in + row * step, frames.count);
+    return;
+  }
+  for (int64_t row = 0; row < rows; ++row) features[row] = Vec{};
+  for (int lane = 0; lane < frames.count; ++lane) {
+    const float* in = features_of(job, frames.lanes[lane]);
+    for (int64_t row = 0; row < rows; ++row) features[row][lane] = in[row * step];
+  }
 }
 
 inline void forward_run(const Work& work, const Run& run, float* memory) {
@@ -110,14 +137,10 @@ inline void forward_run(const Work& work, const Run& run, float* memory) {
   Vec* scratch = reinterpret_cast<Vec*>(memory);
   const Vec* compressed = scratch + work.layout.compressed;
   Vec* product = scratch + work.layout.features;
-  const Vec* features = job.matrix ? product : compressed;
-  const int64_t n_features = job.n_features, row_step = job.frames;
-  for (int64_t first = run.first; first < run.last; first += kLanes) {
-    const Frames frames = frames_from(job, run, first);
+  for (Frames frames(job, run); frames.advance();) {
     analyze(work, frames, scratch);
-    if (job.matrix) multiply(job.matrix, n_features, job.n_bands, job.n_bands, 1, compressed, product);
-    float* out = job.features + run.item * n_features * row_step + first;
-    for (int64_t row = 0; row < n_features; ++row) store_lanes(out + row * row_step, features[row], frames.count);
+    if (job.matrix) multiply(job.matrix, job.n_features, job.n_bands, job.n_bands, 1, compressed, product);
+    store_features(job, frames, job.matrix ? product : compressed);
   }
 }
 
@@ -125,19 +148,10 @@ inline void forward_run(const Work& work, const Run& run, float* memory) {
 inline void compress_adjoint(const Job& job, const Vec* energy, Vec* grad, Vec* exponent_sums) {
   if (job.compression == kNone) return;
   for (int64_t band = 0; band < job.n_bands; ++band) {
-    grad[band] *= job.scale;
-    const Vec floored = raise_to_floor(energy[band], job.floor);
-    Vec slope = 1.f / floored;
-    if (job.compression != kLog) {
-      const float exponent = job.exponents[band];
-      const Vec log = logarithm(floored), u = log * exponent, root = exponential(u);
-      const bool plain = job.compression == kRoot;
-      slope *= plain ? root * exponent : root;
-      if (job.grad_exponents) {
-        exponent_sums[band] += grad[band] * log * (plain ? root : log * relative_growth_slope(u, root));
-      }
-    }
-    grad[band] = energy[band] < job.floor ? Vec{} : grad[band] * slope;
+    const Vec exponent = splat(job.compression == kLog ? 0.f : job.exponents[band]), scaled = grad[band] * job.scale;
+    const Slopes slopes = compression_slopes(job.compression, energy[band], job.floor, exponent);
+    if (job.grad_exponents) exponent_sums[band] += scaled * slopes.exponent;
+    grad[band] = energy[band] < job.floor ? Vec{} : scaled * slopes.energy;
   }
 }
 
@@ -165,8 +179,7 @@ inline void waveform_adjoint(const Work& work, const Frames& frames, Vec* scratc
     }
   }
   Complex* tile = reinterpret_cast<Complex*>(scratch + at.tile);
-  squared_spectrum_adjoint(tile, *job.plan, grad,
-                           samples_of_tile(job, job.grad_waveform + frames.item * job.samples, frames, 0));
+  squared_spectrum_adjoint(tile, *job.plan, grad, gradients_of(job, frames));
   transform<true>(tile, *job.plan);
   scatter_tile(job, frames, reinterpret_cast<float*>(scratch + at.edges), scratch + at.tile);
 }
@@ -183,12 +196,8 @@ inline void backward_run(const Work& work, const Run& run, float* memory, double
   Vec *sums = scratch + at.sums, *grad_bands = scratch + at.grad_bands;
   Vec* grad_features = job.matrix ? scratch + at.features : grad_bands;
   std::memset(static_cast<void*>(sums), 0, at.n_sums * sizeof(Vec));
-  for (int64_t first = run.first; first < run.last; first += kLanes) {
-    const Frames frames = frames_from(job, run, first);
-    const float* incoming = job.features + run.item * job.n_features * job.frames + first;
-    for (int64_t row = 0; row < job.n_features; ++row) {
-      grad_features[row] = load_lanes(incoming + row * job.frames, frames.count);
-    }
+  for (Frames frames(job, run); frames.advance();) {
+    load_features(job, frames, grad_features);
     const Vec* spectrum = analyze(work, frames, scratch);
     if (job.matrix) multiply(job.matrix, job.n_bands, 1, job.n_features, job.n_bands, grad_features, grad_bands);
     for (int64_t row = 0; job.grad_matrix && row < job.n_features; ++row) {

@@ -16,6 +16,8 @@ TORCHCEP_INLINE T load(const float* from) {
   return value;
 }
 
+TORCHCEP_INLINE void store(float* to, Vec value) { std::memcpy(to, &value, sizeof value); }
+
 TORCHCEP_INLINE Vec load_lanes(const float* from, int count) {
   if (count == kLanes) return load<Vec>(from);
   Vec value{};
@@ -79,6 +81,12 @@ TORCHCEP_INLINE Vec load_quads(const float* const* rows, int64_t at) {
 #endif
 }
 
+TORCHCEP_INLINE Vec load_column(const float* const* rows, int64_t at) {
+  Vec column;
+  for (int lane = 0; lane < kLanes; ++lane) column[lane] = rows[lane][at];
+  return column;
+}
+
 // The adjoint of load_quads.
 TORCHCEP_INLINE void add_quads(float* const* rows, int64_t at, Vec value) {
 #if TORCHCEP_LANES == 8 && defined(TORCHCEP_X86)
@@ -97,6 +105,16 @@ TORCHCEP_INLINE Vec square_root(Vec x) {
   Vec root;
   for (int lane = 0; lane < kLanes; ++lane) root[lane] = __builtin_sqrtf(x[lane]);
   return root;
+}
+
+// For normal positive x. With AVX-512, an estimate and one of Newton's steps are as precise, and far faster.
+TORCHCEP_INLINE Vec square_root_of_normal(Vec x) {
+#if TORCHCEP_LANES == 16 && defined(TORCHCEP_X86)
+  const Vec inverse = _mm512_rsqrt14_ps(x), root = x * inverse;
+  return root + (x - root * root) * (inverse * 0.5f);
+#else
+  return square_root(x);
+#endif
 }
 
 constexpr float kLn2High = 0.693359375f, kLn2Low = -2.12194440e-4f;

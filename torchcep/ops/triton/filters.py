@@ -109,14 +109,14 @@ def append_deltas_backward(
 
 def forward(step: Filter | Deltas, call: Call) -> None:
     if isinstance(step, Filter):
-        call.launch(filter_rows, call.target.shape[1] * call.n_tiles(), *call.tables, *step)
+        call.launch(filter_rows, call.target.shape[1] * call.n_tiles(), *call.tables, *step[:2])
     else:
-        call.launch(append_deltas, call.n_in, *call.tables, *step)
+        call.launch(append_deltas, call.n_in, *call.tables, *step[:2])
 
 
 def backward(step: Filter | Deltas, call: Call) -> None:
     if isinstance(step, Filter):
-        call.launch(filter_rows_backward, call.n_in * call.n_tiles(), *call.tables, *step)
+        call.launch(filter_rows_backward, call.n_in * call.n_tiles(), *call.tables, *step[:2])
     else:
         totals = call.source.new_empty(max(call.source.numel() * (step.order - 1), 1))
-        call.launch(append_deltas_backward, call.n_in, *call.tables, *step, totals)
+        call.launch(append_deltas_backward, call.n_in, *call.tables, *step[:2], totals)

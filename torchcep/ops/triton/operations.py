@@ -22,7 +22,7 @@ def _checked(operation: Operation, inputs: Sequence[Tensor]) -> list[Tensor]:
     return [
         dense(
             f"Input {place} of {type(operation).__name__}",
-            *(tensor.resolve_neg(), shape, torch.int64 if has_lengths and place == 1 else torch.float32, device),
+            *(tensor, shape, torch.int64 if has_lengths and place == 1 else torch.float32, device),
         )
         for place, (tensor, shape) in enumerate(zip(inputs, operation.input_shapes(inputs[0].shape), strict=True))
     ]

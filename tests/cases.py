@@ -1,4 +1,4 @@
-"""Layers that between them take every branch of the Triton kernels around the fused operation."""
+"""Layers that between them take every branch of the kernels around the fused operation."""
 
 import torch
 
@@ -74,13 +74,13 @@ def assert_matches_float64(layer, values, lengths, backend, tolerance=2e-4):
         close(ours, truth, tolerance)
 
 
-def check_stage(name, lengths):
+def check_stage(name, lengths, backend="triton"):
     stage, generator = STAGES[name](), torch.Generator().manual_seed(0)
     stage.bind(5)
     values = 0.01 + 10 * torch.rand(len(lengths), 5, max(lengths), generator=generator) ** 4
     # Ties, which ranks must average.
     values[:, 0, 3:6] = 1.0
-    assert_matches_float64(moved(stage), values, torch.tensor(lengths) if len(lengths) > 1 else None, "triton")
+    assert_matches_float64(moved(stage), values, torch.tensor(lengths) if len(lengths) > 1 else None, backend)
 
 
 def check_frontend(name, backend, lengths=(3400, 900, 0)):

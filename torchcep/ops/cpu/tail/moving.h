@@ -1,0 +1,99 @@
+// Steps that only move values: in from the caller's rows, out to them, and side by side.
+
+TORCHCEP_INLINE Vec at(const Track& track, int64_t frame, int64_t channel) {
+  return load<Vec>(track.row(frame) + channel);
+}
+
+TORCHCEP_INLINE void put(const Track& track, int64_t frame, int64_t channel, Vec value) {
+  store(track.row(frame) + channel, value);
+}
+
+TORCHCEP_INLINE void add(const Track& track, int64_t frame, int64_t channel, Vec value) {
+  put(track, frame, channel, at(track, frame, channel) + value);
+}
+
+// The lanes from this channel on that hold real ones.
+TORCHCEP_INLINE int lanes_from(const Node& node, int64_t channel) {
+  return int(std::min<int64_t>(kLanes, node.width - channel));
+}
+
+template <bool kAdds>
+void transpose_from(const Call& call, const Rows& rows, int64_t first_row, const Track track) {
+  const int64_t from = call.from, to = call.to, width = call.node.width;
+  for (int64_t channel = 0; channel < width; channel += kLanes) {
+    const float* lanes[kLanes];
+    for (int lane = 0; lane < kLanes; ++lane)
+      lanes[lane] = rows.at(first_row + std::min(channel + lane, width - 1), from);
+    int64_t t = from;
+    for (; t + 4 <= to; t += 4) {
+      Vec v[4];
+#pragma GCC unroll 4
+      for (int i = 0; i < 4; ++i) v[i] = load_quads(lanes + i, t - from);
+      transpose_quads(v);
+#pragma GCC unroll 4
+      for (int i = 0; i < 4; ++i) put(track, t + i, channel, kAdds ? v[i] + at(track, t + i, channel) : v[i]);
+    }
+    for (; t < to; ++t) {
+      const Vec column = load_column(lanes, t - from);
+      put(track, t, channel, kAdds ? column + at(track, t, channel) : column);
+    }
+  }
+}
+
+inline void transpose_to(const Call& call, const Track track, const Rows rows, int64_t first_row) {
+  const int64_t from = call.from, to = call.to, width = call.node.width, stride = rows.stride;
+  for (int64_t channel = 0; channel < width; channel += kLanes) {
+    const int count = lanes_from(call.node, channel);
+    float* out = rows.at(first_row + channel, from);
+    int64_t t = from;
+    for (; t + 4 <= to; t += 4, out += 4) {
+      Vec v[4];
+#pragma GCC unroll 4
+      for (int i = 0; i < 4; ++i) v[i] = at(track, t + i, channel);
+      transpose_quads(v);
+#pragma GCC unroll 16
+      for (int lane = 0; lane < kLanes; ++lane) {
+        const int group = lane / 4 * 4;
+        const Vec& source = v[lane % 4];
+        const Quad frames{source[group], source[group + 1], source[group + 2], source[group + 3]};
+        if (lane < count) std::memcpy(out + lane * stride, &frames, sizeof frames);
+      }
+    }
+    for (; t < to; ++t, ++out) {
+      for (int lane = 0; lane < count; ++lane) out[lane * stride] = track.row(t)[channel + lane];
+    }
+  }
+}
+
+inline void input_forward(const Call& call) { transpose_from<false>(call, call.input, 0, call.out); }
+
+inline void input_backward(const Call& call) { transpose_to(call, call.grad_out, call.input, 0); }
+
+inline void output_forward(const Call& call) { transpose_to(call, call.in(), call.result, call.node.first); }
+
+inline void output_backward(const Call& call) {
+  transpose_from<true>(call, call.result, call.node.first, call.grad_in());
+}
+
+inline void join_forward(const Call& call) {
+  for (int64_t t = call.from; t < call.to; ++t) {
+    // Leftover memory in the padding could be denormal, which is slow.
+    put(call.out, t, (call.node.width - 1) / kLanes * kLanes, Vec{});
+    float* out = call.out.row(t);
+    for (const Piece& piece : call.node.sources) {
+      std::memcpy(out, call.tracks[piece.node].row(t) + piece.first, piece.size * sizeof(float));
+      out += piece.size;
+    }
+  }
+}
+
+inline void join_backward(const Call& call) {
+  for (int64_t t = 0; t < call.length; ++t) {
+    const float* grad = call.grad_out.row(t);
+    for (const Piece& piece : call.node.sources) {
+      float* to = call.grads[piece.node].row(t) + piece.first;
+      for (int64_t channel = 0; channel < piece.size; ++channel) to[channel] += grad[channel];
+      grad += piece.size;
+    }
+  }
+}

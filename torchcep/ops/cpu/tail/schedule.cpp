@@ -1,0 +1,176 @@
+#include "schedule.h"
+
+namespace torchcep::tail {
+namespace {
+
+// Long enough for the processor to foresee the reads and writes of the caller's rows.
+constexpr int64_t kBlock = 64;
+// Short, since each stream of a batch has rings of its own.
+constexpr int64_t kStreamBlock = 8;
+constexpr int64_t kEveryFrame = INT64_MAX;
+
+int64_t next_power_of_two(int64_t count) {
+  int64_t power = 1;
+  while (power < count) power *= 2;
+  return power;
+}
+
+}  // namespace
+
+Schedule::Schedule(const Graph& graph, int64_t block) : graph(graph), places(graph.size()), block(block) {
+  for (size_t index = 0; index < graph.size(); ++index) {
+    const Node& node = graph[index];
+    Place& place = places[index];
+    for (const Piece& piece : node.sources) {
+      place.phase = std::max(place.phase, places[piece.node].phase + node.needs_whole_item());
+    }
+    for (const Piece& piece : node.sources) {
+      const Place& source = places[piece.node];
+      if (source.phase == place.phase) place.delay = std::max(place.delay, source.delay + node.reach);
+    }
+    n_phases = std::max(n_phases, place.phase + 1);
+    longest_delay = std::max(longest_delay, place.delay);
+    if (node.kind == kOutput) output_delay = std::max(output_delay, place.delay);
+  }
+}
+
+void Schedule::lay_out(int64_t frames) {
+  for (size_t index = 0; index < graph.size(); ++index) {
+    const Node& node = graph[index];
+    Place& place = places[index];
+    place.rows = node.kind == kOutput ? 0 : std::max(place.rows, node.kind == kRanks ? kEveryFrame : block);
+    for (const Piece& piece : node.sources) {
+      Place& source = places[piece.node];
+      const int64_t span = block + place.delay - source.delay + node.reach;
+      source.rows = std::max(source.rows, source.phase == place.phase ? span : kEveryFrame);
+    }
+  }
+  auto reserve = [](int64_t& total, int64_t size) { return (total += size) - size; };
+  for (size_t index = 0; index < graph.size(); ++index) {
+    const Node& node = graph[index];
+    Place& place = places[index];
+    const bool is_ring = place.rows < frames && place.rows > 0;
+    place.rows = is_ring ? next_power_of_two(place.rows) : std::min(place.rows, frames);
+    place.mask = is_ring ? place.rows - 1 : -1;
+    place.stride = (1 + kept_rows(node)) * padded(node.width);
+    place.track = reserve(track_size, place.rows * place.stride);
+    place.grad_tables = reserve(n_learned, node.n_learned());
+    if (node.kind != kMatrix) continue;
+    const int64_t n_in = node.sources[0].size;
+    place.matrix = reserve(matrix_size, n_in * padded(node.width) + node.width * padded(n_in));
+  }
+  memory_size = track_size;
+  for (size_t index = 0; index < graph.size(); ++index) {
+    places[index].state = reserve(memory_size, state_size(graph[index], frames));
+  }
+}
+
+Schedule Schedule::for_forward(const Graph& graph, int64_t frames) {
+  Schedule schedule(graph, kBlock);
+  schedule.lay_out(frames);
+  return schedule;
+}
+
+Schedule Schedule::for_backward(const Graph& graph, int64_t frames) {
+  Schedule schedule(graph, kBlock);
+  for (Place& place : schedule.places) place.rows = kEveryFrame;
+  schedule.lay_out(frames);
+  return schedule;
+}
+
+Schedule Schedule::for_stream(const Graph& graph, int64_t lookahead) {
+  Schedule schedule(graph, kStreamBlock);
+  schedule.output_delay = std::max(schedule.output_delay, lookahead);
+  schedule.longest_delay = std::max(schedule.longest_delay, lookahead);
+  for (size_t index = 0; index < graph.size(); ++index) {
+    if (graph[index].kind == kOutput) schedule.places[index].delay = schedule.output_delay;
+  }
+  schedule.lay_out(kEveryFrame);
+  return schedule;
+}
+
+Tables::Tables(const Schedule& schedule, const float* const* given) : given(given), matrices(schedule.matrix_size) {
+  for (size_t index = 0; index < schedule.graph.size(); ++index) {
+    const Node& node = schedule.graph[index];
+    if (node.kind != kMatrix) continue;
+    const int64_t n_in = node.sources[0].size, n_out = node.width;
+    float *by_input = matrices.data() + schedule.places[index].matrix, *by_output = by_input + n_in * padded(n_out);
+    for (int64_t row = 0; row < n_out; ++row) {
+      const float* weights = given[node.table] + row * n_in;
+      std::copy_n(weights, n_in, by_output + row * padded(n_in));
+      for (int64_t column = 0; column < n_in; ++column) by_input[column * padded(n_out) + row] = weights[column];
+    }
+  }
+}
+
+Runner::Runner(const Schedule& schedule, const Tables& tables, const Kernel& kernel)
+    : schedule_(schedule),
+      tables_(tables),
+      code_(steps_for(kernel)),
+      tracks_(schedule.places.size()),
+      grads_(schedule.places.size()) {}
+
+void Runner::take_item(float* memory, const Rows& input, const Rows& result, int64_t length) {
+  memory_ = memory, input_ = input, result_ = result, length_ = length;
+  for (size_t index = 0; index < tracks_.size(); ++index) {
+    const Schedule::Place& place = schedule_.places[index];
+    tracks_[index] = {memory + place.track, place.stride, place.mask};
+  }
+}
+
+Call Runner::call_of(size_t index, int64_t from, int64_t to) const {
+  const Node& node = schedule_.graph[index];
+  const Schedule::Place& place = schedule_.places[index];
+  // clang-format off
+  return {node, from, to, length_, tracks_.data(), tracks_[index],
+          tables_.given + node.table, tables_.matrices.data() + place.matrix, memory_ + place.state, input_, result_,
+          grads_.data(), grads_[index], nullptr};
+  // clang-format on
+}
+
+void Runner::sweep(int64_t phase, int64_t from, int64_t to, bool writes_result) {
+  for (int64_t next; from < to; from = next) {
+    next = std::min(from + schedule_.block, to);
+    for (size_t index = 0; index < tracks_.size(); ++index) {
+      const Schedule::Place& place = schedule_.places[index];
+      const int kind = schedule_.graph[index].kind;
+      if (place.phase != phase || (kind == kOutput && !writes_result)) continue;
+      const int64_t first = std::max<int64_t>(from - place.delay, 0), end = std::min(next - place.delay, length_);
+      if (first < end) code_[kind].forward(call_of(index, first, end));
+    }
+  }
+}
+
+void Runner::run_whole_item(bool writes_result) {
+  const Graph& graph = schedule_.graph;
+  for (int64_t phase = 0; phase < schedule_.n_phases; ++phase) {
+    for (size_t index = 0; index < graph.size(); ++index) {
+      const auto survey = code_[graph[index].kind].survey;
+      if (survey && schedule_.places[index].phase == phase) survey(call_of(index, 0, length_));
+    }
+    sweep(phase, 0, length_ + schedule_.longest_delay, writes_result);
+  }
+  for (const Node& node : graph) {
+    for (int64_t channel = 0; writes_result && node.normalizes && channel < node.width; ++channel) {
+      float* row = result_.at(node.first + channel, 0);
+      normalize_row(row, length_, node.spread, row);
+    }
+  }
+}
+
+void Runner::run_backward(float* grad_memory, const Rows& grad_input, const Rows& grad_result, double* grad_tables) {
+  input_ = grad_input, result_ = grad_result;
+  for (size_t index = 0; index < grads_.size(); ++index) {
+    const Schedule::Place& place = schedule_.places[index];
+    const int64_t stride = padded(schedule_.graph[index].width);
+    grads_[index] = {grad_memory + place.track, stride, -1};
+    std::fill_n(grads_[index].values, std::min(place.rows, length_) * stride, 0.f);
+  }
+  for (size_t index = grads_.size(); index-- > 0;) {
+    Call call = call_of(index, 0, length_);
+    call.grad_tables = grad_tables + schedule_.places[index].grad_tables;
+    code_[call.node.kind].backward(call);
+  }
+}
+
+}  // namespace torchcep::tail

@@ -1,0 +1,74 @@
+// When each node of a graph runs, and where its frames lie.
+//
+// An item's frames pass through all nodes a block at a time, each node as far behind the input as its sources'
+// look-ahead demands. So a node holds only a ring of its latest frames, and a stream is the same work with pauses.
+// A node that needs the whole item begins a new phase, and what it reads is held whole.
+#pragma once
+
+#include "call.h"
+
+namespace torchcep::tail {
+
+class Schedule {
+ public:
+  // For items of at most so many frames. Backward needs every frame of every node.
+  static Schedule for_forward(const Graph& graph, int64_t frames);
+  static Schedule for_backward(const Graph& graph, int64_t frames);
+  // Every output runs `lookahead` frames behind the input, or further if it must.
+  static Schedule for_stream(const Graph& graph, int64_t lookahead);
+
+  struct Place {
+    int64_t phase = 0, delay = 0, rows = 0, mask = 0, stride = 0;
+    int64_t track = 0, state = 0;  // offsets into an item's memory
+    int64_t matrix = 0, grad_tables = 0;
+  };
+
+  const Graph& graph;
+  std::vector<Place> places;
+  int64_t block, n_phases = 1, longest_delay = 0, output_delay = 0;
+  // In floats. The tracks come first in the memory, and their gradients are laid out alike.
+  int64_t track_size = 0, memory_size = 0, matrix_size = 0, n_learned = 0;
+
+ private:
+  Schedule(const Graph& graph, int64_t block);
+  void lay_out(int64_t frames);
+};
+
+// A graph's tables, with each matrix laid out as the steps read it.
+struct Tables {
+  const float* const* given;
+  std::vector<float> matrices;
+
+  Tables(const Schedule& schedule, const float* const* given);
+};
+
+// Works on one item after another.
+class Runner {
+ public:
+  Runner(const Schedule& schedule, const Tables& tables, const Kernel& kernel);
+
+  // `length` is as in Call.
+  void take_item(float* memory, const Rows& input, const Rows& result, int64_t length);
+
+  // Moves a phase on, from when the input had given `from` frames to when it has given `to`. To finish an item, `to`
+  // goes past its length by the longest delay.
+  void sweep(int64_t phase, int64_t from, int64_t to, bool writes_result = true);
+
+  void run_whole_item(bool writes_result);
+
+  // After run_whole_item, on rows that are gradients. Adds to `grad_tables`.
+  void run_backward(float* grad_memory, const Rows& grad_input, const Rows& grad_result, double* grad_tables);
+
+ private:
+  Call call_of(size_t node, int64_t from, int64_t to) const;
+
+  const Schedule& schedule_;
+  const Tables& tables_;
+  const StepCode* code_;
+  std::vector<Track> tracks_, grads_;
+  float* memory_ = nullptr;
+  Rows input_{}, result_{};
+  int64_t length_ = 0;
+};
+
+}  // namespace torchcep::tail
