@@ -16,10 +16,11 @@ lint: .venv/installed-lint
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 	$(BIN)/python tools/check_private_names.py torchcep
-	$(BIN)/clang-format --dry-run --Werror $(KERNEL) torchcep/ops/cuda/*.cu torchcep/ops/cuda/*.cuh tests/*/*.cpp benchmarks/*.cpp
+	$(BIN)/clang-format --dry-run --Werror $(KERNEL) torchcep/ops/cuda/*.cu torchcep/ops/cuda/*.cuh tests/*/*.cpp tests/*/*.h benchmarks/*.cpp
 
 bench: .venv/installed-bench
 	$(BIN)/python benchmarks/speed.py
+	$(BIN)/python benchmarks/frontends.py
 	$(BIN)/python benchmarks/memory.py
 
 oracles:

@@ -61,7 +61,9 @@ int main() {
   const Kernel kernel{"avx2", kLanes, forward_run, backward_run};
   const Work work = prepare(job);
   const Layout& at = work.layout;
-  const Scratch scratch(work, kernel, 1);
+  const Scratch scratch(at.total * kLanes, 1);
+  Frames frames(job, {0, 8, kLanes});
+  frames.advance();
   Vec* memory = reinterpret_cast<Vec*>(scratch.of(0));
   Complex* tile = reinterpret_cast<Complex*>(memory + at.tile);
   const double limit = arithmetic_limit();
@@ -78,11 +80,11 @@ int main() {
   std::printf("The limit is %.1f vector operations a nanosecond.\n\n", limit);
   std::puts("| Step, for 8 frames | Vector operations | ns | Share of the limit |\n| --- | --- | --- | --- |");
   profile("Transposition, pre-emphasis, window", 400 * 2,
-          [&] { load_tile(work, {0, 160000, 8, 8}, reinterpret_cast<float*>(memory + at.edges), memory + at.tile); });
-  // Each pass has 64 butterflies of 16 additions; 171 in all have three twiddles of four operations.
-  profile("FFT, three passes", 192 * 16 + 171 * 12, [&] { transform<false>(tile, *job.plan, 1); });
-  profile("Last pass and power", 64 * 16 + 129 * 16,
-          [&] { last_pass_to_squared_spectrum(tile, *job.plan, memory + at.squared, {}); });
+          [&] { load_tile(work, frames, reinterpret_cast<float*>(memory + at.edges), memory + at.tile); });
+  // Each pass has 32 butterflies of 56 operations; 55 in all have seven twiddles of four operations.
+  profile("FFT, two passes", 64 * 56 + 55 * 28, [&] { transform<false>(tile, job, 1); });
+  profile("Last pass and power", 64 * 16 + 129 * 14,
+          [&] { last_pass_to_squared_spectrum(tile, *job.plan, memory + at.squared, samples_after(job, frames)); });
   profile("Filters", taps, [&] { apply_filters(work, memory + at.squared, memory + at.energy); });
   profile("Log", 40 * 12, [&] { compress(job, memory + at.energy, memory + at.compressed); });
   profile("DCT", 40 * 13, [&] { multiply(job.matrix, 13, 40, 40, 1, memory + at.compressed, memory + at.features); });

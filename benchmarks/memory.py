@@ -30,10 +30,18 @@ def both_ways(frontend, audio):
     return features, grad, *torch.autograd.grad(features, [audio, *frontend.parameters()], grad)
 
 
+def forward(frontend, audio):
+    with torch.no_grad():
+        return [frontend(audio)]
+
+
 if __name__ == "__main__":
     hour = torch.randn(3600 * 16000)
-    for frontend in (torchcep.MFCC(n_mels=40), torchcep.RootCepstrum(learn_edges=True, learn_gamma=True)):
-        both_ways(frontend, hour[:16000].clone().requires_grad_())
-        forward = beyond(lambda layer=frontend: [layer(hour)])
-        backward = beyond(lambda layer=frontend: both_ways(layer, hour.detach().requires_grad_()))
-        print(f"{type(frontend).__name__}: {forward:.1f} MB forward, {backward:.1f} MB forward and backward")
+    configs = ("mfcc", "words", "dscc", "pncc", "robust", "robust_v2", "robust_v2_streaming")
+    frontends = {"Bare MFCC": torchcep.MFCC(n_mels=40), **{f"`{name}`": torchcep.from_config(name) for name in configs}}
+    print("| MB for an hour | Forward | Forward and backward |\n| --- | --- | --- |")
+    for name, frontend in frontends.items():
+        both_ways(frontend.eval(), hour[:16000].clone().requires_grad_())
+        one_way = beyond(lambda layer=frontend: forward(layer, hour))
+        two_ways = beyond(lambda layer=frontend: both_ways(layer, hour.detach().requires_grad_()))
+        print(f"| {name} | {one_way:.0f} | {two_ways:.0f} |")

@@ -46,6 +46,16 @@ def kaldi_native_options():
     return options
 
 
+def kaldi_native_stream(chunks):
+    import kaldi_native_fbank as knf
+
+    online, frames = knf.OnlineMfcc(kaldi_native_options()), []
+    for chunk in chunks:
+        online.accept_waveform(RATE, chunk.tolist())
+        frames += map(online.get_frame, range(len(frames), online.num_frames_ready))
+    return frames
+
+
 def _kaldi_native(audio):
     import kaldi_native_fbank as knf
 
@@ -111,7 +121,7 @@ def plain_root_cepstrum(frontend):
 
 
 def whisper_peers():
-    """transformers' extractor, and the same steps on tensors, as OpenAI's own code takes them."""
+    """transformers' extractor; the same steps on tensors, as OpenAI's own code takes them; and asrfront."""
     from transformers import WhisperFeatureExtractor
 
     extractor = WhisperFeatureExtractor()
@@ -122,8 +132,13 @@ def whisper_peers():
         logs = (filters @ power).clamp_min(1e-10).log10()
         return (torch.maximum(logs, logs.amax((-2, -1), keepdim=True) - 8) + 4) / 4
 
-    return {
+    peers = {
         "transformers": lambda audio: extractor._torch_extract_fbank_features(audio.numpy()),
         "torch.stft": on_tensors,
         "torch.stft, clip by clip": lambda audio: torch.stack([on_tensors(clip) for clip in audio]),
     }
+    if installed("asrfront"):
+        from asrfront.whisper import log_mel_batch
+
+        peers["asrfront"] = lambda audio: log_mel_batch(audio.numpy(), 80, False, torch.get_num_threads())
+    return peers

@@ -4,18 +4,15 @@ The base case is MFCC at 16 kHz: window 400, hop 160, FFT 512, 40 mels, 13 terms
 """
 
 import argparse
-import platform
 import warnings
 from functools import partial
 
-import numpy as np
 import peers
 import torch
 import torchaudio
-from timing import medians
+from timing import hardware, medians
 
 import torchcep
-from torchcep.ops.cpu import native
 
 
 class Benchmark:
@@ -40,6 +37,8 @@ class Benchmark:
         yield from self.race("Forward, 32 clips of 10 s", self.mfcc, others, self.long, also=["torchaudio"])
         yield from self.race("Forward, 64 clips of 1 s", self.mfcc, others, self.audio(64, 1))
         yield from self.race("One clip of 1 s", self.mfcc, others, self.audio(1, 1))
+        as_floats = {"ourselves on floats": lambda _: self.mfcc(self.long)}
+        yield from self.race("Forward from int16", self.mfcc, as_floats, (32767 * self.long).short())
 
     def backward(self):
         def with_gradient(layer, inputs):
@@ -79,7 +78,7 @@ class Benchmark:
         for work, ours, others in cases:
             for name, peer in others.items():
                 peers.assert_agree(name, peer(self.long[:1, :16000]), ours(self.long[:1, :16000]), 1e-2)
-            yield from self.race(work, ours, others, self.long)
+            yield from self.race(work, ours, others, self.long, also={"asrfront"} & set(others))
 
     def methods(self):
         layers = {
@@ -123,24 +122,6 @@ class Benchmark:
         times = medians({"ours": partial(torchcep.PNCC(), self.long), "theirs": partial(theirs, self.long)}, rounds=1)
         yield "PNCC (one round)", times["ours"], "spafe", times["theirs"]
 
-    def stream(self):
-        import kaldi_native_fbank as knf
-
-        def ours(chunks):
-            stream = self.mfcc.stream()
-            return [stream.push(chunk) for chunk in chunks]
-
-        def theirs(chunks):
-            online, frames = knf.OnlineMfcc(peers.kaldi_native_options()), []
-            for chunk in chunks:
-                online.accept_waveform(peers.RATE, chunk.tolist())
-                frames += map(online.get_frame, range(len(frames), online.num_frames_ready))
-            return np.stack(frames)
-
-        yield from self.race(
-            "A stream of 1,000 chunks of 10 ms", ours, {"kaldi-native-fbank": theirs}, self.long[0].split(160)
-        )
-
     def scaling(self):
         quarter, hour = torch.full((32,), 40_000), self.audio(1, 3600)
         yield from self.race(
@@ -174,7 +155,7 @@ class Benchmark:
 
 
 SECTIONS = {
-    "cpu": ["forward", "backward", "compat", "methods", "degrading", "afe", "stream", "scaling", "spafe"],
+    "cpu": ["forward", "backward", "compat", "methods", "degrading", "afe", "scaling", "spafe"],
     "cuda": ["forward", "backward", "methods", "degrading"],
 }
 
@@ -189,14 +170,9 @@ if __name__ == "__main__":
         parser.error("there is no CUDA device")
     warnings.filterwarnings("ignore", module="torch")
     torch.manual_seed(0)
-    hardware = (
-        torch.cuda.get_device_name()
-        if arguments.device == "cuda"
-        else f"{platform.machine()}, {native.instruction_set()}"
-    )
     with torchcep.use_backend("auto" if arguments.device == "cuda" else "native"):
         benchmark = Benchmark(arguments.device, arguments.rounds)
         for threads in arguments.threads if arguments.device == "cpu" else [1]:
             peers.set_threads(threads)
-            print(f"\n{hardware}, torch {torch.__version__}, {threads} thread(s)\n")
+            print(f"\n{hardware(arguments.device)}, {threads} thread(s)\n")
             benchmark.report(arguments.only or SECTIONS[arguments.device])

@@ -1,11 +1,19 @@
 """Times contenders in turn, so that a busy machine slows all of them alike."""
 
+import platform
 import statistics
 import time
 
 import torch
 
+from torchcep.ops.cpu import native
+
 _LEAST_SECONDS = 0.03
+
+
+def hardware(device):
+    name = torch.cuda.get_device_name() if device == "cuda" else f"{platform.machine()}, {native.instruction_set()}"
+    return f"{name}, torch {torch.__version__}"
 
 
 def _seconds(call, repeats, device):

@@ -3,29 +3,21 @@
 #include <cmath>
 #include <complex>
 #include <cstdio>
-#include <random>
 
 #include "afe.h"
 #include "degradation.h"
 #include "job.h"
 #include "layout.h"
+#include "random_values.h"
 #include "temporal.h"
 
 using namespace torchcep;
-using Floats = std::vector<float>;
 using Doubles = std::vector<double>;
 
+// In tail_check.cpp. It returns the number of wrong values.
+int check_tails(const Kernel& kernel);
+
 namespace {
-
-std::mt19937 generator(1);
-
-int64_t between(int64_t low, int64_t high) { return low + generator() % (high - low + 1); }
-
-Floats uniform(int64_t count, float low, float high) {
-  Floats values(count);
-  for (float& value : values) value = low + (high - low) * float(generator() % 10000) / 10000;
-  return values;
-}
 
 enum { kWaveform, kWeights, kExponents, kMatrix, kInputs };
 
@@ -84,7 +76,7 @@ Doubles plain_features(const Job& job, const std::vector<Doubles>& in) {
 // The largest relative error of the features, and of each gradient along a random direction.
 double check_fused(const Kernel& kernel, int64_t n_fft, int64_t most_frames) {
   Job job{};
-  job.n_fft = n_fft, job.win_length = between(n_fft / 2 + 1, n_fft), job.hop_length = between(1, n_fft + 3);
+  job.n_fft = n_fft, job.win_length = between(n_fft / 3 + 1, n_fft), job.hop_length = between(1, n_fft + 3);
   job.left_padding = between(-2, job.win_length), job.count_offset = between(-job.win_length, job.hop_length);
   job.padding = between(0, 2), job.remove_dc = between(0, 1), job.compression = between(0, 3);
   job.preemphasis = 0.5f, job.power = 1 + between(0, 2) / 2.f, job.floor = 0.1f;
@@ -100,12 +92,17 @@ double check_fused(const Kernel& kernel, int64_t n_fft, int64_t most_frames) {
   std::vector<int64_t> spans(2 * job.n_bands);
   for (int64_t& bound : spans) bound = between(-5, job.bins() + 5);
   const Floats window = uniform(job.win_length, 0.5f, 1);
-  const std::vector<Floats> in{uniform(job.batch * job.samples, -1, 1), uniform(job.n_bands * job.bins(), 0.1f, 1),
-                               uniform(job.n_bands, 0.01f, 1), uniform(job.n_features * job.n_bands, -1, 1)};
+  std::vector<Floats> in{uniform(job.batch * job.samples, -1, 1), uniform(job.n_bands * job.bins(), 0.1f, 1),
+                         uniform(job.n_bands, 0.01f, 1), uniform(job.n_features * job.n_bands, -1, 1)};
+  std::vector<int16_t> whole_samples(in[kWaveform].size());
+  for (size_t n = 0; n < whole_samples.size(); ++n) {
+    in[kWaveform][n] = (whole_samples[n] = in[kWaveform][n] * 32767) / 32768.f;
+  }
   Floats features(job.batch * job.n_features * job.frames, NAN), incoming = uniform(features.size(), -1, 1);
   job.waveform = in[kWaveform].data(), job.weights = in[kWeights].data(), job.exponents = in[kExponents].data();
   job.matrix = has_matrix ? in[kMatrix].data() : nullptr, job.plan = find_plan(n_fft);
   job.lengths = lengths.data(), job.window = window.data(), job.spans = spans.data(), job.features = features.data();
+  if ((job.is_int16 = between(0, 1))) job.waveform = whole_samples.data();
   forward(job, kernel, 2);
 
   std::vector<Floats> gradients;
@@ -290,7 +287,7 @@ int main() {
     for (int64_t n_fft : {256, 400, 512, 1024}) error = std::max(error, check_fused(kernel, n_fft, 2));
     error = std::max(error, check_fused(kernel, 16, 2000));
     std::printf("%s with %d lanes: %.1e\n", kernel.name, kernel.lanes, error);
-    worst = std::max(worst, error);
+    worst = std::max(worst, error) + check_tails(kernel);
   }
   for (int repeat = 0; repeat < 50; ++repeat) worst += check_temporal() < 1e-4 ? 0 : 1;
   for (int repeat = 0; repeat < 50; ++repeat) worst += check_layout() + check_degrading() + check_afe();

@@ -229,6 +229,13 @@ def test_frames_of_many_short_items_share_a_tile(kernel):
     assert_matches_reference(kernel, operands_for(BASE, len(lengths), 24, lengths), BASE)
 
 
+@every_kernel
+@pytest.mark.parametrize("win_length", [31, 32, 33])
+def test_a_window_of_about_half_the_fft(kernel, win_length):
+    setup = BASE._replace(win_length=win_length, n_fft=64)
+    assert_matches_reference(kernel, operands_for(setup, samples=300), setup)
+
+
 def test_threads_change_no_bit():
     operands = operands_for(BASE, 3, 40_000, [40_000, 9000, 25_000])
     alone = results(operands, BASE)

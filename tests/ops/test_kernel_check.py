@@ -1,4 +1,4 @@
-"""Builds and runs kernel_check.cpp."""
+"""Builds and runs kernel_check.cpp, with tail_check.cpp."""
 
 import shutil
 import subprocess
@@ -32,7 +32,7 @@ SANITIZED = ["-O1", "-fsanitize=address,undefined", "-fno-sanitize-recover=all",
 def test_kernels_agree_with_a_plain_dft(tmp_path, compiler, flags, emulator, expected):
     if missing := [tool for tool in (compiler, *emulator) if not shutil.which(tool)]:
         pytest.skip(f"needs {' and '.join(missing)}")
-    sources = [ROOT / "tests/ops/kernel_check.cpp", *(path for path in SOURCES.glob("*.cpp") if path.stem != "module")]
+    sources = [*ROOT.glob("tests/ops/*.cpp"), *(path for path in SOURCES.rglob("*.cpp") if "module" not in path.stem)]
     build = [
         compiler,
         "-std=c++17",

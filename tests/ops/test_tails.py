@@ -7,6 +7,7 @@ import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.stats import rankdata
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchcep
@@ -167,6 +168,16 @@ def test_nan_reaches_the_frames_that_it_does_in_the_reference(name):
     with torchcep.use_backend("reference"):
         expected = stage(values).isnan()
     assert expected.any() and torch.equal(stage(values).isnan(), expected)
+
+
+@every_instruction_set
+@pytest.mark.parametrize("frames", [7, 8, 1024, 1025, 4096, 4097])
+def test_ranks_of_values_that_tie_or_differ_in_their_last_bits(kernel, frames):
+    steps = torch.randint(-frames, frames, (2, 19, frames))
+    values = steps.sign() * (1 + steps.abs() * torch.tensor([2.0**-23, 1.0])[:, None, None])
+    ranks = torch.from_numpy(rankdata(values, axis=-1))
+    with running_on(kernel):
+        close(stages.Gaussianize()(values), torch.special.ndtri((ranks - 0.5) / frames), 2e-6, scale=1)
 
 
 def test_normal_scores_are_precise_to_the_ends():

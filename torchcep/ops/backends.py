@@ -12,6 +12,7 @@ from .._checks import choice
 from . import gpus
 from .cpu import native
 from .modes import needs_plain_torch
+from .settings import CPU
 
 BACKENDS = ("auto", "reference", "native", "triton", "cuda")
 
@@ -57,6 +58,7 @@ def operations_backend(values: Tensor) -> str | None:
     name = _request.name
     if name == "reference" or values.dtype is not torch.float32 or needs_plain_torch():
         return None
-    if name == "triton" or (name != "native" and gpus.is_gpu(values.device)):
+    device = CPU if values.is_cpu else values.device
+    if name == "triton" or (name != "native" and gpus.is_gpu(device)):
         return "triton"
-    return "native" if values.is_cpu and native.missing is None else None
+    return "native" if device is CPU and native.missing is None else None

@@ -32,7 +32,7 @@ def is_recording_graph() -> bool:
 
 def can_bypass_dispatcher(signal: Tensor, *others: Tensor | None) -> bool:
     """Whether nothing needs to see the call: torch's dispatcher costs more than a second of audio does."""
-    if torch.compiler.is_compiling() or type(signal) is not Tensor or is_dispatch_mode_active():
+    if torch.compiler.is_compiling() or type(signal) not in _PLAIN_TYPES or is_dispatch_mode_active():
         return False
     records_gradients = torch.is_grad_enabled()
     for other in others:

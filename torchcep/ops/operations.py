@@ -65,9 +65,11 @@ def lengths_as_input(values: Tensor, lengths: Tensor | None, counting: Counting)
 def run_program(
     tree: steps.Node, tables: list[Tensor], values: Tensor, lengths: Tensor | None, counting: Counting
 ) -> Tensor:
+    tables = [in_type_of(values, table) for table in tables]
+    if operations_backend(values) == "native" and can_bypass_dispatcher(values, *tables):
+        return launching.run_tree(tree, tables, values, lengths, counting)
     lengths, counting = lengths_as_input(values, lengths, counting)
-    program = Program(tree, values.shape[1], counting)
-    return run(program, values, lengths, *[in_type_of(values, table) for table in tables])[0]
+    return run(Program(tree, values.shape[1], counting), values, lengths, *tables)[0]
 
 
 def in_type_of(values: Tensor, table: Tensor) -> Tensor:

@@ -13,6 +13,7 @@ from ..modules.arguments import as_array
 from ..ops import steps
 from ..ops.reference import compress
 from ..ops.settings import BOX_COX, LOG, ROOT
+from ..ops.torch_internals import has_hooks
 from .base import Stage
 from .bounded import Bounded, FromZero
 
@@ -137,10 +138,16 @@ class Root(Compression):
         return self.exponent().squeeze(0)
 
     def exponents(self, n_channels: int) -> Tensor:
-        return self.exponent().expand(n_channels)
+        exponents = self._exponents()
+        return exponents if exponents.shape[0] == n_channels else exponents.expand(n_channels)
+
+    def _exponents(self) -> Tensor:
+        # Module's own look-up and call are slow enough to show on a short clip.
+        exponent: Any = self._modules["exponent"]
+        return exponent() if has_hooks(exponent) else exponent.forward()
 
     def _as_step(self, tables: list[Tensor]) -> steps.Node | None:
-        tables.append(exponents := self.exponent())
+        tables.append(exponents := self._exponents())
         return steps.Compress(self.compression, self.floor, self.energy_epsilon, self.result_scale, exponents.shape[0])
 
 

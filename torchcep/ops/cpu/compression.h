@@ -7,15 +7,12 @@ TORCHCEP_INLINE Vec root_from_log(int compression, Vec log, Vec exponent) {
   return compression == kRoot ? root : log * relative_growth(u, root);
 }
 
-// Those at the floor, for an energy below it.
-struct Slopes {
-  Vec energy, exponent;
+struct RootSlopes {
+  Vec log, exponent;
 };
 
-TORCHCEP_INLINE Slopes compression_slopes(int compression, Vec energy, float floor, Vec exponent) {
-  const Vec floored = raise_to_floor(energy, floor), inverse = 1.f / floored;
-  if (compression == kLog) return {inverse, Vec{}};
-  const Vec log = logarithm(floored), u = log * exponent, root = exponential(u);
-  if (compression == kRoot) return {inverse * (root * exponent), log * root};
-  return {inverse * root, log * log * relative_growth_slope(u, root)};
+TORCHCEP_INLINE RootSlopes root_slopes(int compression, Vec log, Vec exponent) {
+  const Vec u = log * exponent, root = exponential(u);
+  if (compression == kRoot) return {root * exponent, log * root};
+  return {root, log * log * relative_growth_slope(u, root)};
 }

@@ -59,12 +59,13 @@ TORCHCEP_INLINE void butterfly(Complex* x) {
 }
 
 // Swapping real and imaginary parts conjugates a transform, so the adjoint reuses the butterflies and twiddles.
-template <int kRadix, bool kAdjoint, bool kTwiddled>
+// Legs from kFilled on stand for zeros, and are not read.
+template <int kRadix, bool kAdjoint, bool kTwiddled, int kFilled = kRadix>
 TORCHCEP_INLINE void transform_legs(Complex* at, int64_t stride, const Twiddle* twiddles) {
   Complex x[kRadix];
 #pragma GCC unroll 8
   for (int leg = 0; leg < kRadix; ++leg) {
-    const Vec re = at[leg * stride].re, im = at[leg * stride].im;
+    const Vec re = leg < kFilled ? at[leg * stride].re : Vec{}, im = leg < kFilled ? at[leg * stride].im : Vec{};
     x[leg] = kAdjoint ? Complex{im, re} : Complex{re, im};
     if (kAdjoint && kTwiddled && leg) x[leg] = x[leg] * twiddles[leg - 1];
   }
@@ -77,7 +78,7 @@ TORCHCEP_INLINE void transform_legs(Complex* at, int64_t stride, const Twiddle* 
   }
 }
 
-template <int kRadix, bool kAdjoint>
+template <int kRadix, bool kAdjoint, int kFilled = kRadix>
 void run_pass(Complex* __restrict tile, int points, const Pass& pass) {
   const int64_t stride = pass.stride;
   const Twiddle* __restrict twiddles = pass.twiddles.data();
@@ -86,18 +87,26 @@ void run_pass(Complex* __restrict tile, int points, const Pass& pass) {
     return;
   }
   for (Complex* block = tile; block < tile + points; block += kRadix * stride) {
-    transform_legs<kRadix, kAdjoint, false>(block, stride, nullptr);
+    transform_legs<kRadix, kAdjoint, false, kFilled>(block, stride, nullptr);
     for (int64_t offset = 1; offset < stride; ++offset) {
-      transform_legs<kRadix, kAdjoint, true>(block + offset, stride, twiddles + offset * (kRadix - 1));
+      transform_legs<kRadix, kAdjoint, true, kFilled>(block + offset, stride, twiddles + offset * (kRadix - 1));
     }
   }
 }
 
+// Whether the first pass takes the tile's second half as zeros, which then need not be written.
+inline bool skips_second_half(const Job& job) {
+  return 2 * job.win_length <= job.n_fft && job.plan->passes.size() > 1 && job.plan->passes[0].radix == 8;
+}
+
 // Natural order in, digit-reversed order out; the adjoint goes the other way.
 template <bool kAdjoint>
-void transform(Complex* tile, const FftPlan& plan, size_t passes_left_out = 0) {
+void transform(Complex* tile, const Job& job, size_t passes_left_out = 0) {
+  const FftPlan& plan = *job.plan;
   const size_t count = plan.passes.size() - passes_left_out;
-  for (size_t step = 0; step < count; ++step) {
+  const bool is_half_empty = !kAdjoint && skips_second_half(job);
+  if (is_half_empty) run_pass<8, false, 4>(tile, plan.points, plan.passes[0]);
+  for (size_t step = is_half_empty; step < count; ++step) {
     const Pass& pass = plan.passes[kAdjoint ? count - 1 - step : step];
     switch (pass.radix) {
       case 2: run_pass<2, kAdjoint>(tile, plan.points, pass); break;
@@ -116,20 +125,23 @@ struct BinPair {
 
 TORCHCEP_INLINE BinPair split_bins(const Complex& low, const Complex& high, Twiddle w) {
   const Complex even{low.re + high.re, low.im - high.im};
-  const Complex odd = Complex{low.im + high.im, high.re - low.re} * w;
-  return {even + odd, even - odd};
+  const Complex odd{low.im + high.im, high.re - low.re};
+  // In this form it is six multiply-adds.
+  const Complex sum{even.re + odd.re * w.re - odd.im * w.im, even.im + odd.re * w.im + odd.im * w.re};
+  return {sum, Complex{even.re * 2.f - sum.re, even.im * 2.f - sum.im}};
 }
 
 // The lanes read too many short streams for the processor to foresee, and a burst of prefetches would stall it.
-// So the loops over bins fetch a cache line at each step.
+// So the loops over pairs of bins fetch a little at each step.
 struct Prefetcher {
-  const char* bytes;
-  int64_t next, end;
+  const char* next;
+  int64_t stride;
 
-  TORCHCEP_INLINE void step() {
-    if (next < end) __builtin_prefetch(bytes + next, 0, 2);
-    next += 64;
-  }
+  Prefetcher(const Job& job, const void* item, int64_t from, int64_t end, int sample_size)
+      : next(static_cast<const char*>(item) + std::clamp<int64_t>(from, 0, end) * sample_size),
+        stride((end - std::clamp<int64_t>(from, 0, end)) * sample_size / (job.n_fft / 4 + 4)) {}
+
+  TORCHCEP_INLINE void step() { __builtin_prefetch(next += stride, 0, 2); }
 };
 
 inline void squared_spectrum(const Complex* __restrict tile, const FftPlan& plan, Vec* __restrict power,
@@ -137,6 +149,7 @@ inline void squared_spectrum(const Complex* __restrict tile, const FftPlan& plan
   const int64_t points = plan.points;
   const int* place = plan.place.data();
   const Twiddle* split = plan.split.data();
+#pragma GCC unroll 2
   for (int64_t k = 0; k <= points / 2; ++k) {
     ahead.step();
     const BinPair bins = split_bins(tile[place[k]], tile[place[points - k]], split[k]);

@@ -27,7 +27,7 @@ class Frames {
 
   const Lane& last() const { return lanes[count - 1]; }
 
-  bool are_of_one_item() const { return lanes[0].item == last().item; }
+  bool fill_tile_from_one_item() const { return count == kLanes && lanes[0].item == last().item; }
 
   // Each lane's factor. A signal's pre-emphasis comes before the padding, so frames at the ends get it elsewhere.
   Vec preemphasis() const {
@@ -135,24 +135,24 @@ inline void load_tile(const Work& work, const Frames& frames, float* edges, Vec*
   } else {
     transpose_in(rows, length, tile, shape);
   }
-  std::memset(static_cast<void*>(tile + length), 0, (job.n_fft - length) * sizeof(Vec));
+  const int64_t read = skips_second_half(job) ? job.n_fft / 2 : job.n_fft;
+  std::memset(static_cast<void*>(tile + length), 0, (read - length) * sizeof(Vec));
 }
 
 // The samples that the next tile adds to this one's, if it goes on in the same item.
 inline Prefetcher samples_after(const Job& job, const Frames& frames) {
   const Lane& last = frames.last();
-  const int64_t size = job.is_int16 ? sizeof(int16_t) : sizeof(float);
-  const int64_t from = std::max<int64_t>(last.start + job.win_length, 0);
+  const int size = job.is_int16 ? sizeof(int16_t) : sizeof(float);
+  const int64_t from = last.start + job.win_length;
   const char* item = static_cast<const char*>(job.waveform) + last.item * job.row_stride * size;
-  return {item, from * size, std::min(from + kLanes * job.hop_length, last.length) * size};
+  return {job, item, from, std::clamp<int64_t>(from + kLanes * job.hop_length, 0, last.length), size};
 }
 
 // The part of the waveform's gradient that this tile is the first to reach.
 inline Prefetcher gradients_of(const Job& job, const Frames& frames) {
   const Lane& last = frames.last();
-  const int64_t size = sizeof(float), end = std::min(last.start + job.win_length, last.length);
-  const char* item = reinterpret_cast<const char*>(job.grad_waveform + last.item * job.samples);
-  return {item, std::max<int64_t>(end - kLanes * job.hop_length, 0) * size, end * size};
+  const int64_t end = std::clamp<int64_t>(last.start + job.win_length, 0, last.length);
+  return {job, job.grad_waveform + last.item * job.samples, end - kLanes * job.hop_length, end, sizeof(float)};
 }
 
 // The adjoint of Shaper and of the mean's removal, for one sample of every frame after another.

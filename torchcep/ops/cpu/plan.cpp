@@ -19,7 +19,8 @@ std::vector<int> choose_radices(int points) {
     for (; points % radix == 0; points /= radix) radices.push_back(radix);
   }
   if (points & (points - 1)) return {};
-  // Radix 8 spills registers unless it comes last, where there are no twiddles.
+  // A last pass of radix 4 can be joined with the step after it.
+  for (; points >= 32 && points != 64; points /= 8) radices.push_back(8);
   for (; points > 8; points /= 4) radices.push_back(4);
   radices.push_back(points);
   return radices;

@@ -55,9 +55,7 @@ double sum_over(const float* values, int64_t length, const Term& term) {
   return total;
 }
 
-}  // namespace
-
-void normalize_row(const float* values, int64_t length, const Spread& spread, float* out) {
+void normalize_row(const float* __restrict values, int64_t length, const Spread& spread, float* __restrict out) {
   // Starting from the first frame makes a constant exactly zero.
   const float origin = values[0];
   const float mean = sum_over(values, length, [=](auto x) { return x - origin; }) / length;
@@ -69,6 +67,8 @@ void normalize_row(const float* values, int64_t length, const Spread& spread, fl
   }
   for (int64_t t = 0; t < length; ++t) out[t] = (values[t] - origin - mean) * scale;
 }
+
+}  // namespace
 
 void filter_frames(const Sequences& in, const float* taps, int64_t filters, int64_t width, float* out, int threads) {
   threads = useful_threads(threads, in.batch, in.rows() * in.frames);
@@ -102,7 +102,8 @@ void doubled_ranks(const Sequences& in, int64_t* out, int threads) {
     const int64_t length = in.length_of(row / in.channels);
     int64_t* ranks = out + row * in.frames;
     for (int64_t t = 0; t < length; ++t) entries[t] = rank_entry(in.values[row * in.frames + t], t);
-    for_each_rank(entries, entries + in.frames, length, [&](uint32_t t, int64_t doubled) { ranks[t] = doubled; });
+    sort_entries(entries, entries + in.frames, length);
+    for_each_rank(entries, length, [&](uint32_t t, int64_t doubled) { ranks[t] = doubled; });
     std::fill(ranks + length, ranks + in.frames, 0);
   });
 }

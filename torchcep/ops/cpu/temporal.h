@@ -29,9 +29,6 @@ struct Spread {
   double variance_epsilon, std_epsilon, least_variance;
 };
 
-// At least one value. `out` may be `values`.
-void normalize_row(const float* values, int64_t length, const Spread& spread, float* out);
-
 // Each row less its mean, and over its spread if that divides; 0 past the row's length.
 void normalize(const Sequences& in, const Spread& spread, float* out, int threads);
 

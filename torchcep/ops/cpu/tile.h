@@ -25,14 +25,12 @@ inline void apply_filters(const Work& work, Vec* __restrict spectrum, Vec* __res
   const Vec epsilon = splat(work.job.compression == kNone ? 0.f : work.job.energy_epsilon);
   for (const Span& span : work.spans) {
     const float *weight = packed + span.offset, *end = weight + span.count;
-    Vec even = epsilon, odd{};
+    Vec sums[kWeightGroup] = {epsilon};
     for (const Vec* bin = spectrum + span.first; weight < end; weight += kWeightGroup, bin += kWeightGroup) {
-      even += bin[0] * weight[0];
-      odd += bin[1] * weight[1];
-      even += bin[2] * weight[2];
-      odd += bin[3] * weight[3];
+#pragma GCC unroll 4
+      for (int i = 0; i < kWeightGroup; ++i) sums[i] += bin[i] * weight[i];
     }
-    *energy++ = even + odd;
+    *energy++ = (sums[0] + sums[1]) + (sums[2] + sums[3]);
   }
 }
 
@@ -86,7 +84,7 @@ inline const Vec* analyze(const Work& work, const Frames& frames, Vec* scratch) 
   // Only the waveform's gradient needs the complex spectrum.
   const bool joined = !job.grad_waveform && !plan.passes.empty() && plan.passes.back().radix == 4;
   Vec* spectrum = scratch + at.squared;
-  transform<false>(tile, plan, joined);
+  transform<false>(tile, job, joined);
   (joined ? last_pass_to_squared_spectrum : squared_spectrum)(tile, plan, spectrum, next_tile);
   if (const float epsilon = job.spectrum_epsilon; epsilon != 0) {
     for (int64_t k = 0, bins = job.bins(); k < bins; ++k) spectrum[k] += epsilon;
@@ -104,11 +102,17 @@ inline float* features_of(const Job& job, const Lane& lane) {
   return job.features + lane.item * job.n_features * job.frames + lane.frame;
 }
 
+// There are too many rows for the processor to foresee.
+TORCHCEP_INLINE void prefetch_row(const float* features) { __builtin_prefetch(features + 3 * 16, 0, 2); }
+
 inline void store_features(const Job& job, const Frames& frames, const Vec* features) {
   const int64_t rows = job.n_features, step = job.frames;
-  if (frames.are_of_one_item()) {
+  if (frames.fill_tile_from_one_item()) {
     float* out = features_of(job, frames.lanes[0]);
-    for (int64_t row = 0; row < rows; ++row) store_lanes(out + row * step, features[row], frames.count);
+    for (int64_t row = 0; row < rows; ++row) {
+      store(out + row * step, features[row]);
+      prefetch_row(out + row * step);
+    }
     return;
   }
   for (int lane = 0; lane < frames.count; ++lane) {
@@ -120,9 +124,12 @@ inline void store_features(const Job& job, const Frames& frames, const Vec* feat
 // Unused lanes get zeros.
 inline void load_features(const Job& job, const Frames& frames, Vec* features) {
   const int64_t rows = job.n_features, step = job.frames;
-  if (frames.are_of_one_item()) {
+  if (frames.fill_tile_from_one_item()) {
     const float* in = features_of(job, frames.lanes[0]);
-    for (int64_t row = 0; row < rows; ++row) features[row] = load_lanes(in + row * step, frames.count);
+    for (int64_t row = 0; row < rows; ++row) {
+      features[row] = load<Vec>(in + row * step);
+      prefetch_row(in + row * step);
+    }
     return;
   }
   for (int64_t row = 0; row < rows; ++row) features[row] = Vec{};
@@ -148,10 +155,14 @@ inline void forward_run(const Work& work, const Run& run, float* memory) {
 inline void compress_adjoint(const Job& job, const Vec* energy, Vec* grad, Vec* exponent_sums) {
   if (job.compression == kNone) return;
   for (int64_t band = 0; band < job.n_bands; ++band) {
-    const Vec exponent = splat(job.compression == kLog ? 0.f : job.exponents[band]), scaled = grad[band] * job.scale;
-    const Slopes slopes = compression_slopes(job.compression, energy[band], job.floor, exponent);
-    if (job.grad_exponents) exponent_sums[band] += scaled * slopes.exponent;
-    grad[band] = energy[band] < job.floor ? Vec{} : scaled * slopes.energy;
+    const Vec floored = raise_to_floor(energy[band], job.floor);
+    Vec grad_log = grad[band] * job.scale;
+    if (job.compression != kLog) {
+      const RootSlopes slopes = root_slopes(job.compression, logarithm(floored), splat(job.exponents[band]));
+      if (job.grad_exponents) exponent_sums[band] += grad_log * slopes.exponent;
+      grad_log *= slopes.log;
+    }
+    grad[band] = energy[band] < job.floor ? Vec{} : grad_log / floored;
   }
 }
 
@@ -180,7 +191,7 @@ inline void waveform_adjoint(const Work& work, const Frames& frames, Vec* scratc
   }
   Complex* tile = reinterpret_cast<Complex*>(scratch + at.tile);
   squared_spectrum_adjoint(tile, *job.plan, grad, gradients_of(job, frames));
-  transform<true>(tile, *job.plan);
+  transform<true>(tile, job);
   scatter_tile(job, frames, reinterpret_cast<float*>(scratch + at.edges), scratch + at.tile);
 }
 

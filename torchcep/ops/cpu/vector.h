@@ -4,10 +4,22 @@
 
 constexpr int kLanes = TORCHCEP_LANES;
 typedef float Vec __attribute__((vector_size(4 * kLanes), may_alias));
-typedef int32_t Ints __attribute__((vector_size(4 * kLanes)));
+typedef int32_t Ints __attribute__((vector_size(4 * kLanes), may_alias));
 typedef float Quad __attribute__((vector_size(16)));
 
 TORCHCEP_INLINE Vec splat(float value) { return value - Vec{}; }
+
+TORCHCEP_INLINE Ints lane_numbers() {
+  Ints numbers;
+  for (int lane = 0; lane < kLanes; ++lane) numbers[lane] = lane;
+  return numbers;
+}
+
+TORCHCEP_INLINE bool is_any_set(Ints flags) {
+  int32_t any = 0;
+  for (int lane = 0; lane < kLanes; ++lane) any |= flags[lane];
+  return any;
+}
 
 template <class T>
 TORCHCEP_INLINE T load(const float* from) {
@@ -23,14 +35,6 @@ TORCHCEP_INLINE Vec load_lanes(const float* from, int count) {
   Vec value{};
   std::memcpy(&value, from, count * sizeof(float));
   return value;
-}
-
-TORCHCEP_INLINE void store_lanes(float* to, Vec value, int count) {
-  if (count == kLanes) {
-    std::memcpy(to, &value, sizeof value);
-  } else {
-    std::memcpy(to, &value, count * sizeof(float));
-  }
 }
 
 // The same shuffle within every group of four lanes; indices 4 to 7 name the second operand.

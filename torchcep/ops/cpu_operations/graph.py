@@ -11,15 +11,15 @@ from .. import steps
 from ..cpu import native
 from ..moments import Spread
 from ..program import Layout
-from ..settings import NONE
+from ..settings import LOG, NONE
 from ..suppression import neighbor_means
 
 
 class Kind(IntEnum):
     """The values match cpu/tail/graph.h."""
 
-    INPUT, OUTPUT, JOIN, COMPRESS, MATRIX, PRODUCT, FILTER, MEDIUM_POWER = range(8)
-    NORMALIZE, OVER_MEAN, RANKS, SLIDING_NORMALIZE, PCEN, RUNNING_POWER, SPEECH_SHARE = range(8, 15)
+    INPUT, OUTPUT, JOIN, LOG_OF, ROOT_OF_LOG, MATRIX, PRODUCT, FILTER, MEDIUM_POWER = range(9)
+    NORMALIZE, OVER_MEAN, RANKS, SLIDING_NORMALIZE, PCEN, RUNNING_POWER, SPEECH_SHARE = range(9, 16)
 
 
 class Piece(NamedTuple):
@@ -75,7 +75,7 @@ class Graph:
         self.shapes = [table.shape for table in Layout(tree, n_in).tables]
         self.constants: list[Tensor] = []
         self.n_out, self._next_table, self._is_for_backward = 0, 0, is_for_backward
-        self._nodes = [Node(Kind.INPUT, n_in, ())]
+        self._nodes = {Node(Kind.INPUT, n_in, ()): 0}
         self._write_result(tree, [Piece(0, 0, n_in)])
         self.native = native.kernel.make_graph(tuple(self._nodes), len(self.shapes) + len(self.constants))
 
@@ -101,11 +101,11 @@ class Graph:
         return [self._append(Node(kind, width or pieces[0].size, pieces, **settings))]
 
     def _append(self, node: Node) -> Piece:
-        self._nodes.append(node)
-        return Piece(len(self._nodes) - 1, 0, node.width)
+        """Branches that do the same work share a node."""
+        return Piece(self._nodes.setdefault(node, len(self._nodes)), 0, node.width)
 
     def _as_one_node(self, value: Value) -> Piece:
-        if len(value) == 1 and value[0].size == self._nodes[value[0].node].width:
+        if len(value) == 1 and value[0].size == list(self._nodes)[value[0].node].width:
             return value[0]
         return self._append(Node(Kind.JOIN, _width(value), tuple(value)))
 
@@ -124,8 +124,11 @@ class Graph:
         match step:
             case steps.Compress():
                 if step.compression != NONE:
-                    names = "compression", "floor", "epsilon", "scale", "n_exponents"
-                    value = self._add(Kind.COMPRESS, value, table=table, **{key: getattr(step, key) for key in names})
+                    scale = step.scale if step.compression == LOG else 1.0
+                    value = self._add(Kind.LOG_OF, value, floor=step.floor, epsilon=step.epsilon, scale=scale)
+                if step.n_exponents:
+                    settings = {name: getattr(step, name) for name in ("compression", "scale", "n_exponents")}
+                    value = self._add(Kind.ROOT_OF_LOG, value, table=table, **settings)
                 matrix = table + bool(step.n_exponents)
                 return self._add(Kind.MATRIX, value, width=step.n_outputs, table=matrix) if step.n_outputs else value
             case steps.Filter():

@@ -6,11 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .. import steps
 from ..cpu import native
 from ..offsets import BoundedValues, Triangles
 from ..operation import Operation
 from ..program import Program
-from ..settings import CPU, dense
+from ..settings import CPU, NO_LENGTHS, Counting, dense
 from .graph import Graph, graph_of
 
 KINDS = (Program, BoundedValues, Triangles)
@@ -31,12 +32,19 @@ def empty_results(operation: Operation, first: Tensor) -> tuple[Tensor, Tensor]:
     return operation.empty_results(first)
 
 
+def run_tree(
+    tree: steps.Node, tables: Sequence[Tensor], values: Tensor, lengths: Tensor | None, counting: Counting
+) -> Tensor:
+    batch, n_in, frames = values.shape
+    graph = graph_of(tree, n_in, False)
+    result = values.new_empty((batch, graph.n_out, frames))
+    _run_graph(graph, tables, values, lengths, counting, result)
+    return result
+
+
 def forward(operation: Any, inputs: Sequence[Tensor]) -> tuple[Tensor, Tensor | None]:
     if isinstance(operation, Program):
-        graph, (batch, _, frames) = graph_of(operation.tree, operation.n_in, False), inputs[0].shape
-        result = inputs[0].new_empty(batch, graph.n_out, frames)
-        _run_graph(graph, operation, inputs, result, 0, 0)
-        return result, None
+        return run_tree(operation.tree, inputs[2:], inputs[0], inputs[1], operation.counting), None
     inputs = checked_floats(inputs, operation.input_shapes(inputs[0].shape))
     if isinstance(operation, Triangles):
         weights, spans = operation.empty_results(inputs[0])
@@ -52,9 +60,10 @@ def backward(
     first = inputs[0]
     tables = first.new_empty(sum(inputs[place].numel() for place in operation.learnable_tables() if wants_tables))
     if isinstance(operation, Program):
-        graph, grad_first = graph_of(operation.tree, operation.n_in, True), first.new_empty(first.shape)
+        graph, grad_first = graph_of(operation.tree, first.shape[1], True), first.new_empty(first.shape)
         (grad,) = checked_floats([grad], [(first.shape[0], graph.n_out, first.shape[2])])
-        _run_graph(graph, operation, inputs, grad_first, grad.data_ptr(), tables.data_ptr() if len(tables) else 0)
+        gradients = grad.data_ptr(), tables.data_ptr() if len(tables) else 0
+        _run_graph(graph, inputs[2:], first, inputs[1], operation.counting, grad_first, gradients)
         return grad_first, tables
     shape = operation[:2] if isinstance(operation, Triangles) else first.shape
     *inputs, grad = checked_floats([*inputs, grad], [*operation.input_shapes(first.shape), shape])
@@ -65,15 +74,24 @@ def backward(
     return grad_first, tables
 
 
-def _run_graph(graph: Graph, program: Program, inputs: Sequence[Tensor], out: Tensor, *gradients: int) -> None:
-    values, lengths, *tables = inputs
-    batch, _, frames = values.shape
-    values, *tables = checked_floats([values, *tables], [(batch, program.n_in, frames), *graph.shapes])
-    lengths = dense("lengths", lengths, (batch,), torch.int64, CPU)
+def _run_graph(
+    graph: Graph,
+    tables: Sequence[Tensor],
+    values: Tensor,
+    lengths: Tensor | None,
+    counting: Counting,
+    out: Tensor,
+    gradients: tuple[int, int] = (0, 0),
+) -> None:
+    """Backward has the addresses of the result's gradient, and of the tables' if those are wanted."""
+    shape = values.shape
+    values, *tables = checked_floats([values, *tables], [shape, *graph.shapes])
+    if lengths is not None:
+        lengths = dense("lengths", lengths, (shape[0],), torch.int64, CPU)
     native.kernel.run_graph(
         graph.native,
-        (values.data_ptr(), lengths.data_ptr(), batch, program.n_in, frames),
-        program.counting,
+        (values.data_ptr(), 0 if lengths is None else lengths.data_ptr(), *shape),
+        NO_LENGTHS if lengths is None else counting,
         addresses(tables + graph.constants),
         out.data_ptr(),
         *gradients,

@@ -8,6 +8,9 @@ namespace torchcep::tail {
 // Rows are padded for the widest vectors, so that a stream's state suits any processor. The padding may hold anything.
 inline int64_t padded(int64_t channels) { return (channels + 15) / 16 * 16; }
 
+// The frames that go through all steps together.
+constexpr int64_t kBlock = 64;
+
 // A node's frames: all of them, or a ring of the latest. A row is its result, then whatever else it keeps.
 struct Track {
   float* values;
@@ -44,7 +47,7 @@ struct Call {
   Track grad_in(int source = 0) const { return grads[node.sources[source].node]; }
 };
 
-// A step that needs the whole item does that part in `survey`, before any `forward`.
+// A step that needs the whole item does that part in `survey`, before any `forward`. An output does it after.
 struct StepCode {
   void (*forward)(const Call&);
   void (*backward)(const Call&);
@@ -60,13 +63,18 @@ inline int64_t kept_rows(const Node& node) {
   return node.kind == kPcen || node.kind == kRunningPower;
 }
 
+// Up to this many frames are ranked by a sorting network, and more by their digits, which takes linear time.
+constexpr int64_t kMostFramesInLanes = 4096;
+
 // The floats of its `state`.
 inline int64_t state_size(const Node& node, int64_t frames) {
   const int64_t row = padded(node.width);
   switch (node.kind) {
     case kNormalize:
     case kOverMean: return 6 * row;
-    case kRanks: return 4 * row + 4 * padded(frames * (node.pooled ? node.width : 1));
+    case kRanks:
+      return 4 * row + 6 * padded(frames * (node.pooled ? node.width : 1)) +
+             32 * padded(std::min(frames, kMostFramesInLanes));
     case kSlidingNormalize: return 4 * row * (node.window + 1);
     default: return 0;
   }

@@ -14,43 +14,76 @@ struct LaneSums {
   }
 };
 
-inline Vec exponents_from(const Call& call, int64_t channel) {
-  if (call.node.n_exponents <= 1) return splat(call.node.n_exponents ? call.tables[0][0] : 0.f);
-  return load_lanes(call.tables[0] + channel, lanes_from(call.node, channel));
+// The sum of term(first), which gives kLanes values from there on, over `count` values.
+template <class Term>
+TORCHCEP_INLINE float sum_across(int64_t count, const Term& term) {
+  Vec sums{};
+  int64_t first = 0;
+  for (; first + kLanes < count; first += kLanes) sums += term(first);
+  sums += lane_numbers() < int32_t(count - first) ? term(first) : Vec{};
+  Quad sum{};
+#pragma GCC unroll 4
+  for (int lane = 0; lane < kLanes; lane += 4) sum += Quad{sums[lane], sums[lane + 1], sums[lane + 2], sums[lane + 3]};
+  return (sum[0] + sum[1]) + (sum[2] + sum[3]);
 }
 
-inline void compress_forward(const Call& call) {
-  const Track in = call.in(), out = call.out;
-  const int64_t from = call.from, to = call.to;
-  const int compression = call.node.compression;
-  const float floor = call.node.floor, epsilon = call.node.epsilon, scale = call.node.scale;
-  for (int64_t channel = 0; channel < call.node.width; channel += kLanes) {
-    // Two short loops overlap more frames than one long one.
-    for (int64_t t = from; t < to; ++t) {
-      const Vec log = logarithm(raise_to_floor(at(in, t, channel) + epsilon, floor));
-      put(out, t, channel, compression == kLog ? log * scale : log);
-    }
-    const Vec exponents = exponents_from(call, channel);
-    for (int64_t t = from; compression != kLog && t < to; ++t) {
-      put(out, t, channel, root_from_log(compression, at(out, t, channel), exponents) * scale);
-    }
+// Calls body(frame, channel) for each vector of the call's frames.
+template <class Body>
+TORCHCEP_INLINE void for_each_vector(const Call& call, const Body& body) {
+  const int64_t from = call.from, to = call.to, width = call.node.width;
+  for (int64_t t = from; t < to; ++t) {
+    for (int64_t channel = 0; channel < width; channel += kLanes) body(t, channel);
   }
 }
 
-inline void compress_backward(const Call& call) {
+inline void log_forward(const Call& call) {
+  const Track in = call.in(), out = call.out;
+  const float floor = call.node.floor, epsilon = call.node.epsilon, scale = call.node.scale;
+  for_each_vector(call, [&](int64_t t, int64_t c) {
+    put(out, t, c, logarithm(raise_to_floor(at(in, t, c) + epsilon, floor)) * scale);
+  });
+}
+
+inline void log_backward(const Call& call) {
+  const Track in = call.in(), grad_in = call.grad_in(), grad_out = call.grad_out;
+  const float floor = call.node.floor, epsilon = call.node.epsilon, scale = call.node.scale;
+  for_each_vector(call, [&](int64_t t, int64_t c) {
+    const Vec energy = at(in, t, c) + epsilon;
+    add(grad_in, t, c, energy < floor ? Vec{} : at(grad_out, t, c) * scale / energy);
+  });
+}
+
+inline Vec exponents_from(const Call& call, int64_t channel) {
+  if (call.node.n_exponents == 1) return splat(call.tables[0][0]);
+  return load_lanes(call.tables[0] + channel, lanes_from(call.node, channel));
+}
+
+// Its source is a log, which several roots may share.
+inline void root_forward(const Call& call) {
+  const Track in = call.in(), out = call.out;
+  const int64_t from = call.from, to = call.to;
+  const int compression = call.node.compression;
+  const float scale = call.node.scale;
+  for (int64_t c = 0; c < call.node.width; c += kLanes) {
+    const Vec exponents = exponents_from(call, c);
+    for (int64_t t = from; t < to; ++t) put(out, t, c, root_from_log(compression, at(in, t, c), exponents) * scale);
+  }
+}
+
+inline void root_backward(const Call& call) {
   const Node& node = call.node;
   const Track in = call.in(), grad_in = call.grad_in(), grad_out = call.grad_out;
-  for (int64_t channel = 0; channel < node.width; channel += kLanes) {
-    const Vec exponents = exponents_from(call, channel);
+  for (int64_t c = 0; c < node.width; c += kLanes) {
+    const Vec exponents = exponents_from(call, c);
     LaneSums grad_exponents;
     for (int64_t t = 0; t < call.length; ++t) {
-      const Vec energy = at(in, t, channel) + node.epsilon, grad = at(grad_out, t, channel) * node.scale;
-      const Slopes slopes = compression_slopes(node.compression, energy, node.floor, exponents);
-      add(grad_in, t, channel, energy < node.floor ? Vec{} : grad * slopes.energy);
+      const Vec grad = at(grad_out, t, c) * node.scale;
+      const RootSlopes slopes = root_slopes(node.compression, at(in, t, c), exponents);
+      add(grad_in, t, c, grad * slopes.log);
       grad_exponents += grad * slopes.exponent;
     }
     const int step = node.n_exponents > 1;
-    if (node.n_exponents) grad_exponents.add_to(call.grad_tables + channel * step, lanes_from(node, channel), step);
+    grad_exponents.add_to(call.grad_tables + c * step, lanes_from(node, c), step);
   }
 }
 
@@ -90,15 +123,6 @@ inline void matrix_forward(const Call& call) {
 inline void matrix_backward(const Call& call) {
   const int64_t n_in = call.node.sources[0].size, n_out = call.node.width;
   multiply<true>(call, call.matrix + n_in * padded(n_out), call.grad_out, n_out, call.grad_in(), n_in);
-}
-
-// Calls body(frame, channel) for each vector of the call's frames.
-template <class Body>
-TORCHCEP_INLINE void for_each_vector(const Call& call, const Body& body) {
-  const int64_t to = call.to, width = call.node.width;
-  for (int64_t t = call.from; t < to; ++t) {
-    for (int64_t channel = 0; channel < width; channel += kLanes) body(t, channel);
-  }
 }
 
 inline void product_forward(const Call& call) {

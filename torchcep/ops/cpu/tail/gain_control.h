@@ -72,21 +72,6 @@ inline void pcen_backward(const Call& call) {
   }
 }
 
-// The sum of term(channel) over a frame's real channels.
-template <class Term>
-TORCHCEP_INLINE float sum_over_channels(int64_t width, const Term& term) {
-  Ints lanes;
-  for (int lane = 0; lane < kLanes; ++lane) lanes[lane] = lane;
-  Vec sums{};
-  for (int64_t channel = 0; channel < width; channel += kLanes) {
-    sums += lanes < int32_t(width - channel) ? term(channel) : Vec{};
-  }
-  Quad sum{};
-#pragma GCC unroll 4
-  for (int lane = 0; lane < kLanes; lane += 4) sum += Quad{sums[lane], sums[lane + 1], sums[lane + 2], sums[lane + 3]};
-  return (sum[0] + sum[1]) + (sum[2] + sum[3]);
-}
-
 TORCHCEP_INLINE float inverse_power(float mean) { return mean <= 1e-30f ? 0.f : 1.f / mean; }
 
 inline void running_power_forward(const Call& call) {
@@ -95,7 +80,7 @@ inline void running_power_forward(const Call& call) {
   const float rate = call.tables[0][0];
   float mean = call.from ? out.row(call.from - 1)[kept] : call.node.start;
   for (int64_t t = call.from; t < call.to; ++t) {
-    const float total = sum_over_channels(width, [&](int64_t c) { return at(in, t, c); });
+    const float total = sum_across(width, [&](int64_t c) { return at(in, t, c); });
     if (t == 0 && call.node.start < 0) mean = total;
     out.row(t)[kept] = mean = (1 - rate) * mean + rate * total;
     const float inverse = inverse_power(mean);
@@ -110,7 +95,7 @@ inline void running_power_backward(const Call& call) {
   float grad_mean = 0;
   for (int64_t t = call.length - 1; t >= 0; --t) {
     const float inverse = inverse_power(out.row(t)[kept]);
-    const float product = sum_over_channels(width, [&](int64_t c) { return at(grad_out, t, c) * at(out, t, c); });
+    const float product = sum_across(width, [&](int64_t c) { return at(grad_out, t, c) * at(out, t, c); });
     grad_mean = (1 - rate) * grad_mean - product * inverse;
     const float grad_total = t == 0 && call.node.start < 0 ? grad_mean : rate * grad_mean;
     for (int64_t c = 0; c < width; c += kLanes) add(grad_in, t, c, at(grad_out, t, c) * inverse + grad_total);

@@ -30,12 +30,12 @@ bool is_sound(const Graph& graph, int64_t n_tables) {
   int64_t written = 0;
   for (int64_t place = 0; place < int64_t(graph.size()); ++place) {
     const Node& node = graph[place];
-    const bool is_root = node.kind == kCompress && node.compression > kLog;
+    const bool is_root = node.kind == kRootOfLog;
     if (node.kind < 0 || node.kind >= kKinds || (node.kind == kInput) != (place == 0)) return false;
     if (node.width < 1 || node.window < 1 || node.reach < 0 || node.first < 0) return false;
     if (is_root ? node.n_exponents != 1 && node.n_exponents != node.width : node.n_exponents != 0) return false;
     if (node.table < 0 || node.table + tables_of(node) > n_tables || !has_sound_sources(graph, place)) return false;
-    if (node.kind == kOutput && node.first != written) return false;
+    if (node.kind == kOutput ? node.first != written : node.normalizes) return false;
     if (node.kind == kOutput) written += node.width;
   }
   return written > 0;

@@ -86,6 +86,32 @@ inline void normalize_backward(const Call& call) {
   });
 }
 
+// The mean of term(x) over a row of the caller's, which has no padding to read into.
+template <class Term>
+TORCHCEP_INLINE float mean_along(const float* row, int64_t length, const Term& term) {
+  constexpr int64_t kRun = 32 * kLanes;
+  const int64_t whole = length / kLanes * kLanes;
+  double total = 0;
+  for (int64_t first = 0; first < whole; first += kRun) {
+    total += sum_across(std::min(kRun, whole - first), [&](int64_t t) { return term(load<Vec>(row + first + t)); });
+  }
+  for (int64_t t = whole; t < length; ++t) total += term(row[t]);
+  return total / length;
+}
+
+// For an output that normalises: the same work row by row, within the result.
+inline void normalize_result(const Call& call) {
+  const int64_t length = call.length;
+  for (int64_t channel = 0; channel < call.node.width; ++channel) {
+    float* row = call.result.at(call.node.first + channel, 0);
+    const float origin = row[0], mean = mean_along(row, length, [=](auto x) { return x - origin; });
+    const float mean_square =
+        mean_along(row, length, [=](auto x) { return (x - origin - mean) * (x - origin - mean); });
+    const float inverse = inverse_spread(call.node.spread, splat(mean_square), length).value[0];
+    for (int64_t t = 0; t < length; ++t) row[t] = (row[t] - origin - mean) * inverse;
+  }
+}
+
 constexpr float kLeastGain = 1e-15f;
 
 inline void over_mean_survey(const Call& call) {

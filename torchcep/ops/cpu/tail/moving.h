@@ -17,6 +17,14 @@ TORCHCEP_INLINE int lanes_from(const Node& node, int64_t channel) {
   return int(std::min<int64_t>(kLanes, node.width - channel));
 }
 
+// There are too many rows for the processor to foresee, so each four frames fetch some rows' part of the next block.
+TORCHCEP_INLINE void prefetch_rows(const float* first, int64_t stride, int64_t frame, int n_rows) {
+#pragma GCC unroll 4
+  for (int row = 0; row < kLanes; row += 4) {
+    __builtin_prefetch(first + std::min<int64_t>(row + (frame / 4 & 3), n_rows - 1) * stride + kBlock, 0, 2);
+  }
+}
+
 template <bool kAdds>
 void transpose_from(const Call& call, const Rows& rows, int64_t first_row, const Track track) {
   const int64_t from = call.from, to = call.to, width = call.node.width;
@@ -26,6 +34,7 @@ void transpose_from(const Call& call, const Rows& rows, int64_t first_row, const
       lanes[lane] = rows.at(first_row + std::min(channel + lane, width - 1), from);
     int64_t t = from;
     for (; t + 4 <= to; t += 4) {
+      prefetch_rows(lanes[0] + (t - from), rows.stride, t, lanes_from(call.node, channel));
       Vec v[4];
 #pragma GCC unroll 4
       for (int i = 0; i < 4; ++i) v[i] = load_quads(lanes + i, t - from);
@@ -47,6 +56,7 @@ inline void transpose_to(const Call& call, const Track track, const Rows rows, i
     float* out = rows.at(first_row + channel, from);
     int64_t t = from;
     for (; t + 4 <= to; t += 4, out += 4) {
+      prefetch_rows(out, stride, t, count);
       Vec v[4];
 #pragma GCC unroll 4
       for (int i = 0; i < 4; ++i) v[i] = at(track, t + i, channel);

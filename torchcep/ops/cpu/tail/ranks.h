@@ -26,34 +26,104 @@ TORCHCEP_INLINE Vec normal_scores(Ints doubled_ranks, int32_t count) {
 
 enum RanksRow { kCenter, kMeanRoot, kMeanRootSlope, kMeanScaleGrad, kRanksRows };
 
-// Leaves the doubled ranks in the node's own rows, for forward to turn into scores.
-inline void ranks_survey(const Call& call) {
-  const Track in = call.in(), out = call.out;
-  const int64_t width = call.node.width, together = call.node.pooled ? width : 1, count = call.length * together;
-  uint64_t* entries = reinterpret_cast<uint64_t*>(state_row(call, kRanksRows));
-  for (int64_t t = 0; t < call.length; ++t) put(out, t, (width - 1) / kLanes * kLanes, Vec{});
-  for (int64_t first = 0; first < width; first += together) {
-    uint64_t* entry = entries;
-    for (int64_t channel = first; channel < first + together; ++channel) {
-      for (int64_t place = channel, end = call.length * in.stride, step = 0; place < end; place += in.stride) {
-        *entry++ = rank_entry(in.values[place], step + channel);
-        step += out.stride;
+// What ranking works with. The scores are listed by doubled rank.
+struct Ranking {
+  const Call& call;
+  const Track in, out;
+  int64_t count;
+  float* scores;
+  uint64_t* entries;
+  Ints* keys;
+
+  explicit Ranking(const Call& call)
+      : call(call),
+        in(call.in()),
+        out(call.out),
+        count(call.length * (call.node.pooled ? call.node.width : 1)),
+        scores(state_row(call, kRanksRows)),
+        entries(reinterpret_cast<uint64_t*>(scores + 2 * padded(count))),
+        keys(reinterpret_cast<Ints*>(entries + 2 * padded(count))) {
+    Ints doubled = lane_numbers();
+    for (int64_t at = 0; at < 2 * count; at += kLanes, doubled += kLanes)
+      store(scores + at, normal_scores(doubled, count));
+  }
+
+  uint64_t entry(int64_t t, int64_t channel) const { return rank_entry(in.row(t)[channel], t * out.stride + channel); }
+
+  // For sorted entries, below which so many others lie.
+  void write_scores(int64_t n_entries, int64_t n_below) const {
+    const float* own = scores + 2 * n_below;
+    for_each_rank(entries, n_entries, [&](uint32_t place, int64_t doubled) { out.values[place] = own[doubled]; });
+  }
+
+  void rank_together(int64_t first, int64_t n_channels) const {
+    uint64_t* next = entries;
+    for (int64_t t = 0; t < call.length; ++t) {
+      for (int64_t channel = first; channel < first + n_channels; ++channel) *next++ = entry(t, channel);
+    }
+    sort_entries(entries, next, count);
+    write_scores(count, 0);
+  }
+
+  // A key is a value's leading bits, with the frame's number in place of the others. The few values that share
+  // those bits are then put right.
+  void rank_lanes(int64_t channel) const {
+    int bits = kLeastLogCount;
+    while ((1 << bits) < count) ++bits;
+    const int32_t mask = (1 << bits) - 1;
+    for (int32_t t = 0; t < count; ++t) {
+      const Ints value = (Ints)(at(in, t, channel) + 0.f);
+      keys[t] = ((value ^ (value >> 31 & INT32_MAX)) & ~mask) | t;
+    }
+    for (int32_t t = count; t <= mask; ++t) keys[t] = Ints{} + INT32_MAX;
+    sort_lanes(keys, bits);
+    const int n_lanes = lanes_from(call.node, channel);
+    for (int64_t rank = 0; rank < count; ++rank) {
+      int32_t places[kLanes];
+      const Ints offsets = (keys[rank] & mask) * int32_t(out.stride) + lane_numbers() + int32_t(channel);
+      std::memcpy(places, &offsets, sizeof places);
+      const float score = scores[2 * rank];
+      for (int lane = 0; lane < kLanes; ++lane) out.values[places[lane]] = score;
+    }
+    int64_t ends[kLanes] = {};
+    for (int64_t rank = 0; rank + 1 < count; ++rank) {
+      const Ints is_shared = ((keys[rank] ^ keys[rank + 1]) & ~mask) == 0;
+      if (!is_any_set(is_shared & (lane_numbers() < n_lanes))) continue;
+      for (int lane = 0; lane < n_lanes; ++lane) {
+        if (is_shared[lane] && rank >= ends[lane]) ends[lane] = rank_exactly(channel, lane, rank, mask);
       }
     }
-    for_each_rank(entries, entries + count, count, [&](uint32_t place, int64_t doubled) {
-      const int32_t rank = doubled;
-      std::memcpy(out.values + place, &rank, sizeof rank);
-    });
   }
+
+  // The values from `first` on that share their leading bits. Returns where they end.
+  int64_t rank_exactly(int64_t channel, int lane, int64_t first, int32_t mask) const {
+    int64_t end = first;
+    for (; end < count && ((keys[end][lane] ^ keys[first][lane]) & ~mask) == 0; ++end) {
+      entries[end - first] = entry(keys[end][lane] & mask, channel + lane);
+    }
+    std::sort(entries, entries + (end - first));
+    write_scores(end - first, first);
+    return end;
+  }
+};
+
+inline void ranks_survey(const Call& call) {
+  const Ranking ranking(call);
+  const int64_t width = call.node.width, together = call.node.pooled ? width : 1;
+  if (!call.node.pooled && call.length <= kMostFramesInLanes) {
+    for (int64_t channel = 0; channel < width; channel += kLanes) ranking.rank_lanes(channel);
+    return;
+  }
+  for (int64_t t = 0; t < call.length; ++t) put(call.out, t, (width - 1) / kLanes * kLanes, Vec{});
+  for (int64_t channel = 0; channel < width; channel += together) ranking.rank_together(channel, together);
 }
 
+// NaN has a rank like any value, and would come out as a finite score.
 inline void ranks_forward(const Call& call) {
   const Track in = call.in(), out = call.out;
-  const int32_t count = call.length * (call.node.pooled ? call.node.width : 1);
   for_each_vector(call, [&](int64_t t, int64_t c) {
     const Vec values = at(in, t, c);
-    // NaN has a rank like any value, and would come out as a finite score.
-    put(out, t, c, values != values ? values : normal_scores((Ints)at(out, t, c), count));
+    put(out, t, c, values != values ? values : at(out, t, c));
   });
 }
 

@@ -3,8 +3,6 @@
 namespace torchcep::tail {
 namespace {
 
-// Long enough for the processor to foresee the reads and writes of the caller's rows.
-constexpr int64_t kBlock = 64;
 // Short, since each stream of a batch has rings of its own.
 constexpr int64_t kStreamBlock = 8;
 constexpr int64_t kEveryFrame = INT64_MAX;
@@ -145,16 +143,13 @@ void Runner::run_whole_item(bool writes_result) {
   const Graph& graph = schedule_.graph;
   for (int64_t phase = 0; phase < schedule_.n_phases; ++phase) {
     for (size_t index = 0; index < graph.size(); ++index) {
-      const auto survey = code_[graph[index].kind].survey;
-      if (survey && schedule_.places[index].phase == phase) survey(call_of(index, 0, length_));
+      if (!graph[index].needs_whole_item() || schedule_.places[index].phase != phase) continue;
+      code_[graph[index].kind].survey(call_of(index, 0, length_));
     }
     sweep(phase, 0, length_ + schedule_.longest_delay, writes_result);
   }
-  for (const Node& node : graph) {
-    for (int64_t channel = 0; writes_result && node.normalizes && channel < node.width; ++channel) {
-      float* row = result_.at(node.first + channel, 0);
-      normalize_row(row, length_, node.spread, row);
-    }
+  for (size_t index = 0; writes_result && index < graph.size(); ++index) {
+    if (graph[index].normalizes) code_[kOutput].survey(call_of(index, 0, length_));
   }
 }
 

@@ -9,15 +9,17 @@ using namespace tail;
 #include "filters.h"
 #include "moments.h"
 #include "sliding.h"
+#include "sorting.h"
 #include "ranks.h"
 #include "gain_control.h"
 #include "suppression.h"
 // clang-format on
 
 constexpr StepCode kCode[kKinds] = {{input_forward, input_backward, nullptr},
-                                    {output_forward, output_backward, nullptr},
+                                    {output_forward, output_backward, normalize_result},
                                     {join_forward, join_backward, nullptr},
-                                    {compress_forward, compress_backward, nullptr},
+                                    {log_forward, log_backward, nullptr},
+                                    {root_forward, root_backward, nullptr},
                                     {matrix_forward, matrix_backward, nullptr},
                                     {product_forward, product_backward, nullptr},
                                     {filter_forward, filter_backward, nullptr},
