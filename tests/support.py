@@ -27,9 +27,11 @@ needs_triton = pytest.mark.skipif(
 TRITON_DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
 
 
-def on_triton(*values):
+def on_triton(*values, marks=()):
     """A parameter for a test that runs on a GPU where there is one, and else in Triton's interpreter."""
-    return pytest.param(*values, marks=[needs_triton, *([pytest.mark.cuda] if torch.cuda.is_available() else [])])
+    return pytest.param(
+        *values, marks=[*marks, needs_triton, *([pytest.mark.cuda] if torch.cuda.is_available() else [])]
+    )
 
 
 @contextlib.contextmanager

@@ -86,7 +86,8 @@ def cases(draw, largest):
     return operands, setup, draw(st.sampled_from(views))
 
 
-@every_kernel
+# The interpreter is slow, and tests/gpu runs Triton's compiled code.
+@pytest.mark.parametrize("kernel", [*native.INSTRUCTION_SETS, on_triton("triton", marks=[pytest.mark.exhaustive])])
 def test_values_and_gradients_over_sizes_lengths_and_strides(kernel):
     @settings(max_examples=15 if kernel == "triton" else 150)
     @given(cases(largest=160 if kernel == "triton" else 1024))
@@ -229,7 +230,7 @@ def test_frames_of_many_short_items_share_a_tile(kernel):
     assert_matches_reference(kernel, operands_for(BASE, len(lengths), 24, lengths), BASE)
 
 
-@every_kernel
+@pytest.mark.parametrize("kernel", native.INSTRUCTION_SETS)
 @pytest.mark.parametrize("win_length", [31, 32, 33])
 def test_a_window_of_about_half_the_fft(kernel, win_length):
     setup = BASE._replace(win_length=win_length, n_fft=64)

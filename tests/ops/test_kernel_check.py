@@ -15,24 +15,42 @@ SANITIZED = ["-O1", "-fsanitize=address,undefined", "-fno-sanitize-recover=all",
 
 
 @pytest.mark.parametrize(
-    ("compiler", "flags", "emulator", "expected"),
+    ("compiler", "flags", "emulator", "left_out", "expected"),
     [
-        pytest.param("g++", SANITIZED, [], "with 4 lanes", id="AddressSanitizer"),
+        pytest.param("g++", SANITIZED, [], "steps", "with 4 lanes", id="AddressSanitizer"),
+        pytest.param(
+            "g++",
+            SANITIZED,
+            [],
+            "portable_steps",
+            "with 4 lanes",
+            id="with every build of the steps",
+            marks=pytest.mark.exhaustive,
+        ),
         pytest.param(
             "g++",
             [*SANITIZED, "-DTORCHCEP_BASELINE_LANES=16"],
             [],
+            "steps",
             "with 16 lanes",
             id="the AVX-512 layout",
             marks=UNLESS_AVX512_RUNS,
         ),
-        pytest.param("aarch64-linux-gnu-g++", ["-O3", "-static"], ["qemu-aarch64"], "neon with 4 lanes", id="aarch64"),
+        pytest.param(
+            "aarch64-linux-gnu-g++",
+            ["-O3", "-static"],
+            ["qemu-aarch64"],
+            "portable_steps",
+            "neon with 4 lanes",
+            id="aarch64",
+        ),
     ],
 )
-def test_kernels_agree_with_a_plain_dft(tmp_path, compiler, flags, emulator, expected):
+def test_kernels_agree_with_a_plain_dft(tmp_path, compiler, flags, emulator, left_out, expected):
     if missing := [tool for tool in (compiler, *emulator) if not shutil.which(tool)]:
         pytest.skip(f"needs {' and '.join(missing)}")
-    sources = [*ROOT.glob("tests/ops/*.cpp"), *(path for path in SOURCES.rglob("*.cpp") if "module" not in path.stem)]
+    sources = [*ROOT.glob("tests/ops/*.cpp"), *SOURCES.rglob("*.cpp")]
+    sources = [path for path in sources if path.stem not in (left_out, "module", "module_operations")]
     build = [
         compiler,
         "-std=c++17",

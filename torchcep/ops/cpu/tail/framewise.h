@@ -94,16 +94,20 @@ TORCHCEP_INLINE void multiply_frames(const float* matrix, const Track& in, int64
   const float* rows[kFrames];
   for (int i = 0; i < kFrames; ++i) rows[i] = in.row(first + i);
   for (int64_t channel = 0; channel < n_out; channel += kLanes) {
-    Vec sums[kFrames] = {};
     const float* weights = matrix + channel;
-    for (int64_t source = 0; source < n_in; ++source, weights += padded(n_out)) {
-      const Vec column = load<Vec>(weights);
+    // Short sums round less: c0 of 128 bands in decibels would be off by 0.02.
+    for (int64_t source = 0; source < n_in;) {
+      const bool adds = kAdds || source > 0;
+      Vec sums[kFrames] = {};
+      for (const int64_t end = std::min(source + 16, n_in); source < end; ++source, weights += padded(n_out)) {
+        const Vec column = load<Vec>(weights);
 #pragma GCC unroll 8
-      for (int i = 0; i < kFrames; ++i) sums[i] += column * rows[i][source];
-    }
+        for (int i = 0; i < kFrames; ++i) sums[i] += column * rows[i][source];
+      }
 #pragma GCC unroll 8
-    for (int i = 0; i < kFrames; ++i) {
-      put(out, first + i, channel, kAdds ? sums[i] + at(out, first + i, channel) : sums[i]);
+      for (int i = 0; i < kFrames; ++i) {
+        put(out, first + i, channel, adds ? sums[i] + at(out, first + i, channel) : sums[i]);
+      }
     }
   }
 }
