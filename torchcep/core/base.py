@@ -11,6 +11,7 @@ from torch import Tensor
 from .._files import StrPath
 from ..modules.base import BaseModule, is_customized
 from ..modules.casting import checked_dtype
+from ..modules.frozen import result_of
 from ..ops import gpus
 from ..ops.degradation.band_response import Spectrum
 from ..ops.dispatch import FusedWithFixedTables, fused
@@ -218,8 +219,7 @@ class BaseFrontEnd(BaseModule, internal=True):
         return signal
 
     def _operands(self, plan: Plan, signal: Tensor, lengths: Tensor | None) -> Operands:
-        filterbank: Any = self._modules["filterbank"]
-        weights, spans = filterbank() if has_hooks(filterbank) else filterbank.forward()
+        weights, spans = result_of(self._modules["filterbank"])
         exponents = None
         if plan.compression is not None and plan.settings.compression >= ROOT:
             exponents = plan.compression.exponents(weights.shape[0])

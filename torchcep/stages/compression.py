@@ -10,10 +10,10 @@ from torch import Tensor, nn
 
 from .._checks import flag, number
 from ..modules.arguments import as_array
+from ..modules.frozen import result_of
 from ..ops import steps
 from ..ops.reference import compress
 from ..ops.settings import BOX_COX, LOG, ROOT
-from ..ops.torch_internals import has_hooks
 from .base import Stage
 from .bounded import Bounded, FromZero
 
@@ -138,16 +138,11 @@ class Root(Compression):
         return self.exponent().squeeze(0)
 
     def exponents(self, n_channels: int) -> Tensor:
-        exponents = self._exponents()
+        exponents = result_of(self._modules["exponent"])
         return exponents if exponents.shape[0] == n_channels else exponents.expand(n_channels)
 
-    def _exponents(self) -> Tensor:
-        # Module's own look-up and call are slow enough to show on a short clip.
-        exponent: Any = self._modules["exponent"]
-        return exponent() if has_hooks(exponent) else exponent.forward()
-
     def _as_step(self, tables: list[Tensor]) -> steps.Node | None:
-        tables.append(exponents := self._exponents())
+        tables.append(exponents := result_of(self._modules["exponent"]))
         return steps.Compress(self.compression, self.floor, self.energy_epsilon, self.result_scale, exponents.shape[0])
 
 

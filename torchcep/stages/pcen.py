@@ -6,6 +6,7 @@ import numpy as np
 from torch import Tensor
 
 from .._checks import flag, number
+from ..modules.frozen import result_of
 from ..ops import steps
 from ..ops.gain_control import energy_normalized
 from .base import RecursiveStage
@@ -48,7 +49,7 @@ class NormalizeEnergy(RecursiveStage):
         return n_channels
 
     def _settings(self) -> list[Tensor]:
-        return [setting() for setting in (self.smoothing, self.alpha, self.delta, self.r)]
+        return [result_of(setting) for setting in (self.smoothing, self.alpha, self.delta, self.r)]
 
     def advance(self, values: Tensor, state: Any) -> tuple[Tensor, Any]:
         return energy_normalized(values, state, self.eps, *(each.to(values.dtype) for each in self._settings()))
