@@ -1,6 +1,5 @@
 """Running a front-end on audio that arrives in chunks."""
 
-import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -8,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..ops import steps
 from ..ops.cpu_operations.streaming import NativeStream
 from ..ops.dispatch import FusedWithFixedTables
 from ..ops.modes import can_bypass_dispatcher, has_values, needs_plain_torch
@@ -88,8 +88,11 @@ class Stream:
     def _hand_over(self, operands: Operands) -> NativeStream:
         """Gives the C++ the fused operation and the stages up to the first that it lacks. The rest stay here."""
         tables: list[Tensor] = []
-        stages = self._plan.tail[: self._n_stages]
-        tail = tuple(itertools.takewhile(lambda step: step is not None, (step_of(stage, tables) for stage in stages)))
+        tail: tuple[steps.Node, ...] = ()
+        for stage in self._plan.tail[: self._n_stages]:
+            if (step := step_of(stage, tables)) is None:
+                break
+            tail += (step,)
         links = self._stages.links
         self._stages, lookahead = ChainStream(links[len(tail) :]), ChainStream(links[: len(tail)]).lookahead
         return NativeStream(operands, self._plan.settings, self._reach, tail, tables, lookahead)
