@@ -15,7 +15,7 @@ using namespace torchcep::avx2;
 
 // The best of many tries, in nanoseconds: other load on the machine can only add time.
 template <class Step>
-double best_time(const Step& step, int repeats = 20, int tries = 3000) {
+double best_time(const Step& step, int repeats = 20, int tries = 1000) {
   double best = INFINITY;
   for (; tries; --tries) {
     const auto start = std::chrono::steady_clock::now();

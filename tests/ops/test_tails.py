@@ -262,6 +262,13 @@ def test_a_stream_takes_chunks_of_any_type_and_stride():
     close(torch.cat([*map(stream.push, chunks), stream.flush()], -1), frontend(samples / 32768))
 
 
+def test_a_stream_that_began_eagerly_goes_on_under_the_compiler():
+    frontend, audio = torchcep.MFCC(deltas=1), babble(2, 3000)
+    stream = frontend.stream()
+    pieces = stream.push(audio[:, :1000]), torch.compile(stream.push, backend="eager")(audio[:, 1000:])
+    close(torch.cat([*pieces, stream.flush()], -1), frontend(audio))
+
+
 def test_a_stream_refuses_a_chunk_with_no_values_and_goes_on():
     frontend, audio = torchcep.MFCC(deltas=1), babble(3000)
     stream = frontend.stream()

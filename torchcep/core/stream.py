@@ -72,7 +72,7 @@ class Stream:
         if utterance.native is None:
             utterance.held = torch.cat((utterance.held, signal), 1)
             return self._advance(utterance, last=False)
-        return self._advance_natively(utterance, utterance.native, _for_the_kernel(signal), last=False)
+        return _uncompiled(self._advance_natively)(utterance, utterance.native, _for_the_kernel(signal), last=False)
 
     def _begin(self, chunk: Tensor, signal: Tensor) -> "Utterance":
         self._restart()
@@ -105,7 +105,9 @@ class Stream:
         if (native := self._utterance.native) is None:
             features = self._advance(self._utterance, last=True)
         else:
-            features = self._advance_natively(self._utterance, native, self._utterance.held.float(), last=True)
+            features = _uncompiled(self._advance_natively)(
+                self._utterance, native, self._utterance.held.float(), last=True
+            )
         self._utterance = None
         return features
 
@@ -167,6 +169,11 @@ class Utterance:
             and chunk.is_contiguous()
             and not (chunk.is_neg() or needs_plain_torch())
         )
+
+
+def _uncompiled(function: Callable[..., Tensor]) -> Callable[..., Tensor]:
+    """The compiler would not keep a tensor alive for the sake of its address."""
+    return torch.compiler.disable(function) if torch.compiler.is_compiling() else function
 
 
 def _for_the_kernel(signal: Tensor) -> Tensor:
