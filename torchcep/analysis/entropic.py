@@ -53,7 +53,7 @@ def design_entropic_filterbank(
         n_smoothing: The cepstral terms that smooth each spectrum.
         levels: Spaces the histograms' `n_levels` evenly in ``"linear"`` energy, as the paper does, or over 80 ``"db"``.
         weigh_by_width: Multiplies the distance of bands of m and n bins by ``m n / (m + n)``, as Ward's method does.
-            Narrow bands then merge first, and the bank looks like mel, as the paper's does.
+            Narrow bands then merge first, and the bank comes closer to mel, which the paper's resembles.
     """
     options: Options = {"sample_rate": sample_rate, "hop_length": hop_length, "n_fft": n_fft, "win_length": win_length}
     options.update(
