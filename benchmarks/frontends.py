@@ -37,13 +37,11 @@ def batches(bare, frontends, audio, rounds):
         "`words`, forward and backward": with_gradient(words, audio, lengths, list(words.parameters())),
         "`robust`, forward and backward to the waveform": with_gradient(robust, leaf, lengths, [leaf]),
     }
-    times = medians(
-        {(name, count): partial(on_threads, count, call) for count in (1, 2) for name, call in work.items()}, rounds
-    )
     print("| 32 clips of 10 s | ms | Times bare MFCC | Gain from two threads |\n| --- | --- | --- | --- |")
-    for name in work:
-        one, two = times[name, 1], times[name, 2]
-        print(f"| {name} | {1000 * one:.3g} | {one / times['Bare MFCC', 1]:.2f} | {one / two:.2f} |")
+    for name, call in work.items():
+        # Each row has a race of its own, since the machine's speed drifts within seconds.
+        times = medians({"bare": work["Bare MFCC"], 1: call, 2: partial(on_threads, 2, call)}, rounds)
+        print(f"| {name} | {1000 * times[1]:.3g} | {times[1] / times['bare']:.2f} | {times[1] / times[2]:.2f} |")
 
 
 def one_clip(bare, frontends, clip, rounds):
@@ -90,7 +88,7 @@ def lengths(frontends, rounds):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rounds", type=int, default=15)
+    parser.add_argument("--rounds", type=int, default=25)
     rounds = parser.parse_args().rounds
     torch.manual_seed(0)
     torch.set_num_threads(1)

@@ -86,6 +86,9 @@ def test_recursions_have_true_gradients():
 
 def test_inference_on_a_cpu_has_no_python_loop_over_frames():
     def operations(frontend, samples):
+        # The first call also works out the learned settings.
+        with torch.no_grad():
+            frontend(torch.ones(2, samples))
         with torch.no_grad(), torch.profiler.profile() as profile:
             frontend(torch.ones(2, samples))
         return len(profile.events())
