@@ -32,7 +32,7 @@ def set_threads(count):
 
 
 def assert_agree(name, theirs, ours, tolerance):
-    theirs = torch.as_tensor(theirs).to(ours.device)
+    theirs = torch.as_tensor(np.stack(theirs) if isinstance(theirs, list) else theirs).to(ours.device)
     difference = float((theirs - ours).abs().max())
     if theirs.shape != ours.shape or not difference < tolerance:
         raise SystemExit(f"{name} differs from torchcep by {difference:g}, so their times do not compare.")
