@@ -8,7 +8,6 @@ from scipy import signal
 import torchcep
 from tests.support import FRONTENDS, babble, close, every_frontend
 from torchcep import stages
-from torchcep.ops.cpu import native
 
 both_backends = pytest.mark.parametrize("backend", ["native", "reference"])
 ARGUMENTS = {
@@ -107,12 +106,6 @@ def test_working_in_place_never_shows(make, needs_gradient):
 @pytest.mark.parametrize("lengths", [None, [10, 5]])
 def test_no_channels_give_no_channels(name, lengths):
     assert STAGES[name]()(torch.zeros(2, 0, 10), lengths).shape == (2, 0, 10)
-
-
-def test_the_native_loops_take_no_channels():
-    values, lengths = torch.zeros(2, 0, 10), torch.tensor([10, 5])
-    assert native.filter_frames(values, lengths, torch.ones(1, 3)).shape == values.shape
-    assert native.doubled_ranks(values, lengths).shape == values.shape
 
 
 def test_many_items_of_few_samples_pass_where_the_layout_is_known():

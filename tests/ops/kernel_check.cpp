@@ -134,36 +134,25 @@ double check_fused(const Kernel& kernel, int64_t n_fft, int64_t most_frames) {
 }
 
 double check_temporal() {
-  const int64_t batch = 3, channels = between(1, 5), frames = between(1, 70), width = 2 * between(0, 6) + 1;
-  Floats values = uniform(batch * channels * frames, -3, 3);
-  for (float& value : values) value = std::round(value * 4);
-  const std::vector<int64_t> lengths{between(-2, 1), between(0, frames), frames + 9};
-  const Floats taps = uniform(width, -1, 1), start = uniform(batch * channels, 0, 1),
+  const int64_t batch = 3, channels = between(1, 5), frames = between(1, 70);
+  const Floats values = uniform(batch * channels * frames, -12, 12), start = uniform(batch * channels, 0, 1),
                rules = uniform(channels * 5, 0, 0.5f);
-  const Sequences in{values.data(), lengths.data(), batch, channels, frames};
-  Floats filtered(values.size()), followed(values.size());
-  std::vector<int64_t> ranks(values.size());
-  filter_frames(in, taps.data(), 1, width, filtered.data(), 2);
-  doubled_ranks(in, ranks.data(), 2);
+  const Sequences in{values.data(), nullptr, batch, channels, frames};
+  Floats followed(values.size());
   track_envelope(in, start.data(), rules.data(), followed.data(), 2);
   double error = 0;
   for (int64_t row = 0; row < in.rows(); ++row) {
     const float *x = &values[row * frames], *rule = &rules[row % channels * 5];
-    const int64_t length = in.length_of(row / channels);
-    for (int64_t t = 0; t < length; ++t) {
-      double sum = 0, rank = -1, y = t ? followed[row * frames + t - 1] : start[row];
-      for (int64_t tap = 0; tap < width; ++tap)
-        sum += taps[tap] * x[std::clamp<int64_t>(t + tap - width / 2, 0, length - 1)];
-      for (int64_t other = 0; other < length; ++other) rank += (x[other] < x[t]) + (x[other] <= x[t]);
+    for (int64_t t = 0; t < frames; ++t) {
+      double y = t ? followed[row * frames + t - 1] : start[row];
       y = x[t] > rule[0] * y ? rule[1] * y + rule[2] * x[t] : rule[3] * y + rule[4] * x[t];
-      const int64_t at = row * frames + t;
-      error += std::abs(filtered[at] - sum) / 100 + std::abs(ranks[at] - rank) + std::abs(followed[at] - y) / 100;
+      error += std::abs(followed[row * frames + t] - y) / 100;
     }
   }
   return error;
 }
 
-// The number of values that normalising, arranging or stacking gets wrong.
+// The number of values that arranging or stacking gets wrong.
 int check_layout() {
   const int64_t batch = 3, channels = between(1, 9), frames = between(1, 300), wanted = between(0, 320);
   const Floats values = uniform(batch * channels * frames, -3, 3);
@@ -172,21 +161,13 @@ int check_layout() {
   const int64_t width = between(1, 7), stride = between(1, 4), outputs = (frames + stride - 1) / stride;
   const Stacking stacking{width, stride, between(0, width - 1), int(between(0, 1)), int(between(0, 1))};
   const bool time_major = between(0, 1);
-  Floats normalized(values.size(), NAN), arranged(in.rows() * wanted, NAN), stacked(in.rows() * width * outputs, NAN);
-  normalize(in, {true, 1, 0.5, 0.25, 0}, normalized.data(), 2);
+  Floats arranged(in.rows() * wanted, NAN), stacked(in.rows() * width * outputs, NAN);
   arrange(in, wanted, 7, time_major, arranged.data(), 2);
   stack_frames(in, stacking, stacked.data(), 2);
   int wrong = 0;
   for (int64_t row = 0; row < in.rows(); ++row) {
     const int64_t item = row / channels, channel = row % channels, length = in.length_of(item);
     const float* x = &values[row * frames];
-    double mean = 0, squares = 0;
-    for (int64_t t = 0; t < length; ++t) mean += x[t] / double(length);
-    for (int64_t t = 0; t < length; ++t) squares += (x[t] - mean) * (x[t] - mean);
-    const double spread = std::sqrt(squares / std::max<int64_t>(length - 1, 1) + 0.5) + 0.25;
-    for (int64_t t = 0; t < frames; ++t) {
-      wrong += !(std::abs(normalized[row * frames + t] - (t < length ? (x[t] - mean) / spread : 0)) < 1e-5);
-    }
     for (int64_t t = 0; t < wanted; ++t) {
       wrong +=
           arranged[time_major ? (item * wanted + t) * channels + channel : row * wanted + t] != (t < length ? x[t] : 7);

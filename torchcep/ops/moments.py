@@ -5,9 +5,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .backends import has_native_loops
-from .cpu import native
-from .modes import can_bypass_dispatcher
 from .sequences import frame_counts, frame_numbers, local_mean, mask_padding, widened
 
 LEAST_GAIN = 1e-15
@@ -36,8 +33,6 @@ class Spread(NamedTuple):
 
 def normalized_by_utterance(values: Tensor, lengths: Tensor | None, spread: Spread, pooled: bool) -> Tensor:
     """With `pooled`, an item's channels share their statistics. Frames past an item's end are 0."""
-    if not pooled and has_native_loops(values) and can_bypass_dispatcher(values):
-        return native.normalize(values, lengths, spread)
     # Starting from the first frame makes a constant exactly zero, where a rounded mean would leave noise.
     first = values.detach()[..., 0, None]
     shifted = values - (first[:, 0, None] if pooled else first)

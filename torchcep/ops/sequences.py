@@ -51,8 +51,6 @@ def stack_frames(values: Tensor, lengths: Tensor | None, width: int) -> Tensor:
 
 def filter_frames(values: Tensor, lengths: Tensor | None, taps: Tensor) -> Tensor:
     """Slides each row of `taps` (of odd width) along time. The filters' outputs follow one another as channels."""
-    if has_native_loops(values) and can_bypass_dispatcher(values, taps):
-        return native.filter_frames(values, lengths, taps)
     filtered = product(stack_frames(values, lengths, taps.shape[1]).permute(0, 2, 3, 1), taps.to(values.dtype).mT)
     return torch.cat(filtered.unbind(-1), 1)
 
@@ -68,8 +66,6 @@ def with_deltas(values: Tensor, lengths: Tensor | None, taps: Tensor, order: int
 def doubled_ranks(values: Tensor, lengths: Tensor | None) -> Tensor:
     """Twice each value's rank among its item's frames, counted from 0, ties averaged. Padding gets 0."""
     values = values.detach()
-    if has_native_loops(values) and can_bypass_dispatcher(values):
-        return native.doubled_ranks(values, lengths)
     ordered, order = mask_padding(values, lengths, torch.inf).sort(-1)
     places = frame_numbers(values)
     ties = (ordered != take_frames(ordered, (places - 1).clamp_min(0))).long().cumsum(-1)

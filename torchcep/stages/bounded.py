@@ -43,4 +43,4 @@ class FromZero(OffsetModule, internal=True):
     def forward(self) -> Tensor:
         if self.offset is None:
             return self.start
-        return run(BoundedValues(None), self.offset.to(self.start.dtype), self.start, self.start)[0]
+        return run(BoundedValues(None), in_type_of(self.start, self.offset), self.start, self.start)[0]

@@ -26,27 +26,6 @@ PyObject* py_fused(PyObject*, PyObject* args) {
   return run_unlocked([&] { (is_backward ? backward : forward)(job, *kernel, threads); });
 }
 
-PyObject* py_filter_frames(PyObject*, PyObject* args) {
-  Sequences in;
-  float *taps, *out;
-  long long filters, width;
-  int threads;
-  if (!PyArg_ParseTuple(args, "O&O&LLO&i", to_sequences, &in, to_address, &taps, &filters, &width, to_address, &out,
-                        &threads)) {
-    return nullptr;
-  }
-  return run_unlocked([&] { filter_frames(in, taps, filters, width, out, threads); });
-}
-
-PyObject* py_doubled_ranks(PyObject*, PyObject* args) {
-  Sequences in;
-  int64_t* out;
-  int threads;
-  if (!PyArg_ParseTuple(args, "O&O&i", to_sequences, &in, to_address, &out, &threads)) return nullptr;
-  if (in.frames > INT32_MAX) return refuse("Too many frames to rank.");
-  return run_unlocked([&] { doubled_ranks(in, out, threads); });
-}
-
 PyObject* py_track_envelope(PyObject*, PyObject* args) {
   Sequences in;
   float *start, *rules, *out;
@@ -56,19 +35,6 @@ PyObject* py_track_envelope(PyObject*, PyObject* args) {
     return nullptr;
   }
   return run_unlocked([&] { track_envelope(in, start, rules, out, threads); });
-}
-
-PyObject* py_normalize(PyObject*, PyObject* args) {
-  Sequences in;
-  Spread spread;
-  float* out;
-  int threads;
-  if (!PyArg_ParseTuple(args, "O&(pLddd)O&i", to_sequences, &in, &spread.divides, &spread.correction,
-                        &spread.variance_epsilon, &spread.std_epsilon, &spread.least_variance, to_address, &out,
-                        &threads)) {
-    return nullptr;
-  }
-  return run_unlocked([&] { normalize(in, spread, out, threads); });
 }
 
 PyObject* py_arrange(PyObject*, PyObject* args) {
@@ -146,10 +112,7 @@ PyObject* py_instruction_sets(PyObject*, PyObject*) {
 PyObject* py_has_threads(PyObject*, PyObject*) { return PyBool_FromLong(openmp() != nullptr); }
 
 PyMethodDef methods[] = {{"fused", py_fused, METH_VARARGS, nullptr},
-                         {"filter_frames", py_filter_frames, METH_VARARGS, nullptr},
-                         {"doubled_ranks", py_doubled_ranks, METH_VARARGS, nullptr},
                          {"track_envelope", py_track_envelope, METH_VARARGS, nullptr},
-                         {"normalize", py_normalize, METH_VARARGS, nullptr},
                          {"arrange", py_arrange, METH_VARARGS, nullptr},
                          {"stack_frames", py_stack_frames, METH_VARARGS, nullptr},
                          {"degrade", py_degrade, METH_VARARGS, nullptr},

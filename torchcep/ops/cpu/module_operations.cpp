@@ -1,4 +1,4 @@
-// The part of the Python module that operations.py and streaming.py call, having checked the shapes.
+// The part of the Python module that cpu_operations/ calls, having checked the shapes.
 #include <memory>
 
 #include "binding.h"
@@ -32,7 +32,7 @@ constexpr auto to_addresses = to_vector<const float*, to_address>;
 
 int to_node(PyObject* object, void* address) {
   tail::Node& node = *static_cast<tail::Node*>(address);
-  Spread& spread = node.spread;
+  tail::Spread& spread = node.spread;
   return PyArg_ParseTuple(object, "iLO&LLLLLippffff(pLddd)", &node.kind, &node.width, to_pieces, &node.sources,
                           &node.table, &node.first, &node.reach, &node.window, &node.n_exponents, &node.compression,
                           &node.pooled, &node.normalizes, &node.floor, &node.epsilon, &node.scale, &node.start,

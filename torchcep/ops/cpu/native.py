@@ -120,22 +120,6 @@ def dense_batch(values: Tensor, lengths: Tensor | None) -> tuple[Tensor, Tensor 
     return _dense(values, values.shape), None if lengths is None else _dense(lengths, values.shape[:1], torch.int64)
 
 
-def filter_frames(values: Tensor, lengths: Tensor | None, taps: Tensor) -> Tensor:
-    values, lengths = dense_batch(values, lengths)
-    (batch, channels, frames), (filters, width) = values.shape, taps.shape
-    taps, out = _dense(taps, taps.shape), values.new_empty(batch, filters * channels, frames)
-    threads = torch.get_num_threads()
-    kernel.filter_frames(sequences(values, lengths), taps.data_ptr(), filters, width, out.data_ptr(), threads)
-    return out
-
-
-def doubled_ranks(values: Tensor, lengths: Tensor | None) -> Tensor:
-    values, lengths = dense_batch(values, lengths)
-    out = torch.empty_like(values, dtype=torch.int64)
-    kernel.doubled_ranks(sequences(values, lengths), out.data_ptr(), torch.get_num_threads())
-    return out
-
-
 def track_envelope(values: Tensor, start: Tensor, rules: Tensor) -> Tensor:
     values = _dense(values, values.shape)
     start, rules = _dense(start, values.shape[:2]), _dense(rules, (values.shape[1], 5))
@@ -143,13 +127,6 @@ def track_envelope(values: Tensor, start: Tensor, rules: Tensor) -> Tensor:
     kernel.track_envelope(
         sequences(values, None), start.data_ptr(), rules.data_ptr(), out.data_ptr(), torch.get_num_threads()
     )
-    return out
-
-
-def normalize(values: Tensor, lengths: Tensor | None, spread: tuple[Any, ...]) -> Tensor:
-    values, lengths = dense_batch(values, lengths)
-    out = torch.empty_like(values)
-    kernel.normalize(sequences(values, lengths), spread, out.data_ptr(), torch.get_num_threads())
     return out
 
 

@@ -16,22 +16,6 @@ struct Sequences {
   int64_t length_of(int64_t item) const { return lengths ? std::clamp<int64_t>(lengths[item], 0, frames) : frames; }
 };
 
-// out (batch, filters * channels, frames): each row of taps (filters, width) slid along time, ends repeated.
-void filter_frames(const Sequences& in, const float* taps, int64_t filters, int64_t width, float* out, int threads);
-
-// Twice each value's rank in its row, from 0 and with ties averaged; 0 past the row's length.
-void doubled_ranks(const Sequences& in, int64_t* out, int threads);
-
-// As Spread in ops/moments.py.
-struct Spread {
-  int divides;
-  int64_t correction;
-  double variance_epsilon, std_epsilon, least_variance;
-};
-
-// Each row less its mean, and over its spread if that divides; 0 past the row's length.
-void normalize(const Sequences& in, const Spread& spread, float* out, int threads);
-
 // As EnvelopeRule in ops/recursions.py.
 enum RuleField { kGate, kKeepRising, kTakeRising, kKeepFalling, kTakeFalling, kRuleFields };
 

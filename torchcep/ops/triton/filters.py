@@ -109,14 +109,14 @@ def append_deltas_backward(
 
 def forward(step: Filter | Deltas, call: Call) -> None:
     if isinstance(step, Filter):
-        call.launch(filter_rows, call.target.shape[1] * call.n_tiles(), *call.tables, *step[:2])
+        call.launch(filter_rows, call.target.shape[1] * call.n_tiles(), *call.tables, step.n_filters, step.width)
     else:
-        call.launch(append_deltas, call.n_in, *call.tables, *step[:2])
+        call.launch(append_deltas, call.n_in, *call.tables, step.order, step.width)
 
 
 def backward(step: Filter | Deltas, call: Call) -> None:
     if isinstance(step, Filter):
-        call.launch(filter_rows_backward, call.n_in * call.n_tiles(), *call.tables, *step[:2])
+        call.launch(filter_rows_backward, call.n_in * call.n_tiles(), *call.tables, step.n_filters, step.width)
     else:
         totals = call.source.new_empty(max(call.source.numel() * (step.order - 1), 1))
-        call.launch(append_deltas_backward, call.n_in, *call.tables, *step[:2], totals)
+        call.launch(append_deltas_backward, call.n_in, *call.tables, step.order, step.width, totals)

@@ -33,7 +33,7 @@ void forward(const Graph& graph, const Sequences& in, const float* const* given,
     const int64_t length = in.length_of(item);
     const Rows out = rows_of(result, item, channels, in.frames);
     runners[worker].take_item(scratch.of(worker), rows_of(in.values, item, in.channels, in.frames), out, length);
-    if (length > 0) runners[worker].run_whole_item(true);
+    if (length > 0) runners[worker].run_whole_item();
     zero_padding(out, channels, length);
   });
 }
@@ -44,7 +44,7 @@ void backward(const Graph& graph, const Sequences& in, const float* const* given
   const Schedule schedule = Schedule::for_backward(graph, in.frames);
   const Tables tables(schedule, given);
   threads = useful_threads(threads, in.batch, in.batch * channels * in.frames);
-  const Scratch scratch(schedule.memory_size + schedule.track_size, threads);
+  const Scratch scratch(schedule.memory_size, threads);
   std::vector<Runner> runners(threads, Runner(schedule, tables, kernel));
   // Sums are kept for each item, so that any number of threads gives the same bits.
   std::vector<double> sums(in.batch * schedule.n_learned);
@@ -56,9 +56,8 @@ void backward(const Graph& graph, const Sequences& in, const float* const* given
     if (length == 0) return;
     Runner& runner = runners[worker];
     runner.take_item(scratch.of(worker), rows_of(in.values, item, in.channels, in.frames), {}, length);
-    runner.run_whole_item(false);
-    runner.run_backward(scratch.of(worker) + schedule.memory_size, grad,
-                        rows_of(grad_result, item, channels, in.frames), sums.data() + item * schedule.n_learned);
+    runner.run_whole_item();
+    runner.run_backward(grad, rows_of(grad_result, item, channels, in.frames), sums.data() + item * schedule.n_learned);
   });
   for (int64_t i = 0; grad_tables && i < schedule.n_learned; ++i) {
     double total = 0;

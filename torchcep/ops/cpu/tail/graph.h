@@ -1,4 +1,4 @@
-// A front-end's tail as a graph of small steps. It is made by cpu/graph.py, whose names and numbers match.
+// A front-end's tail as a graph of small steps. It is made by cpu_operations/graph.py, whose names and numbers match.
 #pragma once
 
 #include <cstdint>
@@ -27,6 +27,13 @@ enum Kind {
   kRunningPower,
   kSpeechShare,
   kKinds
+};
+
+// As Spread in ops/moments.py.
+struct Spread {
+  int divides;
+  int64_t correction;
+  double variance_epsilon, std_epsilon, least_variance;
 };
 
 // Some channels of an earlier node. Only a join takes less than all of them.

@@ -5,7 +5,6 @@ namespace {
 
 // Short, since each stream of a batch has rings of its own.
 constexpr int64_t kStreamBlock = 8;
-constexpr int64_t kEveryFrame = INT64_MAX;
 
 int64_t next_power_of_two(int64_t count) {
   int64_t power = 1;
@@ -36,6 +35,7 @@ void Schedule::lay_out(int64_t frames) {
   for (size_t index = 0; index < graph.size(); ++index) {
     const Node& node = graph[index];
     Place& place = places[index];
+    if (!place.is_run) continue;
     place.rows = node.kind == kOutput ? 0 : std::max(place.rows, node.kind == kRanks ? kEveryFrame : block);
     for (const Piece& piece : node.sources) {
       Place& source = places[piece.node];
@@ -51,13 +51,12 @@ void Schedule::lay_out(int64_t frames) {
     place.rows = is_ring ? next_power_of_two(place.rows) : std::min(place.rows, frames);
     place.mask = is_ring ? place.rows - 1 : -1;
     place.stride = (1 + kept_rows(node)) * padded(node.width);
-    place.track = reserve(track_size, place.rows * place.stride);
+    place.track = reserve(memory_size, place.rows * place.stride);
     place.grad_tables = reserve(n_learned, node.n_learned());
     if (node.kind != kMatrix) continue;
     const int64_t n_in = node.sources[0].size;
     place.matrix = reserve(matrix_size, n_in * padded(node.width) + node.width * padded(n_in));
   }
-  memory_size = track_size;
   for (size_t index = 0; index < graph.size(); ++index) {
     places[index].state = reserve(memory_size, state_size(graph[index], frames));
   }
@@ -65,13 +64,6 @@ void Schedule::lay_out(int64_t frames) {
 
 Schedule Schedule::for_forward(const Graph& graph, int64_t frames) {
   Schedule schedule(graph, kBlock);
-  schedule.lay_out(frames);
-  return schedule;
-}
-
-Schedule Schedule::for_backward(const Graph& graph, int64_t frames) {
-  Schedule schedule(graph, kBlock);
-  for (Place& place : schedule.places) place.rows = kEveryFrame;
   schedule.lay_out(frames);
   return schedule;
 }
@@ -126,42 +118,43 @@ Call Runner::call_of(size_t index, int64_t from, int64_t to) const {
   // clang-format on
 }
 
-void Runner::sweep(int64_t phase, int64_t from, int64_t to, bool writes_result) {
+void Runner::sweep(int64_t phase, int64_t from, int64_t to) {
   for (int64_t next; from < to; from = next) {
     next = std::min(from + schedule_.block, to);
     for (size_t index = 0; index < tracks_.size(); ++index) {
       const Schedule::Place& place = schedule_.places[index];
       const int kind = schedule_.graph[index].kind;
-      if (place.phase != phase || (kind == kOutput && !writes_result)) continue;
+      if (place.phase != phase || !place.is_run) continue;
       const int64_t first = std::max<int64_t>(from - place.delay, 0), end = std::min(next - place.delay, length_);
       if (first < end) code_[kind].forward(call_of(index, first, end));
     }
   }
 }
 
-void Runner::run_whole_item(bool writes_result) {
+void Runner::run_whole_item() {
   const Graph& graph = schedule_.graph;
   for (int64_t phase = 0; phase < schedule_.n_phases; ++phase) {
     for (size_t index = 0; index < graph.size(); ++index) {
-      if (!graph[index].needs_whole_item() || schedule_.places[index].phase != phase) continue;
-      code_[graph[index].kind].survey(call_of(index, 0, length_));
+      const Schedule::Place& place = schedule_.places[index];
+      if (!graph[index].needs_whole_item() || place.phase != phase) continue;
+      // A normalisation's backward needs its statistics, even where nothing needs its result.
+      if (place.is_run || graph[index].kind == kNormalize) code_[graph[index].kind].survey(call_of(index, 0, length_));
     }
-    sweep(phase, 0, length_ + schedule_.longest_delay, writes_result);
+    sweep(phase, 0, length_ + schedule_.longest_delay);
   }
-  for (size_t index = 0; writes_result && index < graph.size(); ++index) {
+  for (size_t index = 0; index < graph.size(); ++index) {
     if (graph[index].normalizes) code_[kOutput].survey(call_of(index, 0, length_));
   }
 }
 
-void Runner::run_backward(float* grad_memory, const Rows& grad_input, const Rows& grad_result, double* grad_tables) {
+void Runner::run_backward(const Rows& grad_input, const Rows& grad_result, double* grad_tables) {
   input_ = grad_input, result_ = grad_result;
-  for (size_t index = 0; index < grads_.size(); ++index) {
-    const Schedule::Place& place = schedule_.places[index];
-    const int64_t stride = padded(schedule_.graph[index].width);
-    grads_[index] = {grad_memory + place.track, stride, -1};
-    std::fill_n(grads_[index].values, std::min(place.rows, length_) * stride, 0.f);
-  }
-  for (size_t index = grads_.size(); index-- > 0;) {
+  for (int64_t index = grads_.size() - 1; index >= 0; --index) {
+    for (int64_t node = 0; node <= index; ++node) {
+      if (schedule_.places[node].grad_begins_at != index) continue;
+      grads_[node] = {memory_ + schedule_.places[node].grad, padded(schedule_.graph[node].width), -1};
+      std::fill_n(grads_[node].values, length_ * grads_[node].stride, 0.f);
+    }
     Call call = call_of(index, 0, length_);
     call.grad_tables = grad_tables + schedule_.places[index].grad_tables;
     code_[call.node.kind].backward(call);

@@ -9,9 +9,11 @@
 
 namespace torchcep::tail {
 
+constexpr int64_t kEveryFrame = INT64_MAX;
+
 class Schedule {
  public:
-  // For items of at most so many frames. Backward needs every frame of every node.
+  // For items of at most so many frames.
   static Schedule for_forward(const Graph& graph, int64_t frames);
   static Schedule for_backward(const Graph& graph, int64_t frames);
   // Every output runs `lookahead` frames behind the input, or further if it must.
@@ -21,17 +23,19 @@ class Schedule {
     int64_t phase = 0, delay = 0, rows = 0, mask = 0, stride = 0;
     int64_t track = 0, state = 0;  // offsets into an item's memory
     int64_t matrix = 0, grad_tables = 0;
+    bool is_run = true;                     // backward runs a node forward only if some step reads the result
+    int64_t grad = 0, grad_begins_at = -1;  // its gradient's offset, and the node whose backward first needs it
   };
 
   const Graph& graph;
   std::vector<Place> places;
   int64_t block, n_phases = 1, longest_delay = 0, output_delay = 0;
-  // In floats. The tracks come first in the memory, and their gradients are laid out alike.
-  int64_t track_size = 0, memory_size = 0, matrix_size = 0, n_learned = 0;
+  int64_t memory_size = 0, matrix_size = 0, n_learned = 0;  // in floats
 
  private:
   Schedule(const Graph& graph, int64_t block);
   void lay_out(int64_t frames);
+  void lay_out_gradients(int64_t frames, const std::vector<int64_t>& last_readers);
 };
 
 // A graph's tables, with each matrix laid out as the steps read it.
@@ -52,12 +56,12 @@ class Runner {
 
   // Moves a phase on, from when the input had given `from` frames to when it has given `to`. To finish an item, `to`
   // goes past its length by the longest delay.
-  void sweep(int64_t phase, int64_t from, int64_t to, bool writes_result = true);
+  void sweep(int64_t phase, int64_t from, int64_t to);
 
-  void run_whole_item(bool writes_result);
+  void run_whole_item();
 
   // After run_whole_item, on rows that are gradients. Adds to `grad_tables`.
-  void run_backward(float* grad_memory, const Rows& grad_input, const Rows& grad_result, double* grad_tables);
+  void run_backward(const Rows& grad_input, const Rows& grad_result, double* grad_tables);
 
  private:
   Call call_of(size_t node, int64_t from, int64_t to) const;
