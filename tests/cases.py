@@ -9,7 +9,7 @@ from torchcep import stages
 _EVERY_CONDITION = {"noise": 1, "babble": 0.7, "rooms": 0.8, "channels": 0.8, "band_limits": 0.5}
 STAGES = {
     "decibels": lambda: stages.Decibels(floor=0.1, epsilon=0.05),
-    "one learned root": lambda: stages.Root(0.3, learn=True),
+    "one learned root": lambda: stages.Root(0.3, learn=True, scale=3.0),
     "Box-Cox and a matrix": lambda: stages.Chain(
         stages.Root(0.0, learn=True, per_band=True, box_cox=True),
         stages.Project(torch.linspace(-1, 2, 90).view(18, 5).cos()),

@@ -9,14 +9,14 @@ from ._version import __version__
 from ._whole_package import LOADERS
 
 if TYPE_CHECKING:
-    from . import analysis, compat, stages
+    from . import analysis, compat, export, stages
     from ._api import *  # noqa: F403
 
 __all__ = [
     "AFE", "DCC", "DSCC", "MFCC", "PCEN", "PNCC", "BankDesign", "BaseFrontEnd", "CepstralTimeMatrix", "Combined",
     "Conventions", "DecorrelatedCepstrum", "Fbank", "FrontEnd", "MelLoss", "Options", "RootCepstrum",
-    "__version__", "analysis", "compat", "design_entropic_filterbank", "from_config", "load", "stages", "to_audio",
-    "use_backend",
+    "__version__", "analysis", "compat", "design_entropic_filterbank", "export", "from_config", "load", "stages",
+    "to_audio", "use_backend",
 ]  # fmt: skip
 
 # Old pickles name classes by these paths. torchcep/_migrations.py fills them.

@@ -1,6 +1,6 @@
 """Everything that `import torchcep` offers. Importing this loads torch, and every subpackage that is public."""
 
-from . import _migrations
+from . import _migrations, export
 from .analysis.entropic import design_entropic_filterbank
 from .analysis.inversion import to_audio
 from .core.banks import BankDesign

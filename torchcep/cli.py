@@ -7,17 +7,20 @@ from collections.abc import Sequence
 
 from ._encodings import legacy_encoding
 from ._version import __version__
-from .commands import claims, compare, data, evaluate, extract, info, plot, train, transcribe
+from .commands import claims, compare, data, evaluate, export, extract, info, plot, train, transcribe
 from .commands.help_texts import OVERVIEW
 from .commands.messages import showing_notices, warn
 
 _COMMANDS = {
     command.__name__.rpartition(".")[2]: command
-    for command in (data, train, evaluate, compare, transcribe, claims, extract, plot, info)
+    for command in (data, train, evaluate, compare, transcribe, claims, extract, export, plot, info)
 }
-_TRAINING_PACKAGES = (
-    "lightning", "torchaudio", "scipy", "jiwer", "hmmlearn", "espeakng_loader", "jinja2", "filelock", "pyarrow",
-)  # fmt: skip
+_PACKAGES_OF_EXTRAS = {
+    "train": (
+        "lightning", "torchaudio", "scipy", "jiwer", "hmmlearn", "espeakng_loader", "jinja2", "filelock", "pyarrow",
+    ),
+    "export": ("onnx", "onnxruntime", "onnxscript"),
+}  # fmt: skip
 _DEBUG_HELP = "show the traceback of an error"
 
 
@@ -53,8 +56,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         with showing_notices(), legacy_encoding(arguments.encoding):
             return _COMMANDS[name].main(arguments)
     except ImportError as error:
-        needs_extra = (error.name or "").partition(".")[0] in _TRAINING_PACKAGES
-        warn(f"error: {error}" + ". Install torchcep with its 'train' extra." * needs_extra, arguments.debug)
+        missing = (error.name or "").partition(".")[0]
+        extras = [extra for extra, packages in _PACKAGES_OF_EXTRAS.items() if missing in packages]
+        remedy = f". Install torchcep with its '{extras[0]}' extra." if extras else ""
+        warn(f"error: {error}{remedy}", arguments.debug)
     except (ValueError, TypeError, OSError) as error:
         warn(f"error: {error}", arguments.debug)
     except KeyboardInterrupt:

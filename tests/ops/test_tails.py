@@ -151,6 +151,14 @@ def test_a_stage_of_the_users_runs_between_ours():
     close(torch.cat([*map(stream.push, audio.split(170, 1)), stream.flush()], -1), features)
 
 
+@pytest.mark.parametrize(
+    ("make", "level"),
+    [(stages.NormalizeGain, 5e-16), (stages.Normalize, 1e-5), (lambda: stages.Normalize(window=9), 1e-5)],
+)
+def test_gradients_below_the_least_gain_and_the_least_variance(make, level):
+    cases.assert_matches_float64(make(), level * torch.rand(1, 3, 20), None, "native")
+
+
 def test_threads_change_no_bit():
     frontend = moved(torchcep.FrontEnd(stages.NormalizeEnergy(learn=True), stages.Root(learn=True), deltas=2))
     audio, found = babble(7, 40_000), []
@@ -175,6 +183,7 @@ def test_nan_reaches_the_frames_that_it_does_in_the_reference(name):
 def test_ranks_of_values_that_tie_or_differ_in_their_last_bits(kernel, frames):
     steps = torch.randint(-frames, frames, (2, 19, frames))
     values = steps.sign() * (1 + steps.abs() * torch.tensor([2.0**-23, 1.0])[:, None, None])
+    values[..., :2] = torch.tensor([0.0, -0.0])
     ranks = torch.from_numpy(rankdata(values, axis=-1))
     with running_on(kernel):
         close(stages.Gaussianize()(values), torch.special.ndtri((ranks - 0.5) / frames), 2e-6, scale=1)

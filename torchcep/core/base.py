@@ -15,10 +15,11 @@ from ..modules.frozen import result_of
 from ..ops import gpus
 from ..ops.degradation.band_response import Spectrum
 from ..ops.dispatch import FusedWithFixedTables, fused
-from ..ops.modes import is_recording_graph
+from ..ops.modes import is_recording_for_elsewhere, is_recording_graph
+from ..ops.plain_operators import plain_operators
 from ..ops.sequences import frame_numbers
 from ..ops.settings import ROOT, Counting, Operands, Settings, count_frames
-from ..ops.torch_internals import has_hooks
+from ..ops.torch_internals import has_hooks, is_surely
 from ..stages.base import Stage, frame_stride, is_idle, lengths_after, run_stages
 from ..stages.compose import Chain
 from ..stages.compression import Root
@@ -151,9 +152,13 @@ class BaseFrontEnd(BaseModule, internal=True):
 
         A layer whose tool takes the features of padding too gives the items' `unpadded` lengths, for `degrade`.
         """
-        compute = self._exportable_features if torch.compiler.is_exporting() else self._features
+        signal = self._dithered(signal) if self.dither else signal
         with full_precision(signal):
-            return compute(self._dithered(signal) if self.dither else signal, lengths, unpadded)
+            if not is_recording_for_elsewhere():
+                return self._features(signal, lengths, unpadded)
+            with plain_operators():
+                compute = self._exportable_features if torch.compiler.is_exporting() else self._features
+                return compute(signal, lengths, unpadded)
 
     def _dithered(self, signal: Tensor) -> Tensor:
         if not (self.dither and self.training):
@@ -199,7 +204,10 @@ class BaseFrontEnd(BaseModule, internal=True):
             lengths = torch.ones(signal.shape[0], dtype=torch.int64, device=signal.device) * samples
         spare = 2 * self.output_hop_length - min(settings.count_offset, 0)
         features = self._features(torch.nn.functional.pad(signal, (0, spare)), lengths, unpadded)
-        frames = lengths_after(self.stages, torch.sym_max(samples + settings.count_offset, 0) // settings.hop_length)
+        counted = samples + settings.count_offset
+        # Few runtimes have a maximum of sizes, and a least length that gives a frame spares it.
+        counted = counted if is_surely(counted >= 0) else torch.sym_max(counted, 0)
+        frames = lengths_after(self.stages, counted // settings.hop_length)
         return features.index_select(2, torch.arange(frames, device=signal.device))
 
     def _flat_signal(self, waveform: Tensor, keeps_int16: bool = False) -> Tensor:

@@ -10,7 +10,7 @@ from torch import Tensor
 from ..ops import steps
 from ..ops.cpu_operations.streaming import NativeStream
 from ..ops.dispatch import FusedWithFixedTables
-from ..ops.modes import can_bypass_dispatcher, has_values, needs_plain_torch
+from ..ops.modes import can_bypass_dispatcher, has_values, is_recording_for_elsewhere, needs_plain_torch
 from ..ops.selection import may_launch
 from ..ops.settings import REFLECT, ZEROS, Operands, Settings
 from ..stages.base import step_of
@@ -21,6 +21,12 @@ from .waveforms import check_layout
 _SPARE_SAMPLES = 2048
 _NATIVE_TYPES = (torch.float32, torch.int16)
 _MANY_SHORT_CHUNKS = "If these are many streams, begin with a longer chunk, or an empty one."
+
+
+def reach_of(settings: Settings) -> int:
+    """The fused operation's frame t is final once there are ``t * hop_length`` samples and this many more."""
+    mirrored = 0 if settings.padding == ZEROS else settings.left_padding + (settings.padding == REFLECT)
+    return max(settings.win_length - settings.left_padding, settings.hop_length - settings.count_offset, mirrored)
 
 
 class Stream:
@@ -39,10 +45,7 @@ class Stream:
         """`frontend` is a BaseFrontEnd. With `n_stages`, only that many follow the fused operation."""
         self._frontend, self._n_stages = frontend, n_stages
         settings = frontend._settings
-        mirrored = 0 if settings.padding == ZEROS else settings.left_padding + (settings.padding == REFLECT)
-        self._reach = max(
-            settings.win_length - settings.left_padding, settings.hop_length - settings.count_offset, mirrored
-        )
+        self._reach = reach_of(settings)
         self._restart()
         self.latency = self._reach + self._stages.lookahead * settings.hop_length
 
@@ -58,6 +61,7 @@ class Stream:
         frontend, utterance = self._frontend, self._utterance
         if utterance and utterance.native and not frontend.dither and utterance.takes_as_it_is(chunk):
             return self._advance_natively(utterance, utterance.native, chunk, last=False)
+        _refuse_export()
         signal = frontend._dithered(frontend._flat_signal(chunk))
         if signal.requires_grad:
             signal = signal.detach()
@@ -99,6 +103,7 @@ class Stream:
 
     def flush(self) -> Tensor:
         """Returns the remaining frames. The stream is then ready for another utterance."""
+        _refuse_export()
         frontend = self._frontend
         if self._utterance is None:
             return frontend.window.new_zeros(frontend.n_features, 0, dtype=frontend.output_dtype)
@@ -168,6 +173,14 @@ class Utterance:
             and chunk.shape[:-1] == self.shape
             and chunk.is_contiguous()
             and not (chunk.is_neg() or needs_plain_torch())
+        )
+
+
+def _refuse_export() -> None:
+    if is_recording_for_elsewhere():
+        raise RuntimeError(
+            "A stream keeps its state in Python, so an exported or traced graph would repeat one chunk's work. "
+            "Export torchcep.export.StreamingStep(frontend), whose state is tensors."
         )
 
 

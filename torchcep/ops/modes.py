@@ -26,6 +26,11 @@ def needs_plain_torch() -> bool:
     return is_function_transform_active() or is_forward_mode_active() or is_tracing()
 
 
+def is_recording_for_elsewhere() -> bool:
+    """Whether the graph will leave torch: it may then hold only plain real operators, and no branch on a length."""
+    return torch.compiler.is_exporting() or (not torch.compiler.is_compiling() and is_tracing())
+
+
 def is_recording_graph() -> bool:
     return torch.compiler.is_compiling() or is_tracing()
 

@@ -5,6 +5,7 @@ import functools
 import torch
 from torch import Tensor
 
+from .modes import is_recording_for_elsewhere
 from .torch_internals import constant_under_compile
 
 _TERMS_PER_SUM = 32
@@ -20,7 +21,7 @@ def _rounds_factors(device_type: str) -> bool:
 def product(first: Tensor, second: Tensor) -> Tensor:
     """``first @ second``. The switch belongs to the whole process, so float64 stands in where it is on."""
     is_rounded = first.dtype is torch.float32 and _rounds_factors("cpu" if first.is_cpu else first.device.type)
-    if is_rounded and not (torch.compiler.is_exporting() or torch.jit.is_tracing()):
+    if is_rounded and not is_recording_for_elsewhere():
         return (first.double() @ second.double()).float()
     return torch.bmm(first, second) if first.ndim == second.ndim == 3 else first @ second
 
@@ -30,4 +31,5 @@ def across_channels(matrix: Tensor, values: Tensor) -> Tensor:
     if matrix.shape[1] <= 2 * _TERMS_PER_SUM:
         return product(matrices, values)
     # One long float32 sum of like terms, such as decibels at their floor, drifts by tens of roundings.
-    return functools.reduce(torch.add, map(product, matrices.split(_TERMS_PER_SUM, 2), values.split(_TERMS_PER_SUM, 1)))
+    runs = (slice(first, first + _TERMS_PER_SUM) for first in range(0, matrix.shape[1], _TERMS_PER_SUM))
+    return functools.reduce(torch.add, [product(matrices[:, :, run], values[:, run]) for run in runs])

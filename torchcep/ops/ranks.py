@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .modes import is_recording_graph
+from .modes import is_recording_for_elsewhere, is_recording_graph
 from .sequences import doubled_ranks, frame_counts, frame_numbers, local_mean, mask_padding, take_frames
 
 LEAST_SCALE = 1e-15
@@ -15,7 +15,7 @@ def normal_scores(doubled: Tensor, counts: Tensor | int, dtype: torch.dtype) -> 
     # Mirroring the upper half keeps its tail as precise as the lower one, and the middle exactly zero.
     side = (counts - 1 - doubled).sign()
     tail = torch.minimum(doubled + 1, 2 * counts - 1 - doubled).clamp_min(1).to(dtype) / (2 * counts)
-    return side * (_lower_quantile(tail) if torch.compiler.is_exporting() else torch.special.ndtri(tail))
+    return side * (_lower_quantile(tail) if is_recording_for_elsewhere() else torch.special.ndtri(tail))
 
 
 def _lower_quantile(tail: Tensor) -> Tensor:
@@ -38,7 +38,9 @@ def with_stand_in(scores: Tensor, values: Tensor, scale: Tensor) -> Tensor:
 
 def needs_gradient(values: Tensor) -> bool:
     """A trace must record the same steps with and without gradients."""
-    return (values.requires_grad or torch.jit.is_tracing()) and not torch.compiler.is_exporting()
+    if torch.jit.is_tracing():
+        return not torch.onnx.is_in_onnx_export()
+    return values.requires_grad and not torch.compiler.is_exporting()
 
 
 def passing_nan_on(scores: Tensor, values: Tensor) -> Tensor:

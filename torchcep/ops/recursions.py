@@ -9,10 +9,12 @@ from .backends import has_native_loops
 from .cpu import native
 from .modes import can_bypass_dispatcher, needs_plain_torch
 from .sequences import frame_numbers, take_frames
-from .torch_internals import exportable_scan
+from .torch_internals import exportable_scan, is_surely
 
 # An exported graph has a fixed number of steps. These reach back 2 ** 20 frames, nearly three hours.
 _EXPORTED_DOUBLINGS = 20
+# Up to this many frames, an exported recursion is written out, and needs no loop of the runtime's.
+_MOST_UNROLLED = 32
 
 
 class EnvelopeRule(NamedTuple):
@@ -38,7 +40,11 @@ def track_envelope(values: Tensor, start: Tensor, packed_rule: Tensor) -> Tensor
     """Follows the values from `start`, by a fixed `EnvelopeRule` that is given as a tensor of its fields."""
     if has_native_loops(values) and can_bypass_dispatcher(values, start):
         return native.track_envelope(values, start, packed_rule)
-    if torch.compiler.is_exporting() and (scan := exportable_scan()):
+    if (
+        torch.compiler.is_exporting()
+        and not is_surely(values.shape[-1] <= _MOST_UNROLLED)
+        and (scan := exportable_scan())
+    ):
         return _track_by_scan(scan, values, start, packed_rule)
     if needs_plain_torch():
         return _track_by_loop(values, start, packed_rule)
@@ -95,11 +101,16 @@ def linear_recursion(keep: Tensor, add: Tensor, start: Tensor) -> Tensor:
     return _scan_by_doubling(keep, add) if needs_plain_torch() else torch.ops.torchcep.linear_scan(keep, add)
 
 
+def _doublings(frames: int) -> int:
+    if torch.compiler.is_exporting():
+        return sum([not is_surely(frames <= 2**step) for step in range(_EXPORTED_DOUBLINGS)])
+    return _EXPORTED_DOUBLINGS if torch.jit.is_tracing() else max(frames - 1, 1).bit_length()
+
+
 def _scan_by_doubling(keep: Tensor, add: Tensor) -> Tensor:
     """``y[t] = keep[t] y[t - 1] + add[t]`` from zero, in log2(frames) passes and on any device."""
-    fixed_graph = torch.compiler.is_exporting() or torch.jit.is_tracing()
     places = frame_numbers(add)
-    for step in range(_EXPORTED_DOUBLINGS if fixed_graph else max(add.shape[-1] - 1, 1).bit_length()):
+    for step in range(_doublings(add.shape[-1])):
         earlier = (places - 2**step).clamp_min(0)
         add = torch.where(places >= 2**step, add + keep * take_frames(add, earlier), add)
         keep = keep * take_frames(keep, earlier)

@@ -1,11 +1,12 @@
 """The fused operation in plain PyTorch. This is the definition that the kernels are tested against."""
 
-import math
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
+from . import real_dft
+from .modes import is_recording_for_elsewhere
 from .products import product
 from .settings import LOG, NONE, ROOT, SYMMETRIC, ZEROS, Operands, Settings, as_floats, count_frames
 
@@ -13,7 +14,7 @@ from .settings import LOG, NONE, ROOT, SYMMETRIC, ZEROS, Operands, Settings, as_
 def fused(operands: Operands, settings: Settings) -> Tensor:
     waveform, lengths, window, weights, spans, exponents, matrix = operands
     shape = operands.output_shape(settings)
-    if not torch.compiler.is_exporting() and (shape[0] == 0 or shape[2] == 0):
+    if not is_recording_for_elsewhere() and (shape[0] == 0 or shape[2] == 0):
         # An empty sum keeps the result in the graph, so that backward gives zeros.
         nothing = sum(tensor[..., :0].sum() for tensor in (window, *operands.differentiable()) if tensor is not None)
         return window.new_zeros(shape) + nothing
@@ -21,17 +22,22 @@ def fused(operands: Operands, settings: Settings) -> Tensor:
     spectrum = power_spectrum(shape_frames(frames, window, settings), settings)
     bins = torch.arange(settings.n_bins, device=weights.device)
     banded = torch.where((bins >= spans[:, :1]) & (bins < spans[:, 1:]), weights, 0)
-    features = product(spectrum, banded.mT).mT
+    features = _times_frames(banded, spectrum.mT)
     if settings.compression != NONE:
         features = compress(
             features, settings.compression, settings.floor, exponents, settings.energy_epsilon, settings.scale
         )
     if matrix is not None:
-        features = product(features.mT, matrix.mT).mT
+        features = _times_frames(matrix, features)
     if lengths is not None:
         frame_counts = count_frames(lengths.clamp(0, waveform.shape[1]), settings)
         features = torch.where(torch.arange(shape[2], device=lengths.device) < frame_counts[:, None, None], features, 0)
     return features.contiguous()
+
+
+def _times_frames(matrix: Tensor, values: Tensor) -> Tensor:
+    """With the frames as rows, the whole batch is one product. But a quantiser would round a constant right factor."""
+    return matrix @ values if is_recording_for_elsewhere() else product(values.mT, matrix.mT).mT
 
 
 def cut_frames(waveform: Tensor, lengths: Tensor | None, settings: Settings) -> Tensor:
@@ -48,20 +54,21 @@ def cut_frames(waveform: Tensor, lengths: Tensor | None, settings: Settings) -> 
     elif lengths is not None:
         # No frame crosses an item's end, but NaN in the padding would reach the gradients.
         waveform = torch.where(torch.arange(waveform.shape[1], device=device) < lengths[:, None], waveform, 0)
-    if torch.compiler.is_exporting() or torch.jit.is_tracing():
+    if is_recording_for_elsewhere():
         # Slower than unfold, but it puts no condition on the length.
-        starts = torch.arange(frames, device=device) * hop_length
-        return waveform[:, starts[:, None] + torch.arange(win_length, device=device)]
+        places = torch.arange(frames, device=device)[:, None] * hop_length + torch.arange(win_length, device=device)
+        return waveform[:, places]
     return waveform[:, : (frames - 1) * hop_length + win_length].unfold(1, win_length, hop_length)
 
 
 def _padded(waveform: Tensor, lengths: Tensor | None, positions: Tensor, padding: int) -> Tensor:
-    whole = positions.new_ones(1) * waveform.shape[1]
+    whole = torch.ones(1, dtype=torch.int64, device=waveform.device) * waveform.shape[1]
     length = (whole if lengths is None else torch.minimum(lengths, whole))[:, None]
     repeats_end = int(padding == SYMMETRIC)
     period = (2 * (length - 1 + repeats_end)).clamp_min(1)
-    phase = positions % period
-    source = torch.where(phase < length, phase, period - phase - repeats_end) * (length > 0)
+    # Runtimes disagree on the remainder of a negative number.
+    phase = torch.where(positions < 0, -positions - repeats_end, positions) % period
+    source = torch.where(phase < length, phase, period - phase - repeats_end).clamp_min(0)
     present = (positions >= 0) & (positions < length) if padding == ZEROS else length > 0
     return torch.where(present, waveform.gather(1, source.expand(waveform.shape[0], -1)), 0)
 
@@ -75,11 +82,11 @@ def shape_frames(frames: Tensor, window: Tensor, settings: Settings) -> Tensor:
 
 
 def power_spectrum(frames: Tensor, settings: Settings) -> Tensor:
-    if torch.compiler.is_exporting() and torch.onnx.is_in_onnx_export():
-        real, imaginary = _dft_by_product(frames, settings)
+    if is_recording_for_elsewhere():
+        squared = real_dft.squared_spectrum(frames.mT, settings).mT
     else:
         real, imaginary = torch.view_as_real(torch.fft.rfft(frames, settings.n_fft)).unbind(-1)
-    squared = real * real + imaginary * imaginary
+        squared = real * real + imaginary * imaginary
     if settings.spectrum_epsilon:
         squared = squared + settings.spectrum_epsilon
     if settings.power == 2:
@@ -87,16 +94,6 @@ def power_spectrum(frames: Tensor, settings: Settings) -> Tensor:
     # Empty bins give 0 and no gradient, where a root's slope is infinite.
     empty = squared <= torch.finfo(squared.dtype).tiny
     return torch.where(empty, 0, torch.where(empty, 1, squared) ** (settings.power / 2))
-
-
-def _dft_by_product(frames: Tensor, settings: Settings) -> tuple[Tensor, Tensor]:
-    """ONNX's own DFT is slow and loses digits where the size is no power of two; any runtime has a product."""
-    samples = torch.arange(settings.win_length, device=frames.device)
-    steps = samples[:, None] * torch.arange(settings.n_bins, device=frames.device) % settings.n_fft
-    angles = [2 * math.pi * step / settings.n_fft for step in range(settings.n_fft)]
-    cosines = frames.new_tensor([math.cos(angle) for angle in angles])
-    sines = frames.new_tensor([math.sin(angle) for angle in angles])
-    return frames @ cosines[steps], frames @ sines[steps]
 
 
 def compress(

@@ -6,7 +6,7 @@ from torch import Tensor
 from . import gpus
 from .backends import has_native_loops
 from .cpu import native
-from .modes import can_bypass_dispatcher, is_recording_graph, needs_plain_torch
+from .modes import can_bypass_dispatcher, is_recording_for_elsewhere, is_recording_graph, needs_plain_torch
 from .products import product
 from .settings import Count
 
@@ -51,8 +51,11 @@ def stack_frames(values: Tensor, lengths: Tensor | None, width: int) -> Tensor:
 
 def filter_frames(values: Tensor, lengths: Tensor | None, taps: Tensor) -> Tensor:
     """Slides each row of `taps` (of odd width) along time. The filters' outputs follow one another as channels."""
-    filtered = product(stack_frames(values, lengths, taps.shape[1]).permute(0, 2, 3, 1), taps.to(values.dtype).mT)
-    return torch.cat(filtered.unbind(-1), 1)
+    neighbors, taps = stack_frames(values, lengths, taps.shape[1]), taps.to(values.dtype)
+    if is_recording_for_elsewhere():
+        # A quantiser would round a constant right factor.
+        return (taps @ neighbors.transpose(1, 2)).transpose(1, 2).flatten(1, 2)
+    return torch.cat(product(neighbors.permute(0, 2, 3, 1), taps.mT).unbind(-1), 1)
 
 
 def with_deltas(values: Tensor, lengths: Tensor | None, taps: Tensor, order: int) -> Tensor:

@@ -58,29 +58,43 @@ def weighed_power(
 
     Until the recursions start, the state is the number of frames that they still wait.
     """
-    power, medium = values.chunk(2, 1)
-    last: Any = _Envelopes(*state) if isinstance(state, tuple) else None
+    last = _Envelopes(*state) if isinstance(state, tuple) else None
     wait = 0 if last else start_frame if state is None else state
-    is_early = frame_numbers(values) < wait
+    weighed, envelopes = weighed_power_after(values, last, wait, neighbours, asymmetric, peak_hold)
+    if wait and not is_recording_graph() and values.shape[-1] <= wait:
+        return weighed, wait - values.shape[-1]
+    return weighed, envelopes
+
+
+def weighed_power_after(
+    values: Tensor, last: Any, wait: Tensor | int, neighbours: Tensor, asymmetric: Tensor, peak_hold: Tensor
+) -> tuple[Tensor, _Envelopes]:
+    """The recursions go on from their `last` frames, or start at frame `wait`.
+
+    A `wait` of ``(batch, 1, 1)`` decides for each item: where it is negative, they have started.
+    """
+    power, medium = values.chunk(2, 1)
+    is_early, may_wait = frame_numbers(values) < wait, isinstance(wait, Tensor) or wait > 0
     # Earlier frames hold each recursion at its starting value, and are weighed as the first frame is.
-    start = torch.minimum(is_early.sum(), frame_counts(values, None) - 1)
+    start = torch.minimum(is_early.sum(-1, keepdim=True), frame_counts(values, None) - 1)
 
     def tracked(frames: Tensor, rule: Tensor, previous: Tensor | None, share: float) -> tuple[Tensor, Tensor]:
-        first = share * take_frames(frames, start)[..., 0] if previous is None else previous
-        held = torch.where(is_early, first[..., None], frames) if wait else frames
+        first = share * take_frames(frames, start)[..., 0]
+        if previous is not None:
+            first = torch.where(wait[..., 0] < 0, previous, first) if isinstance(wait, Tensor) else previous
+        held = torch.where(is_early, first[..., None], frames) if may_wait else frames
         return track_envelope(held, first, rule.to(values.dtype)), first
 
-    envelope, _ = tracked(medium, asymmetric, last and last.lower, START_SHARE)
+    last_lower, last_floor, last_peak = last or (None, None, None)
+    envelope, _ = tracked(medium, asymmetric, last_lower, START_SHARE)
     excess = (medium - envelope).clamp_min(0)
-    floor, _ = tracked(excess, asymmetric, last and last.floor, START_SHARE)
-    peak, first_peak = tracked(excess, peak_hold, last and last.peak, 1.0)
+    floor, _ = tracked(excess, asymmetric, last_floor, START_SHARE)
+    peak, first_peak = tracked(excess, peak_hold, last_peak, 1.0)
     decayed = PEAK_DECAY * delayed(peak, first_peak)
     masked = torch.where(excess > decayed, excess, MASKED_SHARE * decayed)
     speech = torch.where(medium >= 2 * envelope, torch.maximum(masked, floor), floor)
-    if wait:
+    if may_wait:
         speech = torch.where(is_early, FIRST_SHARE * medium, speech)
     share = speech / torch.where(medium <= LEAST_POWER, torch.inf, medium)
     weighed = power * across_channels(neighbours, share)
-    if wait and not is_recording_graph() and values.shape[-1] <= wait:
-        return weighed, wait - values.shape[-1]
     return weighed, _Envelopes(envelope[..., -1], floor[..., -1], peak[..., -1])

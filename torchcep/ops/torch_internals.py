@@ -111,3 +111,12 @@ def exportable_scan() -> Callable[..., Any] | None:
     except ImportError:
         return None
     return scan
+
+
+def is_surely(condition: Any) -> bool:
+    """Whether a condition on sizes holds for all that a graph will take. Asking puts no limit on them."""
+    try:
+        from torch.fx.experimental.symbolic_shapes import statically_known_true
+    except ImportError:
+        return False
+    return statically_known_true(condition)

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from .._checks import flag, whole_number
 from ..ops import steps
+from ..ops.modes import is_recording_for_elsewhere
 from ..ops.ranks import gaussianized, needs_gradient, normal_scores, passing_nan_on, sliding_scores, with_stand_in
 from .fitted import FittedStage
 from .normalization import WindowedStage
@@ -79,7 +80,7 @@ class StoredGaussianize(FittedStage):
 
     def apply_fitted(self, values: Tensor) -> Tensor:
         quantiles = self.quantiles.to(values.dtype)
-        if torch.compiler.is_exporting():
+        if is_recording_for_elsewhere():
             doubled = (values[..., None] - quantiles[:, None]).sign().sum(-1).long() + self.n_quantiles
         else:
             stored, new = quantiles.expand(values.shape[0], -1, -1).contiguous(), values.detach().contiguous()

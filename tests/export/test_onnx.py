@@ -1,0 +1,125 @@
+"""ONNX files, from both of torch's exporters and from the command, in ONNX Runtime."""
+
+import sys
+
+import onnx
+import pytest
+import soundfile
+import torch
+
+import torchcep
+from tests.export.runtimes import EVERYWHERE, EXAMPLE, batch_of, by_older_exporter, in_onnx_runtime, worst_difference
+from tests.support import FRONTENDS, STREAMING, babble
+from torchcep import cli, stages
+from torchcep.export import StreamingStep, to_onnx
+from torchcep.export.checking import difference_from_eager, run_in_steps
+
+WITH_SUPPRESSION = ("PNCC", "PNCC with DSCC", "robust")
+slow = pytest.mark.exhaustive
+
+
+@pytest.mark.parametrize("name", EVERYWHERE)
+def test_the_older_exporter_on_speech(name, speech, record_property):
+    frontend, batch = EVERYWHERE[name](), batch_of(speech)
+    worst = worst_difference(in_onnx_runtime(by_older_exporter(frontend))(*batch)[0], frontend, *batch)
+    record_property(f"ONNX Runtime, older exporter: {name}", worst)
+    assert worst < 1e-3
+
+
+@pytest.mark.parametrize("inputs", [1, pytest.param(2, marks=slow)])
+@pytest.mark.parametrize("name", [name for name in FRONTENDS if name not in WITH_SUPPRESSION])
+def test_the_older_exporter_takes_every_front_end_at_any_size(name, inputs):
+    frontend, other = FRONTENDS[name]().eval(), (babble(3, 6100, seed=1), torch.tensor([900, 6100, 0]))[:inputs]
+    (features,) = in_onnx_runtime(by_older_exporter(frontend, EXAMPLE[:inputs]))(*other)
+    assert worst_difference(features, frontend, *other) < 1e-3
+
+
+@pytest.mark.parametrize("name", [*(pytest.param(name, marks=slow) for name in EVERYWHERE), "robust_v2"])
+def test_a_saved_front_end_through_the_command(name, speech, tmp_path, capsys, record_property):
+    frontend = EVERYWHERE[name]() if name in EVERYWHERE else torchcep.from_config(name).eval()
+    saved, clip, out = tmp_path / "saved.safetensors", tmp_path / "clip.wav", tmp_path / "new/x.onnx"
+    frontend.save(saved)
+    soundfile.write(clip, speech[:20000].numpy(), 16000)
+    assert cli.main(["export", str(saved), "--out", str(out), "--audio", str(clip)]) == 0
+    assert "ONNX Runtime is within" in capsys.readouterr().out and b"torchcep/" not in out.read_bytes()
+    run, batch = in_onnx_runtime(out), batch_of(speech)
+    features, frames = run(*batch)
+    record_property(f"ONNX Runtime: {name}", worst := worst_difference(features, frontend, *batch))
+    assert worst < 1e-3 and torch.equal(frames, frontend.output_lengths(batch[1]))
+    assert run(torch.zeros(1, 90), torch.tensor([90]))[0].shape == (1, frontend.n_features, 0)
+
+
+@pytest.mark.parametrize("frames", [4, pytest.param(1, marks=slow)])
+def test_the_streaming_form_chunk_by_chunk(frames, speech, tmp_path, record_property):
+    out, frontend = tmp_path / "step.onnx", torchcep.from_config("robust_v2_streaming").eval()
+    assert cli.main(["export", "robust_v2_streaming", "--out", str(out), "--streaming", f"--frames={frames}"]) == 0
+    facts = {entry.key: entry.value for entry in onnx.load(out).metadata_props}
+    assert (facts["sample_rate"], facts["hop_length"], facts["delay"]) == ("16000", "160", "6")
+    features, _ = run_in_steps(StreamingStep(frontend, frames), in_onnx_runtime(out), *(batch := batch_of(speech)))
+    record_property(
+        "ONNX Runtime, in steps: robust_v2_streaming", worst := worst_difference(features, frontend, *batch)
+    )
+    assert worst < 1e-3
+
+
+@slow
+@pytest.mark.parametrize("frames", [1, 40])
+@pytest.mark.parametrize("name", STREAMING)
+def test_every_step_exports(name, frames, tmp_path):
+    assert to_onnx(StreamingStep(STREAMING[name](), frames), tmp_path / "x.onnx", audio=babble(9000)) < 1e-3
+
+
+class FrozenByExport(stages.Stage):
+    def transform(self, values, lengths):
+        return values + (0 if torch.compiler.is_exporting() else 0.01)
+
+
+def test_a_wrong_graph_is_not_written_and_the_front_end_is_not_changed(tmp_path):
+    out = tmp_path / "x.onnx"
+    out.write_text("before")
+    frontend = torchcep.FrontEnd(stages.Log(), FrozenByExport(), degrade=True, output_dtype=torch.bfloat16)
+    with pytest.raises(ValueError, match=r"differs from the front-end by 0\.01"):
+        to_onnx(frontend, out)
+    assert out.read_text() == "before" and frontend.training and frontend.output_dtype is torch.bfloat16
+
+
+def test_the_check_notices_small_features_nan_and_wrong_counts_but_lets_a_few_ranks_swap():
+    def check(frontend, change, extra_frames=0):
+        audio, lengths = 1e-3 * babble(1, 16000), torch.tensor([16000])
+        features = frontend(audio)
+        change(features)
+        return difference_from_eager(frontend, audio, lengths, features, torch.tensor([98 + extra_frames]))
+
+    assert check(torchcep.DSCC(), lambda features: features[..., :3].add_(1)) == pytest.approx(1)
+    for wrong in [
+        (torchcep.DSCC(), lambda features: features[..., :9].add_(1)),
+        (torchcep.DSCC(), lambda features: features[..., 0].fill_(torch.nan)),
+        (torchcep.MFCC(), lambda features: features[0, 5, 0].add_(0.01)),
+        (torchcep.FrontEnd(), lambda features: features.mul_(1.01)),
+        (torchcep.MFCC(), lambda features: None, 1),
+    ]:
+        with pytest.raises(ValueError, match="othing was written"):
+            check(*wrong)
+
+
+@pytest.mark.parametrize(
+    ("words", "cause"),
+    [
+        ("robust_v2 --streaming", "whole utterance"),
+        ("afe", "cannot be exported"),
+        ("fbank --frames 3", "Add --streaming"),
+        ("fbank --streaming --frames 0", "frames"),
+        ("fbank mfcc", "one front-end"),
+        ("fbank normalize=stored_mean", "needs stored statistics"),
+        ("fbank --audio gone.wav", "gone.wav"),
+    ],
+)
+def test_the_command_names_the_cause(words, cause, tmp_path, capsys):
+    assert cli.main(["export", *words.split(), "--out", str(tmp_path / "x.onnx")]) == 1
+    assert cause in capsys.readouterr().err and not list(tmp_path.iterdir())
+
+
+def test_the_command_names_the_extra(monkeypatch, tmp_path, capsys):
+    monkeypatch.setitem(sys.modules, "onnxruntime", None)
+    assert cli.main(["export", "fbank", "--out", str(tmp_path / "x.onnx")]) == 1
+    assert "'export' extra" in capsys.readouterr().err

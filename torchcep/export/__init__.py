@@ -1,0 +1,7 @@
+"""Taking a front-end to another runtime: a streaming step, checked ONNX files, and safe quantisation."""
+
+from ..core.step import StreamingStep
+from .onnx_files import to_onnx
+from .quantization import nodes_to_exclude, to_float16
+
+__all__ = ["StreamingStep", "nodes_to_exclude", "to_float16", "to_onnx"]
