@@ -4,6 +4,7 @@ import difflib
 import math
 from collections.abc import Collection, Iterable
 from numbers import Integral, Real
+from typing import Any
 
 MAX_SAMPLE_RATE = 768_000
 MAX_FFT = 65_536
@@ -46,7 +47,7 @@ def suggestion(word: object, known: Iterable[str]) -> str:
     return f"Did you mean {by_lower_case[nearest[0]]!r}? {choices}" if nearest else choices
 
 
-def choice(name: str, value: object, known: Collection[str]) -> str:
+def choice(name: str, value: object, known: Collection[str]) -> Any:
     if not isinstance(value, str) or value not in known:
         raise ValueError(f"{name}={value!r} is not known. {suggestion(value, known)}")
     return value

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from ._checks import MAX_FFT, whole_number
+from ._docstrings import documented
 from .frontends import Fbank
 from .modules.casting import HALF_TYPES
 
@@ -16,6 +17,7 @@ _WINDOWS = (32, 64, 128, 256, 512, 1024, 2048)
 _BANDS = (5, 10, 20, 40, 80, 160, 320)
 
 
+@documented
 class MelLoss(nn.Module):
     """The multi-scale mel loss of DAC (Kumar and others, 2023) and BigVGAN 2.
 
@@ -31,10 +33,17 @@ class MelLoss(nn.Module):
         f_max: In Hz, or None for the Nyquist frequency.
         floor: Magnitudes are raised to it.
 
+    Shape:
+        Two waveforms of ``(..., samples)`` to a scalar.
+
     Example:
         >>> target = torch.randn(2, 1, 8000)
         >>> round(MelLoss(24000)(10 * target, target).item(), 3)
         7.0
+
+    References:
+        R. Kumar, P. Seetharaman, A. Luebs, I. Kumar and K. Kumar, "High-fidelity audio compression with improved
+        RVQGAN", NeurIPS, 2023.
     """
 
     def __init__(

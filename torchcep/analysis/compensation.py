@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .._checks import number
+from .._docstrings import documented
 from ..core.base import BaseFrontEnd
 from ..core.inspection import plan_of
 from ..ops.settings import LOG
@@ -19,7 +20,11 @@ _VALUES_AT_ONCE = 2**18
 
 
 def cepstral_transform(frontend: BaseFrontEnd) -> Tensor:
-    """The float64 matrix T from log band energies to the features of an `MFCC` or a `CepstralTimeMatrix`."""
+    """The float64 matrix T from log band energies to the features of an `MFCC` or a `CepstralTimeMatrix`.
+
+    Args:
+        frontend: It must keep c0 and column 0, and have no deltas, normalisation or subtraction.
+    """
     plan = plan_of(frontend)
     tail = plan.tail
     along_time = tail[0] if len(tail) == 1 and isinstance(tail[0], TemporalDCT) else None
@@ -59,7 +64,14 @@ def _common_shape(speech: Tensor, noise: Tensor) -> torch.Size:
 def wiener_offsets(means: Tensor, noise_mean: Tensor, transform: Tensor) -> Tensor:
     """The state-based Wiener filter: what to add to a noisy observation before each Gaussian scores it.
 
-    `means` and `noise_mean` are ``(..., features)`` and broadcast; `transform` comes from `cepstral_transform`.
+    Args:
+        means: Of clean speech, ``(..., features)``.
+        noise_mean: ``(..., features)``, which broadcasts with `means`.
+        transform: ``(features, bands)``, from `cepstral_transform`.
+
+    References:
+        B. P. Milner and S. V. Vaseghi, "An analysis of cepstral-time matrices for noise and channel robust speech
+        recognition", Eurospeech, 1995.
     """
     inverse = _inverse(transform).to(means.device)
     check_gaussians("speech", means, None, len(transform))
@@ -69,6 +81,7 @@ def wiener_offsets(means: Tensor, noise_mean: Tensor, transform: Tensor) -> Tens
     return ((speech - torch.logaddexp(speech, noise)) @ transform.to(inverse).mT).to(means.dtype)
 
 
+@documented
 def combine_models(
     means: Tensor,
     variances: Tensor,
@@ -80,7 +93,20 @@ def combine_models(
 ) -> tuple[Tensor, Tensor]:
     """Parallel model combination: the diagonal Gaussians of ``gain * speech + noise``, taken as log-normal.
 
-    All four are ``(..., features)`` and broadcast; `transform` comes from `cepstral_transform`.
+    Args:
+        means: Of clean speech, ``(..., features)``.
+        variances: Of the same shape, above 0.
+        noise_mean: ``(..., features)``, which broadcasts with `means`.
+        noise_variance: Of the same shape, above 0.
+        transform: ``(features, bands)``, from `cepstral_transform`.
+        gain: Multiplies the speech's linear energies. Above 0.
+
+    Returns:
+        The new means and variances.
+
+    References:
+        B. P. Milner and S. V. Vaseghi, "An analysis of cepstral-time matrices for noise and channel robust speech
+        recognition", Eurospeech, 1995.
     """
     inverse, log_gain = _inverse(transform).to(means.device), math.log(number("gain", gain, above=True))
     check_gaussians("speech", means, variances, len(transform))

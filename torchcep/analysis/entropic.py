@@ -1,12 +1,13 @@
 """The entropic filterbank of Suh and Kim: merge the neighbouring bands whose energies are distributed most alike."""
 
 from collections.abc import Hashable, Iterable
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
 
 from .._checks import choice, flag, whole_number
+from .._docstrings import documented
 from ..core.options import (
     DEFAULT_F_MIN,
     DEFAULTS,
@@ -25,6 +26,7 @@ _DECIBEL_RANGE = 80.0
 _EMPTY_COUNT = 0.01
 
 
+@documented
 def design_entropic_filterbank(
     batches: Iterable[Any],
     n_filters: int = 22,
@@ -38,7 +40,7 @@ def design_entropic_filterbank(
     f_max: float | None = None,
     n_smoothing: int = 40,
     n_levels: int = 100,
-    levels: str = "linear",
+    levels: Literal["linear", "db"] = "linear",
     weigh_by_width: bool = False,
 ) -> Tensor:
     """Designs ``n_filters + 2`` edges in Hz, for the ``edges`` argument of any front-end.
@@ -49,11 +51,23 @@ def design_entropic_filterbank(
         batches: Each is ``waveforms``, ``(waveforms, lengths)`` or ``(waveforms, lengths, labels)``, and `lengths` may
             be None. Labels are whole numbers, ``(batch,)`` for clips or ``(batch, frames)`` for frames, where negative
             ones mark frames to leave out; or a list with a name for each clip.
-        win_length: 20 ms by default. Whole Hamming windows are analysed.
+        n_filters: From 1 to the number of FFT bins between `f_min` and `f_max`.
+        sample_rate: Of the audio, in Hz.
+        win_length: In samples; by default 20 ms. Whole Hamming windows are analysed.
+        hop_length: In samples; by default 10 ms.
+        n_fft: In samples; by default the first power of two that holds the window.
+        preemphasis: From 0 to 1.
+        f_min: The lowest edge, in Hz.
+        f_max: The highest edge, in Hz; by default half the sample rate.
         n_smoothing: The cepstral terms that smooth each spectrum.
+        n_levels: The levels of each histogram, from 2 to 2,048.
         levels: Spaces the histograms' `n_levels` evenly in ``"linear"`` energy, as the paper does, or over 80 ``"db"``.
         weigh_by_width: Multiplies the distance of bands of m and n bins by ``m n / (m + n)``, as Ward's method does.
             Narrow bands then merge first, and the bank comes closer to mel, which the paper's resembles.
+
+    References:
+        Y. Suh and H. Kim, "Cepstral domain feature extraction utilizing entropic distance-based filterbank", IEICE
+        Transactions on Information and Systems E93-D(2), 2010. doi:10.1587/transinf.E93.D.392.
     """
     options: Options = {"sample_rate": sample_rate, "hop_length": hop_length, "n_fft": n_fft, "win_length": win_length}
     options.update(

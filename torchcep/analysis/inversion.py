@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .._checks import whole_number
+from .._docstrings import documented
 from ..core.base import BaseFrontEnd
 from ..core.inspection import has_extra_channels, operands_of, plan_of, require_standard_layout
 from ..modules.base import is_customized
@@ -24,6 +25,7 @@ _MOST_DEEMPHASIS = 0.999
 _TINY = 1e-30
 
 
+@documented
 def to_audio(
     frontend: BaseFrontEnd, features: Tensor, lengths: Tensor | Sequence[int] | None = None, *, iterations: int = 64
 ) -> Tensor:
@@ -36,7 +38,7 @@ def to_audio(
         frontend: What made the features. Logs, roots, cepstra, lifters, deltas and stored statistics can be undone.
         features: ``(..., n_features, frames)``.
         lengths: Each item's frames in a padded batch. Its audio is silent after them.
-        iterations: More come closer, and take longer.
+        iterations: From 1 to 100,000. More come closer, and take longer.
 
     Returns:
         ``(..., samples)`` in float32, with no gradient: the fewest samples that give this many frames.

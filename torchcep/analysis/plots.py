@@ -98,7 +98,13 @@ def plot_learning(before: Mapping[str, list[list[float]]], after: Mapping[str, l
 
 
 def plot_separability(differences: Tensor, phones: Sequence[str], path: StrPath | None = None) -> Any:
-    """Draws the result of `compare_separability` as a bar for each phone. Returns the figure; `path` saves it."""
+    """Draws a bar for each phone, and returns the figure. It needs the ``plot`` extra.
+
+    Args:
+        differences: ``(phones,)``, from `compare_separability`.
+        phones: Their names.
+        path: Where to save the figure. By default it is not saved.
+    """
     if differences.shape != (len(phones),):
         raise ValueError(f"There are {len(phones)} phones for differences of shape {tuple(differences.shape)}.")
     figure, ((axis,),) = new_figure(1, 1, 10, 3.2)

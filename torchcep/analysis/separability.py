@@ -16,11 +16,16 @@ def three_part_gaussians(batches: Iterable[tuple[Tensor, ...]], n_phones: int) -
 
     Args:
         batches: Pairs of features ``(..., features, frames)`` and phone numbers ``(..., frames)``. A run of equal
-            numbers is a segment, and negative ones mark padding. Where a phone may follow itself, add a third
-            tensor like the labels, true at each segment's first frame.
+            numbers is a segment, and negative ones mark padding. Where a phone may follow itself, add a third tensor
+            like the labels, true at each segment's first frame.
+        n_phones: The number of phones, from 1 to 2,048. Every label is below it.
 
     Returns:
         Means and variances, ``(n_phones, 3 * features)``, in float64.
+
+    References:
+        R. Sarikaya and J. H. L. Hansen, "Analysis of the root-cepstrum for acoustic modeling and fast decoding in
+        speech recognition", Eurospeech, 2001.
     """
     sums = None
     for features, labels, *starts in batches:
@@ -54,7 +59,12 @@ def _thirds(labels: Tensor, starts: Tensor | None = None) -> Tensor:
 
 
 def bhattacharyya_distances(means: Tensor, variances: Tensor) -> Tensor:
-    """The distances between all pairs of diagonal Gaussians: ``(..., n, features)`` to ``(..., n, n)``."""
+    """The distances between all pairs of diagonal Gaussians, ``(..., phones, phones)``.
+
+    Args:
+        means: ``(..., phones, features)``.
+        variances: Of the same shape, above 0.
+    """
     check_gaussians("phone", means, variances)
     if means.ndim < 2:
         raise ValueError(f"means must have shape (..., phones, features), not {tuple(means.shape)}.")
@@ -65,7 +75,12 @@ def bhattacharyya_distances(means: Tensor, variances: Tensor) -> Tensor:
 
 
 def average_distances(means: Tensor, variances: Tensor) -> Tensor:
-    """Each phone's mean distance to all the others, ``(..., phones)``."""
+    """Each phone's mean distance to all the others, ``(..., phones)``.
+
+    Args:
+        means: ``(..., phones, features)``.
+        variances: Of the same shape, above 0.
+    """
     distances = bhattacharyya_distances(means, variances)
     if distances.shape[-1] < 2:
         raise ValueError("A distance to other phones needs at least two phones.")
@@ -73,7 +88,12 @@ def average_distances(means: Tensor, variances: Tensor) -> Tensor:
 
 
 def compare_separability(candidate: tuple[Tensor, Tensor], baseline: tuple[Tensor, Tensor]) -> Tensor:
-    """Phone by phone, the candidate's average distance minus the baseline's. Each is means and variances."""
+    """Phone by phone, the candidate's average distance minus the baseline's.
+
+    Args:
+        candidate: Means and variances, as `three_part_gaussians` gives them.
+        baseline: The same, for the same phones.
+    """
     ours, theirs = average_distances(*candidate), average_distances(*baseline)
     if ours.shape != theirs.shape:
         raise ValueError(f"The candidate has phones of shape {tuple(ours.shape)}, the baseline {tuple(theirs.shape)}.")

@@ -4,14 +4,25 @@ import torch
 from torch import Tensor
 
 from .._checks import MAX_FFT, whole_number
+from .._docstrings import documented
 from ..core.waveforms import check_layout, float_samples
 
 
+@documented
 def predict_noise_suppression(noise: Tensor, *, win_length: int = 400, hop_length: int = 160) -> Tensor:
     """``-10 log10(AC / (AC + DC))`` of the short-time power of `noise`, ``(..., samples)``, in dB.
 
     A difference over time removes the power's mean (DC) and leaves its fluctuation (AC).
     White noise gives ``10 log10(1 + win_length / 2)``.
+
+    Args:
+        noise: A recording of at least two frames.
+        win_length: The samples in a frame, from 1 to 65,536.
+        hop_length: The samples between frames, from 1 to 65,536.
+
+    References:
+        K. Kumar, C. Kim and R. M. Stern, "Delta-spectral cepstral coefficients for robust speech recognition", ICASSP,
+        2011.
     """
     samples = float_samples(noise).double()
     check_layout(samples)

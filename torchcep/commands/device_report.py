@@ -14,7 +14,7 @@ from ..core.inspection import plan_of
 from ..core.loading import from_config
 from ..frontends import MFCC
 from ..ops import gpus
-from ..ops.backends import use_backend
+from ..ops.backends import Backend, use_backend
 from ..ops.selection import why_unavailable
 
 _CONFIGS = ("mfcc", "words", "cepstral_time", "dscc", "pcen", "pncc", "robust", "robust_v2")
@@ -38,7 +38,7 @@ def _print_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
         print(f"| {' | '.join(row)} |", flush=True)
 
 
-def _results(frontend: nn.Module, audio: Tensor, backend: str) -> list[Tensor]:
+def _results(frontend: nn.Module, audio: Tensor, backend: Backend) -> list[Tensor]:
     audio = audio.clone().requires_grad_()
     with use_backend(backend):
         features = frontend(audio, [audio.shape[1], audio.shape[1] // 2])
@@ -46,7 +46,7 @@ def _results(frontend: nn.Module, audio: Tensor, backend: str) -> list[Tensor]:
         return [features.detach(), *torch.autograd.grad(features, [audio, *frontend.parameters()], grad)]
 
 
-def _agreement(frontend: nn.Module, device: torch.device, backend: str) -> str:
+def _agreement(frontend: nn.Module, device: torch.device, backend: Backend) -> str:
     audio = _noise(2, 4000)
     try:
         with warnings.catch_warnings():
@@ -75,7 +75,7 @@ def _milliseconds(call: Callable[[], object], device: torch.device) -> float:
     return 1000 * statistics.median(timed(repeats) for _ in range(_ROUNDS))
 
 
-def _times(layer: Callable[[Tensor], Tensor], audio: Tensor, backend: str) -> str:
+def _times(layer: Callable[[Tensor], Tensor], audio: Tensor, backend: Backend) -> str:
     leaf = audio.detach().requires_grad_()
     try:
         with use_backend(backend):

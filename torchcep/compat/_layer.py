@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .._checks import flag, known_keys, number, whole_number
+from .._docstrings import documented
 from ..core.banks import NAMED_BANKS, BankDesign
 from ..core.base import BaseFrontEnd
 from ..core.options import DEFAULTS, Analysis, Options, make_analysis
@@ -91,6 +92,9 @@ class Extras(NamedTuple):
 
     def bank_on(self, shape: str, edges: np.ndarray, bins: np.ndarray, **details: Any) -> Filterbank:
         return warn_of_empty_filters(EdgeFilterbank(shape, edges, bins, self.learn_edges, exact_start=True, **details))
+
+
+documented(LayerOptions, Extras._field_defaults)
 
 
 def analysis_with(**options: Unpack[Options]) -> Analysis:

@@ -21,6 +21,9 @@ class LogMel(CompatLayer):
         epsilon: Added under each magnitude's root. VITS has 1e-6.
         **options: Those of `LayerOptions`.
 
+    Shape:
+        ``(..., samples)`` to ``(..., n_mels, frames)``.
+
     Example:
         >>> import torch
         >>> LogMel(f_max=8000)(torch.zeros(8192)).shape

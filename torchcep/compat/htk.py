@@ -10,6 +10,7 @@ import numpy as np
 from torch import Tensor
 
 from .._checks import choice, known_keys, number, whole_number
+from .._docstrings import documented
 from .._files import StrPath, read_lines
 from ..core.options import Analysis, checked_rate, next_power_of_two
 from ..ops.band_shapes import mel_edges
@@ -186,6 +187,9 @@ class HCopy(EnergyFrontEnd):
         sample_rate: In Hz. It stands in where the config has no SOURCERATE.
         **options: Those of `LayerOptions`.
 
+    Shape:
+        ``(..., samples)`` to ``(..., n_features, frames)``.
+
     Example:
         >>> HCopy({"TARGETKIND": "MFCC_0_D_A", "TARGETRATE": 100000}).n_features
         39
@@ -227,6 +231,7 @@ class HCopy(EnergyFrontEnd):
         self.parameter_kind = None if extras.stages else kind
 
 
+@documented
 def from_config(
     path_or_dict: StrPath | Mapping[str, Any], sample_rate: int = 16000, **options: Unpack[LayerOptions]
 ) -> HCopy:

@@ -4,10 +4,10 @@ Samples are taken as they come, as there. Kaldi's own programs read 16-bit value
 [-1, 1], or on int16 tensors (which torchcep divides by 32768), pass ``scale=32768``.
 """
 
+import dataclasses
 import inspect
 import math
 from collections.abc import Sequence
-from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from .._checks import MAX_FFT, choice, flag, known_keys, number, whole_number
+from .._docstrings import documented
 from ..core.options import Analysis, checked_rate, next_power_of_two
 from ..core.windows import window_values
 from ..ops.band_shapes import mel, mel_edges
@@ -22,7 +23,14 @@ from ..stages import Normalize, Project, Stage
 from ..stages.cepstrum import Lifter, check_terms, dct_matrix
 from ..stages.filterbanks import Filterbank, check_size, warn_of_empty_filters
 from ._energy import EnergyFrontEnd
-from ._layer import KALDI_FLOOR, Extras, analysis_with, fft_bins
+from ._kaldi_options import KaldiOptions
+from ._layer import (
+    KALDI_FLOOR,
+    Extras,
+    LayerOptions,  # noqa: F401 (the docstrings name it)
+    analysis_with,
+    fft_bins,
+)
 from ._layer_cache import layer_for
 
 __all__ = ["MFCC", "Fbank", "fbank", "mfcc"]
@@ -35,38 +43,7 @@ _WINDOW_TYPES = {
     "blackman": "",
 }
 
-# In the order of torchaudio's positional arguments.
-_DEFAULTS: dict[str, Any] = {
-    "blackman_coeff": 0.42,
-    "cepstral_lifter": 22.0,
-    "channel": -1,
-    "dither": 0.0,
-    "energy_floor": 1.0,
-    "frame_length": 25.0,
-    "frame_shift": 10.0,
-    "high_freq": 0.0,
-    "htk_compat": False,
-    "low_freq": 20.0,
-    "num_ceps": 13,
-    "min_duration": 0.0,
-    "num_mel_bins": 23,
-    "preemphasis_coefficient": 0.97,
-    "raw_energy": True,
-    "remove_dc_offset": True,
-    "round_to_power_of_two": True,
-    "sample_frequency": 16000.0,
-    "snip_edges": True,
-    "subtract_mean": False,
-    "use_energy": False,
-    "use_log_fbank": True,
-    "use_power": True,
-    "vtln_high": -500.0,
-    "vtln_low": 100.0,
-    "vtln_warp": 1.0,
-    "window_type": "povey",
-    "scale": 1.0,
-    "output_dtype": None,
-}
+_DEFAULTS = dataclasses.asdict(KaldiOptions())
 _ONLY_IN_FUNCTIONS = ("channel", "min_duration")
 _FBANK_NAMES = [name for name in _DEFAULTS if name not in ("cepstral_lifter", "num_ceps")]
 _MFCC_NAMES = [name for name in _DEFAULTS if name not in ("use_log_fbank", "use_power")]
@@ -89,7 +66,7 @@ def _is_scalar(value: Any) -> bool:
     return isinstance(value, Tensor | np.ndarray | np.generic) and math.prod(value.shape) == 1
 
 
-def _options(layer: Any, given: dict[str, Any], names: Sequence[str]) -> tuple[SimpleNamespace, Extras]:
+def _options(layer: Any, given: dict[str, Any], names: Sequence[str]) -> tuple[KaldiOptions, Extras]:
     known = [name for name in names if name not in _ONLY_IN_FUNCTIONS]
     known_keys(f"kaldi.{type(layer).__name__}", given, [*known, *Extras._fields], TypeError)
     extras = Extras.of(layer, {name: value for name, value in given.items() if name in Extras._fields})
@@ -99,17 +76,17 @@ def _options(layer: Any, given: dict[str, Any], names: Sequence[str]) -> tuple[S
             flag(name, value)
         elif isinstance(_DEFAULTS[name], float):
             number(name, value, -1e9 if name in ("high_freq", "vtln_high") else 0, 1e12)
-    return SimpleNamespace(**{**_DEFAULTS, **given}), extras
+    return KaldiOptions(**given), extras
 
 
-def _window(options: SimpleNamespace, length: int) -> np.ndarray:
+def _window(options: KaldiOptions, length: int) -> np.ndarray:
     if name := _WINDOW_TYPES[choice("window_type", options.window_type, _WINDOW_TYPES)]:
         return window_values(name, length)
     angles = np.linspace(0, 2 * np.pi, length)
     return options.blackman_coeff - 0.5 * np.cos(angles) + (0.5 - options.blackman_coeff) * np.cos(2 * angles)
 
 
-def _analysis(options: SimpleNamespace) -> Analysis:
+def _analysis(options: KaldiOptions) -> Analysis:
     length, hop = (int(options.sample_frequency * ms * 0.001) for ms in (options.frame_length, options.frame_shift))
     return analysis_with(
         sample_rate=checked_rate(options.sample_frequency),
@@ -142,7 +119,7 @@ def _warped(edges: np.ndarray, warp: float, lower: float, upper: float) -> np.nd
     return np.where(edges < lower, below, np.where(edges < upper, edges / warp, above))
 
 
-def _filters(options: SimpleNamespace, analysis: Analysis, extras: Extras) -> Filterbank:
+def _filters(options: KaldiOptions, analysis: Analysis, extras: Extras) -> Filterbank:
     nyquist, bins = analysis.sample_rate / 2, fft_bins(analysis)
     low, high = options.low_freq, options.high_freq + (nyquist if options.high_freq <= 0 else 0)
     if not low < high <= nyquist:
@@ -169,7 +146,7 @@ def _folded_triangles(edges: np.ndarray, bins: np.ndarray) -> np.ndarray:
 class _Layer(EnergyFrontEnd):
     _fixed_settings = frozenset(_DEFAULTS)
 
-    def __init__(self, options: SimpleNamespace, stages: Sequence[Stage], extras: Extras) -> None:
+    def __init__(self, options: KaldiOptions, stages: Sequence[Stage], extras: Extras) -> None:
         analysis = _analysis(options)
         super().__init__(
             analysis,
@@ -186,9 +163,18 @@ class _Layer(EnergyFrontEnd):
 
 
 class Fbank(_Layer):
-    """`fbank` as a layer: ``(..., samples)`` and lengths to ``(..., features, frames)``. Dither needs train().
+    """`fbank` as a layer, which takes batches and lengths. It dithers only in training mode.
 
-    It also takes `LayerOptions`.
+    Args:
+        **kaldi_options: Those of `KaldiOptions` and `LayerOptions`, but for `channel`, `min_duration`,
+            `cepstral_lifter` and `num_ceps`.
+
+    Shape:
+        ``(..., samples)`` to ``(..., n_features, frames)``.
+
+    Example:
+        >>> Fbank(num_mel_bins=80, scale=32768)(torch.zeros(16000)).shape
+        torch.Size([80, 98])
     """
 
     def __init__(self, **kaldi_options: Any) -> None:
@@ -197,9 +183,18 @@ class Fbank(_Layer):
 
 
 class MFCC(_Layer):
-    """`mfcc` as a layer: ``(..., samples)`` and lengths to ``(..., features, frames)``. Dither needs train().
+    """`mfcc` as a layer, which takes batches and lengths. It dithers only in training mode.
 
-    It also takes `LayerOptions`.
+    Args:
+        **kaldi_options: Those of `KaldiOptions` and `LayerOptions`, but for `channel`, `min_duration`, `use_log_fbank`
+            and `use_power`.
+
+    Shape:
+        ``(..., samples)`` to ``(..., num_ceps, frames)``.
+
+    Example:
+        >>> MFCC(scale=32768)(torch.zeros(16000)).shape
+        torch.Size([13, 98])
     """
 
     def __init__(self, **kaldi_options: Any) -> None:
@@ -242,13 +237,25 @@ def _signature(names: Sequence[str]) -> inspect.Signature:
     return inspect.Signature([inspect.Parameter("waveform", kind), *options])
 
 
+@documented
 def fbank(waveform: Tensor, *values: Any, **options: Any) -> Tensor:
-    """Kaldi's log filterbank energies of one channel of ``(channels, samples)``, as ``(frames, features)``."""
+    """Kaldi's log filterbank energies of one clip, as ``(frames, features)``.
+
+    Args:
+        waveform: ``(channels, samples)``.
+        **options: Those of `KaldiOptions`, but for `cepstral_lifter` and `num_ceps`.
+    """
     return _apply(Fbank, _FBANK_NAMES, waveform, values, options)
 
 
+@documented
 def mfcc(waveform: Tensor, *values: Any, **options: Any) -> Tensor:
-    """Kaldi's MFCCs of one channel of ``(channels, samples)``, as ``(frames, features)``."""
+    """Kaldi's MFCCs of one clip, as ``(frames, features)``.
+
+    Args:
+        waveform: ``(channels, samples)``.
+        **options: Those of `KaldiOptions`, but for `use_log_fbank` and `use_power`.
+    """
     return _apply(MFCC, _MFCC_NAMES, waveform, values, options)
 
 

@@ -90,11 +90,19 @@ class Extractor(lhotse.FeatureExtractor):
         return self.frontend.window.device
 
     def to(self, device: str | torch.device) -> None:
-        """Moves the front-end to `device`."""
+        """Moves the front-end.
+
+        Args:
+            device: Such as ``"cuda"``.
+        """
         self.frontend.to(device)
 
     def feature_dim(self, sampling_rate: int) -> int:
-        """The number of features, whatever the `sampling_rate`."""
+        """The number of features.
+
+        Args:
+            sampling_rate: In Hz. It has no effect.
+        """
         return self.frontend.n_features
 
     def _features(self, batch: Tensor, lengths: Sequence[int], sampling_rate: int) -> list[Tensor]:

@@ -1,12 +1,13 @@
 """librosa's mel spectrogram and MFCCs, as its functions and as layers. ``top_db`` applies to each item by itself."""
 
 from collections.abc import Sequence
-from typing import Any, Unpack
+from typing import Any, Literal, Unpack
 
 import numpy as np
 import torch
 
 from .._checks import MAX_FFT, choice, flag, known_keys, number, whole_number
+from .._docstrings import documented
 from ..core.banks import BankDesign
 from ..core.windows import window_values
 from ..modules.arguments import parameters_of
@@ -40,7 +41,31 @@ def _window(window: Any, length: int) -> np.ndarray:
 
 
 class MelSpectrogram(CompatLayer):
-    """``librosa.feature.melspectrogram`` as a layer, which takes batches, lengths and `LayerOptions`."""
+    """``librosa.feature.melspectrogram`` as a layer, which takes batches and lengths.
+
+    Args:
+        sr: The sample rate, in Hz.
+        n_fft: In samples, up to 65,536.
+        hop_length: In samples, or None for a quarter of the window.
+        win_length: In samples, up to `n_fft`, which None stands for.
+        window: What SciPy's ``get_window`` takes, a function of the length, or the window's values.
+        center: Centres frame t on sample ``t * hop_length``.
+        pad_mode: What lies beyond an item's ends: ``"constant"`` zeros, ``"reflect"`` or ``"symmetric"``.
+        power: The exponent of the magnitudes, above 0 and up to 4.
+        n_mels: The number of bands, from 1 to 2,048.
+        fmin: The lowest edge, in Hz.
+        fmax: The highest edge, in Hz, or None for half the sample rate.
+        htk: Takes HTK's mel scale in place of Slaney's.
+        norm: ``"slaney"`` for filters of equal area; the order of a norm, above 0; or None for a peak of 1.
+        **options: Those of `LayerOptions`.
+
+    Shape:
+        ``(..., samples)`` to ``(..., n_mels, frames)``.
+
+    Example:
+        >>> MelSpectrogram()(torch.zeros(22050)).shape
+        torch.Size([128, 44])
+    """
 
     def __init__(
         self,
@@ -51,13 +76,13 @@ class MelSpectrogram(CompatLayer):
         win_length: int | None = None,
         window: Any = "hann",
         center: bool = True,
-        pad_mode: str = "constant",
+        pad_mode: Literal["constant", "reflect", "symmetric"] = "constant",
         power: float = 2.0,
         n_mels: int = 128,
         fmin: float = 0.0,
         fmax: float | None = None,
         htk: bool = False,
-        norm: str | float | None = "slaney",
+        norm: Literal["slaney"] | float | None = "slaney",
         **options: Unpack[LayerOptions],
     ) -> None:
         extras = Extras.of(self, options)
@@ -96,16 +121,33 @@ _MEL_OPTIONS += Extras._fields
 
 
 class MFCC(MelSpectrogram):
-    """``librosa.feature.mfcc`` as a layer. Further arguments are MelSpectrogram's; ``top_db=None`` allows streaming."""
+    """``librosa.feature.mfcc`` as a layer, which takes batches and lengths.
+
+    Args:
+        n_mfcc: The number of terms, from 1 to `n_mels`.
+        dct_type: Only 2.
+        norm: ``"ortho"`` for an orthonormal DCT, or None.
+        lifter: The length of a sinusoidal lifter, or 0 for none.
+        mel_norm: ``"slaney"`` for filters of equal area; the order of a norm, above 0; or None for a peak of 1.
+        top_db: The range kept below each item's peak, in dB. None allows streaming.
+        **mel_options: Those of `MelSpectrogram`.
+
+    Shape:
+        ``(..., samples)`` to ``(..., n_mfcc, frames)``.
+
+    Example:
+        >>> MFCC()(torch.zeros(22050)).shape
+        torch.Size([20, 44])
+    """
 
     def __init__(
         self,
         *,
         n_mfcc: int = 20,
         dct_type: int = 2,
-        norm: str | None = "ortho",
+        norm: Literal["ortho"] | None = "ortho",
         lifter: float = 0,
-        mel_norm: str | float | None = "slaney",
+        mel_norm: Literal["slaney"] | float | None = "slaney",
         top_db: float | None = 80.0,
         **mel_options: Any,
     ) -> None:
@@ -133,12 +175,28 @@ def _apply(kind: type[MelSpectrogram], y: Any, S: Any, arguments: dict[str, Any]
     return layer_for(kind, y, arguments)(y)
 
 
+@documented
 def melspectrogram(*, y: Any = None, sr: int = 22050, S: Any = None, **options: Any) -> Any:
-    """Takes MelSpectrogram's arguments. An array gives an array, and a tensor a differentiable tensor."""
+    """``librosa.feature.melspectrogram``: ``(..., n_mels, frames)``.
+
+    Args:
+        y: The audio, ``(..., samples)``. An array gives an array, and a tensor a differentiable tensor.
+        sr: The sample rate, in Hz.
+        S: Only None.
+        **options: Those of `MelSpectrogram`.
+    """
     known_keys("librosa.melspectrogram", options, _MEL_OPTIONS, TypeError)
     return _apply(MelSpectrogram, y, S, {"sr": sr, **options})
 
 
+@documented
 def mfcc(*, y: Any = None, sr: int = 22050, S: Any = None, **options: Any) -> Any:
-    """Takes MFCC's arguments. An array gives an array, and a tensor a differentiable tensor."""
+    """``librosa.feature.mfcc``: ``(..., n_mfcc, frames)``.
+
+    Args:
+        y: The audio, ``(..., samples)``. An array gives an array, and a tensor a differentiable tensor.
+        sr: The sample rate, in Hz.
+        S: Only None.
+        **options: Those of `MFCC`.
+    """
     return _apply(MFCC, y, S, {"sr": sr, **options})

@@ -73,7 +73,7 @@ class FilterbankFeatures(OwnLayoutLayer):
         n_window_size: In samples.
         n_window_stride: In samples.
         window: ``"hann"``, ``"hamming"``, ``"blackman"`` or ``"bartlett"``, all symmetric.
-        normalize: ``"per_feature"``, ``"all_features"``, or None.
+        normalize: ``"per_feature"``, ``"all_features"``, or for none ``"NA"`` or None.
         n_fft: By default the next power of two.
         preemph: Over the whole signal, or None.
         nfilt: The number of bands.
@@ -97,6 +97,14 @@ class FilterbankFeatures(OwnLayoutLayer):
         stft_exact_pad: Unused, as in NeMo.
         stft_conv: Unused, as in NeMo.
         **options: Those of `LayerOptions`.
+
+    Shape:
+        ``(batch, samples)`` to ``(batch, features, frames)``, with each item's frames.
+
+    Example:
+        >>> features, frames = FilterbankFeatures()(torch.zeros(2, 16000), torch.tensor([16000, 8000]))
+        >>> features.shape, frames.tolist()
+        (torch.Size([2, 64, 112]), [100, 50])
     """
 
     _table_prefix = ""
@@ -109,7 +117,7 @@ class FilterbankFeatures(OwnLayoutLayer):
         n_window_size: int = 320,
         n_window_stride: int = 160,
         window: Literal["hann", "hamming", "blackman", "bartlett"] = "hann",
-        normalize: str | None = "per_feature",
+        normalize: Literal["per_feature", "all_features", "NA"] | None = "per_feature",
         n_fft: int | None = None,
         preemph: float | None = 0.97,
         nfilt: int = 64,
@@ -117,7 +125,7 @@ class FilterbankFeatures(OwnLayoutLayer):
         highfreq: float | None = None,
         log: bool = True,
         log_zero_guard_type: Literal["add", "clamp"] = "add",
-        log_zero_guard_value: float | str = 2**-24,
+        log_zero_guard_value: float | Literal["eps"] = 2**-24,
         dither: float = 1e-5,
         pad_to: int = 16,
         max_duration: float = 16.7,
@@ -172,7 +180,12 @@ class FilterbankFeatures(OwnLayoutLayer):
         return features, self.output_lengths(torch.as_tensor(lengths))
 
     def forward(self, x: Tensor, seq_len: Any = None) -> tuple[Tensor, Tensor]:  # type: ignore[override]
-        """``(batch, samples)`` and each item's samples, to ``(batch, features, frames)`` and each item's frames."""
+        """The features, ``(batch, features, frames)``, and each item's frames.
+
+        Args:
+            x: ``(batch, samples)``.
+            seq_len: The samples of each item.
+        """
         return self._features_and_lengths(x, seq_len)
 
 
@@ -192,7 +205,10 @@ class AudioToMelSpectrogramPreprocessor(FilterbankFeatures):
         n_window_stride: In samples.
         features: The number of bands.
         use_torchaudio: Only False.
-        **featurizer_options: The other arguments of `FilterbankFeatures`, by name.
+        **featurizer_options: Those of `FilterbankFeatures`, but for `nfilt`.
+
+    Shape:
+        ``(batch, samples)`` to ``(batch, features, frames)``, with each item's frames.
 
     Example:
         >>> layer = AudioToMelSpectrogramPreprocessor(window_size=0.025, features=80, pad_to=0)
@@ -231,7 +247,12 @@ class AudioToMelSpectrogramPreprocessor(FilterbankFeatures):
         return self
 
     def forward(self, input_signal: Tensor, length: Any = None) -> tuple[Tensor, Tensor]:  # type: ignore[override]
-        """``(batch, samples)`` and each item's samples, to ``(batch, features, frames)`` and each item's frames."""
+        """The features, ``(batch, features, frames)``, and each item's frames.
+
+        Args:
+            input_signal: ``(batch, samples)``.
+            length: The samples of each item.
+        """
         return self._features_and_lengths(input_signal, length)
 
 

@@ -1,7 +1,7 @@
 """SpeechBrain's ``Fbank`` and ``MFCC``, with their arguments and their layout, ``(batch, frames, features)``."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple, Unpack
+from typing import Any, Literal, NamedTuple, Unpack
 
 import numpy as np
 from torch import Tensor
@@ -74,9 +74,11 @@ class _Features(OwnLayoutLayer):
         return features.mT if self._has_context else arranged(features, None, features.shape[2], time_major=True)
 
     def forward(self, wav: Tensor, lengths: Any = None) -> Tensor:
-        """``(batch, samples)`` to ``(batch, frames, features)``.
+        """The features, ``(batch, frames, features)``.
 
-        With `lengths`, in samples, each item gets the features that it would get alone, and zeros after them.
+        Args:
+            wav: ``(batch, samples)``.
+            lengths: In samples. Each item then gets the features that it would get alone, and zeros after them.
         """
         return self._in_own_layout(wav, lengths)
 
@@ -102,6 +104,9 @@ class Fbank(_Features):
         hop_length: In milliseconds.
         **options: Those of `LayerOptions`.
 
+    Shape:
+        ``(batch, samples)`` to ``(batch, frames, features)``.
+
     Example:
         >>> import torch
         >>> Fbank(n_mels=80)(torch.zeros(2, 16000)).shape
@@ -118,7 +123,7 @@ class Fbank(_Features):
         f_max: float | None = None,
         n_fft: int = 400,
         n_mels: int = 40,
-        filter_shape: str = "triangular",
+        filter_shape: Literal["triangular"] = "triangular",
         param_change_factor: float = 1.0,
         param_rand_factor: float = 0.0,
         left_frames: int = 5,
@@ -140,21 +145,12 @@ class MFCC(_Features):
     Args:
         deltas: Appends two orders of deltas.
         context: Joins each frame with its neighbours.
-        requires_grad: Only False. `learn_edges` learns the filters.
-        sample_rate: In Hz.
-        f_min: In Hz.
-        f_max: In Hz, or None for the Nyquist frequency.
-        n_fft: In samples.
         n_mels: The number of bands.
-        n_mfcc: The number of terms.
-        filter_shape: Only ``"triangular"``.
-        param_change_factor: Unused, as it is in SpeechBrain for fixed filters.
-        param_rand_factor: Only 0.
-        left_frames: The context before each frame.
-        right_frames: The context after it.
-        win_length: In milliseconds.
-        hop_length: In milliseconds.
-        **options: Those of `LayerOptions`.
+        n_mfcc: The number of terms, from 1 to `n_mels`.
+        **options: Those of `Fbank`.
+
+    Shape:
+        ``(batch, samples)`` to ``(batch, frames, features)``.
 
     Example:
         >>> import torch
@@ -173,7 +169,7 @@ class MFCC(_Features):
         n_fft: int = 400,
         n_mels: int = 23,
         n_mfcc: int = 20,
-        filter_shape: str = "triangular",
+        filter_shape: Literal["triangular"] = "triangular",
         param_change_factor: float = 1.0,
         param_rand_factor: float = 0.0,
         left_frames: int = 5,

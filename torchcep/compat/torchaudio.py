@@ -7,13 +7,14 @@ among the rows of a ``(batch, samples)`` input, and among the channels of an ite
 
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Unpack
+from typing import Any, Literal, Unpack
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from .._checks import MAX_FFT, choice, flag, known_keys, whole_number
+from .._docstrings import documented
 from ..core.banks import BankDesign
 from ..core.options import Analysis
 from ..core.stream import Stream
@@ -229,7 +230,36 @@ class _Cepstra(_Transform):
 
 
 class MelSpectrogram(_Transform):
-    """``torchaudio.transforms.MelSpectrogram``. `window_fn` may also be the window's values."""
+    """``torchaudio.transforms.MelSpectrogram``.
+
+    Args:
+        sample_rate: In Hz.
+        n_fft: In samples, up to 65,536.
+        win_length: In samples, up to `n_fft`, which None stands for.
+        hop_length: In samples, or None for half the window.
+        f_min: The lowest edge, in Hz.
+        f_max: The highest edge, in Hz, or None for half the sample rate.
+        pad: The zeros added at each end of an item, from 0 to 65,536.
+        n_mels: The number of bands, from 1 to 2,048.
+        window_fn: A function of the length, or the window's values. By default ``torch.hann_window``.
+        power: The exponent of the magnitudes, above 0 and up to 4.
+        normalized: Divides the spectrum by the window's norm for True or ``"window"``, or by the root of `n_fft` for
+            ``"frame_length"``.
+        wkwargs: Further arguments of `window_fn`.
+        center: Centres frame t on sample ``t * hop_length``.
+        pad_mode: What lies beyond an item's ends: ``"reflect"``, or ``"constant"`` zeros.
+        onesided: It has no effect, as in torchaudio.
+        norm: ``"slaney"`` for filters of equal area, or None for a peak of 1.
+        mel_scale: ``"htk"`` or ``"slaney"``.
+        **options: Those of `LayerOptions`.
+
+    Shape:
+        ``(..., samples)`` to ``(..., n_mels, frames)``.
+
+    Example:
+        >>> MelSpectrogram(n_mels=40)(torch.zeros(16000)).shape
+        torch.Size([40, 81])
+    """
 
     def __init__(
         self,
@@ -243,13 +273,13 @@ class MelSpectrogram(_Transform):
         n_mels: int = 128,
         window_fn: Callable[..., Tensor] | Tensor = torch.hann_window,
         power: float = 2.0,
-        normalized: bool | str = False,
+        normalized: bool | Literal["window", "frame_length"] = False,
         wkwargs: dict[str, Any] | None = None,
         center: bool = True,
-        pad_mode: str = "reflect",
+        pad_mode: Literal["reflect", "constant"] = "reflect",
         onesided: bool | None = None,
-        norm: str | None = None,
-        mel_scale: str = "htk",
+        norm: Literal["slaney"] | None = None,
+        mel_scale: Literal["htk", "slaney"] = "htk",
         **options: Unpack[LayerOptions],
     ) -> None:
         given: dict[str, Any] = {"n_fft": n_fft, "win_length": win_length, "hop_length": hop_length}
@@ -277,14 +307,32 @@ class MelSpectrogram(_Transform):
 
 
 class MFCC(_Cepstra):
-    """``torchaudio.transforms.MFCC``. `top_db`, fixed at 80 there, is an argument here; None allows streaming."""
+    """``torchaudio.transforms.MFCC``.
+
+    Args:
+        sample_rate: In Hz.
+        n_mfcc: The number of terms, from 1 to the number of bands.
+        dct_type: Only 2.
+        norm: ``"ortho"`` for an orthonormal DCT, or None.
+        log_mels: Takes the natural log in place of decibels.
+        melkwargs: A dict of the arguments of `MelSpectrogram`, from `n_fft` to `mel_scale`.
+        top_db: The range kept below each item's peak, in dB. None allows streaming. torchaudio fixes it at 80.
+        **options: Those of `LayerOptions`.
+
+    Shape:
+        ``(..., samples)`` to ``(..., n_mfcc, frames)``.
+
+    Example:
+        >>> MFCC(n_mfcc=13, melkwargs={"n_mels": 40})(torch.zeros(16000)).shape
+        torch.Size([13, 81])
+    """
 
     def __init__(
         self,
         sample_rate: int = 16000,
         n_mfcc: int = 40,
         dct_type: int = 2,
-        norm: str | None = "ortho",
+        norm: Literal["ortho"] | None = "ortho",
         log_mels: bool = False,
         melkwargs: dict[str, Any] | None = None,
         *,
@@ -320,7 +368,28 @@ class MFCC(_Cepstra):
 
 
 class LFCC(_Cepstra):
-    """``torchaudio.transforms.LFCC``. `top_db` is as in `MFCC`."""
+    """``torchaudio.transforms.LFCC``: cepstra of filters that are evenly spaced in Hz.
+
+    Args:
+        sample_rate: In Hz.
+        n_filter: The number of bands, from 1 to 2,048.
+        f_min: The lowest edge, in Hz.
+        f_max: The highest edge, in Hz, or None for half the sample rate.
+        n_lfcc: The number of terms, from 1 to `n_filter`.
+        dct_type: Only 2.
+        norm: ``"ortho"`` for an orthonormal DCT, or None.
+        log_lf: Takes the natural log in place of decibels.
+        speckwargs: A dict of those arguments of `MelSpectrogram` that do not concern the filters.
+        top_db: The range kept below each item's peak, in dB. None allows streaming. torchaudio fixes it at 80.
+        **options: Those of `LayerOptions`.
+
+    Shape:
+        ``(..., samples)`` to ``(..., n_lfcc, frames)``.
+
+    Example:
+        >>> LFCC()(torch.zeros(16000)).shape
+        torch.Size([40, 81])
+    """
 
     def __init__(
         self,
@@ -330,7 +399,7 @@ class LFCC(_Cepstra):
         f_max: float | None = None,
         n_lfcc: int = 40,
         dct_type: int = 2,
-        norm: str | None = "ortho",
+        norm: Literal["ortho"] | None = "ortho",
         log_lf: bool = False,
         speckwargs: dict[str, Any] | None = None,
         *,
@@ -367,6 +436,7 @@ class LFCC(_Cepstra):
         return self._filter_matrix()
 
 
+@documented
 def replace_torchaudio(model: Model, *, keep_shared_top_db: bool = False) -> Model:
     """Swaps each MelSpectrogram, MFCC and LFCC in `model` for ours, and returns the model.
 

@@ -38,8 +38,11 @@ class LogMel(CompatLayer):
 
     Args:
         n_mels: 80 bands, or 128 for large-v3.
-        top_db: The range kept below each item's peak. None allows streaming.
+        top_db: The range kept below each item's peak, in dB. None allows streaming.
         **options: Those of `LayerOptions`.
+
+    Shape:
+        ``(..., samples)`` to ``(..., n_mels, frames)``.
 
     Example:
         >>> import torch

@@ -127,7 +127,13 @@ class BaseFrontEnd(BaseModule, internal=True):
         return plan._replace(before_extra_channels=plan.tail, tail=stages[first:])
 
     def forward(self, waveform: Tensor, lengths: Tensor | Sequence[int] | None = None) -> Tensor:
-        """`lengths` counts each item's samples in a padded batch; frames past an item's end are 0."""
+        """The features, ``(..., n_features, frames)``.
+
+        Args:
+            waveform: ``(..., samples)``: floats, as a rule within [-1, 1]; or int16, which is divided by 32768.
+            lengths: The samples of each item in a padded batch, in the shape ``(...)``. Frames past an item's end are
+                0.
+        """
         return self._shaped_like(self._compute(*self._flat_batch(waveform, lengths, is_for_compute=True)), waveform)
 
     def _flat_batch(self, waveform: Tensor, lengths: Any, is_for_compute: bool = False) -> tuple[Tensor, Tensor | None]:
@@ -204,7 +210,7 @@ class BaseFrontEnd(BaseModule, internal=True):
             lengths = torch.ones(signal.shape[0], dtype=torch.int64, device=signal.device) * samples
         spare = 2 * self.output_hop_length - min(settings.count_offset, 0)
         features = self._features(torch.nn.functional.pad(signal, (0, spare)), lengths, unpadded)
-        counted = samples + settings.count_offset
+        counted: Any = samples + settings.count_offset
         # Few runtimes have a maximum of sizes, and a least length that gives a frame spares it.
         counted = counted if is_surely(counted >= 0) else torch.sym_max(counted, 0)
         frames = lengths_after(self.stages, counted // settings.hop_length)
@@ -264,7 +270,11 @@ class BaseFrontEnd(BaseModule, internal=True):
         return features.view(*waveform.shape[:-1], *features.shape[1:])
 
     def output_lengths(self, lengths: Any) -> Any:
-        """The number of frames for each number of samples: an int for an int, else a tensor."""
+        """The number of frames for each number of samples: an int for an int, else a tensor.
+
+        Args:
+            lengths: In samples: an int, a list or a tensor.
+        """
         frames = self._count_frames(whole_lengths(lengths))
         return int(frames) if isinstance(lengths, int) else frames
 
@@ -313,9 +323,11 @@ class BaseFrontEnd(BaseModule, internal=True):
         return super()._table_values(name)
 
     def fit(self, batches: Iterable[Any]) -> Self:
-        """Fits the stages with stored statistics, on waveforms or ``(waveforms, lengths)`` pairs.
+        """Fits the stages that have stored statistics, and returns the front-end.
 
-        Each such stage reads the batches once.
+        Args:
+            batches: Waveforms, or ``(waveforms, lengths)`` pairs. Each such stage reads them once, so pass a list or a
+                ``DataLoader``.
         """
         stages = [stage for stage in self.stages.modules() if isinstance(stage, FittedStage)]
         if len(stages) > 1 and isinstance(batches, Iterator):
@@ -325,7 +337,14 @@ class BaseFrontEnd(BaseModule, internal=True):
         return self
 
     def stream(self) -> Stream:
-        """An object that takes audio in chunks, and gives the same frames as one call would."""
+        """A `Stream`, which takes audio in chunks and gives the same frames as one call would.
+
+        Example:
+            >>> import torchcep
+            >>> stream = torchcep.MFCC().stream()
+            >>> [stream.push(torch.zeros(320)).shape[1] for _ in range(3)], stream.flush().shape[1]
+            ([0, 2, 2], 0)
+        """
         check_streams_rightly(self)
         return self._new_stream()
 

@@ -15,15 +15,16 @@ class Conventions(TypedDict, total=False):
 
     Attributes:
         framing: Where frames lie, and how many n samples give. ``"whole"`` (the default) takes whole windows, and
-            ``"whole_fft"`` whole FFTs with the window in the middle. ``"center"`` is ``center=True``, with
-            ``1 + n // hop`` frames, and ``"center_drop_last"`` has one fewer. ``"same"`` pads by ``(n_fft - hop) / 2``
-            each side, for ``n // hop`` frames. ``"kaldi"`` is ``snip_edges=false``, with ``(n + hop / 2) // hop``.
-            A pair gives the samples to add before and after the item; a negative one leaves samples out.
+            ``"whole_fft"`` whole FFTs with the window in the middle. ``"center"`` is ``center=True``, with ``1 + n //
+            hop`` frames, and ``"center_drop_last"`` has one fewer. ``"same"`` pads by ``(n_fft - hop) / 2`` each side,
+            for ``n // hop`` frames. ``"kaldi"`` is ``snip_edges=false``, with ``(n + hop / 2) // hop``. A pair gives
+            the samples to add before and after the item; a negative one leaves samples out.
         padding: What lies beyond an item's ends: ``"reflect"`` (the default), ``"zeros"``, or ``"symmetric"``, which
             repeats the end sample and is the default for ``"kaldi"``.
         preemphasis_over: ``"frame"`` (the default), or the ``"signal"`` before padding, with its first sample kept.
-        input_scale: Multiplies the samples, before any dither. 32768 gives Kaldi's 16-bit values.
-        spectrum_epsilon: Added to each bin's squared magnitude, before `power` applies.
+        input_scale: Multiplies the samples, before any dither. It is above 0, and 1 by default. 32768 gives Kaldi's
+            16-bit values.
+        spectrum_epsilon: Added to each bin's squared magnitude, before `power` applies. It is 0 by default.
     """
 
     framing: Literal["whole", "whole_fft", "center", "center_drop_last", "same", "kaldi"] | Sequence[int]

@@ -21,6 +21,10 @@ def _frontend(module: BaseModule) -> BaseFrontEnd:
 def from_config(path_or_dict: StrPath | Mapping[str, Any]) -> BaseFrontEnd:
     """Builds the ``frontend:`` section of a YAML file, of a shipped config given by name, or of a dict.
 
+    Args:
+        path_or_dict: A path, a name such as ``"robust_v2"``, or a dict. In the section, ``type`` names the class, and
+            the other keys are its arguments.
+
     Example:
         >>> from_config({"frontend": {"type": "MFCC", "deltas": 2}}).n_features
         39

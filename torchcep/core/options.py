@@ -8,26 +8,59 @@ import torch
 from torch import Tensor
 
 from .._checks import MAX_FFT, MAX_SAMPLE_RATE, flag, known_keys, number, whole_number
+from .._docstrings import documented
 from ..modules.arguments import as_array, parameters_of
 from ..ops.settings import NONE, REFLECT, Settings
 from ..stages.base import Stage
 from ..stages.compression import DEFAULT_FLOOR, checked_floor
 from ..stages.degrade import DegradeOption
-from ..stages.normalization import normalization_stages
+from ..stages.normalization import Normalization, normalization_stages
 from ..stages.temporal import Deltas
 from .conventions import Conventions, with_conventions
-from .windows import window_values
+from .windows import WindowName, window_values
 
 
 class Options(TypedDict, total=False):
-    """Lengths are in samples and frequencies in Hz. docs/reference.md gives each default and meaning."""
+    """The keyword arguments that `FrontEnd` and the named front-ends share. `AFE` and `Combined` take only some.
+
+    Attributes:
+        sample_rate: Of the audio, in Hz, from 1 to 768,000. Nothing is resampled.
+        win_length: The samples in a frame, from 2 to `n_fft`. By default 25 ms.
+        hop_length: The samples from one frame to the next, from 1 to 65,536. By default 10 ms.
+        n_fft: The size of the FFT, in samples, up to 65,536. By default the first power of two that holds the window.
+        center: False takes whole windows only. True centres frame t on sample ``t * hop_length``, and mirrors each item
+            at its own ends.
+        window: ``"hamming"``, ``"hann"``, ``"povey"``, ``"blackman"``, ``"bartlett"`` or ``"rectangular"``, all
+            symmetric; ``"periodic_hamming"``, ``"periodic_hann"``, ``"periodic_blackman"`` or ``"periodic_bartlett"``;
+            or the window's values.
+        preemphasis: The share of the sample before that is taken from each sample, from 0 to 1. It works within each
+            frame, whose first sample is its own predecessor.
+        remove_dc: Subtracts each frame's mean, before the pre-emphasis.
+        dither: The standard deviation of noise that is added to the samples in training mode, from 0 up.
+        power: The exponent of the spectrum's magnitudes, above 0 and up to 4: 2 for power, 1 for magnitude.
+        f_min: The lower edge of the lowest filter, in Hz, from 0 to below `f_max`. By default 20 Hz.
+        f_max: The upper edge of the highest filter, in Hz. By default, and at most, half the sample rate.
+        edges: Rising frequencies in Hz, two more than there are bands, in place of the filterbank's own spacing.
+        learn_edges: Learns where the filters lie. They stay in order, and none becomes empty.
+        floor: Band energies are raised to it before a log or a root. From 1e-30 to 1e30.
+        deltas: 0, 1 or 2: how many orders of deltas to append. Each is a regression over two frames each way.
+        normalize: Applied last. ``"mean"`` or ``"mean_var"`` takes each feature's statistics over the utterance;
+            ``"sliding_mean"`` or ``"sliding_mean_var"`` over the last 300 frames; ``"stored_mean"`` or
+            ``"stored_mean_var"`` from the data given to `fit`. It may also be a stage, or None.
+        degrade: In training mode, adds simulated noise, rooms and channels: True, a `Degrade`, or a dict of its
+            arguments.
+        output_dtype: The features' type, such as ``torch.bfloat16`` or its name. With None it follows the input and the
+            module's cast.
+        conventions: A dict of `Conventions`: the rare choices of framing, padding and scale in which other tools
+            differ.
+    """
 
     sample_rate: int
     win_length: int | None
     hop_length: int | None
     n_fft: int | None
     center: bool
-    window: str | Tensor | Sequence[float]
+    window: WindowName | Tensor | Sequence[float]
     preemphasis: float
     remove_dc: bool
     dither: float
@@ -38,7 +71,7 @@ class Options(TypedDict, total=False):
     learn_edges: bool
     floor: float
     deltas: int
-    normalize: str | Stage | None
+    normalize: Normalization | Stage | None
     degrade: DegradeOption
     output_dtype: torch.dtype | str | None
     conventions: Conventions | None
@@ -67,6 +100,7 @@ DEFAULTS: Options = {
     "conventions": None,
 }
 DEFAULT_F_MIN = 20.0
+documented(Options, DEFAULTS)
 
 
 class Analysis(NamedTuple):
@@ -160,5 +194,5 @@ def frequency_range(options: Options, default_f_min: float) -> tuple[float, floa
     return f_min, f_max
 
 
-def closing_stages(deltas: int, normalize: str | Stage | None) -> list[Stage]:
+def closing_stages(deltas: int, normalize: Normalization | Stage | None) -> list[Stage]:
     return [*([Deltas(deltas)] if whole_number("deltas", deltas, 0, 2) else []), *normalization_stages(normalize)]

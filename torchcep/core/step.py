@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from .._checks import MAX_WINDOW_FRAMES, whole_number
+from .._docstrings import documented
 from ..modules.registry import name_of
 from ..ops.flow import Flow, Memory, through_context
 from ..ops.modes import is_recording_for_elsewhere, is_recording_graph
@@ -17,6 +18,7 @@ from .base import BaseFrontEnd
 from .stream import Stream, reach_of
 
 
+@documented
 class StreamingStep(nn.Module):
     """One step of a stream, with its state as two tensors that go in and come out. Unlike `Stream.push`, it exports.
 
@@ -33,6 +35,9 @@ class StreamingStep(nn.Module):
     Attributes:
         chunk_length: The samples that each step takes: `frames` times the front-end's ``output_hop_length``.
         delay: How many frames come out before an utterance's first. They are not valid.
+
+    Shape:
+        ``(batch, chunk_length)`` to ``(batch, n_features, frames)``, with the rest as in `forward`.
 
     Example:
         >>> import torchcep

@@ -57,7 +57,11 @@ class Stream:
         self._position = 0
 
     def push(self, chunk: Tensor) -> Tensor:
-        """Takes ``(..., samples)``, of any length, and returns the frames that are now final."""
+        """Returns the frames that are now final, ``(..., n_features, frames)``. There may be none.
+
+        Args:
+            chunk: ``(..., samples)``, of any length. The leading dimensions stay the same until `flush`.
+        """
         frontend, utterance = self._frontend, self._utterance
         if utterance and utterance.native and not frontend.dither and utterance.takes_as_it_is(chunk):
             return self._advance_natively(utterance, utterance.native, chunk, last=False)

@@ -1,6 +1,7 @@
 """Windows by name."""
 
 from collections.abc import Callable
+from typing import Literal, get_args
 
 import numpy as np
 
@@ -15,13 +16,16 @@ _SYMMETRIC: dict[str, Callable[[int], np.ndarray]] = {
     "bartlett": np.bartlett,
     "rectangular": np.ones,
 }
-WINDOWS = (*_SYMMETRIC, "periodic_hamming", "periodic_hann", "periodic_blackman", "periodic_bartlett")
+WindowName = Literal[
+    "hamming", "hann", "povey", "blackman", "bartlett", "rectangular",
+    "periodic_hamming", "periodic_hann", "periodic_blackman", "periodic_bartlett",
+]  # fmt: skip
 
 
 def window_values(window: object, length: int) -> np.ndarray:
     """A periodic window is the symmetric one of one more sample, without its last."""
     if isinstance(window, str):
-        name = choice("window", window.lower(), WINDOWS)
+        name = choice("window", window.lower(), get_args(WindowName))
         return _SYMMETRIC[name.removeprefix("periodic_")](length + name.startswith("periodic_"))[:length]
     values = as_array("window", window)
     if len(values) != length:

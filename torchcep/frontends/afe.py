@@ -1,7 +1,7 @@
 """ETSI's Advanced Front End."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import torch
@@ -24,6 +24,7 @@ from ..ops.sequences import mask_padding
 from ..ops.settings import Settings, count_frames
 from ..stages import Branches, Project, Select, Stage
 from ..stages.filterbanks import Filterbank
+from ..stages.normalization import Normalization
 from ..stages.temporal import TemporalFilter
 from .frontend import FrontEnd
 
@@ -64,14 +65,15 @@ class AFE(BaseFrontEnd):
     input is, and cannot be exported or traced. It agrees with the standard's program, but is not certified.
 
     Args:
-        sample_rate: 8000 or 16000.
+        sample_rate: In Hz: 8000 or 16000.
         equalize: Whether the blind equaliser removes the channel from c1 to c12.
         server: Gives the server's 39 features: c0 and the energy merged, velocity and acceleration. This part is
             unchecked: we had no program or output to compare it with. It drops no frame; see `speech_flags`.
         stages: Further stages for these features.
         append: A front-end whose features follow them, from the same audio before denoising, such as `DSCC`.
         deltas: 1 or 2 appends that many orders of deltas to all features.
-        normalize: As the option of that name, applied last.
+        normalize: Applied last: ``"mean"``, ``"mean_var"``, ``"sliding_mean"``, ``"sliding_mean_var"``,
+            ``"stored_mean"`` or ``"stored_mean_var"``, as in `Options`; a stage; or None.
         output_dtype: The features' type, whatever the input's.
 
     Shape:
@@ -81,6 +83,10 @@ class AFE(BaseFrontEnd):
         >>> frontend, audio = AFE(sample_rate=8000), 0.1 * torch.randn(8000)
         >>> frontend(audio).shape, frontend.speech_flags(audio).shape, frontend.denoised(audio).shape
         (torch.Size([14, 94]), torch.Size([94]), torch.Size([7680]))
+
+    References:
+        ETSI ES 202 050, "Distributed speech recognition; Advanced front-end feature extraction algorithm; Compression
+        algorithms".
     """
 
     _reads_int16 = False
@@ -88,13 +94,13 @@ class AFE(BaseFrontEnd):
     def __init__(
         self,
         *,
-        sample_rate: int = 8000,
+        sample_rate: Literal[8000, 16000] = 8000,
         equalize: bool = True,
         server: bool = False,
         stages: Sequence[Stage] = (),
         append: FrontEnd | None = None,
         deltas: int = 0,
-        normalize: str | Stage | None = None,
+        normalize: Normalization | Stage | None = None,
         output_dtype: torch.dtype | str | None = None,
     ) -> None:
         if (rate := checked_rate(sample_rate)) not in (8000, 16000):

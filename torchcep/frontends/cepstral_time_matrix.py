@@ -18,15 +18,28 @@ class CepstralTimeMatrix(FrontEnd):
     A fixed channel lands in column 0 alone, so the default 14 x 3 matrix ignores it.
 
     Args:
+        n_mels: The number of bands, from 1 to 2,048, unless `edges` or a matrix sets it.
+        n_ceps: The rows of the matrix, from row 0 on. From 2 to `n_mels`, or from 1 with `keep_c0`.
+        stack: The frames around each frame that are taken together: an odd number, up to 255.
+        n_columns: The terms of the DCT along time, from column 0 on. From 1 to `stack`.
         keep_c0: Keeps row 0, the energy term.
         keep_dc: Keeps column 0, the mean over the stack.
-        subtraction: Removes noise from the linear energies first, by either form of 2-D spectral subtraction.
+        subtraction: A `SpectralSubtraction` or a `ModulationSubtraction`, which removes noise from the linear energies
+            first; or None.
+        **options: Those of `FrontEnd`.
+
+    Shape:
+        ``(..., samples)`` to ``(..., rows * columns, frames)``, for the rows and columns that are kept.
 
     Example:
         >>> frontend = CepstralTimeMatrix()
         >>> features = frontend(torch.zeros(16000))
         >>> features.shape, frontend.inverse(features).shape
         (torch.Size([42, 98]), torch.Size([23, 9, 98]))
+
+    References:
+        B. P. Milner and S. V. Vaseghi, "An analysis of cepstral-time matrices for noise and channel robust speech
+        recognition", Eurospeech, 1995.
     """
 
     def __init__(
@@ -61,6 +74,10 @@ class CepstralTimeMatrix(FrontEnd):
         """Back to each frame's log (or `linear`) band energies, ``(..., bands, stack, frames)``.
 
         Terms that were dropped count as 0, so the result is exact only if all were kept.
+
+        Args:
+            features: ``(..., n_features, frames)``, from this front-end.
+            linear: Gives energies in place of their logs.
         """
         if self._options["deltas"] or self._options["normalize"] is not None:
             raise ValueError("Features with deltas or normalisation have no inverse. Build the front-end without them.")

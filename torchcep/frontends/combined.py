@@ -23,6 +23,7 @@ from ..stages.compose import Branches, Chain, Select
 from ..stages.compression import with_floor
 from ..stages.degrade import Degrade, DegradeOption
 from ..stages.filterbanks import JoinedFilterbank
+from ..stages.normalization import Normalization
 from .frontend import FrontEnd
 
 
@@ -72,12 +73,17 @@ class Combined(BaseFrontEnd):
     """The features of the `parts`, one after another. Each keeps its own filterbank, and all share one FFT.
 
     Args:
-        *parts: Front-ends that agree on everything before the filterbank. They are shared, not copied. They may
-            differ in ``preemphasis_over``, as `PNCC` does from the others, which costs a second FFT.
+        *parts: Front-ends that agree on everything before the filterbank. They are shared, not copied. They may differ
+            in ``preemphasis_over``, as `PNCC` does from the others, which costs a second FFT.
         deltas: 1 or 2 appends that many orders of deltas to the joined features.
-        normalize: As the option of that name, applied last.
-        degrade: As the option of that name. By default it is that of any part, since all parts hear the same audio.
+        normalize: Applied last: ``"mean"``, ``"mean_var"``, ``"sliding_mean"``, ``"sliding_mean_var"``,
+            ``"stored_mean"`` or ``"stored_mean_var"``, as in `Options`; a stage; or None.
+        degrade: True, a `Degrade`, or a dict of its arguments. By default it is that of any part, since all parts hear
+            the same audio.
         output_dtype: The features' type, whatever the input's. By default it is that of the parts.
+
+    Shape:
+        ``(..., samples)`` to ``(..., n_features, frames)``, with the features of all parts.
 
     Example:
         >>> from torchcep import DSCC, PNCC
@@ -91,7 +97,7 @@ class Combined(BaseFrontEnd):
         self,
         *parts: FrontEnd,
         deltas: int = 0,
-        normalize: str | Stage | None = None,
+        normalize: Normalization | Stage | None = None,
         degrade: DegradeOption = None,
         output_dtype: torch.dtype | str | None = None,
     ) -> None:

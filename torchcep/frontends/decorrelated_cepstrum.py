@@ -3,8 +3,8 @@
 from typing import Unpack
 
 from ..core.options import Options, window_length
-from ..stages import DCT, FrequencyFilter, Log, Stage
-from ..stages.cepstrum import lifter_stages
+from ..stages import DCT, FrequencyFilter, Log
+from ..stages.cepstrum import FilterName, LifterOption, lifter_stages
 from .frontend import FrontEnd
 
 
@@ -13,9 +13,25 @@ class DecorrelatedCepstrum(FrontEnd):
 
     The filter folds into the DCT's matrix, so it costs nothing. ``n_ceps=None`` gives the filtered bands.
 
+    Args:
+        n_mels: The number of bands, from 1 to 2,048, unless `edges` or a matrix sets it.
+        n_ceps: The number of cepstra, from c0 on. From 1 to `n_mels`. None gives the filtered bands.
+        filter: Jung's ``"decorrelation"``, or Nadeu's ``"h1"`` or ``"h2"``. `FrequencyFilter` has the formulas.
+        eta: The constant of the decorrelation filter, above 0.
+        lifter: Weighs the cepstra: the length of a sinusoidal lifter (Kaldi and HTK use 22); ``"linear"``,
+            ``"sinusoidal"``, ``"exponential"``, or ``"statistical"``, which needs `fit`; a stage; or None.
+        win_length: The samples in a frame, from 2 to `n_fft`. By default 20 ms.
+        **options: Those of `FrontEnd`.
+
+    Shape:
+        ``(..., samples)`` to ``(..., n_ceps, frames)``. Each order of `deltas` adds as many features again.
+
     Example:
         >>> DecorrelatedCepstrum(filter="h2", n_ceps=None).n_features
         23
+
+    References:
+        H.-Y. Jung, "Filtering of filter-bank energies for robust speech recognition", ETRI Journal 26(3), 2004.
     """
 
     def __init__(
@@ -23,9 +39,9 @@ class DecorrelatedCepstrum(FrontEnd):
         *,
         n_mels: int = 23,
         n_ceps: int | None = 13,
-        filter: str = "decorrelation",
+        filter: FilterName = "decorrelation",
         eta: float = 0.5,
-        lifter: float | str | Stage | None = None,
+        lifter: LifterOption = None,
         **options: Unpack[Options],
     ) -> None:
         options["win_length"] = window_length(options, 20)

@@ -10,6 +10,13 @@ from .frontend import FrontEnd
 class Fbank(FrontEnd):
     """Log mel band energies.
 
+    Args:
+        n_mels: The number of bands, from 1 to 2,048, unless `edges` or a matrix sets it.
+        **options: Those of `FrontEnd`.
+
+    Shape:
+        ``(..., samples)`` to ``(..., n_mels, frames)``. Each order of `deltas` adds as many features again.
+
     Example:
         >>> import torch
         >>> Fbank()(torch.zeros(16000)).shape

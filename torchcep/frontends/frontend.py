@@ -17,11 +17,14 @@ class FrontEnd(BaseFrontEnd):
 
     Args:
         *stages: What follows the filterbank. A `Degrade` may come first, which is the same as the ``degrade`` option.
-        n_mels: The number of bands, unless `edges` or a matrix sets it.
+        n_mels: The number of bands, from 1 to 2,048, unless `edges` or a matrix sets it.
         filterbank: ``"mel"`` triangles; ``"gabor"`` or ``"sinc"`` filters on the same edges; ``"gammatone"`` or
             ``"digital_gammatone"`` filters on the ERB scale; ``"slaney"``, as librosa's; ``"htk_hz"``, as torchaudio's;
             a `BankDesign`; or a matrix of ``(bands, n_fft // 2 + 1)``.
         **options: Those of `Options`.
+
+    Shape:
+        ``(..., samples)`` to ``(..., n_features, frames)``.
 
     Example:
         >>> from torchcep.stages import DCT, FrequencyFilter, Root

@@ -13,12 +13,25 @@ class PCEN(FrontEnd):
     """Mel band energies under per-channel energy normalisation (Wang and others, 2017), with librosa's defaults.
 
     Args:
+        n_mels: The number of bands, from 1 to 2,048, unless `edges` or a matrix sets it.
         learn: Learns each band's smoothing, `alpha`, `delta` and `r`.
-        time_constant: Of the smoother, in seconds.
+        time_constant: Of the smoother, in seconds, from 0 to 1,000.
+        alpha: How fully the smoothed energy is divided out, above 0 and up to 1.
+        delta: The bias before the root, above 0 and up to 1e6.
+        r: The exponent of the root, above 0 and up to 1.
+        eps: Added to the smoothed energy, from 1e-15 up.
+        **options: Those of `FrontEnd`.
+
+    Shape:
+        ``(..., samples)`` to ``(..., n_mels, frames)``. Each order of `deltas` adds as many features again.
 
     Example:
         >>> sum(parameter.numel() for parameter in PCEN(learn=True).parameters())
         160
+
+    References:
+        Y. Wang, P. Getreuer, T. Hughes, R. F. Lyon and R. A. Saurous, "Trainable frontend for robust and far-field
+        keyword spotting", ICASSP, 2017.
     """
 
     def __init__(

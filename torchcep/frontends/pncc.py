@@ -17,22 +17,34 @@ _LOWEST_CENTER = 200.0
 class PNCC(FrontEnd):
     """Power-normalised cepstral coefficients (Kim and Stern, 2016), with the constants of the authors' program.
 
-    The window is 25.6 ms, the FFT twice the next power of two, and the lowest filter is centred on 200 Hz. The
-    pre-emphasis runs over the signal, unless `conventions` or `remove_dc` says otherwise.
+    The pre-emphasis runs over the signal, unless `conventions` or `remove_dc` says otherwise.
 
     Args:
-        n_mels: The number of bands.
-        n_ceps: The number of cepstra, from c0.
+        n_mels: The number of bands, from 1 to 2,048, unless `edges` or a matrix sets it.
+        n_ceps: The number of cepstra, from c0 on. From 1 to `n_mels`.
         mean_power: What divides the power. ``"running"`` is the authors' running mean, which begins at the level of
             ordinary speech. ``"utterance"`` suits audio of unknown level, and cannot stream. ``"first_frame"`` begins
             the running mean, and the noise's envelopes, at the first frame: it is for models trained that way.
-        filterbank: As for `FrontEnd`.
-        **options: Those of `Options`.
+        filterbank: The authors' ``"digital_gammatone"``, or the analogue ``"gammatone"``; ``"mel"``, ``"htk_hz"`` or
+            ``"slaney"`` triangles; ``"gabor"`` or ``"sinc"`` bands; a `BankDesign`; or a matrix.
+        win_length: The samples in a frame, from 2 to `n_fft`. By default 25.6 ms.
+        n_fft: The size of the FFT, in samples, up to 65,536. By default twice the first power of two that holds the
+            window.
+        f_min: The lower edge of the lowest filter, in Hz. By default that filter is centred on 200 Hz.
+        preemphasis: The share of the sample before that is taken from each sample, from 0 to 1. By default 0.97.
+        **options: Those of `FrontEnd`.
+
+    Shape:
+        ``(..., samples)`` to ``(..., n_ceps, frames)``. Each order of `deltas` adds as many features again.
 
     Example:
         >>> import torch
         >>> PNCC()(torch.zeros(16000)).shape
         torch.Size([13, 98])
+
+    References:
+        C. Kim and R. M. Stern, "Power-normalized cepstral coefficients (PNCC) for robust speech recognition", IEEE/ACM
+        Transactions on Audio, Speech, and Language Processing 24(7), 2016.
     """
 
     def __init__(

@@ -5,8 +5,8 @@ from typing import Unpack
 
 from .._checks import flag
 from ..core.options import Options
-from ..stages import DCT, Root, Stage
-from ..stages.cepstrum import lifter_stages
+from ..stages import DCT, Root
+from ..stages.cepstrum import LifterOption, lifter_stages
 from .frontend import FrontEnd
 
 
@@ -16,13 +16,27 @@ class RootCepstrum(FrontEnd):
     A root leaves the spectral valleys small, where a log magnifies the noise that fills them.
 
     Args:
-        gamma: In (0, 1]: one exponent, or one for each band.
+        n_mels: The number of bands, from 1 to 2,048, unless `edges` or a matrix sets it.
+        n_ceps: The number of cepstra, from c0 on. From 1 to `n_mels`.
+        gamma: The exponent, above 0 and up to 1: one for all bands, or one for each.
+        learn_gamma: Learns the exponent, which stays within (0, 1].
         per_band: With `learn_gamma`, learns an exponent for each band.
         box_cox: Uses ``(e ** gamma - 1) / gamma``, which tends to the log as gamma tends to 0.
+        lifter: Weighs the cepstra: the length of a sinusoidal lifter (Kaldi and HTK use 22); ``"linear"``,
+            ``"sinusoidal"``, ``"exponential"``, or ``"statistical"``, which needs `fit`; a stage; or None.
+        power: The exponent of the spectrum's magnitudes, above 0 and up to 4. By default 1, as in the paper.
+        **options: Those of `FrontEnd`.
+
+    Shape:
+        ``(..., samples)`` to ``(..., n_ceps, frames)``. Each order of `deltas` adds as many features again.
 
     Example:
         >>> RootCepstrum(learn_gamma=True, per_band=True).gamma.shape
         torch.Size([24])
+
+    References:
+        R. Sarikaya and J. H. L. Hansen, "Analysis of the root-cepstrum for acoustic modeling and fast decoding in
+        speech recognition", Eurospeech, 2001.
     """
 
     def __init__(
@@ -34,7 +48,7 @@ class RootCepstrum(FrontEnd):
         learn_gamma: bool = False,
         per_band: bool = False,
         box_cox: bool = False,
-        lifter: float | str | Stage | None = None,
+        lifter: LifterOption = None,
         **options: Unpack[Options],
     ) -> None:
         options.setdefault("power", 1.0)

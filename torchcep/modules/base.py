@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor, nn
 
+from .._docstrings import documented
 from .._whole_package import load_whole_package
 from ..ops.torch_internals import has_hooks
 from . import registry
@@ -33,6 +34,8 @@ class BaseModule(RecordingModule, TableModule, MissingStateModule):
         cls._is_ours, cls._has_own_forward = registry.is_ours(cls), not registry.is_ours(cls.forward)
         if not internal:
             registry.register(cls)
+        if cls._is_ours:
+            documented(cls)
 
     def _finish_construction(self) -> None:
         if torch.get_default_dtype() is not torch.float32:

@@ -4,6 +4,7 @@ import os
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Literal, get_args
 
 import torch
 from torch import Tensor
@@ -14,7 +15,8 @@ from .cpu import native
 from .modes import needs_plain_torch
 from .settings import CPU
 
-BACKENDS = ("auto", "reference", "native", "triton", "cuda")
+Backend = Literal["auto", "reference", "native", "triton", "cuda"]
+BACKENDS = get_args(Backend)
 
 
 class _Request(threading.local):
@@ -25,11 +27,14 @@ _request = _Request()
 
 
 @contextmanager
-def use_backend(name: str) -> Iterator[None]:
-    """Runs this thread's front-ends on ``"auto"``, ``"reference"``, ``"native"``, ``"triton"`` or ``"cuda"``.
+def use_backend(name: Backend) -> Iterator[None]:
+    """A context in which this thread's front-ends run on one back end.
 
-    A named back end that cannot do the work raises ``RuntimeError``; it never falls back. ``"cuda"`` names the
-    fused operation's kernel alone, and leaves the stages to ``"auto"``.
+    A named back end that cannot do the work raises ``RuntimeError``; it never falls back.
+
+    Args:
+        name: ``"auto"``; ``"native"``, the C++ kernels; ``"cuda"``, the CUDA kernel, with the later stages as under
+            ``"auto"``; ``"triton"``; or ``"reference"``, plain PyTorch.
     """
     previous, _request.name = _request.name, choice("backend", name, BACKENDS)
     try:

@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 
-def _where(condition: Tensor, *choices: Any) -> Tensor:
+def _where(condition: Tensor, *choices: Any) -> Any:
     """Core ML takes no number in place of a tensor."""
     if not choices:
         return NotImplemented

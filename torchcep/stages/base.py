@@ -29,6 +29,16 @@ class Stage(BaseModule, internal=True):
 
     A subclass writes `transform`; `build` too, if its tables or its width depend on the number of channels; and sets
     `context` to the frames that it needs before and after each frame, or to None for the whole utterance.
+
+    Shape:
+        ``(..., channels, frames)`` to ``(..., other channels, frames)``.
+
+    Example:
+        >>> class Squared(Stage):
+        ...     def transform(self, values, lengths):
+        ...         return values**2
+        >>> Squared()(torch.tensor([[3.0]]))
+        tensor([[9.]])
     """
 
     context: tuple[int, int] | None = (0, 0)
@@ -44,11 +54,20 @@ class Stage(BaseModule, internal=True):
         self.n_out = 0
 
     def build(self, n_channels: int) -> int:
-        """Makes the tables for this many input channels, and returns the number of output channels."""
+        """Makes the tables for this many input channels, and returns the number of output channels.
+
+        Args:
+            n_channels: The number of input channels.
+        """
         return n_channels
 
     def transform(self, values: Tensor, lengths: Tensor | None) -> Tensor:
-        """Works on ``(batch, channels, frames)``. Frames past `lengths` are finite, and their results are ignored."""
+        """The stage's own work. Frames past `lengths` are finite, and their results are ignored.
+
+        Args:
+            values: ``(batch, channels, frames)``, in float32 or float64.
+            lengths: ``(batch,)`` frames, or None if no item is padded.
+        """
         raise NotImplementedError(f"{type(self).__name__} must define transform().")
 
     def _as_step(self, tables: list[Tensor]) -> steps.Node | None:
@@ -64,7 +83,11 @@ class Stage(BaseModule, internal=True):
         return lengths
 
     def bind(self, n_channels: int) -> int:
-        """Sizes the stage, as a front-end or the first call does, and returns the number of output channels."""
+        """Sizes the stage, as a front-end or the first call does, and returns the number of output channels.
+
+        Args:
+            n_channels: The number of input channels.
+        """
         if self.n_in is None:
             with self._still_building():
                 self.n_in, self.n_out = n_channels, self.build(n_channels)
@@ -78,7 +101,12 @@ class Stage(BaseModule, internal=True):
         return self.n_out
 
     def forward(self, values: Tensor, lengths: Any = None) -> Tensor:
-        """`lengths` counts each item's frames; those past it come out as 0."""
+        """Runs the stage by itself. The first call sizes it.
+
+        Args:
+            values: ``(..., channels, frames)``.
+            lengths: The frames of each item in a padded batch. Those past it come out as 0.
+        """
         if not isinstance(values, Tensor) or not values.is_floating_point():
             found = values.dtype if isinstance(values, Tensor) else type(values).__name__
             raise TypeError(f"{type(self).__name__} takes a floating-point tensor, not {found}.")
@@ -300,12 +328,27 @@ def _checked(stage: Stage, values: Tensor, result: Tensor) -> Tensor:
 
 
 class LinearStage(Stage, internal=True):
-    """A matrix across channels. After the compression, such stages fold into the fused operation."""
+    """A matrix across channels. After the log or root, such stages run inside the kernel. Write `design`.
+
+    Shape:
+        ``(..., channels, frames)`` to ``(..., outputs, frames)``.
+
+    Example:
+        >>> class Sum(LinearStage):
+        ...     def design(self, n_channels):
+        ...         return np.ones((1, n_channels))
+        >>> Sum()(torch.ones(4, 1))
+        tensor([[4.]])
+    """
 
     matrix: Tensor
 
     def design(self, n_channels: int) -> np.ndarray:
-        """The matrix, ``(outputs, n_channels)``."""
+        """The matrix, ``(outputs, n_channels)``.
+
+        Args:
+            n_channels: The number of input channels.
+        """
         raise NotImplementedError(f"{type(self).__name__} must define design().")
 
     def build(self, n_channels: int) -> int:
@@ -321,10 +364,27 @@ class LinearStage(Stage, internal=True):
 
 
 class RecursiveStage(Stage, internal=True):
-    """A causal stage that carries a state from frame to frame."""
+    """A causal stage that carries a state from frame to frame. Write `advance`.
+
+    Shape:
+        ``(..., channels, frames)`` to ``(..., other channels, frames)``.
+
+    Example:
+        >>> class RunningSum(RecursiveStage):
+        ...     def advance(self, values, state):
+        ...         sums = values.cumsum(-1) + (0 if state is None else state)
+        ...         return sums, sums[..., -1:]
+        >>> RunningSum()(torch.ones(1, 3))
+        tensor([[1., 2., 3.]])
+    """
 
     def advance(self, values: Tensor, state: Any) -> tuple[Tensor, Any]:
-        """The result and the next state. The first state is None."""
+        """Returns the result for these frames, and the state after them.
+
+        Args:
+            values: ``(batch, channels, frames)``.
+            state: What the call before returned, or None at an utterance's start.
+        """
         raise NotImplementedError(f"{type(self).__name__} must define advance().")
 
     def transform(self, values: Tensor, lengths: Tensor | None) -> Tensor:

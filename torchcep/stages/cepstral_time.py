@@ -9,7 +9,27 @@ from .temporal import temporal_basis
 
 
 class MatrixDCT(LinearStage):
-    """The truncated 2-D DCT of ``stack * bands`` channels, as ModulationSubtraction gives them, column after column."""
+    """The truncated 2-D DCT of ``stack * bands`` channels, as ModulationSubtraction gives them, column after column.
+
+    Args:
+        n_ceps: The rows, from row 0 on, up to the number of bands.
+        stack: The frames around each frame that are taken together: an odd number, up to 255.
+        n_columns: The terms of the DCT along time, from column 0 on. From 1 to `stack`.
+        keep_c0: Keeps row 0, the energy term.
+        keep_dc: Keeps column 0, the mean over the stack.
+
+    Shape:
+        ``(..., stack * bands, frames)`` to ``(..., rows * columns, frames)``, for those that are kept.
+
+    Example:
+        >>> import torch
+        >>> MatrixDCT()(torch.zeros(9 * 23, 5)).shape
+        torch.Size([42, 5])
+
+    References:
+        B. P. Milner and S. V. Vaseghi, "An analysis of cepstral-time matrices for noise and channel robust speech
+        recognition", Eurospeech, 1995.
+    """
 
     def __init__(
         self, n_ceps: int = 15, stack: int = 9, n_columns: int = 4, *, keep_c0: bool = False, keep_dc: bool = False

@@ -1,5 +1,7 @@
 """Linear stages across channels: the DCT, filters along frequency, and lifters."""
 
+from typing import Literal, get_args
+
 import numpy as np
 from torch import Tensor
 
@@ -8,8 +10,9 @@ from ..modules.arguments import as_array
 from .base import LinearStage, Stage
 from .fitted import MomentStage
 
-FREQUENCY_FILTERS = ("decorrelation", "h1", "h2")
-LIFTERS = ("linear", "sinusoidal", "exponential")
+FilterName = Literal["decorrelation", "h1", "h2"]
+LifterShape = Literal["linear", "sinusoidal", "exponential"]
+LifterOption = float | Literal[LifterShape, "statistical"] | Stage | None
 
 
 def dct_matrix(n_terms: int, n_points: int, orthonormal: bool = True) -> np.ndarray:
@@ -27,7 +30,20 @@ def check_terms(n_ceps: int, n_bands: int) -> None:
 
 
 class DCT(LinearStage):
-    """Terms `first` to ``n_ceps - 1`` of the orthonormal DCT-II."""
+    """Terms `first` to ``n_ceps - 1`` of the orthonormal DCT-II.
+
+    Args:
+        n_ceps: One past the last term, from 1 to the number of channels.
+        first: The first term, from 0 to ``n_ceps - 1``. 1 leaves out c0.
+
+    Shape:
+        ``(..., channels, frames)`` to ``(..., n_ceps - first, frames)``.
+
+    Example:
+        >>> import torch
+        >>> DCT(1)(torch.ones(4, 1))
+        tensor([[2.]])
+    """
 
     def __init__(self, n_ceps: int = 13, *, first: int = 0) -> None:
         super().__init__()
@@ -40,7 +56,19 @@ class DCT(LinearStage):
 
 
 class Project(LinearStage):
-    """Any fixed matrix of shape ``(outputs, channels)``."""
+    """Any fixed matrix of shape ``(outputs, channels)``.
+
+    Args:
+        matrix: Finite numbers, with at most 2,048 rows.
+
+    Shape:
+        ``(..., channels, frames)`` to ``(..., outputs, frames)``.
+
+    Example:
+        >>> import torch
+        >>> Project([[1.0, -1.0]])(torch.tensor([[5.0], [3.0]]))
+        tensor([[2.]])
+    """
 
     def __init__(self, matrix: Tensor | np.ndarray | list[list[float]]) -> None:
         super().__init__()
@@ -58,11 +86,26 @@ class FrequencyFilter(LinearStage):
 
     ``"decorrelation"`` is Jung's ``eta (1 - 1/z) / ((1 + eta) - (1 - eta)/z)``, started so that it removes the frame's
     level. Nadeu's ``"h1"`` is ``S[k] - 0.5 S[k-1]`` and ``"h2"`` is ``S[k+1] - S[k-1]``, with zeros outside.
+
+    Args:
+        filter: ``"decorrelation"``, ``"h1"`` or ``"h2"``.
+        eta: The constant of the decorrelation filter, above 0.
+
+    Shape:
+        ``(..., channels, frames)`` to the same.
+
+    Example:
+        >>> import torch
+        >>> FrequencyFilter("h1")(torch.ones(3, 1)).flatten().tolist()
+        [1.0, 0.5, 0.5]
+
+    References:
+        H.-Y. Jung, "Filtering of filter-bank energies for robust speech recognition", ETRI Journal 26(3), 2004.
     """
 
-    def __init__(self, filter: str = "decorrelation", *, eta: float = 0.5) -> None:
+    def __init__(self, filter: FilterName = "decorrelation", *, eta: float = 0.5) -> None:
         super().__init__()
-        self.filter, self.eta = choice("filter", filter, FREQUENCY_FILTERS), number("eta", eta, above=True)
+        self.filter, self.eta = choice("filter", filter, get_args(FilterName)), number("eta", eta, above=True)
 
     def design(self, n_channels: int) -> np.ndarray:
         same, below = np.eye(n_channels), np.eye(n_channels, k=-1)
@@ -74,11 +117,32 @@ class FrequencyFilter(LinearStage):
 
 
 class Lifter(LinearStage):
-    """Weighs cepstral term q by q, by ``1 + length / 2 sin(pi q / length)``, or by ``q^s exp(-q^2 / 2 tau^2)``."""
+    """Weighs each cepstral term by its number q, which counts from 0.
 
-    def __init__(self, shape: str = "sinusoidal", *, length: float = 22.0, s: float = 1.5, tau: float = 5.0) -> None:
+    Args:
+        shape: ``"linear"`` weighs by q, ``"sinusoidal"`` by ``1 + length / 2 sin(pi q / length)``, and
+            ``"exponential"`` by ``q^s exp(-q^2 / 2 tau^2)``.
+        length: Of the sinusoidal lifter, in terms, above 0.
+        s: The power of the exponential lifter, from 0 to 8.
+        tau: Its width, in terms, above 0.
+
+    Shape:
+        ``(..., channels, frames)`` to the same.
+
+    Example:
+        >>> import torch
+        >>> Lifter("linear")(torch.ones(3, 1)).flatten().tolist()
+        [0.0, 1.0, 2.0]
+    """
+
+    def __init__(
+        self, shape: LifterShape = "sinusoidal", *, length: float = 22.0, s: float = 1.5, tau: float = 5.0
+    ) -> None:
         super().__init__()
-        self.shape, self.length = choice("lifter", shape, LIFTERS), number("lifter length", length, above=True)
+        self.shape, self.length = (
+            choice("lifter", shape, get_args(LifterShape)),
+            number("lifter length", length, above=True),
+        )
         self.s, self.tau = number("s", s, 0, 8), number("tau", tau, above=True)
 
     def design(self, n_channels: int) -> np.ndarray:
@@ -89,17 +153,26 @@ class Lifter(LinearStage):
 
 
 class StatisticalLifter(MomentStage):
-    """Divides each term by its standard deviation over the data given to `fit`."""
+    """Divides each term by its standard deviation over the data given to `fit`.
+
+    Shape:
+        ``(..., channels, frames)`` to the same.
+
+    Example:
+        >>> import torch
+        >>> StatisticalLifter().fit([torch.tensor([[-2.0, 2.0]])])(torch.tensor([[6.0]]))
+        tensor([[3.]])
+    """
 
     def apply_fitted(self, values: Tensor) -> Tensor:
         return values / self.std.to(values.dtype)[:, None]
 
 
-def lifter_stages(lifter: float | str | Stage | None) -> list[Stage]:
+def lifter_stages(lifter: LifterOption) -> list[Stage]:
     """None or 0; a sinusoidal lifter's length; a lifter's name; or a stage."""
     if isinstance(lifter, Stage):
         return [lifter]
     if isinstance(lifter, str):
-        statistical = choice("lifter", lifter, (*LIFTERS, "statistical")) == "statistical"
-        return [StatisticalLifter() if statistical else Lifter(lifter)]
+        choice("lifter", lifter, (*get_args(LifterShape), "statistical"))
+        return [StatisticalLifter() if lifter == "statistical" else Lifter(lifter)]
     return [] if lifter is None or number("lifter", lifter, 0, MAX_CHANNELS) == 0 else [Lifter(length=lifter)]

@@ -21,7 +21,18 @@ def _checked_width(n_channels: int) -> int:
 
 
 class Chain(Stage):
-    """Stages one after another. With none, it passes its input on."""
+    """Stages one after another. With none, it passes its input on.
+
+    Args:
+        *stages: In the order in which they run.
+
+    Shape:
+        ``(..., channels, frames)`` to ``(..., channels of the last stage, frames)``.
+
+    Example:
+        >>> Chain(Select(1, 4), Select(1, 2))(torch.arange(4.0)[:, None])
+        tensor([[2.]])
+    """
 
     def __init__(self, *stages: Stage) -> None:
         super().__init__()
@@ -55,7 +66,18 @@ class Chain(Stage):
 
 
 class Branches(Stage):
-    """Gives each branch (a stage, or a list of stages) the same input, and joins their channels in order."""
+    """Gives each branch the same input, and joins their channels in order.
+
+    Args:
+        *branches: At least one. Each is a stage, or a list of stages; an empty list passes the input on.
+
+    Shape:
+        ``(..., channels, frames)`` to ``(..., channels of all branches, frames)``.
+
+    Example:
+        >>> Branches(Select(1, 2), [])(torch.tensor([[5.0], [7.0]])).flatten().tolist()
+        [7.0, 5.0, 7.0]
+    """
 
     def __init__(self, *branches: Stage | Sequence[Stage]) -> None:
         super().__init__()
@@ -91,14 +113,37 @@ class Branches(Stage):
 
 
 class Append(Branches):
-    """The input, followed by what the stages make of it."""
+    """The input, followed by what the stages make of it.
+
+    Args:
+        *stages: In the order in which they run.
+
+    Shape:
+        ``(..., channels, frames)`` to ``(..., channels + new channels, frames)``.
+
+    Example:
+        >>> Append(Select(0, 1))(torch.tensor([[5.0], [7.0]])).flatten().tolist()
+        [5.0, 7.0, 5.0]
+    """
 
     def __init__(self, *stages: Stage) -> None:
         super().__init__([], stages)
 
 
 class Select(Stage):
-    """Channels `start` to ``stop - 1``."""
+    """Channels `start` to ``stop - 1``.
+
+    Args:
+        start: The first channel, from 0.
+        stop: One past the last, up to the number of channels.
+
+    Shape:
+        ``(..., channels, frames)`` to ``(..., stop - start, frames)``.
+
+    Example:
+        >>> Select(1, 3)(torch.arange(4.0)[:, None]).flatten().tolist()
+        [1.0, 2.0]
+    """
 
     def __init__(self, start: int, stop: int) -> None:
         super().__init__()

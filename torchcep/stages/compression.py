@@ -58,7 +58,15 @@ class Log(Compression):
 
     Args:
         floor: From 1e-30 to 1e30. By default it is the front-end's, or 1e-10 alone.
-        epsilon: Added to each energy first, as NeMo does.
+        epsilon: Added to each energy first, as NeMo does. From 0 up.
+
+    Shape:
+        ``(..., channels, frames)`` to the same.
+
+    Example:
+        >>> import torch
+        >>> Log(floor=1.0)(torch.tensor([[0.0, 100.0]]))
+        tensor([[0.0000, 4.6052]])
     """
 
     compression = LOG
@@ -73,7 +81,15 @@ class Decibels(Compression):
     Args:
         multiplier: 10 for powers, 20 for magnitudes, or 1 for the plain log10.
         floor: From 1e-30 to 1e30. By default it is the front-end's, or 1e-10 alone.
-        epsilon: Added to each energy first.
+        epsilon: Added to each energy first. From 0 up.
+
+    Shape:
+        ``(..., channels, frames)`` to the same.
+
+    Example:
+        >>> import torch
+        >>> round(Decibels()(torch.tensor([[100.0]])).item(), 3)
+        20.0
     """
 
     compression = LOG
@@ -91,8 +107,20 @@ class Root(Compression):
         per_band: Whether to learn one for each band.
         box_cox: Whether to take the form that tends to the log.
         floor: From 1e-30 to 1e30. By default it is the front-end's, or 1e-10 alone.
-        epsilon: Added to each energy first.
+        epsilon: Added to each energy first. From 0 up.
         scale: Multiplies the result. ``10 / ln 10`` makes a root from 0 start as decibels.
+
+    Shape:
+        ``(..., channels, frames)`` to the same.
+
+    Example:
+        >>> import torch
+        >>> round(Root(0.5)(torch.tensor([[9.0]])).item(), 3)
+        3.0
+
+    References:
+        R. Sarikaya and J. H. L. Hansen, "Analysis of the root-cepstrum for acoustic modeling and fast decoding in
+        speech recognition", Eurospeech, 2001.
     """
 
     def __init__(

@@ -48,13 +48,16 @@ class Degrade(TrainingStage):
 
     Args:
         noise: The share of items that get noise, from 0 to 1.
-        snr: The least and the most signal-to-noise ratio, in dB, over the whole item.
-        babble: The share of those items whose noise is mostly speech, made from the batch itself.
-        rooms: The share of items that get reverberation.
-        rt60: The least and the most time in which it falls by 60 dB, in seconds.
-        channels: The share of items that get a smooth, random gain across the bands.
-        band_limits: The share of items that lose both ends of the spectrum, as on a telephone.
+        snr: The least and the most signal-to-noise ratio over the whole item, in dB, from -60 to 100.
+        babble: The share of those items whose noise is mostly speech, made from the batch itself. From 0 to 1.
+        rooms: The share of items that get reverberation, from 0 to 1.
+        rt60: The least and the most time in which it falls by 60 dB, in seconds, from 0.01 to 20.
+        channels: The share of items that get a smooth, random gain across the bands, from 0 to 1.
+        band_limits: The share of items that lose both ends of the spectrum, as on a telephone. From 0 to 1.
         warp: How far formants may move, as a share of their frequency, from 0 to 0.5.
+
+    Shape:
+        ``(..., channels, frames)`` to the same.
 
     Example:
         >>> import torch, torchcep
@@ -82,7 +85,13 @@ class Degrade(TrainingStage):
         self.snr, self.rt60 = _range("snr", snr, -60, 100), _range("rt60", rt60, 0.01, 20)
 
     def forward(self, values: Tensor, lengths: Any = None, bands: Bands | None = None) -> Tensor:
-        """Takes linear band energies. A front-end passes `bands`, and lengths that it has checked."""
+        """In training mode, gives the energies under new random conditions.
+
+        Args:
+            values: Linear band energies, ``(..., bands, frames)``.
+            lengths: The frames of each item in a padded batch.
+            bands: The analysis that made them. Only a front-end passes it.
+        """
         return super().forward(values, lengths) if bands is None else self._degraded(values, lengths, bands, IN_FRAMES)
 
     def transform(self, values: Tensor, lengths: Tensor | None) -> Tensor:

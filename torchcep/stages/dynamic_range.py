@@ -14,8 +14,15 @@ class LimitRange(InPlaceStage):
     """Raises values to no less than the item's own largest minus `width`.
 
     Args:
-        width: The range that is kept, in the units of the input.
+        width: The range that is kept, in the units of the input, from 0 up.
         inplace: Lets a front-end reuse the memory of the fused operation's result. It changes no value.
+
+    Shape:
+        ``(..., channels, frames)`` to the same.
+
+    Example:
+        >>> LimitRange(80)(torch.tensor([[-100.0, 10.0]])).tolist()
+        [[-70.0, 10.0]]
     """
 
     streaming_form = "top_db=None, which leaves only the fixed floor"
@@ -36,6 +43,13 @@ class Rescale(InPlaceStage):
         scale: Any finite number.
         shift: Any finite number.
         inplace: Lets a front-end reuse the memory of the fused operation's result. It changes no value.
+
+    Shape:
+        ``(..., channels, frames)`` to the same.
+
+    Example:
+        >>> Rescale(2.0, 1.0)(torch.tensor([[3.0]]))
+        tensor([[7.]])
     """
 
     def __init__(self, scale: float = 1.0, shift: float = 0.0, *, inplace: bool = False) -> None:

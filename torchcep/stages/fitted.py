@@ -55,7 +55,12 @@ class FittedStage(Stage, internal=True):
         return not self.frames_seen.is_meta and bool(self.frames_seen > 0)
 
     def summarise(self, summary: Any, frames: Tensor) -> Any:
-        """Adds float64 ``(channels, frames)`` to a summary of bounded size, which is None at first."""
+        """Adds frames to a summary of bounded size, and returns it.
+
+        Args:
+            summary: What the call before returned, or None at first.
+            frames: ``(channels, frames)`` in float64.
+        """
         raise NotImplementedError
 
     def store(self, summary: Any) -> None:
@@ -89,14 +94,24 @@ class FittedStage(Stage, internal=True):
             raise RuntimeError(f"{type(self).__name__} has no statistics yet. Call .fit(batches), or load fitted ones.")
 
     def fit(self, batches: Iterable[Any]) -> Self:
-        """Fits on batches of ``(..., channels, frames)``, each alone or paired with its lengths."""
+        """Fits the statistics, and returns the stage.
+
+        Args:
+            batches: Each is ``(..., channels, frames)``, alone or paired with its lengths in frames.
+        """
         self.fit_through(self, batches)
         return self
 
     def fit_through(
         self, module: Callable[[Tensor, Any], Tensor], batches: Iterable[Any], bypassed: Sequence["FittedStage"] = ()
     ) -> None:
-        """Fits on what reaches this stage while `module` runs on the batches. `bypassed` stages await their turn."""
+        """Fits on what reaches this stage while a larger module runs.
+
+        Args:
+            module: Takes a batch and its lengths.
+            batches: The inputs of `module`, each alone or paired with its lengths.
+            bypassed: Later stages that await their turn, and meanwhile pass their input on.
+        """
         summary, count = None, 0
 
         def observe(frames: Tensor) -> None:

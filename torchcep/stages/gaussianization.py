@@ -22,8 +22,19 @@ class Gaussianize(WindowedStage):
     Ranks have no gradient, so backward uses a smooth stand-in.
 
     Args:
-        window: The frames up to the present one that count, or None for the whole utterance.
+        window: The frames up to the present one that count, from 1 to 100,000; or None for the whole utterance.
         pooled: Ranks each value among those of all channels, which keeps weak channels weak. It needs the utterance.
+
+    Shape:
+        ``(..., channels, frames)`` to the same.
+
+    Example:
+        >>> Gaussianize()(torch.tensor([[100.0, 1.0]]))
+        tensor([[ 0.6745, -0.6745]])
+
+    References:
+        K. Kumar, C. Kim and R. M. Stern, "Delta-spectral cepstral coefficients for robust speech recognition", ICASSP,
+        2011.
     """
 
     streaming_form = "gaussianize='sliding' or 'stored' in DSCC, Gaussianize(window=300) or StoredGaussianize()"
@@ -53,7 +64,19 @@ class _SlidingRankStream(ContextStream):
 
 
 class StoredGaussianize(FittedStage):
-    """Ranks each value among `n_quantiles` quantiles of the data given to `fit`. It then depends on the gain."""
+    """Ranks each value among `n_quantiles` quantiles of the data given to `fit`. It then depends on the gain.
+
+    Args:
+        n_quantiles: From 3 to 2,048.
+
+    Shape:
+        ``(..., channels, frames)`` to the same.
+
+    Example:
+        >>> stage = StoredGaussianize(n_quantiles=3).fit([torch.arange(8.0)[None]])
+        >>> stage(torch.tensor([[-5.0, 50.0]]))
+        tensor([[-1.1503,  1.1503]])
+    """
 
     quantiles: Tensor
 
@@ -66,7 +89,7 @@ class StoredGaussianize(FittedStage):
         return n_channels
 
     def summarise(self, summary: Any, frames: Tensor) -> tuple[Tensor, Tensor, torch.Generator]:
-        """Keeps a uniform sample of the frames: those that drew the smallest lots."""
+        # A uniform sample of the frames: those that drew the smallest lots.
         kept, lots, generator = summary or (frames[:, :0], frames.new_zeros(0), torch.Generator().manual_seed(0))
         lots = torch.cat([lots, torch.rand(frames.shape[1], generator=generator, dtype=frames.dtype, device="cpu")])
         lots, places = lots.topk(min(_RESERVOIR, len(lots)), largest=False, sorted=False)

@@ -1,7 +1,7 @@
 """Normalisation of mean, variance and gain: per utterance, in a sliding window, or by stored statistics."""
 
 from collections.abc import Sequence
-from typing import Self
+from typing import Literal, Self, get_args
 
 from torch import Tensor
 
@@ -15,7 +15,7 @@ from .fitted import LEAST_VARIANCE, MomentStage
 from .statistics_files import read_statistics
 
 SLIDING_WINDOW = 300
-NORMALIZATIONS = tuple(f"{scope}{moments}" for scope in ("", "sliding_", "stored_") for moments in ("mean", "mean_var"))
+Normalization = Literal["mean", "mean_var", "sliding_mean", "sliding_mean_var", "stored_mean", "stored_mean_var"]
 _LEAST_WITH_EPSILON = 1e-24
 
 
@@ -36,11 +36,19 @@ class Normalize(WindowedStage):
 
     Args:
         variance: Whether to divide.
-        window: The frames up to the present one that count, or None for the whole utterance.
+        window: The frames up to the present one that count, from 1 to 100,000; or None for the whole utterance.
         correction: 0, or 1 for the estimate with n - 1.
         variance_epsilon: Added under the root, as SeamlessM4T does.
         std_epsilon: Added after it, as NeMo does.
         pooled: Takes one mean and one deviation over all channels.
+
+    Shape:
+        ``(..., channels, frames)`` to the same.
+
+    Example:
+        >>> import torch
+        >>> Normalize()(torch.tensor([[1.0, 5.0]])).tolist()
+        [[-1.0, 1.0]]
     """
 
     streaming_form = "normalize='sliding_mean_var' or 'stored_mean_var' (or '..._mean'), or Normalize(window=300)"
@@ -88,6 +96,9 @@ class FixedNormalize(Stage):
         mean: One number, or one for each channel.
         std: The same, above 0.
 
+    Shape:
+        ``(..., channels, frames)`` to the same.
+
     Example:
         >>> import torch
         >>> FixedNormalize(2.0, [1.0, 4.0])(torch.full((2, 1), 10.0)).flatten().tolist()
@@ -132,7 +143,19 @@ class FixedNormalize(Stage):
 
 
 class StoredNormalize(MomentStage):
-    """Normalises by the mean and standard deviation of the data given to `fit`."""
+    """Normalises by the mean and standard deviation of the data given to `fit`.
+
+    Args:
+        variance: Whether to divide too.
+
+    Shape:
+        ``(..., channels, frames)`` to the same.
+
+    Example:
+        >>> import torch
+        >>> StoredNormalize().fit([torch.tensor([[1.0, 5.0]])])(torch.tensor([[7.0]]))
+        tensor([[2.]])
+    """
 
     def __init__(self, *, variance: bool = True) -> None:
         super().__init__()
@@ -146,7 +169,17 @@ class StoredNormalize(MomentStage):
 class NormalizeGain(WindowedStage):
     """Divides linear band energies by their mean, so that a root no longer depends on the level.
 
-    With `per_band`, each band has its own mean, which also removes a fixed channel.
+    Args:
+        per_band: Gives each band its own mean, which also removes a fixed channel.
+        window: The frames up to the present one that count, from 1 to 100,000; or None for the whole utterance.
+
+    Shape:
+        ``(..., channels, frames)`` to the same.
+
+    Example:
+        >>> import torch
+        >>> NormalizeGain()(torch.tensor([[2.0, 6.0]])).tolist()
+        [[0.5, 1.5]]
     """
 
     streaming_form = "NormalizeGain(window=300)"
@@ -162,10 +195,10 @@ class NormalizeGain(WindowedStage):
         return steps.OverMean(not self.per_band) if self.window is None else None
 
 
-def normalization_stages(normalize: str | Stage | None) -> list[Stage]:
+def normalization_stages(normalize: Normalization | Stage | None) -> list[Stage]:
     if normalize is None or isinstance(normalize, Stage):
         return [] if normalize is None else [normalize]
-    variance = choice("normalize", normalize, NORMALIZATIONS).endswith("var")
+    variance = choice("normalize", normalize, get_args(Normalization)).endswith("var")
     if normalize.startswith("stored"):
         return [StoredNormalize(variance=variance)]
     return [Normalize(variance=variance, window=SLIDING_WINDOW if normalize.startswith("sliding") else None)]

@@ -16,7 +16,27 @@ from .bounded import Bounded
 class NormalizeEnergy(RecursiveStage):
     """``(E / (eps + M) ** alpha + delta) ** r - delta ** r``, where ``M += smoothing (E - M)``.
 
-    M starts at 1, as librosa's does. With `learn`, each band learns its own smoothing, alpha, delta and r.
+    This is PCEN, on linear band energies E. M starts at 1, as librosa's does.
+
+    Args:
+        smoothing: The share of each frame in M, above 0 and up to 1.
+        alpha: How fully the smoothed energy is divided out, above 0 and up to 1.
+        delta: The bias before the root, above 0 and up to 1e6.
+        r: The exponent of the root, above 0 and up to 1.
+        eps: Added to the smoothed energy, from 1e-15 up.
+        learn: Learns each band's own `smoothing`, `alpha`, `delta` and `r`.
+
+    Shape:
+        ``(..., channels, frames)`` to the same.
+
+    Example:
+        >>> import torch
+        >>> NormalizeEnergy()(torch.ones(1, 1))
+        tensor([[0.3178]])
+
+    References:
+        Y. Wang, P. Getreuer, T. Hughes, R. F. Lyon and R. A. Saurous, "Trainable frontend for robust and far-field
+        keyword spotting", ICASSP, 2017.
     """
 
     _sized_by_state = True

@@ -72,6 +72,19 @@ class SuppressNoise(Stage):
     Args:
         start_frame: Where the noise's envelopes begin, from 0 to 2. The authors' program, and `PNCC`, begin at 2, the
             first frame with two others on each side.
+
+    Shape:
+        ``(..., channels, frames)`` to the same.
+
+    Example:
+        >>> import torch
+        >>> steady = torch.ones(40, 100)
+        >>> bool(SuppressNoise()(steady).max() < 0.1)
+        True
+
+    References:
+        C. Kim and R. M. Stern, "Power-normalized cepstral coefficients (PNCC) for robust speech recognition", IEEE/ACM
+        Transactions on Audio, Speech, and Language Processing 24(7), 2016.
     """
 
     def __init__(self, *, start_frame: int = 0) -> None:
@@ -95,10 +108,23 @@ class NormalizePower(RecursiveStage):
     """Divides each frame by the mean of the power summed over the bands, as PNCC does.
 
     Args:
-        mean: ``"running"`` has a memory of 0.999, and begins at `start`, as in the authors' program. ``"utterance"``
-            is the mean of the whole item: it suits audio of unknown level, and cannot stream. ``"first_frame"`` begins
-            the running mean at the first frame's power, which is usually a pause; it is for models trained that way.
-        start: The authors' constant, for PNCC's bands and samples within [-1, 1].
+        mean: ``"running"`` has a memory of 0.999, and begins at `start`, as in the authors' program. ``"utterance"`` is
+            the mean of the whole item: it suits audio of unknown level, and cannot stream. ``"first_frame"`` begins the
+            running mean at the first frame's power, which is usually a pause; it is for models trained that way.
+        start: The first value of the running mean, from 0 up. By default the authors' constant, for PNCC's bands and
+            samples within [-1, 1].
+
+    Shape:
+        ``(..., channels, frames)`` to the same.
+
+    Example:
+        >>> import torch
+        >>> NormalizePower(mean="utterance")(torch.tensor([[2.0, 6.0]])).tolist()
+        [[0.5, 1.5]]
+
+    References:
+        C. Kim and R. M. Stern, "Power-normalized cepstral coefficients (PNCC) for robust speech recognition", IEEE/ACM
+        Transactions on Audio, Speech, and Language Processing 24(7), 2016.
     """
 
     rate: Tensor

@@ -20,18 +20,25 @@ class SpecAugment(TrainingStage):
 
     Args:
         time_masks: How many stretches of frames to hide, from 0 to 100.
-        time_width: The most frames in each.
+        time_width: The most frames in each, from 0 to 100,000.
         time_share: The most that each may cover of the item's frames, from 0 to 1.
         feature_masks: How many stretches of channels to hide, from 0 to 100.
-        feature_width: The most channels in each.
+        feature_width: The most channels in each, from 0 to 2,048.
         feature_share: The most that each may cover of the channels, from 0 to 1.
         fill: What stands in a mask: a number, which suits normalised features; or ``"mean"``, for each channel's mean
             over the item.
+
+    Shape:
+        ``(..., channels, frames)`` to the same.
 
     Example:
         >>> masked = SpecAugment(time_masks=1, feature_masks=0)(torch.ones(8, 40, 100))
         >>> int((masked == 0).all(1).sum(1).max()) <= 10
         True
+
+    References:
+        D. S. Park, W. Chan, Y. Zhang, C.-C. Chiu, B. Zoph, E. D. Cubuk and Q. V. Le, "SpecAugment: a simple data
+        augmentation method for automatic speech recognition", Interspeech, 2019.
     """
 
     def __init__(

@@ -41,12 +41,27 @@ class Subtraction(Stage, internal=True):
 
 
 class SpectralSubtraction(Subtraction):
-    """``max(Y - alpha N, beta Y)`` in every frame.
+    """``max(Y - alpha N, beta Y)`` in every frame, for linear band energies Y and those of the noise, N.
 
     Args:
-        quantile: With no `noise`, N is the mean of this share of the utterance's frames, the quietest.
+        alpha: How many times the noise is taken away, from 0 to 100.
+        beta: The share of the noisy value that always stays, from 0 to 1.
+        quantile: With no `noise`, the noise is the mean of this share of the utterance's frames, the quietest. From 0
+            to 1.
         per_band: Takes each band's own `quantile` as N instead.
-        noise: Band energies of the noise, ``(bands,)`` or ``(bands, frames)``.
+        noise: Linear band energies of the noise, ``(bands,)`` or ``(bands, frames)``; or None to estimate them, which
+            cannot stream.
+
+    Shape:
+        ``(..., channels, frames)`` to the same.
+
+    Example:
+        >>> SpectralSubtraction(beta=0.5, noise=[2.0])(torch.tensor([[10.0, 1.0]])).tolist()
+        [[8.0, 0.5]]
+
+    References:
+        B. P. Milner and S. V. Vaseghi, "An analysis of cepstral-time matrices for noise and channel robust speech
+        recognition", Eurospeech, 1995.
     """
 
     def __init__(
@@ -80,7 +95,27 @@ class ModulationSubtraction(Subtraction):
     """Subtracts the noise's magnitudes after a DFT over `stack` frames, keeps the phase, and transforms back.
 
     Every frame gets a whole spectral-time matrix: ``stack * bands`` channels, one moment after another. Magnitudes
-    and energies are both floored at `beta` times their noisy value. The other arguments are SpectralSubtraction's.
+    and energies are both floored at `beta` times their noisy value.
+
+    Args:
+        stack: The frames around each frame that are taken together: an odd number, up to 255.
+        alpha: How many times the noise is taken away, from 0 to 100.
+        beta: The share of the noisy value that always stays, from 0 to 1.
+        quantile: With no `noise`, the noise is the mean of this share of the utterance's frames, the quietest. From 0
+            to 1.
+        noise: Linear band energies of the noise, ``(bands,)`` or ``(bands, frames)``; or None to estimate them, which
+            cannot stream.
+
+    Shape:
+        ``(..., channels, frames)`` to ``(..., stack * channels, frames)``.
+
+    Example:
+        >>> ModulationSubtraction()(torch.rand(23, 50)).shape
+        torch.Size([207, 50])
+
+    References:
+        B. P. Milner and S. V. Vaseghi, "An analysis of cepstral-time matrices for noise and channel robust speech
+        recognition", Eurospeech, 1995.
     """
 
     analysis: Tensor

@@ -50,7 +50,19 @@ class TemporalFilter(Stage, internal=True):
 
 
 class Difference(TemporalFilter):
-    """``x[t + lag] - x[t - lag]``."""
+    """``x[t + lag] - x[t - lag]``. Each item's first and last frames are repeated beyond its ends.
+
+    Args:
+        lag: In frames, from 1 to 127.
+
+    Shape:
+        ``(..., channels, frames)`` to the same.
+
+    Example:
+        >>> import torch
+        >>> Difference()(torch.tensor([[1.0, 2.0, 4.0]])).tolist()
+        [[1.0, 3.0, 2.0]]
+    """
 
     def __init__(self, lag: int = 1) -> None:
         taps = np.zeros((1, 2 * whole_number("lag", lag, 1, MAX_CONTEXT // 2) + 1))
@@ -59,14 +71,45 @@ class Difference(TemporalFilter):
 
 
 class TemporalDCT(TemporalFilter):
-    """Columns `first` to ``n_columns - 1`` of the orthonormal DCT over `stack` frames centred on each frame."""
+    """Columns `first` to ``n_columns - 1`` of the orthonormal DCT over `stack` frames centred on each frame.
+
+    Args:
+        stack: The frames around each frame that are taken together: an odd number, up to 255.
+        n_columns: The terms of the DCT along time, from column 0 on. From 1 to `stack`.
+        first: The first column, from 0 to ``n_columns - 1``. 1 leaves out the mean.
+
+    Shape:
+        ``(..., channels, frames)`` to ``(..., (n_columns - first) * channels, frames)``.
+
+    Example:
+        >>> import torch
+        >>> TemporalDCT(first=1)(torch.zeros(14, 50)).shape
+        torch.Size([42, 50])
+
+    References:
+        B. P. Milner and S. V. Vaseghi, "An analysis of cepstral-time matrices for noise and channel robust speech
+        recognition", Eurospeech, 1995.
+    """
 
     def __init__(self, stack: int = 9, n_columns: int = 4, *, first: int = 0) -> None:
         super().__init__(temporal_basis(stack, n_columns, first))
 
 
 class Deltas(Stage):
-    """Appends HTK's regression deltas over `width` frames each way, and for ``order=2`` the deltas of those."""
+    """Appends HTK's regression deltas, and for a higher `order` the deltas of those.
+
+    Args:
+        order: From 1 to 3.
+        width: The frames each way, from 1 to 127.
+
+    Shape:
+        ``(..., channels, frames)`` to ``(..., (order + 1) * channels, frames)``.
+
+    Example:
+        >>> import torch
+        >>> Deltas(width=1)(torch.tensor([[0.0, 2.0, 4.0]])).tolist()
+        [[0.0, 2.0, 4.0], [1.0, 2.0, 1.0]]
+    """
 
     taps: Tensor
 

@@ -5,6 +5,7 @@ from typing import Any, Unpack
 
 import numpy as np
 
+from ..._docstrings import documented
 from ...modules.arguments import parameters_of
 from .._layer import LayerOptions, differs, unsupported
 from .clap import CLAP
@@ -50,6 +51,7 @@ def _is_inherited(kind: type, name: str) -> bool:
     return any(inspect.isroutine(getattr(base, name, None)) for base in kind.__mro__[1:])
 
 
+@documented
 def from_extractor(extractor: Any, **options: Unpack[LayerOptions]) -> Extractor:
     """A layer whose ``layer(waveforms, lengths)`` gives the extractor's model input, with its layout and padding.
 

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..._checks import flag, number, whole_number
 from ...core.options import Analysis
+from ...core.windows import WindowName
 from ...ops.modes import is_recording_graph
 from ...stages import Normalize, Rescale
 from ...stages.filterbanks import Filterbank
@@ -19,7 +20,7 @@ def _kaldi_parts(
     extras: Extras,
     rate: int,
     n_bands: int,
-    window: str,
+    window: WindowName,
     scale: float,
     dither: float = 0.0,
     sizes_for: int | None = None,
