@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 KERNEL := $(wildcard torchcep/ops/cpu/*.cpp torchcep/ops/cpu/*.h torchcep/ops/cpu/tail/*)
 
-.PHONY: train test lint bench oracles lowest
+.PHONY: train test lint docs bench runtimes oracles lowest
 
 train: .venv/installed-train
 	$(BIN)/python train.py
@@ -16,12 +16,22 @@ lint: .venv/installed-lint
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 	$(BIN)/python tools/check_private_names.py torchcep
+	$(BIN)/python tools/check_docstrings.py
 	$(BIN)/clang-format --dry-run --Werror $(KERNEL) torchcep/ops/cuda/*.cu torchcep/ops/cuda/*.cuh tests/*/*.cpp tests/*/*.h benchmarks/*.cpp
+
+docs: .venv/installed-docs
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env docs build/docs
+	@echo "Open build/docs/index.html."
 
 bench: .venv/installed-bench
 	$(BIN)/python benchmarks/speed.py
 	$(BIN)/python benchmarks/frontends.py
 	$(BIN)/python benchmarks/memory.py
+
+runtimes:
+	$(PYTHON) -m venv .venv/runtimes
+	.venv/runtimes/bin/python -m pip install --quiet --editable ".[runtimes]"
+	.venv/runtimes/bin/pytest -q -m runtimes tests/export/test_other_runtimes.py
 
 oracles:
 	$(PYTHON) -m venv .venv/oracles

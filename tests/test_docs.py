@@ -13,7 +13,7 @@ from tests.training import tones
 from torchcep import cli
 from torchcep.training.config import Config, make_config
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/**/*.md"))]
 every_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 
 
@@ -77,9 +77,8 @@ def test_links_lead_somewhere(page):
         path = page.parent / target if target else page
         assert path.exists(), target
         if anchor:
-            assert anchor in [
-                title.lower().replace(" ", "-") for title in re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE)
-            ]
+            titles = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", title).lower().replace(" ", "-") for title in titles]
 
 
 def test_every_setting_and_stage_is_documented():
@@ -87,4 +86,15 @@ def test_every_setting_and_stage_is_documented():
     config = make_config({"frontend": "MFCC"}).as_dict()
     for section in Config.__annotations__.keys() - {"frontend", "seed"}:
         assert all(f".{key}`" in settings for key in config[section]), section
-    assert all(f"`{name}`" in reference for name in (*torchcep.stages.__all__, *torchcep.Options.__annotations__))
+    assert all(f"`{name}`" in reference for name in torchcep.stages.__all__)
+
+
+def test_the_api_reference_has_every_public_name():
+    listed = " ".join(page.read_text() for page in PAGES if page.parent.name == "api")
+    elsewhere = {"__version__", "design_entropic_filterbank", "replace_torchaudio"}
+    assert {*torchcep.__all__, *torchcep.compat.__all__} - set(re.findall(r"\w+", listed)) <= elsewhere
+
+
+def test_the_version_is_the_same_everywhere():
+    assert yaml.safe_load((ROOT / "CITATION.cff").read_text())["version"] == torchcep.__version__
+    assert re.findall(r"^## (.*)", (ROOT / "CHANGELOG.md").read_text(), re.MULTILINE)[0] == torchcep.__version__

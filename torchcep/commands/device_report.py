@@ -98,7 +98,8 @@ def _torchaudio_times(audio: Tensor) -> str:
 def report_on_device() -> bool:
     """Whether everything agreed."""
     device = torch.device("cuda" if torch.cuda.is_available() else "cpu")
-    offered, settings = ("cuda", "triton") if gpus.is_gpu(device) else ("native",), plan_of(MFCC()).settings
+    offered: tuple[Backend, ...] = ("cuda", "triton") if gpus.is_gpu(device) else ("native",)
+    settings = plan_of(MFCC()).settings
     backends = [name for name in offered if why_unavailable(name, device, settings) is None] or ["reference"]
     frontends = _frontends()
     print(f"\nOn {device}, the largest error of features / gradients against float64, over the largest value:\n")

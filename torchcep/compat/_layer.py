@@ -15,6 +15,7 @@ from ..core.base import BaseFrontEnd
 from ..core.options import DEFAULTS, Analysis, Options, make_analysis
 from ..modules.arguments import parameters_of
 from ..ops.band_shapes import SPACINGS
+from ..ops.plain_operators import plain_operators
 from ..stages import Decibels, LimitRange, Log, Root, Stage
 from ..stages.degrade import DegradeOption
 from ..stages.filterbanks import EdgeFilterbank, Filterbank, check_size, warn_of_empty_filters
@@ -192,7 +193,8 @@ class OwnLayoutLayer(CompatLayer, internal=True):
         raise NotImplementedError
 
     def _in_own_layout(self, waveform: Tensor, lengths: Any) -> Tensor:
-        return self._shaped_like(self._arranged(*self._flat_batch(waveform, lengths)), waveform)
+        with plain_operators():
+            return self._shaped_like(self._arranged(*self._flat_batch(waveform, lengths)), waveform)
 
     def _frames_of(self, lengths: Tensor | None) -> Tensor | None:
         return None if lengths is None else self._count_frames(lengths)

@@ -1,7 +1,5 @@
 """A stream as a module with no state of its own, which exporters take."""
 
-from contextlib import nullcontext
-
 import torch
 from torch import Tensor, nn
 
@@ -9,7 +7,7 @@ from .._checks import MAX_WINDOW_FRAMES, whole_number
 from .._docstrings import documented
 from ..modules.registry import name_of
 from ..ops.flow import Flow, Memory, through_context
-from ..ops.modes import is_recording_for_elsewhere, is_recording_graph
+from ..ops.modes import is_recording_graph
 from ..ops.plain_operators import plain_operators
 from ..ops.settings import count_frames
 from ..stages.inputs import flat_lengths, full_precision
@@ -96,7 +94,7 @@ class StreamingStep(nn.Module):
         signal = self.frontend._flat_signal(chunk)
         if not is_recording_graph():
             self._check_shapes(chunk, counters, memory)
-        with full_precision(signal), plain_operators() if is_recording_for_elsewhere() else nullcontext():
+        with full_precision(signal), plain_operators():
             lengths = flat_lengths(lengths, chunk, 1, "samples")[:, None, None]
             position, missed_before = counters[:, :1, None], counters[:, 1:, None]
             end, missed = position + self.chunk_length, missed_before + self.chunk_length - lengths

@@ -4,7 +4,7 @@ import math
 from typing import Unpack
 
 from .._checks import number
-from ..core.options import Options, make_analysis, with_defaults
+from ..core.options import DEFAULTS, Options, make_analysis
 from ..stages import NormalizeEnergy
 from .frontend import FrontEnd
 
@@ -46,7 +46,7 @@ class PCEN(FrontEnd):
         eps: float = 1e-6,
         **options: Unpack[Options],
     ) -> None:
-        analysis = make_analysis(with_defaults(PCEN, options))
+        analysis = make_analysis({**DEFAULTS, **options})
         frames = number("time_constant", time_constant, 0, 1000) * analysis.sample_rate / analysis.settings.hop_length
         smoothing = 2 / (1 + math.sqrt(1 + 4 * frames**2))
         stage = NormalizeEnergy(smoothing=smoothing, alpha=alpha, delta=delta, r=r, eps=eps, learn=learn)

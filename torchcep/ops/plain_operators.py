@@ -11,6 +11,8 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from .modes import is_recording_for_elsewhere
+
 
 def _where(condition: Tensor, *choices: Any) -> Any:
     """Core ML takes no number in place of a tensor."""
@@ -114,5 +116,6 @@ class _PlainOperators(TorchFunctionMode):
 
 
 def plain_operators() -> AbstractContextManager[Any]:
-    """A strict export records the calls as they are written."""
-    return nullcontext() if torch.compiler.is_dynamo_compiling() else _PlainOperators()
+    """It does nothing outside a recording, or in a strict export, which takes the calls as they are written."""
+    applies = is_recording_for_elsewhere() and not torch.compiler.is_dynamo_compiling()
+    return _PlainOperators() if applies else nullcontext()

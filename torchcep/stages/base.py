@@ -14,6 +14,7 @@ from ..ops import steps
 from ..ops.backends import operations_backend
 from ..ops.modes import can_bypass_dispatcher, needs_plain_torch, outside_any_mode
 from ..ops.operations import run_program
+from ..ops.plain_operators import plain_operators
 from ..ops.products import across_channels
 from ..ops.sequences import mask_padding
 from ..ops.settings import IN_FRAMES, Counting
@@ -123,7 +124,7 @@ class Stage(BaseModule, internal=True):
         if _is_empty(flat):
             result = _empty_result(flat, n_out, self.output_lengths(frames))
         else:
-            with full_precision(values):
+            with full_precision(values), plain_operators():
                 result = self._masked_transform(flat, counts)
         return result.reshape(*items, *result.shape[1:]).to(
             torch.promote_types(values.dtype, self._get_placement().dtype)
