@@ -1,6 +1,9 @@
 """Builds the manual. `make docs` runs it."""
 
+import inspect
 import re
+
+from sphinx.util.inspect import stringify_signature
 
 import torchcep
 
@@ -8,7 +11,7 @@ project, version = "torchcep", torchcep.__version__
 html_title = f"torchcep {version}"
 html_theme = "furo"
 html_show_copyright = html_show_sphinx = False
-html_static_path, html_css_files = ["site"], ["tables.css"]
+html_static_path, html_css_files = ["site"], ["layout.css"]
 templates_path, exclude_patterns = ["site"], ["site"]
 
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.autosummary", "sphinx.ext.napoleon", "sphinx_copybutton"]
@@ -36,6 +39,25 @@ def relink(app, *arguments):
         source[0] = re.sub(rf"\]\((?:{written})", f"]({on_site}", source[0])
 
 
+def signature_of_constructor(app, kind, name, member, options, signature, returned):
+    """Sphinx would show that of ``__new__``, which only records the arguments."""
+    if kind != "class" or not issubclass(member, torchcep.stages.Stage | torchcep.BaseFrontEnd):
+        return None
+    _, *parameters = inspect.signature(member.__init__).parameters.values()
+    shown = stringify_signature(inspect.Signature(parameters), show_annotation=False)
+    return "" if member is torchcep.BaseFrontEnd else re.sub(r"<built-in method (\w+) .*?>", r"torch.\1", shown), None
+
+
+def link_across_modules(app, env, node, text):
+    for scope in ("torchcep", "torchcep.stages", "torchcep.compat", "torchcep.export"):
+        name = f"{scope}.{node['reftarget']}"
+        if node["reftarget"][:1].isupper() and name in env.domains["py"].objects:
+            return env.domains["py"].resolve_xref(env, node["refdoc"], app.builder, "obj", name, node, text)
+    return None
+
+
 def setup(app):
+    app.connect("autodoc-process-signature", signature_of_constructor)
+    app.connect("missing-reference", link_across_modules)
     app.connect("source-read", relink)
     app.connect("include-read", relink)

@@ -9,7 +9,7 @@ import torch
 
 import torchcep
 from tests.export.runtimes import EVERYWHERE, EXAMPLE, batch_of, by_older_exporter, in_onnx_runtime, worst_difference
-from tests.support import FRONTENDS, STREAMING, babble
+from tests.support import FRONTENDS, OWN_LAYOUTS, STREAMING, babble, close, features_of
 from torchcep import cli, stages
 from torchcep.export import StreamingStep, to_onnx
 from torchcep.export.checking import difference_from_eager, run_in_steps
@@ -30,8 +30,16 @@ def test_the_older_exporter_on_speech(name, speech, record_property):
 @pytest.mark.parametrize("name", [name for name in FRONTENDS if name not in WITH_SUPPRESSION])
 def test_the_older_exporter_takes_every_front_end_at_any_size(name, inputs):
     frontend, other = FRONTENDS[name]().eval(), (babble(3, 6100, seed=1), torch.tensor([900, 6100, 0]))[:inputs]
-    (features,) = in_onnx_runtime(by_older_exporter(frontend, EXAMPLE[:inputs]))(*other)
-    assert worst_difference(features, frontend, *other) < 1e-3
+    run = in_onnx_runtime(by_older_exporter(frontend, EXAMPLE[:inputs]))
+    assert worst_difference(run(*other)[0], frontend, *other) < 1e-3
+    too_short = (babble(2, 20), torch.tensor([20, 0]))[:inputs]
+    assert run(*too_short)[0].shape == frontend(*too_short).shape
+
+
+@pytest.mark.parametrize("name", OWN_LAYOUTS)
+def test_the_older_exporter_takes_other_tools_layouts(name):
+    layer, other = OWN_LAYOUTS[name]().eval(), (babble(3, 6100, seed=1), torch.tensor([900, 6100, 4000]))
+    close(in_onnx_runtime(by_older_exporter(layer))(*other)[0], features_of(layer(*other)), 1e-3, scale=1)
 
 
 @pytest.mark.parametrize("name", [*(pytest.param(name, marks=slow) for name in EVERYWHERE), "robust_v2"])

@@ -19,7 +19,8 @@ from ..ops.modes import is_recording_for_elsewhere, is_recording_graph
 from ..ops.plain_operators import plain_operators
 from ..ops.sequences import frame_numbers
 from ..ops.settings import ROOT, Counting, Operands, Settings, count_frames
-from ..ops.torch_internals import has_hooks, is_surely
+from ..ops.sizes import at_least
+from ..ops.torch_internals import has_hooks
 from ..stages.base import Stage, frame_stride, is_idle, lengths_after, run_stages
 from ..stages.compose import Chain
 from ..stages.compression import Root
@@ -163,8 +164,7 @@ class BaseFrontEnd(BaseModule, internal=True):
             if not is_recording_for_elsewhere():
                 return self._features(signal, lengths, unpadded)
             with plain_operators():
-                compute = self._exportable_features if torch.compiler.is_exporting() else self._features
-                return compute(signal, lengths, unpadded)
+                return self._exportable_features(signal, lengths, unpadded)
 
     def _dithered(self, signal: Tensor) -> Tensor:
         if not (self.dither and self.training):
@@ -210,10 +210,7 @@ class BaseFrontEnd(BaseModule, internal=True):
             lengths = torch.ones(signal.shape[0], dtype=torch.int64, device=signal.device) * samples
         spare = 2 * self.output_hop_length - min(settings.count_offset, 0)
         features = self._features(torch.nn.functional.pad(signal, (0, spare)), lengths, unpadded)
-        counted: Any = samples + settings.count_offset
-        # Few runtimes have a maximum of sizes, and a least length that gives a frame spares it.
-        counted = counted if is_surely(counted >= 0) else torch.sym_max(counted, 0)
-        frames = lengths_after(self.stages, counted // settings.hop_length)
+        frames = lengths_after(self.stages, at_least(samples + settings.count_offset, 0) // settings.hop_length)
         return features.index_select(2, torch.arange(frames, device=signal.device))
 
     def _flat_signal(self, waveform: Tensor, keeps_int16: bool = False) -> Tensor:

@@ -56,8 +56,8 @@ def cut_frames(waveform: Tensor, lengths: Tensor | None, settings: Settings) -> 
         waveform = torch.where(torch.arange(waveform.shape[1], device=device) < lengths[:, None], waveform, 0)
     if is_recording_for_elsewhere():
         # Slower than unfold, but it puts no condition on the length.
-        places = torch.arange(frames, device=device)[:, None] * hop_length + torch.arange(win_length, device=device)
-        return waveform[:, places]
+        places = torch.arange(win_length, device=device)[:, None] + torch.arange(frames, device=device) * hop_length
+        return waveform.index_select(1, places.flatten()).reshape(waveform.shape[0], win_length, frames).mT
     return waveform[:, : (frames - 1) * hop_length + win_length].unfold(1, win_length, hop_length)
 
 

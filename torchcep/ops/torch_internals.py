@@ -115,6 +115,8 @@ def exportable_scan() -> Callable[..., Any] | None:
 
 def is_surely(condition: Any) -> bool:
     """Whether a condition on sizes holds for all that a graph will take. Asking puts no limit on them."""
+    if not torch.compiler.is_compiling() and isinstance(condition, bool):
+        return condition
     try:
         from torch.fx.experimental.symbolic_shapes import statically_known_true
     except ImportError:

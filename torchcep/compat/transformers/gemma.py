@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..._checks import number
 from ...ops.modes import is_recording_graph
+from ...ops.sizes import at_most
 from ...stages import FixedNormalize, Stage
 from ...stages.base import lengths_after
 from .._layer import Extras, LayerOptions, analysis_with, fft_bins
@@ -66,7 +67,7 @@ class Gemma3n(Extractor):
         self._padding_value = number("padding_value", padding_value, -np.inf)
 
     def _arranged(self, signal: Tensor, lengths: Tensor | None) -> Tensor:
-        samples = rounded_up(torch.sym_min(signal.shape[1], self._MOST_SAMPLES), self._MULTIPLE)
+        samples = rounded_up(at_most(signal.shape[1], self._MOST_SAMPLES), self._MULTIPLE)
         unpadded = own_lengths(signal, lengths)
         if lengths is not None or is_recording_graph() or samples != signal.shape[1]:
             signal = padded_audio(signal, lengths, samples, self._padding_value)

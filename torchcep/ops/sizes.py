@@ -1,0 +1,21 @@
+"""Bounds on a size, which is an int in eager mode, a symbol in an export, and a tensor in a trace."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .torch_internals import is_surely
+
+
+def at_least(size: Any, least: int) -> Any:
+    if isinstance(size, Tensor):
+        return size.clamp_min(least)
+    # Few runtimes have a maximum of sizes, and the range of an exported dimension may spare it.
+    return size if is_surely(size >= least) else torch.sym_max(size, least)
+
+
+def at_most(size: Any, most: int) -> Any:
+    if isinstance(size, Tensor):
+        return size.clamp_max(most)
+    return size if is_surely(size <= most) else torch.sym_min(size, most)
