@@ -109,3 +109,11 @@ def test_compile_also_takes_the_other_back_ends_in_one_graph(backend, n_fft):
 def test_a_trace_passes_torchs_check_and_keeps_the_length_free(name, inputs):
     frontend = FRONTENDS[name]()
     close(torch.jit.trace(frontend, EXAMPLE[:inputs])(*OTHERS[1][:inputs]), frontend(*OTHERS[1][:inputs]), 2e-4)
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("name", FRONTENDS)
+def test_export_puts_no_condition_on_named_dimensions(name):
+    batch, samples, frontend = Dim("batch"), Dim("samples", min=1500), FRONTENDS[name]().eval()
+    program = torch.export.export(frontend, EXAMPLE, dynamic_shapes=({0: batch, 1: samples}, {0: batch}))
+    close(program.module()(*OTHERS[0]), frontend(*OTHERS[0]), 2e-4)

@@ -65,7 +65,10 @@ def to_onnx(frontend: BaseFrontEnd | StreamingStep, path: StrPath, *, audio: Ten
     onnx.helper.set_model_props(model, {name: str(value) for name, value in facts.items()})
 
     contents = model.SerializeToString()
-    session = onnxruntime.InferenceSession(contents, providers=["CPUExecutionProvider"])
+    try:
+        session = onnxruntime.InferenceSession(contents, providers=["CPUExecutionProvider"])
+    except Exception as error:  # ONNX Runtime's errors have no other base.
+        raise ValueError(f"ONNX Runtime refuses the graph, so nothing was written: {error}") from error
 
     def run(*inputs: Tensor) -> list[Tensor]:
         feed = {declared.name: given.numpy() for declared, given in zip(session.get_inputs(), inputs, strict=True)}

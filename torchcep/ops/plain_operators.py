@@ -60,14 +60,15 @@ def _are_flags(*values: Any) -> bool:
 
 
 def _clamp(values: Tensor, least: Any = None, most: Any = None) -> Tensor:
-    """Core ML's converter clamps only floats by floats. Its minimum and maximum keep whole numbers whole."""
+    """Core ML's converter clamps only floats by floats."""
     if values.is_floating_point():
         return values.clamp(*(float(bound) if isinstance(bound, int) else bound for bound in (least, most)))
     if isinstance(least, float) or isinstance(most, float):
         return NotImplemented
     if least is not None:
         values = torch.maximum(values, _as_tensor(least, values.dtype, values.device))
-    return values if most is None else torch.minimum(values, _as_tensor(most, values.dtype, values.device))
+    # ONNX's optimiser can break a graph that has a minimum of a maximum twice.
+    return values if most is None else values - _clamp(values - most, 0)
 
 
 def _unflatten(values: Tensor, dim: int, sizes: Any) -> Tensor:

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from .modes import is_recording_for_elsewhere, is_recording_graph
-from .sequences import doubled_ranks, frame_counts, frame_numbers, local_mean, mask_padding, take_frames
+from .sequences import doubled_ranks, frame_counts, frame_numbers, local_mean, mask_padding
 
 LEAST_SCALE = 1e-15
 _COMPARISONS_AT_ONCE = 2**24
@@ -55,6 +55,10 @@ def gaussianized(values: Tensor, lengths: Tensor | None, window: int | None, poo
         n_channels = values.shape[1]
         counts = None if lengths is None else lengths * n_channels
         scores = gaussianized(values.mT.flatten(1)[:, None], counts, window, False)
+        if is_recording_for_elsewhere():
+            # A reshape would put a condition on the length.
+            channels = torch.arange(n_channels, device=values.device)
+            return scores[:, 0][:, frame_numbers(values) * n_channels + channels[:, None]]
         return scores.reshape(values.shape[0], -1, n_channels).mT.contiguous()
     if window is None:
         possible = torch.arange(2 * values.shape[-1], device=values.device)
@@ -82,7 +86,7 @@ def sliding_scores(values: Tensor, window: int, first: int) -> Tensor:
     balance = torch.zeros_like(present)
     for lag in range(0, reach, group):
         earlier = places[:, None] - torch.arange(lag, min(lag + group, reach), device=values.device)
-        others = take_frames(values, earlier.clamp_min(0).flatten()).unflatten(-1, earlier.shape)
+        others = values[:, :, earlier.clamp_min(0)]
         balance = balance + ((present[..., None] - others).sign() * (earlier >= 0)).sum(-1)
     counts = (places + 1).clamp_max(window)
     return passing_nan_on(normal_scores(balance.long() + counts - 1, counts, values.dtype), present)

@@ -18,11 +18,14 @@ def fused(operands: Operands, settings: Settings) -> Tensor:
         # An empty sum keeps the result in the graph, so that backward gives zeros.
         nothing = sum(tensor[..., :0].sum() for tensor in (window, *operands.differentiable()) if tensor is not None)
         return window.new_zeros(shape) + nothing
-    frames = cut_frames(as_floats(waveform).to(window.dtype), lengths, settings)
-    spectrum = power_spectrum(shape_frames(frames, window, settings), settings)
+    samples = as_floats(waveform).to(window.dtype)
+    if is_recording_for_elsewhere():
+        spectrum = _spectrum_by_products(samples, lengths, window, settings)
+    else:
+        spectrum = power_spectrum(shape_frames(cut_frames(samples, lengths, settings), window, settings), settings).mT
     bins = torch.arange(settings.n_bins, device=weights.device)
     banded = torch.where((bins >= spans[:, :1]) & (bins < spans[:, 1:]), weights, 0)
-    features = _times_frames(banded, spectrum.mT)
+    features = _times_frames(banded, spectrum)
     if settings.compression != NONE:
         features = compress(
             features, settings.compression, settings.floor, exponents, settings.energy_epsilon, settings.scale
@@ -40,8 +43,25 @@ def _times_frames(matrix: Tensor, values: Tensor) -> Tensor:
     return matrix @ values if is_recording_for_elsewhere() else product(values.mT, matrix.mT).mT
 
 
+def _spectrum_by_products(waveform: Tensor, lengths: Tensor | None, window: Tensor, settings: Settings) -> Tensor:
+    """``(batch, bins, frames)``. Gathering is slower than unfold, but it puts no condition on the length."""
+    frames, win_length, device = count_frames(waveform.shape[1], settings), settings.win_length, waveform.device
+    places = (
+        torch.arange(win_length, device=device)[:, None] + torch.arange(frames, device=device) * settings.hop_length
+    )
+    gathered = _ready_to_cut(waveform, lengths, settings).index_select(1, places.flatten())
+    columns = shape_frames(gathered.reshape(waveform.shape[0], win_length, frames), window[:, None], settings, dim=1)
+    return _raised(real_dft.squared_spectrum(columns, settings), settings)
+
+
 def cut_frames(waveform: Tensor, lengths: Tensor | None, settings: Settings) -> Tensor:
     """``(batch, samples)`` to ``(batch, frames, win_length)``, each item padded at its own ends."""
+    used = (count_frames(waveform.shape[1], settings) - 1) * settings.hop_length + settings.win_length
+    return _ready_to_cut(waveform, lengths, settings)[:, :used].unfold(1, settings.win_length, settings.hop_length)
+
+
+def _ready_to_cut(waveform: Tensor, lengths: Tensor | None, settings: Settings) -> Tensor:
+    """Samples in which frame t starts at ``t * hop_length``."""
     win_length, hop_length, device = settings.win_length, settings.hop_length, waveform.device
     frames = count_frames(waveform.shape[1], settings)
     if settings.signal_preemphasis:
@@ -54,11 +74,7 @@ def cut_frames(waveform: Tensor, lengths: Tensor | None, settings: Settings) -> 
     elif lengths is not None:
         # No frame crosses an item's end, but NaN in the padding would reach the gradients.
         waveform = torch.where(torch.arange(waveform.shape[1], device=device) < lengths[:, None], waveform, 0)
-    if is_recording_for_elsewhere():
-        # Slower than unfold, but it puts no condition on the length.
-        places = torch.arange(win_length, device=device)[:, None] + torch.arange(frames, device=device) * hop_length
-        return waveform.index_select(1, places.flatten()).reshape(waveform.shape[0], win_length, frames).mT
-    return waveform[:, : (frames - 1) * hop_length + win_length].unfold(1, win_length, hop_length)
+    return waveform
 
 
 def _padded(waveform: Tensor, lengths: Tensor | None, positions: Tensor, padding: int) -> Tensor:
@@ -73,20 +89,22 @@ def _padded(waveform: Tensor, lengths: Tensor | None, positions: Tensor, padding
     return torch.where(present, waveform.gather(1, source.expand(waveform.shape[0], -1)), 0)
 
 
-def shape_frames(frames: Tensor, window: Tensor, settings: Settings) -> Tensor:
+def shape_frames(frames: Tensor, window: Tensor, settings: Settings, dim: int = -1) -> Tensor:
+    """A frame's samples lie along `dim`."""
     if settings.remove_dc:
-        frames = frames - frames.mean(-1, keepdim=True)
+        frames = frames - frames.mean(dim, keepdim=True)
     if settings.preemphasis and not settings.signal_preemphasis:
-        frames = frames - settings.preemphasis * torch.cat([frames[..., :1], frames[..., :-1]], -1)
+        previous = torch.cat([frames.narrow(dim, 0, 1), frames.narrow(dim, 0, settings.win_length - 1)], dim)
+        frames = frames - settings.preemphasis * previous
     return frames * window
 
 
 def power_spectrum(frames: Tensor, settings: Settings) -> Tensor:
-    if is_recording_for_elsewhere():
-        squared = real_dft.squared_spectrum(frames.mT, settings).mT
-    else:
-        real, imaginary = torch.view_as_real(torch.fft.rfft(frames, settings.n_fft)).unbind(-1)
-        squared = real * real + imaginary * imaginary
+    real, imaginary = torch.view_as_real(torch.fft.rfft(frames, settings.n_fft)).unbind(-1)
+    return _raised(real * real + imaginary * imaginary, settings)
+
+
+def _raised(squared: Tensor, settings: Settings) -> Tensor:
     if settings.spectrum_epsilon:
         squared = squared + settings.spectrum_epsilon
     if settings.power == 2:

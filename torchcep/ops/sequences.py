@@ -115,10 +115,10 @@ def _sliding_sums(values: Tensor, window: int) -> Tensor:
         sums = blocks.cumsum(-1)
         sums[..., 1:, :-1] += blocks[..., :-1, 1:].flip(-1).cumsum(-1).flip(-1)
         return sums.flatten(-2)[..., :frames]
-    # The same by gathering, since slices would fix the length. A graph also needs two blocks at any length.
+    # The same by indexing, since slices would fix the length. A graph also needs two blocks at any length.
     starts = torch.arange(frames // window + 2, device=values.device) * window
-    places = (starts[:, None] + torch.arange(window, device=values.device)).flatten()
-    blocks = take_frames(values, torch.minimum(places, frame_counts(values, None) - 1)).unflatten(-1, (-1, window))
+    places = starts[:, None] + torch.arange(window, device=values.device)
+    blocks = values[:, :, torch.minimum(places, frame_counts(values, None)[0] - 1)]
     heads, tails = blocks.cumsum(-1).flatten(-2), blocks.flip(-1).cumsum(-1).flip(-1).flatten(-2)
     last = frame_numbers(values)
     first = (last - window + 1).clamp_min(0)
