@@ -2,13 +2,16 @@ PYTHON ?= python3
 BIN := .venv/bin
 KERNEL := $(wildcard torchcep/ops/cpu/*.cpp torchcep/ops/cpu/*.h torchcep/ops/cpu/tail/*)
 
-.PHONY: train test lint docs bench runtimes oracles lowest
+.PHONY: train test sanitize lint docs bench runtimes oracles lowest
 
 train: .venv/installed-train
 	$(BIN)/python train.py
 
 test: .venv/installed-test
 	$(BIN)/pytest -q -n 2 --dist worksteal
+
+sanitize: .venv/installed-test
+	$(BIN)/pytest -q -n 2 -m "sanitizers and not exhaustive" tests/ops/test_kernel_check.py
 
 lint: .venv/installed-lint
 	$(BIN)/ruff check .

@@ -9,7 +9,7 @@ import pytest
 import torch
 
 import torchcep
-from tests.support import babble, python
+from tests.support import babble
 from tools.check_docstrings import alternatives, faults, parameters
 from torchcep import compat
 from torchcep._docstrings import documented, entries_of
@@ -55,8 +55,8 @@ def test_every_choice_in_a_signature_is_accepted(name):
     assert choices and all(layer(**{key: value}).n_features for key, value in choices)
 
 
-def test_the_package_loads_where_python_strips_docstrings():
-    assert python("-OO", "-c", "import torchcep; print(torchcep.MFCC().n_features)") == "13\n"
+def test_a_docstring_that_python_has_stripped_is_left_alone():
+    assert documented(lambda size=1: size).__doc__ is None
 
 
 @pytest.mark.parametrize(

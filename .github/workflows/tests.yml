@@ -23,7 +23,7 @@ jobs:
         include:
           - { targets: test, torch: oldest }
           - { targets: test, torch: newest }
-          - { targets: lint docs, torch: newest }
+          - { targets: sanitize lint docs, torch: newest }
           - { targets: runtimes, torch: newest }
     steps:
       - uses: actions/checkout@v4

@@ -14,9 +14,6 @@ OTHERS = [
     (babble(5, 2500, seed=2), torch.tensor([2500, 0, 100, 700, 2499])),
 ]
 NAMED = ("Fbank", "MFCC", "RootCepstrum", "DSCC", "CepstralTimeMatrix", "DecorrelatedCepstrum", "PNCC", "PCEN")
-# An export takes seconds, and one with a recursion far longer, so the usual run takes a few.
-USUAL = {(name, 2) for name in ("RootCepstrum", "Kaldi", "NeMo's stages")}
-USUAL |= {(name, 1) for name in ("conventions", "Whisper")}
 USUALLY_COMPILED = {("MFCC", 1), *((name, 2) for name in ("DSCC", "PNCC", "stored DSCC", "Kaldi", "NeMo's stages"))}
 
 
@@ -30,7 +27,8 @@ def dynamic(inputs):
     return ({0: Dim.DYNAMIC, 1: Dim.DYNAMIC}, {0: Dim.DYNAMIC})[:inputs]
 
 
-@both_ways(USUAL)
+# An export takes seconds. The usual run has those of tests/export.
+@both_ways(usual=())
 def test_onnx_runtime_and_the_exported_program_match_eager(name, inputs, record_property):
     frontend = FRONTENDS[name]().eval()
     program = torch.onnx.export(frontend, EXAMPLE[:inputs], dynamic_shapes=dynamic(inputs), verbose=False)

@@ -8,6 +8,8 @@ import pytest
 from tests.support import ROOT
 from torchcep.ops.cpu import native
 
+pytestmark = pytest.mark.sanitizers
+
 # Where the processor has AVX-512, the first case already runs 16 lanes.
 UNLESS_AVX512_RUNS = [pytest.mark.exhaustive] if "avx512" in native.INSTRUCTION_SETS else []
 SOURCES = ROOT / "torchcep/ops/cpu"

@@ -1,27 +1,21 @@
 #include "ranking.h"
 
-#include <algorithm>
 #include <utility>
 
 namespace torchcep {
 
-// Two radix passes order the top 20 bits and end in `entries`. Few entries share those, and std::sort does the rest.
+// A radix pass for each byte of the value, from the lowest. An even number of them ends in `entries`.
 void sort_entries(uint64_t* entries, uint64_t* spare, int64_t count) {
-  constexpr int kBits = 10, kLowest = 64 - 2 * kBits, kMask = (1 << kBits) - 1;
-  uint32_t starts[2][kMask + 1] = {};
+  constexpr int kBytes = 4;
+  auto byte_of = [](uint64_t entry, int byte) { return uint8_t(entry >> (32 + 8 * byte)); };
+  uint32_t starts[kBytes][256] = {};
   for (int64_t i = 0; i < count; ++i) {
-    ++starts[0][entries[i] >> kLowest & kMask];
-    ++starts[1][entries[i] >> (kLowest + kBits)];
+    for (int byte = 0; byte < kBytes; ++byte) ++starts[byte][byte_of(entries[i], byte)];
   }
-  uint32_t totals[2] = {};
-  for (int bucket = 0; bucket <= kMask; ++bucket) {
-    for (int digit = 0; digit < 2; ++digit) totals[digit] += std::exchange(starts[digit][bucket], totals[digit]);
-  }
-  for (int64_t i = 0; i < count; ++i) spare[starts[0][entries[i] >> kLowest & kMask]++] = entries[i];
-  for (int64_t i = 0; i < count; ++i) entries[starts[1][spare[i] >> (kLowest + kBits)]++] = spare[i];
-  for (int64_t first = 0, last; first < count; first = last) {
-    for (last = first + 1; last < count && entries[last] >> kLowest == entries[first] >> kLowest;) ++last;
-    if (last - first > 1) std::sort(entries + first, entries + last);
+  for (int byte = 0; byte < kBytes; ++byte, std::swap(entries, spare)) {
+    uint32_t total = 0;
+    for (uint32_t& start : starts[byte]) total += std::exchange(start, total);
+    for (int64_t i = 0; i < count; ++i) spare[starts[byte][byte_of(entries[i], byte)]++] = entries[i];
   }
 }
 
