@@ -13,10 +13,10 @@ from torchcep.export.checking import run_in_steps
 
 
 class Smeared(stages.Stage):
-    context = (2, 0)
+    context = (2, 1)
 
     def transform(self, values, lengths):
-        return values + torch.nn.functional.pad(values, (2, 0))[..., :-2]
+        return values + torch.nn.functional.pad(values, (2, 1)).unfold(-1, 4, 1).sum(-1)
 
 
 MORE = {

@@ -48,6 +48,7 @@ def difference_from_eager(
     if not differences.isfinite().all() or (wrong_frames > has_ranks * _SHARE_OF_SWAPS * frames[:, None]).any():
         raise ValueError(
             f"The graph differs from the front-end by {float(differences.max()):.2g}, so nothing was written. A stage "
-            "that branches in Python on values or sizes, or that draws random numbers, cannot be exported."
+            "that branches in Python on values or sizes, or that draws random numbers, cannot be exported. If you gave "
+            "audio with bands more than 80 dB below its peak, roundings may be the cause: check on another clip."
         )
     return float(differences.max())

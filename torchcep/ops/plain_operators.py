@@ -38,7 +38,10 @@ def _quotient(values: Tensor, divisor: Any) -> Tensor:
 
 
 def _still_whole(values: Tensor) -> Tensor:
-    """Core ML's converter makes floats of whole numbers that it divides, and then refuses them as indices."""
+    """Core ML's converter makes floats of whole numbers that it divides, and then refuses them as indices.
+
+    The results are counts of samples or frames, which fit in 32 bits.
+    """
     return values.int().long() if values.dtype is torch.int64 else values
 
 
@@ -63,7 +66,7 @@ def _clamp(values: Tensor, least: Any = None, most: Any = None) -> Tensor:
     """Core ML's converter clamps only floats by floats."""
     if values.is_floating_point():
         return values.clamp(*(float(bound) if isinstance(bound, int) else bound for bound in (least, most)))
-    if isinstance(least, float) or isinstance(most, float):
+    if values.dtype is not torch.int64 or isinstance(least, float) or isinstance(most, float):
         return NotImplemented
     if least is not None:
         values = torch.maximum(values, _as_tensor(least, values.dtype, values.device))
@@ -80,7 +83,7 @@ def _unflatten(values: Tensor, dim: int, sizes: Any) -> Tensor:
 
 def _narrow(values: Tensor, dim: int, start: Any, length: Any) -> Tensor:
     """Core ML's converter takes a free length only in a slice."""
-    if not torch.jit.is_tracing():
+    if not torch.jit.is_tracing() or start < 0:
         return NotImplemented
     return values[(*[slice(None)] * (dim % values.ndim), slice(start, start + length))]
 

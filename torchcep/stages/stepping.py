@@ -11,7 +11,7 @@ from ..modules.registry import is_ours
 from ..ops.flow import Flow, Memory, delayed_to, sliding_windows, through_context
 from ..ops.moments import LEAST_GAIN
 from ..ops.ranks import normal_scores, passing_nan_on
-from ..ops.sequences import frame_numbers, take_frames
+from ..ops.sequences import frame_numbers, mask_padding, take_frames
 from ..ops.suppression import weighed_power_after
 from .base import RecursiveStage, Stage, TrainingStage, frame_stride, run_stage
 from .compose import Branches, Chain
@@ -49,7 +49,12 @@ def _through_stage(stage: Stage, flow: Flow, memory: Memory) -> Flow:
         return flow._replace(values=_within_windows(stage, flow.values, *sliding_windows(flow, memory, stage.window)))
     if stage.context == (0, 0) and frame_stride([stage]) == 1:
         return flow._replace(values=run_stage(stage, flow.values, None))
-    return through_context(flow, memory, functools.partial(run_stage, stage), *stage.context, frame_stride([stage]))
+    return through_context(flow, memory, functools.partial(_on_stretch, stage), *stage.context, frame_stride([stage]))
+
+
+def _on_stretch(stage: Stage, values: Tensor, lengths: Tensor) -> Tensor:
+    """A user's stage may count on zeros past an item's end, as it finds them when it is called alone."""
+    return run_stage(stage, values if is_built_in(stage) else mask_padding(values, lengths), lengths)
 
 
 def _recursion(stage: RecursiveStage, flow: Flow, memory: Memory) -> Tensor:
