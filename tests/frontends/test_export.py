@@ -17,6 +17,12 @@ NAMED = ("Fbank", "MFCC", "RootCepstrum", "DSCC", "CepstralTimeMatrix", "Decorre
 USUALLY_COMPILED = {("MFCC", 1), *((name, 2) for name in ("DSCC", "PNCC", "stored DSCC", "Kaldi", "NeMo's stages"))}
 
 
+@pytest.fixture(autouse=True)
+def with_nothing_compiled():
+    """torch keeps the loop of an earlier export, and would hold the next one to a condition on its length."""
+    torch.compiler.reset()
+
+
 def both_ways(usual):
     cases = [(name, inputs) for name in FRONTENDS for inputs in (1, 2)]
     marked = [pytest.param(*case, marks=() if case in usual else pytest.mark.exhaustive) for case in cases]
@@ -60,7 +66,6 @@ for path in pathlib.Path(sys.argv[1]).glob("*.pt2"):
 
 @both_ways(USUALLY_COMPILED)
 def test_compile_takes_one_graph_for_all_shapes(name, inputs):
-    torch.compiler.reset()
     frontend = FRONTENDS[name]()
     compiled = torch.compile(frontend, fullgraph=True, dynamic=True, backend="eager")
     for place, other in enumerate(OTHERS):
@@ -76,7 +81,6 @@ def test_compile_takes_one_graph_for_all_shapes(name, inputs):
     ],
 )
 def test_compiled_training_keeps_the_kernel_and_its_gradients(name, backend):
-    torch.compiler.reset()
     frontend = FRONTENDS[name]()
     with torchcep.use_backend("native"):
         found, expected = (
@@ -89,7 +93,6 @@ def test_compiled_training_keeps_the_kernel_and_its_gradients(name, backend):
 
 @pytest.mark.parametrize(("backend", "n_fft"), [("auto", 448), on_triton("triton", 512)])
 def test_compile_also_takes_the_other_back_ends_in_one_graph(backend, n_fft):
-    torch.compiler.reset()
     device = TRITON_DEVICE if backend == "triton" else "cpu"
     frontend, audio = torchcep.RootCepstrum(n_mels=4, n_ceps=2, n_fft=n_fft, learn_edges=True), babble(2, 900)
     expected = frontend(audio)
