@@ -95,7 +95,7 @@ class Extras(NamedTuple):
         return warn_of_empty_filters(EdgeFilterbank(shape, edges, bins, self.learn_edges, exact_start=True, **details))
 
 
-documented(LayerOptions, Extras._field_defaults)
+documented(LayerOptions, Extras()._asdict())
 
 
 def analysis_with(**options: Unpack[Options]) -> Analysis:

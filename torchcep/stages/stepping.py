@@ -29,7 +29,11 @@ def through_stages(stages: Iterable[Stage], flow: Flow, memory: Memory) -> Flow:
 
 
 def _through_stage(stage: Stage, flow: Flow, memory: Memory) -> Flow:
-    if stage.context is None or not is_ours(stage.stream) or (isinstance(stage, RecursiveStage) and not stage._is_ours):
+    if (
+        stage.context is None
+        or not is_ours(stage.stream)
+        or (isinstance(stage, RecursiveStage) and not is_ours(type(stage)))
+    ):
         raise ValueError(
             f"{type(stage).__name__} keeps a state of its own, which a StreamingStep cannot hold as tensors. "
             "Write it as a Stage with a context, or use frontend.stream()."
