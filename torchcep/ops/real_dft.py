@@ -26,10 +26,9 @@ def _dft_factors(n_fft: int, used_rows: int, dtype: torch.dtype) -> tuple[Tensor
     first = np.exp(-2j * np.pi / rows * low * np.arange(used_rows))
     second = np.exp(-2j * np.pi / n_fft * (low + rows * high)[..., None] * np.arange(columns))
     to_real, to_imaginary = np.stack([second.real, -second.imag], -1), np.stack([second.imag, second.real], -1)
-    second_in_parts = np.concatenate([to_real, to_imaginary], 1).reshape(rows, -1, 2 * columns)
-    return torch.from_numpy(np.concatenate([first.real, first.imag])).to(dtype), torch.from_numpy(second_in_parts).to(
-        dtype
-    )
+    real_first = np.concatenate([first.real, first.imag])
+    real_second = np.concatenate([to_real, to_imaginary], 1).reshape(rows, -1, 2 * columns)
+    return torch.from_numpy(real_first).to(dtype), torch.from_numpy(real_second).to(dtype)
 
 
 def squared_spectrum(frames: Tensor, settings: Settings) -> Tensor:
