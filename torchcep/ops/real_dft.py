@@ -25,9 +25,8 @@ def _dft_factors(n_fft: int, used_rows: int, dtype: torch.dtype) -> tuple[Tensor
     low, high = np.arange(rows)[:, None], np.arange(n_fft // 2 // rows + 1)
     first = np.exp(-2j * np.pi / rows * low * np.arange(used_rows))
     second = np.exp(-2j * np.pi / n_fft * (low + rows * high)[..., None] * np.arange(columns))
-    to_real, to_imaginary = np.stack([second.real, -second.imag], -1), np.stack([second.imag, second.real], -1)
     real_first = np.concatenate([first.real, first.imag])
-    real_second = np.concatenate([to_real, to_imaginary], 1).reshape(rows, -1, 2 * columns)
+    real_second = np.block([[second.real, -second.imag], [second.imag, second.real]])
     return torch.from_numpy(real_first).to(dtype), torch.from_numpy(real_second).to(dtype)
 
 
@@ -45,7 +44,8 @@ def squared_spectrum(frames: Tensor, settings: Settings) -> Tensor:
     )
     padded = torch.nn.functional.pad(frames, (0, 0, 0, used_rows * columns - settings.win_length))
     halfway = first @ padded.reshape(batch, used_rows, columns, count).transpose(1, 2)
-    parts = second @ halfway.reshape(batch, 2 * columns, rows, count).transpose(1, 2)
+    # Here and below a reshape would do, but torch 2.13 puts conditions on the strides of dimensions that it joins.
+    parts = second @ torch.cat([halfway[:, :, :rows], halfway[:, :, rows:]], 1).transpose(1, 2)
     squares = parts * parts
-    by_bin = (squares[:, :, :highs] + squares[:, :, highs:]).transpose(1, 2)
-    return by_bin.reshape(batch, highs * rows, count)[:, : settings.n_bins]
+    powers = squares[:, :, :highs] + squares[:, :, highs:]
+    return torch.cat([powers[:, :, high] for high in range(highs)], 1)[:, : settings.n_bins]

@@ -54,7 +54,8 @@ def filter_frames(values: Tensor, lengths: Tensor | None, taps: Tensor) -> Tenso
     neighbors, taps = stack_frames(values, lengths, taps.shape[1]), taps.to(values.dtype)
     if is_recording_for_elsewhere():
         # A quantiser would round a constant right factor.
-        return (taps @ neighbors.transpose(1, 2)).transpose(1, 2).flatten(1, 2)
+        filtered = taps @ neighbors.transpose(1, 2)
+        return torch.cat([filtered[:, :, row] for row in range(taps.shape[0])], 1)
     return torch.cat(product(neighbors.permute(0, 2, 3, 1), taps.mT).unbind(-1), 1)
 
 
