@@ -40,7 +40,8 @@ def types_of_weights(graph):
     ("name", "exporter"),
     [
         *((name, "older") for name in ("MFCC", "RootCepstrum", "robust_v2", "Kaldi")),
-        *(pytest.param(name, "newer", marks=pytest.mark.exhaustive) for name in FRONTENDS),
+        ("DCC", "newer"),
+        *(pytest.param(name, "newer", marks=pytest.mark.exhaustive) for name in FRONTENDS if name != "DCC"),
     ],
 )
 def test_dynamic_int8_cannot_reach_the_front_end(name, exporter, speech, tmp_path):

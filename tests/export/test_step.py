@@ -70,6 +70,15 @@ def test_any_framing_and_stacking(data, frames, hop, padding):
     assert_steps_match(frontend, frames, [data.draw(st.integers(1, 90)) for _ in range(3)])
 
 
+def test_the_mirror_at_the_end_may_read_samples_from_before_the_frame():
+    frontend = torchcep.FrontEnd(n_mels=2, win_length=16, hop_length=2, conventions={"framing": (0, 16)})
+    assert_steps_match(frontend, 1, [60, 59])
+
+
+def test_a_users_stage_finds_zeros_past_the_end_as_it_does_on_one_clip():
+    assert_steps_match(torchcep.FrontEnd(stages.Log(), stages.Deltas(), Smeared()), 3, [2000])
+
+
 def test_the_counters_stop_rising_and_the_end_is_still_right():
     frontend = torchcep.FrontEnd(stages.Stack(3, 2), n_mels=2, win_length=16, hop_length=8, deltas=1, center=True)
     step = StreamingStep(frontend, 2)
