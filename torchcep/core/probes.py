@@ -16,8 +16,8 @@ from .recipes import describe
 
 _SAVE_FRAMES, _STREAM_FRAMES = 120, 60
 _SAVE_TOLERANCE, _STREAM_TOLERANCE = 1e-4, 1e-3
-# Ranks may swap at near ties between a stream and one call, so a few frames may differ.
-_SHARE_OF_SWAPS = 0.05
+# Ranks may swap at near ties between two ways of computing them, so a few frames may differ.
+SHARE_OF_SWAPS = 0.05
 
 
 def probe_signal(frontend: Any, frames: int, with_silence: bool) -> Tensor:
@@ -114,7 +114,7 @@ def check_streams_rightly(frontend: Any) -> None:
     if (
         not isinstance(expected, Tensor)
         or found.shape != expected.shape
-        or _differing(found, expected, tolerance).double().mean(-1).max() > _SHARE_OF_SWAPS
+        or _differing(found, expected, tolerance).double().mean(-1).max() > SHARE_OF_SWAPS
     ):
         names = ", ".join(dict.fromkeys(type(module).__name__ for module in suspects))
         raise ValueError(

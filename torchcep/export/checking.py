@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 
 from ..core.base import BaseFrontEnd
+from ..core.probes import SHARE_OF_SWAPS
 from ..core.step import StreamingStep
 from ..stages import Gaussianize, StoredGaussianize
 
 _ABSOLUTE_TOLERANCE, _SHARE_OF_PEAK = 1e-3, 1e-4
-_SHARE_OF_SWAPS = 0.05
 
 
 def run_in_steps(
@@ -45,7 +45,7 @@ def difference_from_eager(
     has_ranks = any(isinstance(stage, Gaussianize | StoredGaussianize) for stage in frontend.modules())
     # One swap reaches every term of a DCT, and the frames that a filter reads, so frames are counted for each feature.
     wrong_frames = (differences > allowed).sum(2)
-    if not differences.isfinite().all() or (wrong_frames > has_ranks * _SHARE_OF_SWAPS * frames[:, None]).any():
+    if not differences.isfinite().all() or (wrong_frames > has_ranks * SHARE_OF_SWAPS * frames[:, None]).any():
         raise ValueError(
             f"The graph differs from the front-end by {float(differences.max()):.2g}, so nothing was written. A stage "
             "that branches in Python on values or sizes, or that draws random numbers, cannot be exported. If you gave "

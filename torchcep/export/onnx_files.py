@@ -18,6 +18,7 @@ from ..core.inspection import require_standard_layout
 from ..core.probes import probe_signal
 from ..core.step import StreamingStep
 from ..core.waveforms import float_samples
+from ..stages.inputs import flat_lengths
 from .checking import difference_from_eager, run_in_steps
 
 _PROBE_FRAMES = 400
@@ -29,7 +30,7 @@ class _WithFrameCounts(nn.Module):
         self.frontend = frontend
 
     def forward(self, waveform: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
-        lengths = torch.minimum(lengths.clamp_min(0), torch.ones_like(lengths) * waveform.shape[1])
+        lengths = flat_lengths(lengths, waveform, 1, "samples")
         return self.frontend(waveform, lengths), self.frontend.output_lengths(lengths)
 
 

@@ -70,7 +70,7 @@ def through_context(
     transform: Callable[[Tensor, Tensor], Tensor],
     before: int,
     after: int,
-    stride: int = 1,
+    stride: int,
 ) -> Flow:
     """Runs a `transform` of whole items, whose frame t reads from ``t * stride - before`` to ``t * stride + after``.
 

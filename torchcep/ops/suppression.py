@@ -79,9 +79,12 @@ def weighed_power_after(
     start = torch.minimum(is_early.sum(-1, keepdim=True), frame_counts(values, None) - 1)
 
     def tracked(frames: Tensor, rule: Tensor, previous: Tensor | None, share: float) -> tuple[Tensor, Tensor]:
-        first = share * take_frames(frames, start)[..., 0]
-        if previous is not None:
-            first = torch.where(wait[..., 0] < 0, previous, first) if isinstance(wait, Tensor) else previous
+        if previous is None:
+            first = share * take_frames(frames, start)[..., 0]
+        elif isinstance(wait, Tensor):
+            first = torch.where(wait[..., 0] < 0, previous, share * take_frames(frames, start)[..., 0])
+        else:
+            first = previous
         held = torch.where(is_early, first[..., None], frames) if may_wait else frames
         return track_envelope(held, first, rule.to(values.dtype)), first
 
