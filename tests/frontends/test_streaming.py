@@ -1,4 +1,7 @@
+import copy
+import multiprocessing
 import pickle
+import threading
 
 import numpy as np
 import pytest
@@ -72,3 +75,28 @@ def test_a_reused_buffer_and_a_changed_shape():
     close(torch.cat([stream.push(buffer.copy_(chunk)) for chunk in audio.split(300)], -1), frontend(audio))
     with pytest.raises(ValueError, match="flush"):
         stream.push(torch.zeros(2, 300))
+
+
+def through_a_pipe(stream):
+    """Torch moves every tensor that it sends into shared memory."""
+    sender, receiver = multiprocessing.Pipe()
+    thread = threading.Thread(target=sender.send, args=(stream,))
+    thread.start()
+    received = receiver.recv()
+    thread.join()
+    return received
+
+
+@pytest.mark.parametrize("duplicate", [through_a_pipe, copy.copy, copy.deepcopy])
+@pytest.mark.parametrize("name", ["MFCC", "PNCC", "Kaldi", "sliding DSCC"])
+def test_a_stream_and_its_duplicate_both_go_on_exactly(name, duplicate):
+    frontend, audio = STREAMING[name](), babble(6000)
+    stream, untouched = frontend.stream(), frontend.stream()
+    stream.push(audio[:2500]), untouched.push(audio[:2500])
+    twin = duplicate(stream)
+    # These take the place of any memory that was freed.
+    litter = [torch.full((2**power + step,), torch.nan) for power in range(2, 14) for step in range(-3, 60, 3)]
+    expected = torch.cat([untouched.push(audio[2500:]), untouched.flush()], -1)
+    for each in (stream, twin):
+        assert torch.equal(torch.cat([each.push(audio[2500:]), each.flush()], -1), expected)
+    assert all(tensor.isnan().all() for tensor in litter)

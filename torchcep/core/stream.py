@@ -1,8 +1,9 @@
 """Running a front-end on audio that arrives in chunks."""
 
+import copy
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -48,6 +49,10 @@ class Stream:
         self._reach = reach_of(settings)
         self._restart()
         self.latency = self._reach + self._stages.lookahead * settings.hop_length
+
+    def __copy__(self) -> Self:
+        """A stream that goes on by itself from here, on the same front-end."""
+        return copy.deepcopy(self, {id(module): module for module in self._frontend.modules()})
 
     def _restart(self) -> None:
         self._plan = self._frontend._plan()

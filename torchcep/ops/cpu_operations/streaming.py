@@ -85,7 +85,14 @@ class NativeStream:
         return result
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_native"}
+        """Holds copies: torch.multiprocessing moves the tensors that it sends, and the C++ keeps our addresses."""
+        return {
+            **{name: value for name, value in vars(self).items() if name != "_native"},
+            "_operands": self._operands.map(Tensor.clone),
+            "_tables": [table.clone() for table in self._tables],
+            "_held": self._held.clone(),
+            "_memory": self._memory.clone(),
+        }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if state["_version"] != _STATE_VERSION:
