@@ -1,6 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
-KERNEL := $(wildcard torchcep/ops/cpu/*.cpp torchcep/ops/cpu/*.h torchcep/ops/cpu/tail/*)
+KERNEL := $(wildcard torchcep/ops/kernels/cpu/csrc/*/*)
 
 .PHONY: train test sanitize lint docs bench runtimes oracles lowest
 
@@ -20,7 +20,7 @@ lint: .venv/installed-lint
 	$(BIN)/lint-imports
 	$(BIN)/python tools/check_private_names.py torchcep
 	$(BIN)/python tools/check_docstrings.py
-	$(BIN)/clang-format --dry-run --Werror $(KERNEL) torchcep/ops/cuda/*.cu torchcep/ops/cuda/*.cuh tests/*/*.cpp tests/*/*.h benchmarks/*.cpp
+	$(BIN)/clang-format --dry-run --Werror $(KERNEL) torchcep/ops/kernels/cuda/*.cu* tests/*/*.cpp tests/*/*.h benchmarks/*.cpp
 
 docs: .venv/installed-docs
 	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env docs build/docs

@@ -4,10 +4,10 @@ from pathlib import Path
 
 from setuptools import Extension, setup
 
-SOURCES = Path("torchcep/ops/cpu")
+SOURCES = Path("torchcep/ops/kernels/cpu/csrc")
 
 kernel = Extension(
-    "torchcep.ops.cpu._kernel",
+    "torchcep.ops.kernels.cpu._kernel",
     sources=sorted(path.as_posix() for path in SOURCES.rglob("*.cpp")),
     depends=sorted(path.as_posix() for path in SOURCES.rglob("*.h")),
     language="c++",

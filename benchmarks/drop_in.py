@@ -14,7 +14,7 @@ from timing import medians
 
 import torchcep
 from torchcep import compat, stages
-from torchcep.ops.cpu import native
+from torchcep.ops.kernels.cpu import native
 
 
 def audio(rate):

@@ -8,6 +8,7 @@ import torch
 from timing import hardware, medians
 
 import torchcep
+from torchcep import stages
 
 CONFIGS = ("mfcc", "words", "dscc", "pncc", "robust", "robust_v2")
 CHUNK, STREAMS = 160, 64
@@ -37,11 +38,12 @@ def batches(bare, frontends, audio, rounds):
         "`words`, forward and backward": with_gradient(words, audio, lengths, list(words.parameters())),
         "`robust`, forward and backward to the waveform": with_gradient(robust, leaf, lengths, [leaf]),
     }
-    print("| 32 clips of 10 s | ms | Times bare MFCC | Gain from two threads |\n| --- | --- | --- | --- |")
+    print("| 32 clips of 10 s | ms | Bare MFCC's ms | Ratio | Gain from two threads |\n" + "| --- " * 5 + "|")
     for name, call in work.items():
         # Each row has a race of its own, since the machine's speed drifts within seconds.
         times = medians({"bare": work["Bare MFCC"], 1: call, 2: partial(on_threads, 2, call)}, rounds)
-        print(f"| {name} | {1000 * times[1]:.3g} | {times[1] / times['bare']:.2f} | {times[1] / times[2]:.2f} |")
+        own, base, gain = 1000 * times[1], 1000 * times["bare"], times[1] / times[2]
+        print(f"| {name} | {own:.3g} | {base:.3g} | {own / base:.2f} | {gain:.2f} |")
 
 
 def one_clip(bare, frontends, clip, rounds):
@@ -50,14 +52,15 @@ def one_clip(bare, frontends, clip, rounds):
         times = medians({name: partial(layer, clip) for name, layer in layers.items()}, rounds)
     print("\n| One clip of 1 s | Microseconds | Times bare MFCC |\n| --- | --- | --- |")
     for name, seconds in times.items():
-        print(f"| {name} | {1e6 * seconds:.0f} | {seconds / times['Bare MFCC']:.2f} |")
+        print(f"| {name} | {1e6 * seconds:.1f} | {seconds / times['Bare MFCC']:.2f} |")
+
+
+def streamed(frontend, chunks):
+    stream = frontend.stream()
+    return [*map(stream.push, chunks), stream.flush()]
 
 
 def streams(bare, audio, rounds):
-    def streamed(frontend, chunks):
-        stream = frontend.stream()
-        return [*map(stream.push, chunks), stream.flush()]
-
     one = audio[0].split(CHUNK)
     many = [chunk.contiguous() for chunk in audio.repeat(2, 1).split(CHUNK, 1)]
     sliding = torchcep.MFCC(n_mels=40, deltas=2, normalize="sliding_mean_var")
@@ -77,13 +80,27 @@ def streams(bare, audio, rounds):
         print(f"| {name} | {1e6 * each / len(one):.1f} | {each / times['kaldi-native-fbank']:.2f} |")
 
 
+def deployed_streams(bare, audio, rounds):
+    """The stages that deployed models add, against the same stream without them."""
+    chunks, funasr = audio[0].split(CHUNK), partial(torchcep.compat.kaldi.Fbank, num_mel_bins=80, window_type="hamming")
+    low_frame_rate = [stages.Stack(7, 6), stages.FixedNormalize(torch.randn(560), 1 + torch.rand(560))]
+    pairs = {
+        "MFCC with `stored_mean_var`": (torchcep.MFCC(n_mels=40, normalize="stored_mean_var").fit([audio]), bare),
+        "FunASR's Kaldi bank, with `Stack(7, 6)` and `FixedNormalize`": (funasr(stages=low_frame_rate), funasr()),
+    }
+    print("\n| A chunk of 10 ms | Microseconds | Times the stream without those stages |\n| --- | --- | --- |")
+    for name, pair in pairs.items():
+        times = medians({number: partial(streamed, each, chunks) for number, each in enumerate(pair)}, rounds)
+        print(f"| {name} | {1e6 * times[0] / len(chunks):.1f} | {times[0] / times[1]:.2f} |")
+
+
 def lengths(frontends, rounds):
     hour = 0.1 * torch.randn(1, 3600 * peers.RATE)
-    print("\n| Config | An hour, times 6 minutes |\n| --- | --- |")
+    print("\n| An hour | ms | Times 6 minutes |\n| --- | --- | --- |")
     for name, frontend in frontends.items():
         clips = {"hour": hour, "tenth": hour[:, : hour.shape[1] // 10]}
         times = medians({size: inference(frontend, clip) for size, clip in clips.items()}, min(rounds, 3))
-        print(f"| `{name}` | {times['hour'] / times['tenth']:.1f} |")
+        print(f"| `{name}` | {1000 * times['hour']:.0f} | {times['hour'] / times['tenth']:.1f} |")
 
 
 if __name__ == "__main__":
@@ -99,4 +116,5 @@ if __name__ == "__main__":
         batches(bare, frontends, audio, rounds)
         one_clip(bare, frontends, audio[:1, : peers.RATE].clone(), rounds)
         streams(bare, audio, rounds)
+        deployed_streams(bare, audio, rounds)
         lengths(frontends, rounds)

@@ -17,7 +17,7 @@ import torchcep
 from tests.gpu import cases
 from tests.gpu.counting import TorchOperations, count_passes, without_running
 from tests.gpu.stand_in import StandIn
-from torchcep.ops.cuda.source import TILINGS
+from torchcep.ops.kernels.cuda.source import TILINGS
 
 ARCHITECTURES = (75, 80, 86, 90, 120)
 CONFIGS = ("mfcc", "words", "cepstral_time", "dscc", "pcen", "pncc", "robust", "robust_v2")

@@ -1,12 +1,12 @@
 // Times each step of the AVX2 kernel on the base case, beside the processor's arithmetic limit.
-//   g++ -std=c++17 -O3 -fno-math-errno -Itorchcep/ops/cpu benchmarks/kernel_profile.cpp -o profile && ./profile
+//   g++ -std=c++17 -O3 -fno-math-errno -Itorchcep/ops/kernels/cpu/csrc benchmarks/kernel_profile.cpp -o profile && ./profile
 #include <chrono>
 #include <cmath>
 #include <cstdio>
 
-#include "kernels.cpp"
-#include "plan.cpp"
-#include "schedule.cpp"
+#include "fused/kernels.cpp"
+#include "fused/plan.cpp"
+#include "fused/schedule.cpp"
 
 #pragma GCC target("avx2,fma")
 
@@ -60,7 +60,7 @@ int main() {
 
   const Kernel kernel{"avx2", kLanes, forward_run, backward_run};
   const Work work = prepare(job);
-  const Layout& at = work.layout;
+  const Offsets& at = work.offsets;
   const Scratch scratch(at.total * kLanes, 1);
   Frames frames(job, {0, 8, kLanes});
   frames.advance();

@@ -80,6 +80,14 @@ class Benchmark:
                 peers.assert_agree(name, peer(self.long[:1, :16000]), ours(self.long[:1, :16000]), 1e-2)
             yield from self.race(work, ours, others, self.long, also={"asrfront"} & set(others))
 
+    def time_major(self):
+        for name, options in (("Fbank", {}), ("MFCC", {"deltas": 2, "normalize": "mean_var"})):
+            ours, usual = (
+                getattr(torchcep, name)(time_major=each, **options).to(self.device) for each in (True, False)
+            )
+            others = {"transposing our result": lambda audio, usual=usual: usual(audio).mT.contiguous()}
+            yield from self.race(f"{name} with time_major, {ours.n_features} features", ours, others, self.long)
+
     def methods(self):
         layers = {
             name: getattr(torchcep, name)().to(self.device)
@@ -155,7 +163,7 @@ class Benchmark:
 
 
 SECTIONS = {
-    "cpu": ["forward", "backward", "compat", "methods", "degrading", "afe", "scaling", "spafe"],
+    "cpu": ["forward", "backward", "compat", "time_major", "methods", "degrading", "afe", "scaling", "spafe"],
     "cuda": ["forward", "backward", "methods", "degrading"],
 }
 

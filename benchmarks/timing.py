@@ -6,13 +6,20 @@ import time
 
 import torch
 
-from torchcep.ops.cpu import native
-
 _LEAST_SECONDS = 0.03
 
 
+def wait_for_turn():
+    """against.py replaces this, so that two processes time their calls alternately."""
+
+
 def hardware(device):
-    name = torch.cuda.get_device_name() if device == "cuda" else f"{platform.machine()}, {native.instruction_set()}"
+    if device == "cuda":
+        name = torch.cuda.get_device_name()
+    else:
+        from torchcep.ops.kernels.cpu import native
+
+        name = f"{platform.machine()}, {native.instruction_set()}"
     return f"{name}, torch {torch.__version__}"
 
 
@@ -40,6 +47,7 @@ def medians(contenders, rounds, device="cpu"):
     times = {name: [] for name in contenders}
     for _ in range(rounds):
         for name, call in contenders.items():
+            wait_for_turn()
             # The last contender's threads spin for a while, and would take a core from this one.
             time.sleep(0.02)
             times[name].append(_seconds(call, repeats[name], device))

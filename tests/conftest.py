@@ -8,6 +8,8 @@ from hypothesis import HealthCheck, settings
 
 from tests import generated
 
+pytest_plugins = ["tests.gpu.fixtures"]
+
 DATA = Path(os.environ["TORCHCEP_DATA"]) if os.environ.get("TORCHCEP_DATA") else None
 
 if not torch.cuda.is_available():

@@ -14,7 +14,7 @@ import torch
 import torchcep
 from torchcep import compat, stages
 from torchcep.core.recipes import describe
-from torchcep.ops.cpu import native
+from torchcep.ops.kernels.cpu import native
 
 ROOT = Path(__file__).parent.parent
 
@@ -186,3 +186,4 @@ def features_of(result):
 
 
 every_frontend = pytest.mark.parametrize("make", FRONTENDS.values(), ids=FRONTENDS)
+every_instruction_set = pytest.mark.parametrize("kernel", native.INSTRUCTION_SETS)

@@ -9,7 +9,7 @@ FILES = {
     "low/base.py": "class Base:\n    def __init__(self):\n        self._secret = 1\ndef _helper(): ...",
     "low/_inner.py": "value = 1",
     "low/friend.py": "from .base import _helper\nfrom . import _inner\ndef read(base): return base._secret",
-    "ops/torch_internals.py": "import torch._dynamo\ntorch._C._anything()",
+    "ops/runtime/torch_internals.py": "import torch._dynamo\ntorch._C._anything()",
 }
 
 

@@ -10,7 +10,7 @@ import sys
 from collections.abc import Iterator
 from pathlib import Path
 
-TORCH_INTERNALS = Path("ops/torch_internals.py")
+TORCH_INTERNALS = Path("ops/runtime/torch_internals.py")
 IMPORTERS = {"import_module", "__import__"}
 # Public in all but spelling.
 NAMED_TUPLE_METHODS = {"_replace", "_make", "_fields", "_asdict"}

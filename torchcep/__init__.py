@@ -19,8 +19,10 @@ __all__ = [
     "to_audio", "use_backend",
 ]  # fmt: skip
 
-# Old pickles name classes by these paths. torchcep/_migrations.py fills them.
-_FORMER_MODULES = ("torchcep.frontends.base", "torchcep.frontends.options", "torchcep.frontends.stream")
+# An old pickle may name these before anything has loaded the package. torchcep/_migrations fills them.
+_FORMER_MODULES = (
+    "torchcep.frontends.base", "torchcep.frontends.options", "torchcep.frontends.stream", "torchcep.ops.layout",
+)  # fmt: skip
 
 
 def _load() -> None:

@@ -23,6 +23,6 @@ from .frontends import (
     RootCepstrum,
 )
 from .losses import MelLoss
-from .ops.backends import use_backend
+from .ops.dispatch.backends import use_backend
 
 _migrations.install()

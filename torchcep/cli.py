@@ -5,7 +5,7 @@ import io
 import sys
 from collections.abc import Sequence
 
-from ._encodings import legacy_encoding
+from ._files.encodings import legacy_encoding
 from ._version import __version__
 from .commands import claims, compare, data, evaluate, export, extract, info, plot, train, transcribe
 from .commands.help_texts import OVERVIEW

@@ -258,4 +258,4 @@ def test_plot_and_info(tmp_path, capsys):
     assert main(["plot", str(write(audio, AUDIO[:50])), "--frontend", "mfcc", "--out", str(picture)]) == 1
     assert "too short" in capsys.readouterr().err
     assert main(["info"]) == 0
-    assert f"using {torchcep.ops.cpu.native.instruction_set()}" in capsys.readouterr().out
+    assert f"using {torchcep.ops.kernels.cpu.native.instruction_set()}" in capsys.readouterr().out

@@ -1,14 +1,12 @@
 """The command line explains itself, and the package loads when it is first used."""
 
-import pickle
-
 import pytest
 import torch
 
 import torchcep
-from tests.support import ROOT, python
+from tests.support import python
 from torchcep import cli
-from torchcep._yaml import shipped_configs
+from torchcep._files.configs import shipped_configs
 from torchcep.analysis.plots import learned_values, plot_features, plot_learning
 from torchcep.training.config import default_settings
 
@@ -29,18 +27,6 @@ def test_help_lists_configs_settings_and_examples_without_torch():
     assert {example[0] for example in examples} == cli._COMMANDS.keys()
     for example in examples:
         cli._parse([word.replace("$SLURM_ARRAY_TASK_ID", "3") for word in example])
-
-
-def test_an_old_pickle_opens_before_anything_has_loaded_the_package(tmp_path):
-    script = """
-import sys, torchcep, torch
-assert "torchcep.stages" not in sys.modules
-stored = torch.load(sys.argv[1], weights_only=False)
-torch.testing.assert_close(stored["frontends"]["htk"](stored["audio"]), stored["features"]["htk"], atol=1e-3, rtol=1e-4)
-print(torchcep.compat.kaldi.Fbank().n_features, "MFCC" in dir(torchcep))
-"""
-    assert python("-c", script, ROOT / "tests/saved/pickles_v1.pt") == "23 True\n"
-    assert pickle.loads(pickle.dumps(torchcep.MFCC)) is torchcep.MFCC and not hasattr(torchcep, "nothing")
 
 
 @pytest.mark.parametrize("arguments", [["data", "gone"], ["data", "gone", "--debug"], ["--debug", "data", "gone"]])

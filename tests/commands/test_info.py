@@ -3,7 +3,7 @@ import re
 import pytest
 
 from torchcep.cli import main
-from torchcep.ops.cpu import native
+from torchcep.ops.kernels.cpu import native
 
 
 @pytest.fixture(autouse=True)

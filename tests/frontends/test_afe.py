@@ -15,8 +15,8 @@ import torchcep
 from tests import formulas
 from tests.support import babble, close
 from torchcep import AFE, stages
-from torchcep.ops.afe import activity
-from torchcep.ops.afe.pipeline import Pipeline
+from torchcep.ops.reference.afe import activity
+from torchcep.ops.reference.afe.pipeline import Pipeline
 
 both_rates = pytest.mark.parametrize("rate", [8000, 16000])
 

@@ -95,9 +95,9 @@ class StandIn:
     def _connect_torchcep(self):
         from cuda.bindings import driver
 
-        from torchcep.ops import gpus
-        from torchcep.ops.cpu import native
-        from torchcep.ops.cuda import compiler
+        from torchcep.ops.kernels.cpu import native
+        from torchcep.ops.kernels.cuda import compiler
+        from torchcep.ops.runtime import gpus
 
         gpus.is_gpu, native.missing = lambda device: device.type == "cpu", "the CPU stands for a GPU"
         gpus.index_and_stream = lambda device: (self.device, self.stream)

@@ -9,7 +9,7 @@ from tests.gpu import ptx
 from tests.gpu.memory import Fault, Memory
 from tests.gpu.process import on_stand_in
 from tests.gpu.simulator import Launch
-from tests.gpu.test_driver import forget_kernels
+from tests.ops.kernels.cuda.test_driver import forget_kernels
 from tests.support import babble
 
 REVERSING = """
@@ -24,7 +24,7 @@ extern "C" __global__ void reverse(const float* in, float* out) {
 
 
 def run_reversing(source):
-    from torchcep.ops.cuda.compiler import compile_anew
+    from torchcep.ops.kernels.cuda.compiler import compile_anew
 
     kernel = ptx.parse(compile_anew(source, 80)[1].decode())["reverse"]
     # The input is a part of a longer tensor.
@@ -57,7 +57,7 @@ def test_a_faulty_kernel_is_caught(compilers, right, wrong, fault):
 @pytest.mark.parametrize("barrier", [pytest.param(n, marks=pytest.mark.exhaustive if n else ()) for n in range(5)])
 @on_stand_in
 def test_each_barrier_of_the_forward_kernel_is_needed(gpu, monkeypatch, barrier):
-    from torchcep.ops.cuda.source import Build
+    from torchcep.ops.kernels.cuda.source import Build
 
     def source(build, whole=Build.source):
         parts = whole(build).split("__syncthreads();")

@@ -8,8 +8,8 @@ from scipy import signal
 import torchcep
 from tests.support import babble, close
 from torchcep.core.inspection import operands_of, plan_of
-from torchcep.ops.degradation import draws
-from torchcep.ops.degradation.band_response import band_response
+from torchcep.ops.reference.degradation import draws
+from torchcep.ops.reference.degradation.band_response import band_response
 from torchcep.stages import Degrade
 
 NOTHING = {"noise": 0, "babble": 0, "rooms": 0, "channels": 0, "band_limits": 0, "warp": 0}

@@ -11,7 +11,7 @@ import soundfile
 from pyarrow import parquet
 
 from tests.training import tones
-from torchcep._encodings import legacy_encoding
+from torchcep._files.encodings import legacy_encoding
 from torchcep.io.audio import read_audio
 from torchcep.training.config import Reading, Split
 from torchcep.training.data.corpora import list_clips, read_corpus

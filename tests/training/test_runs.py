@@ -10,7 +10,7 @@ import torchcep
 from tests.support import ROOT
 from tests.training import tones
 from tests.training.running import command, metrics, table, weights
-from torchcep._yaml import shipped_configs
+from torchcep._files.configs import shipped_configs
 from torchcep.training.config import Split, load_config
 from torchcep.training.data.corpora import Corpus, read_corpus
 from torchcep.training.models.alignment import align

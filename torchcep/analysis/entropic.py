@@ -18,7 +18,7 @@ from ..core.options import (
     window_length,
 )
 from ..core.waveforms import check_layout, float_samples
-from ..ops import reference
+from ..ops.reference import fused as reference
 from ..ops.settings import count_frames
 from ..stages.inputs import flat_lengths, warn_of_labels_as_lengths
 

@@ -9,10 +9,10 @@ from torch import Tensor
 from .._checks import whole_number
 from .._docstrings import documented
 from ..core.base import BaseFrontEnd
-from ..core.inspection import has_extra_channels, operands_of, plan_of, require_standard_layout
+from ..core.inspection import frames_last, is_one_fused_operation, operands_of, plan_of, require_standard_layout
 from ..modules.base import is_customized
-from ..ops import reference
-from ..ops.recursions import smooth
+from ..ops.reference import fused as reference
+from ..ops.reference.recursions import smooth
 from ..ops.settings import Settings
 from ..stages.inputs import flat_lengths, full_precision
 from .unwinding import undo_stages
@@ -50,6 +50,7 @@ def to_audio(
     """
     _check(frontend, features)
     whole_number("iterations", iterations, 1, 100_000)
+    features = frames_last(frontend, features)
     *items, n_features, frames = features.shape
     counts = [frames] * math.prod(items) if lengths is None else flat_lengths(lengths, features, 2, "frames").tolist()
     settings = plan_of(frontend).settings
@@ -72,14 +73,18 @@ def _check(frontend: BaseFrontEnd, features: Tensor) -> None:
     require_standard_layout(frontend, "to_audio")
     if is_customized(frontend, if_unknown=False):
         raise ValueError("These features cannot be inverted: the front-end has a hook, or a forward of your own.")
-    if has_extra_channels(frontend):
-        raise ValueError("These features cannot be inverted: one of them is the frame's energy. Build them without it.")
+    if not is_one_fused_operation(frontend):
+        raise ValueError(
+            "These features cannot be inverted: they do not all come from one filterbank on one FFT. "
+            "If one of them is the frame's energy, build them without it."
+        )
     if getattr(frontend, "pad", 0):
         raise ValueError("These features cannot be inverted: some frames are of torchaudio's pad. Use pad=0.")
     if not isinstance(features, Tensor) or not features.is_floating_point():
         raise TypeError(f"features must be a floating-point tensor, not {getattr(features, 'dtype', type(features))}.")
-    if features.ndim < 2 or features.shape[-2] != frontend.n_features:
-        raise ValueError(f"features must have shape (..., {frontend.n_features}, frames), not {tuple(features.shape)}.")
+    if features.ndim < 2 or frames_last(frontend, features).shape[-2] != frontend.n_features:
+        shape = f"frames, {frontend.n_features}" if frontend.time_major else f"{frontend.n_features}, frames"
+        raise ValueError(f"features must have shape (..., {shape}), not {tuple(features.shape)}.")
 
 
 def _fewest_samples(frames: int, settings: Settings) -> int:

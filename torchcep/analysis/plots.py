@@ -7,8 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._files import StrPath, atomic_path
+from .._files.paths import StrPath, atomic_path
 from ..core.base import BaseFrontEnd
+from ..core.inspection import frames_last
 from ..stages import Root
 from ..stages.filterbanks import EdgeFilterbank
 
@@ -41,7 +42,7 @@ def plot_features(frontends: Mapping[str, BaseFrontEnd], clips: Mapping[str, Map
     figure, axes = new_figure(len(frontends), len(clips), 3 + 4 * len(clips), 0.6 + 1.5 * len(frontends), sharex="col")
     for row, (name, frontend) in zip(axes, frontends.items(), strict=True):
         with torch.no_grad():
-            features = [frontend(clip[frontend.sample_rate]) for clip in clips.values()]
+            features = [frames_last(frontend, frontend(clip[frontend.sample_rate])) for clip in clips.values()]
         if features[0].shape[1] < 2:
             raise ValueError(f"The audio is too short to plot: it gives {features[0].shape[1]} frames of {name}.")
         spread, center = torch.std_mean(features[0], 1, keepdim=True)

@@ -20,9 +20,9 @@ from ..stages import (
     StatisticalLifter,
     StoredNormalize,
 )
-from ..stages.base import TrainingStage
 from ..stages.compression import Compression
 from ..stages.gaussianization import Gaussianize
+from ..stages.kinds import TrainingStage
 from ..stages.normalization import WindowedStage
 from ..stages.temporal import TemporalFilter
 

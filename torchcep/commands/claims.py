@@ -4,7 +4,7 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
 from .._checks import whole_number
-from .._files import write_text
+from .._files.paths import write_text
 from . import help_texts
 
 _PAPERS = ("root", "cepstral_time", "entropic", "decorrelation", "dscc")

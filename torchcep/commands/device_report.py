@@ -6,16 +6,14 @@ import time
 import warnings
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from ..core.inspection import plan_of
 from ..core.loading import from_config
 from ..frontends import MFCC
-from ..ops import gpus
-from ..ops.backends import Backend, use_backend
-from ..ops.selection import why_unavailable
+from ..ops.dispatch.backends import candidates, use_backend
 
 _CONFIGS = ("mfcc", "words", "cepstral_time", "dscc", "pcen", "pncc", "robust", "robust_v2")
 _TOLERANCE = 1e-3
@@ -38,7 +36,7 @@ def _print_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
         print(f"| {' | '.join(row)} |", flush=True)
 
 
-def _results(frontend: nn.Module, audio: Tensor, backend: Backend) -> list[Tensor]:
+def _results(frontend: nn.Module, audio: Tensor, backend: Any) -> list[Tensor]:
     audio = audio.clone().requires_grad_()
     with use_backend(backend):
         features = frontend(audio, [audio.shape[1], audio.shape[1] // 2])
@@ -46,7 +44,7 @@ def _results(frontend: nn.Module, audio: Tensor, backend: Backend) -> list[Tenso
         return [features.detach(), *torch.autograd.grad(features, [audio, *frontend.parameters()], grad)]
 
 
-def _agreement(frontend: nn.Module, device: torch.device, backend: Backend) -> str:
+def _agreement(frontend: nn.Module, device: torch.device, backend: Any) -> str:
     audio = _noise(2, 4000)
     try:
         with warnings.catch_warnings():
@@ -75,7 +73,7 @@ def _milliseconds(call: Callable[[], object], device: torch.device) -> float:
     return 1000 * statistics.median(timed(repeats) for _ in range(_ROUNDS))
 
 
-def _times(layer: Callable[[Tensor], Tensor], audio: Tensor, backend: Backend) -> str:
+def _times(layer: Callable[[Tensor], Tensor], audio: Tensor, backend: Any) -> str:
     leaf = audio.detach().requires_grad_()
     try:
         with use_backend(backend):
@@ -98,9 +96,7 @@ def _torchaudio_times(audio: Tensor) -> str:
 def report_on_device() -> bool:
     """Whether everything agreed."""
     device = torch.device("cuda" if torch.cuda.is_available() else "cpu")
-    offered: tuple[Backend, ...] = ("cuda", "triton") if gpus.is_gpu(device) else ("native",)
-    settings = plan_of(MFCC()).settings
-    backends = [name for name in offered if why_unavailable(name, device, settings) is None] or ["reference"]
+    backends = [each.name for each in candidates(device) if each.why_unavailable(device) is None] or ["reference"]
     frontends = _frontends()
     print(f"\nOn {device}, the largest error of features / gradients against float64, over the largest value:\n")
     rows = [[name, *(_agreement(each, device, backend) for backend in backends)] for name, each in frontends.items()]

@@ -7,10 +7,10 @@ from pathlib import Path
 from typing import Any
 
 from .._checks import suggestion
-from .._files import read_text
+from .._files.configs import read_config, shipped_configs
+from .._files.paths import read_text
+from .._files.tensors import is_safetensors
 from .._notices import notice
-from .._tensor_files import is_safetensors
-from .._yaml import read_config, shipped_configs
 from ..compat import htk
 from ..core.base import BaseFrontEnd
 from ..core.inspection import require_standard_layout

@@ -3,7 +3,7 @@
 import textwrap
 from collections.abc import Iterable
 
-from .._yaml import shipped_configs
+from .._files.configs import shipped_configs
 from ..training.config import default_settings
 
 _WIDTH = 100

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from .._files import read_lines
+from .._files.paths import read_lines
 from .._notices import notice
 from ..io.audio import Excerpt, read_rate
 from ..io.finding import find_audio

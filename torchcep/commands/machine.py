@@ -9,10 +9,9 @@ import torch
 from .._version import __version__
 from ..core.inspection import plan_of
 from ..frontends import MFCC
-from ..ops.backends import requested_backend
-from ..ops.cpu import native
-from ..ops.safety import Variant
-from ..ops.selection import resolve
+from ..ops.dispatch.backends import requested_backend, resolve
+from ..ops.kernels.cpu import native
+from ..ops.specs.fused import Variant
 
 
 def _native_status() -> str:

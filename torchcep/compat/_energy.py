@@ -1,20 +1,31 @@
 """Kaldi's and HTK's frame energy, as one more feature."""
 
-import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..core.folding import Plan
 from ..core.options import Analysis
-from ..ops.dispatch import fused
-from ..ops.settings import LOG, Operands, Settings, count_frames
-from ..stages import Stage
+from ..core.plan import Plan, make_plan
+from ..ops.dispatch.fused import fused
+from ..ops.runtime.torch_internals import has_hooks
+from ..ops.settings import LOG, FrameCounter, Operands, Settings
+from ..stages import Chain, LinearStage, Stage
 from ..stages.base import run_stages
+from ..stages.compression import Compression
+from ..stages.degrade import degrade_stage
 from ..stages.filterbanks import Filterbank
 from ._layer import CompatLayer, Extras
+
+
+def _count_foldable(stages: Sequence[Stage]) -> int:
+    """How many of the first stages are of the kinds that fold."""
+    count = int(bool(stages) and isinstance(stages[0], Compression))
+    while count < len(stages) and isinstance(stages[count], LinearStage):
+        count += 1
+    return count
 
 
 class EnergyFrontEnd(CompatLayer, internal=True):
@@ -25,6 +36,8 @@ class EnergyFrontEnd(CompatLayer, internal=True):
     """
 
     energy_window: Tensor
+    # How many stages come before the energy joins the features; None without the energy.
+    _energy_after: int | None = None
 
     def __init__(
         self,
@@ -38,7 +51,8 @@ class EnergyFrontEnd(CompatLayer, internal=True):
         floor: float,
     ) -> None:
         """`energy` is its place, "first" or "last", or None."""
-        super().__init__(analysis, filterbank, stages, extras, extra_channels=int(energy is not None))
+        self._energy_after = None if energy is None else _count_foldable(stages)
+        super().__init__(analysis, filterbank, stages, extras)
         self._energy, self._raw_energy, self._energy_floor = energy, raw, floor
         if energy is not None:
             bins = np.arange(analysis.settings.n_bins)
@@ -46,18 +60,47 @@ class EnergyFrontEnd(CompatLayer, internal=True):
             if raw:
                 self.register_table("energy_window", np.full(self.win_length, float(analysis.scale)))
 
-    def _chunk_analyzer(self, plan: Plan, signal: Tensor) -> Callable[[Tensor, Settings], Tensor]:
-        if self._energy is None:
-            return super()._chunk_analyzer(plan, signal)
-        return functools.partial(self._analyze_chunk, plan)
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "degrade" and self._energy_after is not None and degrade_stage(value) is not None:
+            raise ValueError("degrade cannot reach the frame energy, which would stay clean. Use c0 in its place.")
+        super().__setattr__(name, value)
 
-    def _analyze(self, plan: Plan, signal: Tensor, settings: Settings, lengths: Tensor | None = None) -> Tensor:
-        features = super()._analyze(plan, signal, settings, lengths)
+    @property
+    def _is_one_fused_operation(self) -> bool:  # type: ignore[override]
+        return self._energy_after is None
+
+    def _size_stages(self) -> int:
+        if (first := self._energy_after) is None:
+            return super()._size_stages()
+        return Chain(*list(self.stages)[first:]).bind(self._n_with_energy())
+
+    def _n_with_energy(self) -> int:
+        return Chain(*list(self.stages)[: self._energy_after]).bind(self.filterbank.n_bands) + 1
+
+    def _plan(self) -> Plan:
+        if (first := self._energy_after) is None:
+            return super()._plan()
+        if has_hooks(self.stages, if_unknown=False):
+            raise RuntimeError("The energy joins in among these stages, so they cannot have a hook in common.")
+        stages = list(self.stages)
+        return make_plan(stages[:first], self._settings)._replace(tail=stages[first:])
+
+    def _unfolded_stages(self, plan: Plan) -> list[Stage]:
+        """Those before the energy that could not fold, because of a hook or the like."""
+        return list(self.stages)[(plan.compression is not None) + len(plan.linear) : self._energy_after]
+
+    def _n_analyzed(self, operands: Operands) -> int:
+        if self._energy_after is None:
+            return super()._n_analyzed(operands)
+        return self._n_with_energy()
+
+    def _analyze(self, plan: Plan, operands: Operands, settings: Settings) -> Tensor:
+        features = super()._analyze(plan, operands, settings)
         if self._energy is None:
             return features
-        if stages := plan.before_extra_channels:
-            frames = None if lengths is None else count_frames(lengths, settings)
-            features = run_stages(stages, features, frames, stages[-1].n_out)
+        signal, lengths = operands.waveform, operands.lengths
+        if stages := self._unfolded_stages(plan):
+            features = run_stages(stages, features, lengths, FrameCounter(settings.hop_length, settings.count_offset))
         window, preemphasis = (self.energy_window, 0.0) if self._raw_energy else (self.window, settings.preemphasis)
         settings = settings._replace(
             compression=LOG, preemphasis=preemphasis, power=2.0, floor=self._energy_floor, energy_epsilon=0.0, scale=1.0

@@ -43,6 +43,7 @@ class KaldiOptions:
         window_type: ``"hamming"``, ``"hanning"``, ``"povey"``, ``"rectangular"`` or ``"blackman"``.
         scale: Multiplies the samples. 32768 gives the 16-bit values that Kaldi's programs read.
         output_dtype: The features' type, whatever the input's.
+        time_major: Gives ``(..., frames, n_features)``.
     """
 
     blackman_coeff: float = 0.42
@@ -74,3 +75,4 @@ class KaldiOptions:
     window_type: Literal["hamming", "hanning", "povey", "rectangular", "blackman"] = "povey"
     scale: float = 1.0
     output_dtype: torch.dtype | str | None = None
+    time_major: bool = False

@@ -14,8 +14,8 @@ from ..core.banks import NAMED_BANKS, BankDesign
 from ..core.base import BaseFrontEnd
 from ..core.options import DEFAULTS, Analysis, Options, make_analysis
 from ..modules.arguments import parameters_of
-from ..ops.band_shapes import SPACINGS
-from ..ops.plain_operators import plain_operators
+from ..ops.reference.band_shapes import SPACINGS
+from ..ops.runtime.plain_operators import plain_operators
 from ..stages import Decibels, LimitRange, Log, Root, Stage
 from ..stages.degrade import DegradeOption
 from ..stages.filterbanks import EdgeFilterbank, Filterbank, check_size, warn_of_empty_filters
@@ -34,6 +34,7 @@ class LayerOptions(TypedDict, total=False):
         learn_gamma: Learns a Box-Cox root for each band in place of the log. It starts at 0, which is the log.
         degrade: Trains in simulated conditions: True, a `Degrade`, or a dict of its arguments.
         output_dtype: The features' type, whatever the input's.
+        time_major: Gives ``(..., frames, n_features)``. Layers that have their tool's own layout refuse it.
     """
 
     stages: Sequence[Stage]
@@ -41,6 +42,7 @@ class LayerOptions(TypedDict, total=False):
     learn_gamma: bool
     degrade: DegradeOption
     output_dtype: torch.dtype | str | None
+    time_major: bool
 
 
 def unsupported(name: str, value: object, remedy: str) -> ValueError:
@@ -55,6 +57,7 @@ class Extras(NamedTuple):
     learn_gamma: bool = False
     degrade: DegradeOption = None
     output_dtype: torch.dtype | str | None = None
+    time_major: bool = False
 
     @classmethod
     def of(cls, layer: object, options: Mapping[str, Any]) -> "Extras":
@@ -135,27 +138,24 @@ class CompatLayer(BaseFrontEnd, internal=True):
     _fixed_settings = frozenset(Extras._fields)
     # Wide enough for a checkpoint that was saved in bfloat16.
     _CHECKPOINT_TOLERANCE = 5e-3
+    _n_further_stages = 0
 
-    def __init__(
-        self,
-        analysis: Analysis,
-        filterbank: Filterbank,
-        stages: Sequence[Stage],
-        extras: Extras,
-        extra_channels: int = 0,
-    ) -> None:
+    def __init__(self, analysis: Analysis, filterbank: Filterbank, stages: Sequence[Stage], extras: Extras) -> None:
         if extras.learn_gamma and not (stages and isinstance(stages[0], Root)):
             raise unsupported(
                 "learn_gamma", True, "It stands for the log, and these settings take none. Add a Root to stages."
             )
+        if extras.time_major and not self._has_standard_layout:
+            raise unsupported("time_major", True, f"{type(self).__name__} gives its own tool's layout. Leave it out.")
+        # The last stages, which the user added to the tool's own.
         self._n_further_stages = len(extras.stages)
         super().__init__(
             analysis,
             filterbank,
             [*stages, *extras.stages],
-            extra_channels=extra_channels,
             degrade=extras.degrade,
             output_dtype=extras.output_dtype,
+            time_major=extras.time_major,
         )
 
     def arguments(self) -> dict[str, Any]:

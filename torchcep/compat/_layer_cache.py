@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from ..core.base import BaseFrontEnd
-from ..ops.modes import outside_any_mode
-from ..ops.torch_internals import specialized
+from ..ops.runtime.modes import outside_any_mode
+from ..ops.runtime.torch_internals import specialized
 
 Layer = TypeVar("Layer", bound=BaseFrontEnd)
 

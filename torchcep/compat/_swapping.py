@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import torch
 from torch import nn
 
-from ..ops.torch_internals import has_hooks
+from ..ops.runtime.torch_internals import has_hooks
 from ._layer import differs
 
 Model = TypeVar("Model", bound=nn.Module)

@@ -11,10 +11,10 @@ from torch import Tensor
 
 from .._checks import choice, known_keys, number, whole_number
 from .._docstrings import documented
-from .._files import StrPath, read_lines
+from .._files.paths import StrPath, read_lines
 from ..core.options import Analysis, checked_rate, next_power_of_two
-from ..ops.band_shapes import mel_edges
-from ..ops.sequences import mask_padding
+from ..ops.reference.band_shapes import mel_edges
+from ..ops.reference.sequences import mask_padding
 from ..stages import Append, Branches, Lifter, Normalize, Project, Select, Stage
 from ..stages.cepstrum import check_terms, dct_matrix
 from ..stages.filterbanks import Filterbank, check_size

@@ -11,11 +11,11 @@ from torch import Tensor
 
 from ..core.base import BaseFrontEnd
 from ..core.conventions import framed
-from ..core.inspection import has_extra_channels, plan_of, reframed, require_standard_layout
+from ..core.inspection import frames_last, is_one_fused_operation, plan_of, reframed, require_standard_layout
 from ..core.loading import from_config
 from ..core.recipes import describe
 from ..modules.base import evaluating
-from ..ops.layout import arranged
+from ..ops.dispatch.loops import arranged
 from ..ops.settings import LOG
 from . import kaldi
 from ._layer import unsupported
@@ -46,7 +46,7 @@ class ExtractorConfig:
 def _gives_log_energies(frontend: BaseFrontEnd) -> bool:
     plan = plan_of(frontend)
     is_natural_log = plan.settings.compression == LOG and plan.settings.scale == 1
-    return is_natural_log and not (plan.linear or plan.tail or has_extra_channels(frontend))
+    return is_natural_log and is_one_fused_operation(frontend) and not (plan.linear or plan.tail)
 
 
 @register_extractor
@@ -114,7 +114,7 @@ class Extractor(lhotse.FeatureExtractor):
         settings = settings if settings.left_padding > 0 else framed(settings, "kaldi")
         twin = reframed(frontend, settings._replace(count_offset=settings.hop_length // 2))
         with evaluating(twin), torch.no_grad():
-            features = twin(batch.to(self.device), list(lengths))
+            features = frames_last(twin, twin(batch.to(self.device), list(lengths)))
         # After a Stack, or with torchaudio's pad, there may be a frame or two more than lhotse counts.
         hop = frontend.output_hop_length
         counts = [(length + hop // 2) // hop for length in lengths]

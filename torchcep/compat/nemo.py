@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._checks import choice, flag, number, whole_number
 from ..core.options import Analysis
-from ..ops.layout import arranged
+from ..ops.dispatch.loops import arranged
 from ..stages import Normalize, Stage
 from ..stages.base import lengths_after
 from ._layer import NO_FLOOR, Extras, LayerOptions, OwnLayoutLayer, analysis_with, fft_bins, unsupported

@@ -7,7 +7,7 @@ import numpy as np
 from torch import Tensor
 
 from .._checks import flag, number, whole_number
-from ..ops.layout import arranged
+from ..ops.dispatch.loops import arranged
 from ..stages import DCT, Deltas, Stack, Stage
 from ._layer import Extras, LayerOptions, OwnLayoutLayer, analysis_with, spread_bins, unsupported
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._checks import choice, flag, known_keys, whole_number
 from ..modules.arguments import as_array
-from ..ops.band_shapes import SHAPES, SPACINGS
+from ..ops.reference.band_shapes import SHAPES, SPACINGS
 from ..stages.filterbanks import EdgeFilterbank, Filterbank, check_size, warn_of_empty_filters
 from .options import DEFAULT_F_MIN, Analysis, Options, frequency_range
 

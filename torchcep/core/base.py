@@ -1,35 +1,36 @@
 """What every front-end does: the fused operation, then the stages that did not fold into it."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._files import StrPath
+from .._checks import flag
+from .._files.paths import StrPath
 from ..modules.base import BaseModule, is_customized
+from ..modules.caching import cached_call
 from ..modules.casting import checked_dtype
-from ..modules.frozen import result_of
-from ..ops import gpus
-from ..ops.degradation.band_response import Spectrum
-from ..ops.dispatch import FusedWithFixedTables, fused
-from ..ops.modes import is_recording_for_elsewhere, is_recording_graph
-from ..ops.plain_operators import plain_operators
-from ..ops.sequences import frame_numbers
-from ..ops.settings import ROOT, Counting, Operands, Settings, count_frames
-from ..ops.sizes import at_least
-from ..ops.torch_internals import has_hooks
-from ..stages.base import Stage, frame_stride, is_idle, lengths_after, run_stages
+from ..ops.dispatch.fused import fused
+from ..ops.reference.degradation.band_response import Spectrum
+from ..ops.reference.sequences import frame_numbers
+from ..ops.runtime import gpus
+from ..ops.runtime.modes import is_recording_for_elsewhere, is_recording_graph
+from ..ops.runtime.plain_operators import plain_operators
+from ..ops.runtime.sizes import at_least
+from ..ops.settings import ROOT, FrameCounter, Operands, Settings, count_frames
+from ..stages.base import Stage, frame_stride, lengths_after, run_stages
 from ..stages.compose import Chain
 from ..stages.compression import Root
 from ..stages.degrade import Bands, Degrade, DegradeOption, degrade_stage, run_degrade
 from ..stages.filterbanks import Filterbank, JoinedFilterbank
 from ..stages.fitted import FittedStage
 from ..stages.inputs import flat_lengths, full_precision, whole_lengths
-from .folding import Plan, count_foldable, make_plan
+from ..stages.kinds import is_idle
 from .options import DEFAULTS, Analysis
+from .plan import Plan, make_plan
 from .probes import check_streams_rightly
 from .storage import save
 from .stream import Stream
@@ -40,7 +41,7 @@ class BaseFrontEnd(BaseModule, internal=True):
     """The common type of `FrontEnd`, `Combined` and the `compat` layers. Build on those, not on this constructor.
 
     Shape:
-        ``(..., samples)`` to ``(..., n_features, frames)``.
+        ``(..., samples)`` to ``(..., n_features, frames)``, or with `time_major` to ``(..., frames, n_features)``.
     """
 
     window: Tensor
@@ -48,14 +49,13 @@ class BaseFrontEnd(BaseModule, internal=True):
     degrade: Degrade | None
     _fixed_settings = frozenset({*DEFAULTS, "n_features", "n_mels"})
     _adjustable_settings = frozenset({"degrade", "dither", "output_dtype"})
-    # These show the framing, and are never read.
+    # These attributes only show the framing: calls read `_settings`.
     _SHOWN_SETTINGS = ("win_length", "hop_length", "n_fft")
     # False in a layer that takes or gives another tool's layout.
     _has_standard_layout = True
-    # False in a layer that reads the samples elsewhere than in the fused operation.
-    _reads_int16 = True
-    # The last stages, which a user added to another tool's recipe, and which so come after any extra channels.
-    _n_further_stages = 0
+    # False where `_analyze` does more than the one fused operation that the plan describes.
+    _is_one_fused_operation = True
+    time_major = False
 
     def __init__(
         self,
@@ -66,11 +66,16 @@ class BaseFrontEnd(BaseModule, internal=True):
         extra_channels: int = 0,
         degrade: DegradeOption = None,
         output_dtype: torch.dtype | str | None = None,
+        time_major: bool = False,
     ) -> None:
         super().__init__()
+        if extra_channels:
+            # Releases 0.1 and 0.2 show the argument, which only our own subclasses could use.
+            raise ValueError("extra_channels must be 0: nothing would fill them. Add channels with a stage.")
         self._analysis, settings = analysis, analysis.settings
         self.sample_rate, self.dither, self.output_dtype = analysis.sample_rate, analysis.dither, output_dtype
         self.win_length, self.hop_length, self.n_fft = settings.win_length, settings.hop_length, settings.n_fft
+        self.time_major = flag("time_major", time_major)
         self.register_table("window", analysis.scale * analysis.window)
         self.filterbank = filterbank
         self.degrade = None
@@ -79,23 +84,19 @@ class BaseFrontEnd(BaseModule, internal=True):
             raise ValueError(
                 "Degrade works on the filterbank's own energies, before any other stage. Pass it as degrade=."
             )
-        # The extra channels join those of the fused operation, before the other stages.
-        self._extra_channels_after = (
-            count_foldable(stages[: len(stages) - self._n_further_stages]) if extra_channels else None
-        )
-        first = self._extra_channels_after or 0
-        n_channels = Chain(*stages[:first]).bind(filterbank.n_bands) + extra_channels
-        self._n_channels = (Chain(*stages[first:]) if extra_channels else self.stages).bind(n_channels)
+        self._n_channels = self._size_stages()
         self.n_features: int = self._n_channels
         self._settings = make_plan(list(stages), settings).settings
         self.degrade = degrade  # type: ignore[assignment]
+
+    def _size_stages(self) -> int:
+        """Binds the stages to what `_analyze` gives them, and returns the number of features."""
+        return self.stages.bind(self.filterbank.n_bands)
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name in self._SHOWN_SETTINGS and "_settings" in self.__dict__ and value != getattr(self._settings, name):
             raise AttributeError(f"{name} is fixed once the front-end is built. Pass {name}={value!r} to build it.")
         if name == "degrade" and (value := degrade_stage(value)) is not None:
-            if self._extra_channels_after is not None:
-                raise ValueError("degrade cannot reach the frame energy, which would stay clean. Use c0 in its place.")
             value.train(self.training)
         super().__setattr__(name, value)
 
@@ -119,16 +120,10 @@ class BaseFrontEnd(BaseModule, internal=True):
     def _plan(self) -> Plan:
         # Module.__getattr__ is slow enough to show on a short clip, hence the dictionaries.
         chain: Any = self._modules["stages"]
-        if self._extra_channels_after is None:
-            return make_plan([chain] if is_customized(chain) else list(chain), self._settings)
-        if has_hooks(chain, if_unknown=False):
-            raise RuntimeError("The energy joins in among these stages, so they cannot have a hook in common.")
-        stages, first = list(chain), self._extra_channels_after
-        plan = make_plan(stages[:first], self._settings)
-        return plan._replace(before_extra_channels=plan.tail, tail=stages[first:])
+        return make_plan([chain] if is_customized(chain) else list(chain), self._settings)
 
     def forward(self, waveform: Tensor, lengths: Tensor | Sequence[int] | None = None) -> Tensor:
-        """The features, ``(..., n_features, frames)``.
+        """The features: ``(..., n_features, frames)``, or ``(..., frames, n_features)`` if it is `time_major`.
 
         Args:
             waveform: ``(..., samples)``: floats, as a rule within [-1, 1]; or int16, which is divided by 32768.
@@ -138,8 +133,8 @@ class BaseFrontEnd(BaseModule, internal=True):
         return self._shaped_like(self._compute(*self._flat_batch(waveform, lengths, is_for_compute=True)), waveform)
 
     def _flat_batch(self, waveform: Tensor, lengths: Any, is_for_compute: bool = False) -> tuple[Tensor, Tensor | None]:
-        """What goes straight to `_compute` may stay int16, and may have the caller's own lengths."""
-        signal = self._flat_signal(waveform, keeps_int16=is_for_compute and self._reads_int16 and not self.dither)
+        """``(batch, samples)`` and its lengths. For `_compute` alone, int16 stays, and lengths may go uncopied."""
+        signal = self._flat_signal(waveform, keeps_int16=is_for_compute and not self.dither)
         if lengths is None:
             check_layout(waveform)
             return signal, None
@@ -147,9 +142,9 @@ class BaseFrontEnd(BaseModule, internal=True):
         return signal, flat_lengths(lengths, waveform, 1, "samples", borrow=borrow)
 
     def _is_one_call(self, signal: Tensor) -> bool:
-        """Whether only the fused operation, which clamps them itself, will read the lengths, and no backward pass."""
+        """Whether the lengths are read just once, by the fused operation's forward pass, which also clamps them."""
         plan = self._plan()
-        if plan.tail or self._extra_channels_after is not None or self._active_degrade() or is_recording_graph():
+        if plan.tail or not self._is_one_fused_operation or self._active_degrade() or is_recording_graph():
             return False
         tensors = (signal, self.window, *self.parameters(), *(stage.matrix for stage in plan.linear))
         return not (torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors))
@@ -174,13 +169,16 @@ class BaseFrontEnd(BaseModule, internal=True):
     def _features(self, signal: Tensor, lengths: Tensor | None, unpadded: Tensor | None) -> Tensor:
         plan, degrade = self._plan(), self._active_degrade()
         if degrade is None:
-            features = self._analyze(plan, signal, plan.settings, lengths)
+            settings = plan.settings
+            if self.time_major and not plan.tail and self._is_one_fused_operation:
+                settings = settings._replace(time_major=True)
+            features = self._analyze(plan, self._operands(plan, signal, lengths), settings)
         else:
             plan = plan.unfolded()
             features = self._degraded_energies(degrade, plan, signal, lengths, unpadded)
         if plan.tail or degrade is not None:
-            counting = Counting(plan.settings.hop_length, plan.settings.count_offset)
-            features = run_stages(plan.tail, features, lengths, self._n_channels, counting=counting, may_overwrite=True)
+            counter = FrameCounter(plan.settings.hop_length, plan.settings.count_offset)
+            features = run_stages(plan.tail, features, lengths, counter, self.time_major)
         if features.shape[1] != self._n_channels:
             raise ValueError(
                 f"The filterbank or a stage was replaced, and they now give {features.shape[1]} features, not "
@@ -196,10 +194,12 @@ class BaseFrontEnd(BaseModule, internal=True):
         self, degrade: Degrade, plan: Plan, signal: Tensor, lengths: Tensor | None, unpadded: Tensor | None
     ) -> Tensor:
         operands, settings = self._operands(plan, signal, lengths), plan.settings
-        energies = self._run_fused(operands, settings)
+        energies = self._analyze(plan, operands, settings)
         bands = Bands(operands.weights, operands.window, Spectrum.of(settings), self.sample_rate)
         if unpadded is None:
-            return run_degrade(degrade, energies, lengths, bands, Counting(settings.hop_length, settings.count_offset))
+            return run_degrade(
+                degrade, energies, lengths, bands, FrameCounter(settings.hop_length, settings.count_offset)
+            )
         frames = count_frames(unpadded.clamp_max(signal.shape[1]), settings)
         return torch.where(frame_numbers(energies) < frames[:, None, None], degrade(energies, frames, bands), energies)
 
@@ -230,27 +230,19 @@ class BaseFrontEnd(BaseModule, internal=True):
         return signal
 
     def _operands(self, plan: Plan, signal: Tensor, lengths: Tensor | None) -> Operands:
-        weights, spans = result_of(self._modules["filterbank"])
+        weights, spans = cached_call(self._modules["filterbank"])
         exponents = None
         if plan.compression is not None and plan.settings.compression >= ROOT:
             exponents = plan.compression.exponents(weights.shape[0])
         return Operands(signal, lengths, self.window, weights, spans, exponents, plan.matrix()).in_one_precision()
 
-    def _analyze(self, plan: Plan, signal: Tensor, settings: Settings, lengths: Tensor | None = None) -> Tensor:
+    def _analyze(self, plan: Plan, operands: Operands, settings: Settings) -> Tensor:
         """All that comes before the plan's tail. A stream's `settings` differ from the plan's in their framing."""
-        return self._run_fused(self._operands(plan, signal, lengths), settings)
-
-    def _run_fused(self, operands: Operands, settings: Settings) -> Tensor:
         return fused(operands, settings)
 
-    def _chunk_analyzer(self, plan: Plan, signal: Tensor) -> Callable[[Tensor, Settings], Tensor]:
-        """Stands for `_analyze` on signals like this one, with today's learned values."""
-        return FusedWithFixedTables(self._operands(plan, signal, None), plan.settings)
-
-    @torch.no_grad()
-    def _analyze_chunk(self, plan: Plan, signal: Tensor, settings: Settings) -> Tensor:
-        """For a subclass's `_chunk_analyzer`, where there is more than one fused operation."""
-        return self._analyze(plan, signal, settings)
+    def _n_analyzed(self, operands: Operands) -> int:
+        """The channels that `_analyze` gives."""
+        return (operands.weights if operands.matrix is None else operands.matrix).shape[0]
 
     def _gives_float32(self) -> bool:
         return self._output_dtype is None and self._get_placement().dtype is torch.float32
@@ -262,6 +254,9 @@ class BaseFrontEnd(BaseModule, internal=True):
             dtype = torch.promote_types(waveform.dtype, cast)
         if dtype is not None:
             features = features.to(dtype)
+        if self.time_major:
+            # This copies nothing where the kernel has written that order.
+            features = features.mT.contiguous()
         if waveform.ndim <= 2:
             return features if waveform.ndim == 2 else features.squeeze(0)
         return features.view(*waveform.shape[:-1], *features.shape[1:])

@@ -7,8 +7,8 @@ from torch import Tensor
 from ..modules.registry import name_of
 from ..ops.settings import Operands, Settings
 from .base import BaseFrontEnd
-from .folding import Plan
 from .options import Analysis
+from .plan import Plan
 from .stream import Stream
 
 
@@ -41,8 +41,14 @@ def require_standard_layout(frontend: BaseFrontEnd, purpose: str) -> BaseFrontEn
     return frontend
 
 
-def has_extra_channels(frontend: BaseFrontEnd) -> bool:
-    return frontend._extra_channels_after is not None
+def is_one_fused_operation(frontend: BaseFrontEnd) -> bool:
+    """Whether nothing else feeds its stages: no frame energy, no second FFT, and not the AFE."""
+    return frontend._is_one_fused_operation
+
+
+def frames_last(frontend: BaseFrontEnd, features: Tensor) -> Tensor:
+    """Its features as ``(..., n_features, frames)``, whether or not it is time-major."""
+    return features.mT if frontend.time_major else features
 
 
 def reframed(frontend: BaseFrontEnd, settings: Settings) -> BaseFrontEnd:

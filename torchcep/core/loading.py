@@ -3,10 +3,10 @@
 from collections.abc import Mapping
 from typing import Any
 
-from .._files import StrPath
+from .._files.paths import StrPath
 from ..modules.base import BaseModule
 from ..modules.registry import name_of
-from ..stages.base import TrainingStage
+from ..stages.kinds import TrainingStage
 from .base import BaseFrontEnd
 from .recipes import build
 from .storage import restore
@@ -29,7 +29,7 @@ def from_config(path_or_dict: StrPath | Mapping[str, Any]) -> BaseFrontEnd:
         >>> from_config({"frontend": {"type": "MFCC", "deltas": 2}}).n_features
         39
     """
-    from .._yaml import read_config
+    from .._files.configs import read_config
 
     config = path_or_dict if isinstance(path_or_dict, Mapping) else read_config(path_or_dict)
     if not config.keys() & {"frontend", "type", "stages"}:

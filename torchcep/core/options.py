@@ -51,6 +51,7 @@ class Options(TypedDict, total=False):
             arguments.
         output_dtype: The features' type, such as ``torch.bfloat16`` or its name. With None it follows the input and the
             module's cast.
+        time_major: Gives ``(..., frames, n_features)``, contiguous, from calls and streams, as most models want.
         conventions: A dict of `Conventions`: the rare choices of framing, padding and scale in which other tools
             differ.
     """
@@ -74,6 +75,7 @@ class Options(TypedDict, total=False):
     normalize: Normalization | Stage | None
     degrade: DegradeOption
     output_dtype: torch.dtype | str | None
+    time_major: bool
     conventions: Conventions | None
 
 
@@ -97,6 +99,7 @@ DEFAULTS: Options = {
     "normalize": None,
     "degrade": None,
     "output_dtype": None,
+    "time_major": False,
     "conventions": None,
 }
 DEFAULT_F_MIN = 20.0

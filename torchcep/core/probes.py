@@ -108,13 +108,15 @@ def check_streams_rightly(frontend: Any) -> None:
     hops = itertools.accumulate(itertools.cycle((1, 3, 2)))
     cuts = itertools.takewhile(lambda cut: cut < signal.shape[1], (hop * frontend.hop_length for hop in hops))
     with _on_trial(frontend, signal.device):
-        found = torch.cat([*map(stream.push, signal.tensor_split(list(cuts), 1)), stream.flush()], -1)
-    expected = _features(frontend, signal)
+        results = [*map(stream.push, signal.tensor_split(list(cuts), 1)), stream.flush()]
+    frame_dim = -2 if frontend.time_major else -1
+    found, expected = torch.cat(results, frame_dim), _features(frontend, signal)
     tolerance = max(_STREAM_TOLERANCE, 2 * torch.finfo(found.dtype).eps)
     if (
         not isinstance(expected, Tensor)
         or found.shape != expected.shape
-        or _differing(found, expected, tolerance).double().mean(-1).max() > SHARE_OF_SWAPS
+        or _differing(found.movedim(frame_dim, -1), expected.movedim(frame_dim, -1), tolerance).double().mean(-1).max()
+        > SHARE_OF_SWAPS
     ):
         names = ", ".join(dict.fromkeys(type(module).__name__ for module in suspects))
         raise ValueError(

@@ -6,14 +6,15 @@ from torch import Tensor, nn
 from .._checks import MAX_WINDOW_FRAMES, whole_number
 from .._docstrings import documented
 from ..modules.registry import name_of
-from ..ops.flow import Flow, Memory, through_context
-from ..ops.modes import is_recording_graph
-from ..ops.plain_operators import plain_operators
+from ..ops.runtime.modes import is_recording_graph
+from ..ops.runtime.plain_operators import plain_operators
 from ..ops.settings import count_frames
+from ..stages.base import advance_flow
+from ..stages.flow import Flow, Memory, through_context
 from ..stages.inputs import flat_lengths, full_precision
-from ..stages.stepping import through_stages
+from .analysis_stream import reach_of
 from .base import BaseFrontEnd
-from .stream import Stream, reach_of
+from .stream import Stream
 
 
 @documented
@@ -24,7 +25,7 @@ class StreamingStep(nn.Module):
     A state of zeros begins an utterance, so each item of a batch may begin at any step. To end one, give a length
     below `chunk_length`, and then lengths of 0 for `delay` more frames. Audio after that end gives NaN.
 
-    It is for inference: it skips dither, `Degrade` and `SpecAugment`.
+    It is for inference: it skips dither, `Degrade` and `SpecAugment`, and no gradient passes through its state.
 
     Args:
         frontend: Any front-end that can stream, but for `AFE` and those with a `RecursiveStage` of your own.
@@ -56,12 +57,14 @@ class StreamingStep(nn.Module):
         self.frontend, self.frames = frontend, whole_number("frames", frames, 1, MAX_WINDOW_FRAMES)
         self.chunk_length = self.frames * frontend.output_hop_length
         self.training = frontend.training
+        # One call on silence finds the delay and the size of the state.
         memory, silence = Memory(None), self._zeros(1, self.chunk_length)
         with torch.no_grad():
             position = silence[:, :1, None].long()
             self.delay = self._advance(frontend._flat_signal(silence), position, position, memory).delay
         self._memory_size = memory.size
-        # Once all that is held lies within the utterance, the count may stand still. So it never overflows.
+        # The position only tells which held frames lie before the utterance. Once none do, it stops, and so never
+        # overflows.
         self._last_position = ((memory.frames_held + self.delay) // self.frames + 4) * self.chunk_length
 
     def _zeros(self, *shape: int) -> Tensor:
@@ -88,8 +91,8 @@ class StreamingStep(nn.Module):
             memory: ``(batch, size)`` floats, from the step before.
 
         Returns:
-            The features, ``(batch, n_features, frames)``; which frames are valid, ``(batch, frames)``; and the next
-            `counters` and `memory`. Frames that are not valid are 0.
+            The features, ``(batch, n_features, frames)`` unless the front-end is time-major; which frames are valid,
+            ``(batch, frames)``; and the next `counters` and `memory`. Frames that are not valid are 0.
         """
         signal = self.frontend._flat_signal(chunk)
         if not is_recording_graph():
@@ -132,10 +135,12 @@ class StreamingStep(nn.Module):
         flow = through_context(
             Flow(signal[:, None], 1, self.chunk_length, 0, position, total),
             memory,
-            lambda samples, lengths: frontend._analyze(plan, samples[:, 0], settings, lengths),
+            lambda samples, lengths: frontend._analyze(
+                plan, frontend._operands(plan, samples[:, 0], lengths), settings
+            ),
             before,
             reach_of(settings) - 1,
             settings.hop_length,
         )
         flow = flow._replace(n_channels=int(flow.values.shape[1]), total=count_frames(total, settings))
-        return through_stages(plan.tail, flow, memory)
+        return advance_flow(plan.tail, flow, memory)

@@ -4,8 +4,8 @@ import json
 
 import torch
 
-from .._files import StrPath
-from .._tensor_files import Contents, FileFormat, detached
+from .._files.paths import StrPath
+from .._files.tensors import Contents, FileFormat, detached
 from ..modules.base import BaseModule
 from ..modules.earlier_defaults import as_in_first_release
 from .probes import check_same_features

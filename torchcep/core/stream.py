@@ -1,188 +1,209 @@
 """Running a front-end on audio that arrives in chunks."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
 import torch
 from torch import Tensor
 
-from ..ops import steps
-from ..ops.cpu_operations.streaming import NativeStream
-from ..ops.dispatch import FusedWithFixedTables
-from ..ops.modes import can_bypass_dispatcher, has_values, is_recording_for_elsewhere, needs_plain_torch
-from ..ops.selection import may_launch
-from ..ops.settings import REFLECT, ZEROS, Operands, Settings
-from ..stages.base import step_of
+from ..modules.pickling import upgraded, versioned
+from ..modules.snapshots import frozen_copy
+from ..ops.dispatch.backends import NATIVE, fused_backend, may_launch, operations_backend
+from ..ops.kernels.cpu.stream import Analysis, NativeStream
+from ..ops.runtime.modes import can_bypass_dispatcher, has_values, is_recording_for_elsewhere, needs_plain_torch
+from ..ops.specs import steps
+from ..stages.base import Stage, supported_step
 from ..stages.inputs import full_precision
-from ..stages.streams import ChainStream
+from ..stages.streams import ChainStream, StageStream
+from .analysis_stream import AnalysisStream, reach_of
 from .waveforms import check_layout
 
-_SPARE_SAMPLES = 2048
 _NATIVE_TYPES = (torch.float32, torch.int16)
 _MANY_SHORT_CHUNKS = "If these are many streams, begin with a longer chunk, or an empty one."
 
 
-def reach_of(settings: Settings) -> int:
-    """The fused operation's frame t is final once there are ``t * hop_length`` samples and this many more."""
-    mirrored = 0 if settings.padding == ZEROS else settings.left_padding + (settings.padding == REFLECT)
-    return max(settings.win_length - settings.left_padding, settings.hop_length - settings.count_offset, mirrored)
+@dataclass
+class Utterance:
+    """A stream's work from its first chunk to its flush."""
+
+    # A chunk of no samples, whose leading dimensions and type the results follow.
+    like: Tensor
+    items: torch.Size
+    # From samples to frames. The C++ one also runs the first stages.
+    source: NativeStream | AnalysisStream
+    # The remaining stages.
+    links: Sequence[StageStream]
+
+    def is_native_chunk(self, chunk: Any) -> bool:
+        """Whether the C++ can read the chunk as it is, so that checking and converting it can be skipped."""
+        return (
+            type(self.source) is NativeStream
+            and can_bypass_dispatcher(chunk)
+            and chunk.dtype in _NATIVE_TYPES
+            and chunk.is_cpu
+            and chunk.ndim > 0
+            and chunk.shape[:-1] == self.items
+            and chunk.is_contiguous()
+            and not (chunk.is_neg() or needs_plain_torch())
+        )
+
+    def has_native_part(self) -> bool:
+        return any(isinstance(part, NativeStream) for part in (self.source, *self.links))
 
 
 class Stream:
     """For inference: it records no gradients, and its memory does not grow with the audio.
 
-    Do not train the front-end within an utterance: what is learned is read at its first chunk.
+    An utterance runs on the parameters and statistics that the front-end has at its first chunk. A copy or a pickle of
+    a stream goes on from the same place, by itself.
 
     Attributes:
         latency: Frame t is returned once ``t * output_hop_length + latency`` samples have been pushed.
     """
 
-    # False where `_analyzed` does more than the fused operation.
-    _may_be_native = True
+    _analysis_type = AnalysisStream
 
     def __init__(self, frontend: Any, n_stages: int | None = None) -> None:
         """`frontend` is a BaseFrontEnd. With `n_stages`, only that many follow the fused operation."""
         self._frontend, self._n_stages = frontend, n_stages
-        settings = frontend._settings
-        self._reach = reach_of(settings)
-        self._restart()
-        self.latency = self._reach + self._stages.lookahead * settings.hop_length
-
-    def __copy__(self) -> Self:
-        """A stream that goes on by itself from here, on the same front-end."""
-        return copy.deepcopy(self, {id(module): module for module in self._frontend.modules()})
-
-    def _restart(self) -> None:
-        self._plan = self._frontend._plan()
-        self._stages = ChainStream([stage.stream() for stage in self._plan.tail[: self._n_stages]])
         self._utterance: Utterance | None = None
-        # Where the next frame's hop begins, counted from the first sample held.
-        self._position = 0
+        settings = frontend._settings
+        self.latency = reach_of(settings) + _lookahead(frontend._plan().tail[:n_stages]) * settings.hop_length
 
     def push(self, chunk: Tensor) -> Tensor:
-        """Returns the frames that are now final, ``(..., n_features, frames)``. There may be none.
+        """Returns the frames that are now final, laid out as the front-end's features are. There may be none.
 
         Args:
             chunk: ``(..., samples)``, of any length. The leading dimensions stay the same until `flush`.
         """
         frontend, utterance = self._frontend, self._utterance
-        if utterance and utterance.native and not frontend.dither and utterance.takes_as_it_is(chunk):
-            return self._advance_natively(utterance, utterance.native, chunk, last=False)
+        if utterance and not frontend.dither and utterance.is_native_chunk(chunk):
+            return self._advance(utterance, chunk, last=False)
         _refuse_export()
-        signal = frontend._dithered(frontend._flat_signal(chunk))
-        if signal.requires_grad:
-            signal = signal.detach()
+        signal = frontend._dithered(frontend._flat_signal(chunk)).detach()
         if utterance is None:
             check_layout(chunk, _MANY_SHORT_CHUNKS)
-            utterance = self._begin(chunk, signal)
-        elif chunk.shape[:-1] != utterance.shape:
+            with torch.no_grad(), full_precision(signal):
+                utterance = Utterance(chunk.detach()[..., :0].clone(), chunk.shape[:-1], *self._new_parts(signal))
+            self._utterance = utterance
+        elif chunk.shape[:-1] != utterance.items:
             raise ValueError(
                 f"This chunk has shape {tuple(chunk.shape)}, but the stream began with "
-                f"{tuple(utterance.shape)} before the samples. Call flush() before changing it."
+                f"{tuple(utterance.items)} before the samples. Call flush() before changing it."
             )
-        if utterance.native is None:
-            utterance.held = torch.cat((utterance.held, signal), 1)
-            return self._advance(utterance, last=False)
-        return _uncompiled(self._advance_natively)(utterance, utterance.native, _for_the_kernel(signal), last=False)
-
-    def _begin(self, chunk: Tensor, signal: Tensor) -> "Utterance":
-        self._restart()
-        with torch.no_grad(), full_precision(signal):
-            analyze = self._frontend._chunk_analyzer(self._plan, signal)
-            utterance = Utterance(signal[:, :0], chunk.detach()[..., :0].clone(), analyze, chunk.shape[:-1])
-            is_native = isinstance(analyze, FusedWithFixedTables) and analyze.is_native and has_values(signal)
-            if self._may_be_native and is_native and len(signal):
-                utterance.native = self._hand_over(analyze.operands(signal))
-        self._utterance = utterance
-        return utterance
-
-    def _hand_over(self, operands: Operands) -> NativeStream:
-        """Gives the C++ the fused operation and the stages up to the first that it lacks. The rest stay here."""
-        tables: list[Tensor] = []
-        tail: tuple[steps.Node, ...] = ()
-        for stage in self._plan.tail[: self._n_stages]:
-            if (step := step_of(stage, tables)) is None:
-                break
-            tail += (step,)
-        links = self._stages.links
-        self._stages, lookahead = ChainStream(links[len(tail) :]), ChainStream(links[: len(tail)]).lookahead
-        return NativeStream(operands, self._plan.settings, self._reach, tail, tables, lookahead)
+        return self._convert_and_advance(utterance, signal, last=False)
 
     def flush(self) -> Tensor:
         """Returns the remaining frames. The stream is then ready for another utterance."""
         _refuse_export()
-        frontend = self._frontend
-        if self._utterance is None:
-            return frontend.window.new_zeros(frontend.n_features, 0, dtype=frontend.output_dtype)
-        if (native := self._utterance.native) is None:
-            features = self._advance(self._utterance, last=True)
-        else:
-            features = _uncompiled(self._advance_natively)(
-                self._utterance, native, self._utterance.held.float(), last=True
-            )
+        frontend, utterance = self._frontend, self._utterance
+        if utterance is None:
+            shape = (0, frontend.n_features) if frontend.time_major else (frontend.n_features, 0)
+            return frontend.window.new_zeros(shape, dtype=frontend.output_dtype)
+        no_samples = utterance.like.new_empty(utterance.items.numel(), 0, dtype=torch.float32)
+        features = self._convert_and_advance(utterance, no_samples, last=True)
         self._utterance = None
         return features
 
-    def _advance_natively(self, utterance: "Utterance", native: NativeStream, chunk: Tensor, last: bool) -> Tensor:
-        frontend = self._frontend
-        if not self._stages.links and frontend._gives_float32():
-            return native.push(chunk, utterance.shape, last)
-        features = native.push(chunk, utterance.held.shape[:1], last)
-        with full_precision(features):
-            return frontend._shaped_like(self._staged(features, last), utterance.like)
-
-    def _staged(self, features: Tensor, last: bool) -> Tensor:
-        if not self._stages.links:
-            return features
-        with torch.no_grad():
-            staged = self._stages.push(features if features.numel() else None, last)
-        return features.new_zeros(len(features), self._frontend.n_features, 0) if staged is None else staged
-
-    def _advance(self, utterance: "Utterance", last: bool) -> Tensor:
-        frontend, settings, held = self._frontend, self._plan.settings, utterance.held
-        count_offset = settings.count_offset if last else settings.hop_length - self._reach
-        moved = settings._replace(
-            left_padding=settings.left_padding - self._position, count_offset=count_offset - self._position
+    def _new_parts(self, signal: Tensor) -> tuple[NativeStream | AnalysisStream, list[StageStream]]:
+        """The C++ takes all that it can, and copies the tables that it needs. The rest runs on frozen copies."""
+        frontend, batch = self._frontend, len(signal)
+        plan = frontend._plan()
+        settings, stages, operands = plan.settings, plan.tail[: self._n_stages], frontend._operands(plan, signal, None)
+        is_plain = batch > 0 and has_values(signal) and can_bypass_dispatcher(signal)
+        if not (is_plain and operations_backend(operands.window) is NATIVE):
+            return self._new_analysis(signal), [frozen_copy(stage).stream() for stage in stages]
+        n_in = frontend._n_analyzed(operands)
+        if not frontend._is_one_fused_operation or fused_backend(operands, settings) is not NATIVE:
+            return self._new_analysis(signal), _links(stages, batch, n_in)
+        tail, tables, taken, rest = _leading_tail(stages)
+        source = NativeStream(
+            Analysis(operands, settings, reach_of(settings)),
+            tail,
+            tables,
+            batch=batch,
+            n_in=n_in,
+            lookahead=_lookahead(taken),
+            time_major=frontend.time_major and not rest,
         )
-        with full_precision(held):
-            analyzed = self._analyzed(utterance, moved)
-            features = self._staged(analyzed, last)
-        self._position += analyzed.shape[2] * settings.hop_length
-        # A window's worth always stays, for the reflection at the end, and one sample for the signal's pre-emphasis.
-        # Slicing is slow, so a little more may.
-        spent = min(self._position - settings.left_padding - 1, held.shape[1] - settings.win_length - 1)
-        if spent > _SPARE_SAMPLES:
-            utterance.held, self._position = held[:, spent:], self._position - spent
-        return frontend._shaped_like(features, utterance.like)
+        return source, _links(rest, batch, tail.needs(n_in).n_out) if rest else []
 
-    def _analyzed(self, utterance: "Utterance", settings: Settings) -> Tensor:
-        """The new frames, before the plan's tail."""
-        return utterance.analyze(utterance.held, settings)
+    def _new_analysis(self, signal: Tensor) -> AnalysisStream:
+        frozen = frozen_copy(self._frontend)
+        return self._analysis_type(frozen, frozen._plan(), signal[:, :0])
+
+    def _convert_and_advance(self, utterance: Utterance, signal: Tensor, last: bool) -> Tensor:
+        if not utterance.has_native_part():
+            return self._advance(utterance, signal, last)
+        if not signal.is_cpu or needs_plain_torch() or not may_launch(signal):
+            raise RuntimeError(
+                "This utterance began with plain CPU tensors, and must go on with them. Call flush() first."
+            )
+        # Run eagerly: torch.compile may free a tensor whose address the C++ still holds.
+        advance = torch.compiler.disable(self._advance) if torch.compiler.is_compiling() else self._advance
+        return advance(utterance, signal.float().resolve_neg().contiguous(), last)
+
+    def _advance(self, utterance: Utterance, signal: Tensor, last: bool) -> Tensor:
+        frontend, source = self._frontend, utterance.source
+        if isinstance(source, NativeStream) and not utterance.links and frontend._gives_float32():
+            return source.push_chunk(signal, utterance.items, last)
+        batch = utterance.items.numel()
+        with torch.no_grad(), full_precision(signal):
+            if isinstance(source, NativeStream):
+                features = source.push_chunk(signal, (batch,), last)
+                features = features.mT if source.time_major else features
+            else:
+                features = source.push(signal, last)
+            frames = features if features.numel() else None
+            for link in utterance.links:
+                frames = link.push(frames, last)
+        if frames is None:
+            frames = features.new_zeros(batch, frontend.n_features, 0) if utterance.links else features
+        return frontend._shaped_like(frames, utterance.like)
+
+    def __copy__(self) -> Self:
+        """Shares only the front-end."""
+        return copy.deepcopy(self, {id(module): module for module in self._frontend.modules()})
+
+    def __getstate__(self) -> dict[str, Any]:
+        return versioned(vars(self))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(upgraded(type(self), state, if_unversioned=2))
 
 
-@dataclass
-class Utterance:
-    held: Tensor
-    like: Tensor
-    analyze: Callable[[Tensor, Settings], Tensor]
-    # Of a chunk's items.
-    shape: torch.Size
-    # Where there is one, it holds the samples.
-    native: NativeStream | None = None
+def _lookahead(stages: Sequence[Stage]) -> int:
+    """It also raises for a stage that cannot stream."""
+    return ChainStream([stage.stream() for stage in stages]).lookahead
 
-    def takes_as_it_is(self, chunk: Any) -> bool:
-        """Whether the C++ can read it. This spares the usual chunk a dozen calls."""
-        return (
-            can_bypass_dispatcher(chunk)
-            and chunk.dtype in _NATIVE_TYPES
-            and chunk.is_cpu
-            and chunk.ndim > 0
-            and chunk.shape[:-1] == self.shape
-            and chunk.is_contiguous()
-            and not (chunk.is_neg() or needs_plain_torch())
-        )
+
+def _leading_tail(stages: Sequence[Stage]) -> tuple[steps.Series, list[Tensor], Sequence[Stage], Sequence[Stage]]:
+    """The step and the tables of the first stages, as far as the C++ can run them; those stages; and the others."""
+    parts: list[steps.Step] = []
+    tables: list[Tensor] = []
+    for stage in stages:
+        if (step := supported_step(stage, NATIVE, tables)) is None:
+            break
+        parts.append(step)
+    return steps.Series(tuple(parts)), tables, stages[: len(parts)], stages[len(parts) :]
+
+
+def _links(stages: Sequence[Stage], batch: int, n_in: int) -> list[StageStream]:
+    """A C++ stream for each run of stages that it can take, and a stage's own stream for each other."""
+    links: list[StageStream] = []
+    while stages:
+        tail, tables, taken, rest = _leading_tail(stages)
+        if taken:
+            links.append(NativeStream(None, tail, tables, batch=batch, n_in=n_in, lookahead=_lookahead(taken)))
+        else:
+            taken, rest = stages[:1], stages[1:]
+            links.append(frozen_copy(stages[0]).stream())
+        for stage in taken:
+            n_in = stage.bind(n_in)
+        stages = rest
+    return links
 
 
 def _refuse_export() -> None:
@@ -191,14 +212,3 @@ def _refuse_export() -> None:
             "A stream keeps its state in Python, so an exported or traced graph would repeat one chunk's work. "
             "Export torchcep.export.StreamingStep(frontend), whose state is tensors."
         )
-
-
-def _uncompiled(function: Callable[..., Tensor]) -> Callable[..., Tensor]:
-    """The compiler would not keep a tensor alive for the sake of its address."""
-    return torch.compiler.disable(function) if torch.compiler.is_compiling() else function
-
-
-def _for_the_kernel(signal: Tensor) -> Tensor:
-    if not signal.is_cpu or needs_plain_torch() or not may_launch(signal):
-        raise RuntimeError("This utterance began with plain CPU tensors, and must go on with them. Call flush() first.")
-    return signal.float().resolve_neg().contiguous()

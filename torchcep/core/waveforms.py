@@ -3,12 +3,16 @@
 import torch
 from torch import Tensor
 
-from ..ops.modes import is_recording_graph
+from ..ops.runtime.modes import is_recording_graph
 from ..ops.settings import as_floats
 
 _SAMPLE_TYPES = (torch.float32, torch.int16, torch.float64, torch.float16, torch.bfloat16)
 _MOST_CHANNELS = 8
 _FEWEST_SAMPLES = 100
+_PAD_THE_CLIPS = (
+    "Pad the clips to one length, with torch.nn.utils.rnn.pad_sequence(clips, batch_first=True), and pass each "
+    "clip's own samples as lengths."
+)
 
 
 def float_samples(waveform: Tensor) -> Tensor:
@@ -18,7 +22,9 @@ def float_samples(waveform: Tensor) -> Tensor:
 def checked_samples(waveform: Tensor) -> Tensor:
     """The waveform, once it is known to be a tensor of floats or of int16."""
     if not isinstance(waveform, Tensor):
-        raise TypeError(f"waveform must be a tensor, not {type(waveform).__name__}. Use torch.as_tensor(waveform).")
+        holds_clips = isinstance(waveform, list | tuple) and any(hasattr(clip, "__len__") for clip in waveform[:1])
+        remedy = _PAD_THE_CLIPS if holds_clips else "Use torch.as_tensor(waveform)."
+        raise TypeError(f"waveform must be a tensor, not {type(waveform).__name__}. {remedy}")
     if waveform.ndim == 0:
         raise ValueError("waveform must have shape (..., samples), but it is a single number.")
     if waveform.dtype not in _SAMPLE_TYPES:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..core.base import BaseFrontEnd
+from ..core.inspection import frames_last
 from ..core.probes import SHARE_OF_SWAPS
 from ..core.step import StreamingStep
 from ..stages import Gaussianize, StoredGaussianize
@@ -24,9 +25,10 @@ def run_in_steps(
     pieces, counts = [], torch.zeros_like(lengths)
     for number, chunk in enumerate(padded.split(size, 1)):
         features, valid, *state = run(chunk.contiguous(), (lengths - number * size).clamp(0, size), *state)
-        pieces.append(features)
+        pieces.append(frames_last(step.frontend, features))
         counts += valid.sum(1)
-    return torch.cat(pieces, 2)[..., step.delay : step.delay + n_frames], counts
+    whole = torch.cat(pieces, 2)[..., step.delay : step.delay + n_frames]
+    return whole.mT if step.frontend.time_major else whole, counts
 
 
 def difference_from_eager(
@@ -39,6 +41,7 @@ def difference_from_eager(
             f"The graph gives shape {tuple(features.shape)} and {frames.tolist()} frames, and the front-end "
             f"{tuple(expected.shape)} and {expected_frames.tolist()}. Nothing was written."
         )
+    features, expected = frames_last(frontend, features), frames_last(frontend, expected)
     differences, peaks = (features - expected).abs(), expected.abs().amax((0, 2), keepdim=True)
     # Linear energies may all be far below the absolute tolerance.
     allowed = _ABSOLUTE_TOLERANCE * peaks.max().clamp_max(1) + _SHARE_OF_PEAK * peaks

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 from torch.export import Dim
 
-from .._files import StrPath, atomic_path
+from .._files.paths import StrPath, atomic_path
 from .._version import __version__
 from ..core.base import BaseFrontEnd
 from ..core.inspection import require_standard_layout
@@ -42,7 +42,7 @@ def to_onnx(frontend: BaseFrontEnd | StreamingStep, path: StrPath, *, audio: Ten
     ``features``, ``valid``, ``next_counters`` and ``next_memory``. It needs the ``export`` extra.
 
     Args:
-        frontend: A front-end with the layout ``(..., n_features, frames)``, or a `StreamingStep`. It is not changed.
+        frontend: A front-end that does not have another tool's layout, or a `StreamingStep`. It is not changed.
         path: The file, which is written whole or not at all.
         audio: One clip, ``(samples,)``, at the front-end's rate, to check on. By default it is 4 s of swelling noise.
 

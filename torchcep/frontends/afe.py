@@ -8,25 +8,25 @@ import torch
 from torch import Tensor
 
 from .._checks import flag
+from ..core.analysis_stream import AnalysisStream
 from ..core.base import BaseFrontEnd
-from ..core.folding import Plan
 from ..core.inspection import analysis_of
 from ..core.options import DEFAULTS, Analysis, checked_rate, closing_stages, make_analysis
-from ..core.stream import Stream, Utterance
-from ..modules.base import is_customized
-from ..ops.afe import activity
-from ..ops.afe.kernel import native_features
-from ..ops.afe.pipeline import Piece, Pipeline
-from ..ops.afe.tables import BLOCK, BLOCKS_FOR_A_FRAME, N_FEATURES, cepstrum_bands
-from ..ops.backends import has_native_loops
-from ..ops.modes import can_bypass_dispatcher, needs_plain_torch
-from ..ops.sequences import mask_padding
-from ..ops.settings import Settings, count_frames
+from ..core.plan import Plan
+from ..core.stream import Stream
+from ..ops.dispatch.backends import can_call_native
+from ..ops.dispatch.loops import masked
+from ..ops.kernels.cpu.afe import native_features
+from ..ops.reference.afe import activity
+from ..ops.reference.afe.pipeline import Outputs, Pipeline
+from ..ops.reference.afe.tables import BLOCK, BLOCKS_FOR_A_FRAME, N_FEATURES, cepstrum_bands
+from ..ops.runtime.modes import can_bypass_dispatcher, needs_plain_torch
+from ..ops.settings import Operands, Settings, as_floats, count_frames
 from ..stages import Branches, Project, Select, Stage
 from ..stages.filterbanks import Filterbank
 from ..stages.normalization import Normalization
 from ..stages.temporal import TemporalFilter
-from .frontend import FrontEnd
+from .frontend import FrontEnd, refuse_own_code
 
 _BLOCKS_TO_DENOISE = 5
 
@@ -40,8 +40,9 @@ def _server_stages() -> list[Stage]:
 def _analysis_of_appended(other: object, sample_rate: int) -> Analysis:
     if not isinstance(other, FrontEnd):
         raise TypeError(f"append must be a FrontEnd, such as DSCC(sample_rate={sample_rate}), not {other!r}.")
-    if is_customized(other, if_unknown=False) or other.degrade is not None:
-        raise ValueError("AFE runs only the filterbank and the stages of `append`: no hook, own forward or degrade.")
+    refuse_own_code("AFE", other)
+    if other.degrade is not None:
+        raise ValueError("AFE runs only the filterbank and the stages of `append`, so its degrade would be lost.")
     analysis, hop = analysis_of(other), sample_rate // 100
     settings = analysis.settings
     if (analysis.sample_rate, settings.hop_length, settings.left_padding, analysis.dither) != (
@@ -75,6 +76,7 @@ class AFE(BaseFrontEnd):
         normalize: Applied last: ``"mean"``, ``"mean_var"``, ``"sliding_mean"``, ``"sliding_mean_var"``,
             ``"stored_mean"`` or ``"stored_mean_var"``, as in `Options`; a stage; or None.
         output_dtype: The features' type, whatever the input's.
+        time_major: Gives ``(..., frames, n_features)``.
 
     Shape:
         ``(..., samples)`` to ``(..., 14, frames)``.
@@ -89,7 +91,9 @@ class AFE(BaseFrontEnd):
         algorithms".
     """
 
-    _reads_int16 = False
+    _is_one_fused_operation = False
+    # The front-end that is appended, in a tuple, so that it is no submodule: its filterbank and stages already are.
+    _parts: tuple[FrontEnd, ...] = ()
 
     def __init__(
         self,
@@ -102,6 +106,7 @@ class AFE(BaseFrontEnd):
         deltas: int = 0,
         normalize: Normalization | Stage | None = None,
         output_dtype: torch.dtype | str | None = None,
+        time_major: bool = False,
     ) -> None:
         if (rate := checked_rate(sample_rate)) not in (8000, 16000):
             raise ValueError(f"sample_rate={sample_rate} is not defined for the AFE. Resample to 8000 or 16000.")
@@ -116,17 +121,28 @@ class AFE(BaseFrontEnd):
             analysis, bank = _analysis_of_appended(append, rate), append.filterbank
             bands = Select(N_FEATURES, N_FEATURES + bank.n_bands)
             own = [Branches([Select(0, N_FEATURES), *own], [bands, *append.stages])]
-        every_stage = [*own, *closing_stages(deltas, normalize)]
-        self._n_further_stages = len(every_stage)
+        self._appends, self._parts = append is not None, () if append is None else (append,)
         framing = analysis.settings._replace(count_offset=(1 - BLOCKS_FOR_A_FRAME) * analysis.settings.hop_length)
         super().__init__(
             analysis._replace(settings=framing),
             bank,
-            every_stage,
-            extra_channels=N_FEATURES - (bank.n_bands if append is None else 0),
+            [*own, *closing_stages(deltas, normalize)],
             output_dtype=output_dtype,
+            time_major=time_major,
         )
-        self.equalize, self._appends = flag("equalize", equalize), append is not None
+        self.equalize = flag("equalize", equalize)
+
+    def _n_analyzed(self, operands: Operands | None = None) -> int:
+        return N_FEATURES + (self.filterbank.n_bands if self._appends else 0)
+
+    def _size_stages(self) -> int:
+        return self.stages.bind(self._n_analyzed())
+
+    def _plan(self) -> Plan:
+        for part in self._parts:
+            refuse_own_code("AFE", part)
+        # The stages work on the standard's features, so none of them folds into the fused operation.
+        return super()._plan().unfolded()
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name == "degrade" and value:
@@ -138,23 +154,20 @@ class AFE(BaseFrontEnd):
     def _new_pipeline(self) -> Pipeline:
         return Pipeline(self.sample_rate == 16000, self.equalize)
 
-    def _pieces(self, signal: Tensor, lengths: Tensor | None) -> Iterator[Piece]:
+    def _pieces(self, signal: Tensor, lengths: Tensor | None) -> Iterator[Outputs]:
         """At least one, even for audio too short for a frame. Nothing that is final depends on the zeros added."""
         if needs_plain_torch():
             raise RuntimeError(
                 "The AFE decides on the host, so it cannot be exported, traced or used under torch.func."
             )
         samples = max(signal.shape[1] // self.hop_length, BLOCKS_FOR_A_FRAME) * self.hop_length
-        rows = mask_padding(signal[:, None], lengths)[:, 0].cpu()
+        rows = masked(signal[:, None], lengths)[:, 0].cpu()
         padding = 0, samples - signal.shape[1], 0, int(len(signal) == 0)
         return self._new_pipeline().pieces(torch.nn.functional.pad(rows, padding))
 
-    def _analyze(self, plan: Plan, signal: Tensor, settings: Settings, lengths: Tensor | None = None) -> Tensor:
+    def _analyze(self, plan: Plan, operands: Operands, settings: Settings) -> Tensor:
         analyze = torch.compiler.disable(self._own_features) if torch.compiler.is_compiling() else self._own_features
-        features = analyze(signal, lengths)
-        return self._with_appended(
-            features, super()._analyze(plan, signal, settings, lengths) if self._appends else None
-        )
+        return self._with_appended(analyze(as_floats(operands.waveform), operands.lengths), plan, operands, settings)
 
     def _own_features(self, signal: Tensor, lengths: Tensor | None) -> Tensor:
         frames = count_frames(signal.shape[1], self._settings)
@@ -165,7 +178,7 @@ class AFE(BaseFrontEnd):
         else:
             features = torch.cat([piece.features for piece in self._pieces(signal, lengths)], 1)[: len(signal), :frames]
         counts = None if lengths is None else count_frames(lengths, self._settings)
-        return mask_padding(self._placed_like(features.mT, signal), counts)
+        return masked(self._placed_like(features.mT, signal), counts)
 
     def _for_kernel(self, signal: Tensor) -> Tensor | None:
         """The samples, if the C++ can do the work."""
@@ -174,15 +187,14 @@ class AFE(BaseFrontEnd):
         if not can_bypass_dispatcher(signal):
             return None
         rows = signal.to("cpu", torch.float32)
-        return rows if has_native_loops(rows) else None
+        return rows if can_call_native(rows) else None
 
     def _placed_like(self, values: Tensor, signal: Tensor) -> Tensor:
         dtype = torch.promote_types(signal.dtype, self.window.dtype)
         return values.to(signal.device, dtype, copy=True, memory_format=torch.contiguous_format)
 
-    @staticmethod
-    def _with_appended(features: Tensor, energies: Tensor | None) -> Tensor:
-        return features if energies is None else torch.cat([features, energies], 1)
+    def _with_appended(self, features: Tensor, plan: Plan, operands: Operands, settings: Settings) -> Tensor:
+        return torch.cat([features, super()._analyze(plan, operands, settings)], 1) if self._appends else features
 
     def denoised(self, waveform: Tensor, lengths: Tensor | Sequence[int] | None = None) -> Tensor:
         """The waveform after both Wiener passes: always at 8 kHz, without the last 40 ms, and 0 past an item's end.
@@ -195,7 +207,7 @@ class AFE(BaseFrontEnd):
         final = self._settings._replace(count_offset=(1 - _BLOCKS_TO_DENOISE) * self.hop_length)
         blocks = torch.cat([piece.denoised for piece in self._pieces(signal, lengths)], 1)
         samples = self._placed_like(blocks[: len(signal), : count_frames(signal.shape[1], final)].flatten(1), signal)
-        samples = mask_padding(samples[:, None], None if lengths is None else BLOCK * count_frames(lengths, final))
+        samples = masked(samples[:, None], None if lengths is None else BLOCK * count_frames(lengths, final))
         return samples.view(*waveform.shape[:-1], samples.shape[2])
 
     @torch.no_grad()
@@ -221,22 +233,21 @@ class AFE(BaseFrontEnd):
         return _AFEStream(self, n_stages)
 
 
-class _AFEStream(Stream):
-    _may_be_native = False
+class AFEAnalysisStream(AnalysisStream):
+    pipeline: Pipeline | None = None
 
-    def _restart(self) -> None:
-        super()._restart()
-        self._pipeline: Pipeline | None = None
-
-    def _analyzed(self, utterance: Utterance, settings: Settings) -> Tensor:
-        frontend, held = self._frontend, utterance.held
+    def _analyze(self, operands: Operands, settings: Settings) -> Tensor:
+        frontend, held = self.frontend, operands.waveform
         frames, hop = count_frames(held.shape[1], settings), frontend.hop_length
         features = held.new_zeros(len(held), frames, N_FEATURES)
         if features.numel():
             # The pipeline has seen all but the last block that each new frame needs.
-            seen = 0 if self._pipeline is None else BLOCKS_FOR_A_FRAME - 1
-            self._pipeline = self._pipeline or frontend._new_pipeline()
-            blocks = held[:, self._position :][:, seen * hop : (frames + BLOCKS_FOR_A_FRAME - 1) * hop]
-            features = torch.cat([piece.features for piece in self._pipeline.pieces(blocks.cpu())], 1)
-        energies = super()._analyzed(utterance, settings) if frontend._appends else None
-        return frontend._with_appended(frontend._placed_like(features.mT, held), energies)
+            seen = 0 if self.pipeline is None else BLOCKS_FOR_A_FRAME - 1
+            self.pipeline = self.pipeline or frontend._new_pipeline()
+            blocks = held[:, self.position :][:, seen * hop : (frames + BLOCKS_FOR_A_FRAME - 1) * hop]
+            features = torch.cat([piece.features for piece in self.pipeline.pieces(blocks.cpu())], 1)
+        return frontend._with_appended(frontend._placed_like(features.mT, held), self.plan, operands, settings)
+
+
+class _AFEStream(Stream):
+    _analysis_type = AFEAnalysisStream

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .._checks import flag
 from ..core.options import Options
-from ..ops.products import product
+from ..ops.runtime.products import product
 from ..stages import DCT, Log, MatrixDCT, ModulationSubtraction, SpectralSubtraction, Stage, TemporalDCT
 from .frontend import FrontEnd
 

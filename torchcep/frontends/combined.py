@@ -1,8 +1,7 @@
 """Several front-ends on one FFT."""
 
-import functools
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -11,12 +10,11 @@ from torch import Tensor
 
 from ..core.base import BaseFrontEnd
 from ..core.conventions import PADDINGS
-from ..core.folding import Plan
 from ..core.inspection import analysis_of
 from ..core.options import Analysis, closing_stages
+from ..core.plan import Plan
 from ..core.recipes import describe
-from ..modules.base import is_customized
-from ..ops.dispatch import fused
+from ..ops.dispatch.fused import fused
 from ..ops.settings import Operands, Settings
 from ..stages.base import Stage
 from ..stages.compose import Branches, Chain, Select
@@ -24,7 +22,7 @@ from ..stages.compression import with_floor
 from ..stages.degrade import Degrade, DegradeOption
 from ..stages.filterbanks import JoinedFilterbank
 from ..stages.normalization import Normalization
-from .frontend import FrontEnd
+from .frontend import FrontEnd, refuse_own_code
 
 
 def _spectrum_options(analysis: Analysis) -> dict[str, object]:
@@ -69,6 +67,12 @@ def _shared_degrade(parts: Sequence[FrontEnd]) -> Degrade | None:
     return stages[0] if stages else None
 
 
+def _shared(parts: Sequence[FrontEnd], name: str) -> Any:
+    if len({getattr(part, name) for part in parts}) > 1:
+        raise ValueError(f"The parts differ in {name}. Give Combined its own.")
+    return getattr(parts[0], name)
+
+
 class Combined(BaseFrontEnd):
     """The features of the `parts`, one after another. Each keeps its own filterbank, and all share one FFT.
 
@@ -81,6 +85,7 @@ class Combined(BaseFrontEnd):
         degrade: True, a `Degrade`, or a dict of its arguments. By default it is that of any part, since all parts hear
             the same audio.
         output_dtype: The features' type, whatever the input's. By default it is that of the parts.
+        time_major: Gives ``(..., frames, n_features)``. By default it is that of the parts.
 
     Shape:
         ``(..., samples)`` to ``(..., n_features, frames)``, with the features of all parts.
@@ -92,6 +97,8 @@ class Combined(BaseFrontEnd):
     """
 
     _passes: Sequence[tuple[int, int, bool]] = ()
+    # A tuple, so that they are no submodules: their filterbanks and stages already are.
+    _parts: tuple[FrontEnd, ...] = ()
 
     def __init__(
         self,
@@ -100,21 +107,16 @@ class Combined(BaseFrontEnd):
         normalize: Normalization | Stage | None = None,
         degrade: DegradeOption = None,
         output_dtype: torch.dtype | str | None = None,
+        time_major: bool | None = None,
     ) -> None:
         if not parts or not all(isinstance(part, FrontEnd) for part in parts):
             raise TypeError("Combined takes one or more FrontEnd objects, such as MFCC() and DSCC().")
         branches, start = [], 0
         for part in parts:
             _check_same_spectrum(parts[0], part)
-            if is_customized(part, if_unknown=False):
-                raise ValueError(
-                    f"Combined runs only the filterbank and the stages of {type(part).__name__}, so its hooks or its "
-                    "own forward would be lost. Make that step a stage."
-                )
+            refuse_own_code("Combined", part)
             branches.append([Select(start, start + part.filterbank.n_bands), *part.stages])
             start += part.filterbank.n_bands
-        if output_dtype is None and len({part.output_dtype for part in parts}) > 1:
-            raise ValueError("The parts differ in output_dtype. Give Combined its own.")
         analysis, closing = analysis_of(parts[0]), Chain(*closing_stages(deltas, normalize))
         closing.bind(sum(part.n_features for part in parts))
         super().__init__(
@@ -122,11 +124,21 @@ class Combined(BaseFrontEnd):
             JoinedFilterbank([part.filterbank for part in parts]),
             [Branches(*branches), *with_floor(closing, analysis.settings.floor)],
             degrade=_shared_degrade(parts) if degrade is None else degrade,
-            output_dtype=parts[0].output_dtype if output_dtype is None else output_dtype,
+            output_dtype=_shared(parts, "output_dtype") if output_dtype is None else output_dtype,
+            time_major=_shared(parts, "time_major") if time_major is None else time_major,
         )
-        self._passes = _passes(parts)
+        self._passes, self._parts = _passes(parts), parts
 
-    def _run_fused(self, operands: Operands, settings: Settings) -> Tensor:
+    @property
+    def _is_one_fused_operation(self) -> bool:  # type: ignore[override]
+        return not self._passes
+
+    def _plan(self) -> Plan:
+        for part in self._parts:
+            refuse_own_code("Combined", part)
+        return super()._plan()
+
+    def _analyze(self, plan: Plan, operands: Operands, settings: Settings) -> Tensor:
         if not self._passes:
             return fused(operands, settings)
         results = [
@@ -137,9 +149,6 @@ class Combined(BaseFrontEnd):
             for first, stop, over_signal in self._passes
         ]
         return torch.cat(results, 1)
-
-    def _chunk_analyzer(self, plan: Plan, signal: Tensor) -> Callable[[Tensor, Settings], Tensor]:
-        return functools.partial(self._analyze_chunk, plan) if self._passes else super()._chunk_analyzer(plan, signal)
 
     def arguments(self) -> dict[str, Any]:
         arguments = super().arguments()

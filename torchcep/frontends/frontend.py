@@ -6,6 +6,7 @@ from ..core.banks import Bank, is_matrix, make_filterbank
 from ..core.base import BaseFrontEnd
 from ..core.options import Options, closing_stages, make_analysis, with_defaults
 from ..modules.arguments import snapshot
+from ..modules.base import is_customized
 from ..stages.base import Stage
 from ..stages.compose import Chain
 from ..stages.compression import with_floor
@@ -50,7 +51,14 @@ class FrontEnd(BaseFrontEnd):
         chain = Chain(*stages, *closing_stages(options["deltas"], options["normalize"]))
         chain.bind(filters.n_bands)
         floored = list(with_floor(chain, analysis.settings.floor))
-        super().__init__(analysis, filters, floored, degrade=options["degrade"], output_dtype=options["output_dtype"])
+        super().__init__(
+            analysis,
+            filters,
+            floored,
+            degrade=options["degrade"],
+            output_dtype=options["output_dtype"],
+            time_major=options["time_major"],
+        )
         self._options: Options = snapshot(options)
 
     def arguments(self) -> dict[str, Any]:
@@ -66,3 +74,12 @@ class FrontEnd(BaseFrontEnd):
             # The edges or the matrix set the number of bands, and the default would contradict them.
             arguments.pop("n_mels", None)
         return arguments
+
+
+def refuse_own_code(owner: str, part: FrontEnd) -> None:
+    """For a front-end that borrows the filterbank and each stage of `part`, and never calls it or its chain."""
+    if is_customized(part, if_unknown=False) or is_customized(vars(part)["_modules"]["stages"], if_unknown=False):
+        raise ValueError(
+            f"{owner} runs only the filterbank and each stage of {type(part).__name__}, so a hook on it or on its "
+            "`stages`, or a forward of its own, would be lost. Make that work a stage, or hook one of the stages."
+        )

@@ -8,9 +8,8 @@ import torch
 from torch import Tensor
 
 from ..core.base import BaseFrontEnd
-from ..core.inspection import plan_of, stream_of
-from ..core.stream import Stream
-from ..ops.moments import Spread
+from ..core.inspection import frames_last, plan_of, stream_of
+from ..ops.reference.moments import Spread
 from ..stages import Normalize, Stage
 from ..stages.base import run_stages
 from ..stages.normalization import spread_of
@@ -32,28 +31,30 @@ def extract(frontend: BaseFrontEnd, blocks: Iterable[np.ndarray]) -> Iterator[np
     The features are held whole only if a stage other than a closing normalisation needs the whole utterance.
     """
     if getattr(frontend, "pad", 0):
-        yield frontend(torch.from_numpy(np.concatenate([np.zeros(0, np.float32), *blocks]))).detach().numpy().T
+        audio = torch.from_numpy(np.concatenate([np.zeros(0, np.float32), *blocks]))
+        yield frames_last(frontend, frontend(audio)).detach().numpy().T
         return
     stages = plan_of(frontend).tail
     n_streamed = next((place for place, stage in enumerate(stages) if not _streams(stage)), len(stages))
-    pieces, rest = _streamed(stream_of(frontend, n_streamed), blocks), stages[n_streamed:]
+    pieces, rest = _streamed(frontend, n_streamed, blocks), stages[n_streamed:]
     if len(rest) == 1 and type(rest[0]) is Normalize and not rest[0].pooled:
         pieces = _normalized(pieces, spread_of(rest[0]))
     elif rest and (held := list(pieces)):
         with torch.no_grad():
             whole, held = torch.cat(held, 1)[None], []
-            pieces = iter(run_stages(rest, whole, None, frontend.n_features)[0].split(_FRAMES_AT_ONCE, 1))
+            pieces = iter(run_stages(rest, whole, None)[0].split(_FRAMES_AT_ONCE, 1))
     for piece in pieces:
         if not piece.isfinite().all():
             raise ValueError("its samples are so large that the features overflow")
         yield piece.numpy().T
 
 
-def _streamed(stream: Stream, blocks: Iterable[np.ndarray]) -> Iterator[Tensor]:
+def _streamed(frontend: BaseFrontEnd, n_stages: int, blocks: Iterable[np.ndarray]) -> Iterator[Tensor]:
+    stream = stream_of(frontend, n_stages)
     for block in blocks:
-        if (frames := stream.push(torch.from_numpy(block))).shape[1]:
+        if (frames := frames_last(frontend, stream.push(torch.from_numpy(block)))).shape[1]:
             yield frames
-    if (frames := stream.flush()).shape[1]:
+    if (frames := frames_last(frontend, stream.flush())).shape[1]:
         yield frames
 
 

@@ -9,7 +9,7 @@ from typing import BinaryIO
 
 import numpy as np
 
-from .._files import atomic_path
+from .._files.paths import atomic_path
 
 _HTK_USER_KIND = 9
 _NPY_HEADER_BYTES = 128

@@ -5,7 +5,7 @@ import re
 import unicodedata
 from pathlib import Path
 
-from .._files import StrPath, read_lines
+from .._files.paths import StrPath, read_lines
 from .audio import Excerpt
 
 

@@ -1,6 +1,6 @@
 """The base of every stage, filterbank and front-end."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, ClassVar
 
@@ -8,16 +8,12 @@ import torch
 from torch import Tensor, nn
 
 from .._docstrings import documented
-from .._whole_package import load_whole_package
-from ..ops.torch_internals import has_hooks
+from ..ops.runtime.torch_internals import has_hooks
 from . import registry
 from .arguments import RecordingModule
 from .missing_state import MissingStateModule
+from .pickling import PICKLE_VERSION, upgraded, versioned
 from .tables import TableModule
-
-PICKLE_VERSION = 2
-# From each older version of a pickled module's state to the next. torchcep/_migrations.py fills it.
-PICKLE_UPGRADES: dict[int, Callable[[type, dict[str, Any]], None]] = {}
 
 
 class BaseModule(RecordingModule, TableModule, MissingStateModule):
@@ -58,17 +54,11 @@ class BaseModule(RecordingModule, TableModule, MissingStateModule):
         )
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "_pickle_version": PICKLE_VERSION}
+        return versioned(super().__getstate__())
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        state = dict(state)
-        version = state.pop("_pickle_version", 1 if "_masters" in state else PICKLE_VERSION)
-        if version > PICKLE_VERSION:
-            raise ValueError(f"This {type(self).__name__} was pickled by a newer torchcep. Upgrade to open it.")
-        for older in range(version, PICKLE_VERSION):
-            load_whole_package()
-            PICKLE_UPGRADES[older](type(self), state)
-        super().__setstate__(state)
+        # Version 1 did not say its version, and is known by this attribute.
+        super().__setstate__(upgraded(type(self), state, 1 if "_masters" in state else PICKLE_VERSION))
 
 
 class OffsetModule(BaseModule, internal=True):

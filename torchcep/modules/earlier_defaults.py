@@ -7,7 +7,7 @@ from typing import Any
 
 from .._whole_package import load_whole_package
 
-# For each class, the arguments that give what its defaults gave in version 0.1. torchcep/_migrations.py fills it.
+# For each class, the arguments that give what its defaults gave in version 0.1. torchcep/_migrations fills it.
 DEFAULTS_OF_FIRST_RELEASE: dict[type, dict[str, Any]] = {}
 
 

@@ -8,8 +8,8 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
-from ..ops.modes import change_for_good
-from ..ops.torch_internals import with_static_shape
+from ..ops.runtime.modes import mutate_outside_graph
+from ..ops.runtime.torch_internals import with_static_shape
 from .casting import PLACEMENT, FullPrecisionModule
 
 # An empty table, which shows where the tables are even in a module that has no other.
@@ -84,7 +84,7 @@ class TableModule(FullPrecisionModule):
     def _bring_tables_to(self, device: torch.device) -> None:
         """For a call whose input is elsewhere than the tables: a replica's, or one after a tool moved the buffers."""
         if self._table_marker.device != device:
-            change_for_good(_place_all_tables, self, device)
+            mutate_outside_graph(_place_all_tables, self, device)
 
     def _catch_up_with_placement(self) -> None:
         if not (placement := self._get_placement()).is_meta:

@@ -1,1 +1,1 @@
-"""The fused operation and the loops along time. Internal: use them through the stages."""
+"""The engine under the stages and front-ends. It is internal; docs/architecture.md describes its five levels."""

@@ -7,7 +7,7 @@ from typing import NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
-# The values match cpu/job.h.
+# The values match kernels/cpu/csrc/fused/job.h.
 ZEROS, REFLECT, SYMMETRIC = range(3)
 NONE, LOG, ROOT, BOX_COX = range(4)
 
@@ -44,14 +44,16 @@ class Settings(NamedTuple):
     # A log or root is ``scale * f(max(energy + energy_epsilon, floor))``.
     energy_epsilon: float = 0.0
     scale: float = 1.0
+    # Asks for a result whose frames lie one after another in memory. Its shape and its values are the same.
+    time_major: bool = False
 
     @property
     def n_bins(self) -> int:
         return self.n_fft // 2 + 1
 
 
-class Counting(NamedTuple):
-    """How lengths become frames. Kernels work that out themselves, which saves four launches."""
+class FrameCounter(NamedTuple):
+    """Turns lengths into frame counts. Kernels are given it, since counting beforehand takes four launches."""
 
     hop_length: int
     count_offset: int
@@ -62,16 +64,29 @@ class Counting(NamedTuple):
         return lengths if self.hop_length == 1 and self.count_offset == 0 else count_frames(lengths, self)
 
 
-IN_FRAMES = Counting(1, 0)
-# An operation's inputs cannot be None, so this says that its lengths are only a placeholder.
-NO_LENGTHS = Counting(0, 0)
+IN_FRAMES = FrameCounter(1, 0)
+# For a batch with no padding. A torch operator's inputs cannot be None, so it gets placeholder lengths with this.
+NO_LENGTHS = FrameCounter(0, 0)
 
 
 def as_floats(waveform: Tensor) -> Tensor:
     return waveform.float() / 32768 if waveform.dtype is torch.int16 else waveform
 
 
-def count_frames(samples: Count, settings: Settings | Counting) -> Count:
+def in_type_of(values: Tensor, table: Tensor) -> Tensor:
+    # Even a conversion that does nothing costs a microsecond, which shows on a short clip.
+    return table if table.dtype is values.dtype else table.to(values.dtype)
+
+
+def empty_frames(like: Tensor, shape: tuple[int, int, int], time_major: bool) -> Tensor:
+    """``(batch, channels, frames)``. If it is `time_major`, its transpose is contiguous."""
+    if not time_major:
+        return like.new_empty(shape)
+    _, channels, frames = shape
+    return like.new_empty_strided(shape, (frames * channels, 1, channels))
+
+
+def count_frames(samples: Count, settings: Settings | FrameCounter) -> Count:
     if isinstance(samples, Tensor):
         return (samples + settings.count_offset).clamp_min(0) // settings.hop_length * (samples > 0)
     frames = (samples + settings.count_offset) // settings.hop_length
@@ -97,6 +112,9 @@ class Operands(NamedTuple):
         rows = self.weights if self.matrix is None else self.matrix
         return batch, rows.shape[0], count_frames(samples, settings)
 
+    def empty_features(self, settings: Settings) -> Tensor:
+        return empty_frames(self.window, self.output_shape(settings), settings.time_major)
+
     def differentiable(self) -> list[Tensor | None]:
         return [getattr(self, name) for name in KERNEL_GRADIENTS]
 
@@ -114,7 +132,7 @@ class Operands(NamedTuple):
         return self
 
     def empty_gradients(self, wanted: list[bool]) -> list[Tensor]:
-        """Room in float32 for each wanted gradient, and a tensor of no size for each other."""
+        """Uninitialised float32 tensors for the wanted gradients, and empty ones for the others."""
         return [
             self.window.new_empty(tensor.shape if want and tensor is not None else 0)
             for tensor, want in zip(self.differentiable(), wanted, strict=True)
@@ -122,7 +140,7 @@ class Operands(NamedTuple):
 
 
 def dense(name: str, tensor: Tensor, shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
-    # Asking for a tensor's device makes an object, which shows on a short clip.
+    # `tensor.device` allocates an object, which is slow enough to show on a short clip.
     is_there = tensor.is_cpu if device is CPU else tensor.device == device
     if not is_there or tensor.dtype is not dtype or tensor.shape != shape:
         raise ValueError(

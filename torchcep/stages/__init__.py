@@ -1,6 +1,6 @@
-"""Stages: the steps of a front-end. Each also works alone on ``(..., channels, frames)``."""
+"""Stages: the layers of a front-end. Each also works alone on ``(..., channels, frames)``."""
 
-from .base import LinearStage, RecursiveStage, Stage
+from .base import Stage
 from .cepstral_time import MatrixDCT
 from .cepstrum import DCT, FrequencyFilter, Lifter, Project, StatisticalLifter
 from .compose import Append, Branches, Chain, Select
@@ -8,6 +8,7 @@ from .compression import Decibels, Log, Root
 from .degrade import Degrade
 from .dynamic_range import LimitRange, Rescale
 from .gaussianization import Gaussianize, StoredGaussianize
+from .kinds import LinearStage, RecursiveStage
 from .normalization import FixedNormalize, Normalize, NormalizeGain, StoredNormalize
 from .pcen import NormalizeEnergy
 from .pncc import NormalizePower, SuppressNoise

@@ -1,35 +1,39 @@
-"""What a stage is, how stages are run, and the kinds that front-ends treat specially."""
+"""What a stage is, and how a list of stages is run."""
 
 import functools
 import math
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from ..modules.base import BaseModule, is_built_in, is_customized
-from ..ops import steps
-from ..ops.backends import operations_backend
-from ..ops.modes import can_bypass_dispatcher, needs_plain_torch, outside_any_mode
-from ..ops.operations import run_program
-from ..ops.plain_operators import plain_operators
-from ..ops.products import across_channels
-from ..ops.sequences import mask_padding
-from ..ops.settings import IN_FRAMES, Counting
-from ..ops.torch_internals import specialized
+from ..modules.registry import is_ours
+from ..ops.dispatch.backends import operations_backend, why_unsupported
+from ..ops.dispatch.loops import masked
+from ..ops.dispatch.operations import run_on
+from ..ops.kernels.backend import Backend
+from ..ops.runtime.modes import outside_any_mode
+from ..ops.runtime.plain_operators import plain_operators
+from ..ops.runtime.torch_internals import specialized
+from ..ops.settings import IN_FRAMES, NO_LENGTHS, FrameCounter, in_type_of
+from ..ops.specs import steps
+from ..ops.specs.tail import Tail
+from .custom import check_result, with_item_ends
+from .flow import Flow, Memory, through_context
 from .inputs import flat_lengths, full_precision
-from .streams import ChainStream, ContextStream, RecursiveStream, StageStream
+from .streams import ContextStream, StageStream
 
 _MANY_FRAMES = 2**40
 
 
 class Stage(BaseModule, internal=True):
-    """A step from ``(..., channels, frames)`` to ``(..., other channels, frames)``.
+    """A layer from ``(..., channels, frames)`` to ``(..., other channels, frames)``.
 
     A subclass writes `transform`; `build` too, if its tables or its width depend on the number of channels; and sets
-    `context` to the frames that it needs before and after each frame, or to None for the whole utterance.
+    `context` to the frames that it needs before and after each frame, or to None for the whole utterance. With a
+    `context`, each item of a padded batch gets the result that it would get alone.
 
     Shape:
         ``(..., channels, frames)`` to ``(..., other channels, frames)``.
@@ -44,10 +48,10 @@ class Stage(BaseModule, internal=True):
 
     context: tuple[int, int] | None = (0, 0)
     streaming_form = "a stage with stored or sliding statistics"
-    # Whether its state has a row for each channel, by which loading can size it.
+    # Whether its state_dict has a row for each channel, from which loading can size it.
     _sized_by_state = False
-    # Whether `transform` leaves zeros past the lengths, which spares a pass.
-    _zeroes_padding = False
+    # The output channels for each that `build` returns. A stage that sets it, and has no `build`, takes any width.
+    _channel_factor = 1
 
     def __init__(self) -> None:
         super().__init__()
@@ -69,10 +73,13 @@ class Stage(BaseModule, internal=True):
             values: ``(batch, channels, frames)``, in float32 or float64.
             lengths: ``(batch,)`` frames, or None if no item is padded.
         """
-        raise NotImplementedError(f"{type(self).__name__} must define transform().")
+        tables: list[Tensor] = []
+        if (step := self._as_step(tables)) is None:
+            raise NotImplementedError(f"{type(self).__name__} must define transform().")
+        return step.reference(values, lengths, iter([in_type_of(values, table) for table in tables]))
 
-    def _as_step(self, tables: list[Tensor]) -> steps.Node | None:
-        """The same work as `transform`, for the kernels, if they can do it. Its tensors are added to `tables`."""
+    def _as_step(self, tables: list[Tensor]) -> steps.Step | None:
+        """Its work as data, if it has that form. The step's tensors are appended to `tables`."""
         return None
 
     def output_lengths(self, lengths: Any) -> Any:
@@ -91,10 +98,10 @@ class Stage(BaseModule, internal=True):
         """
         if self.n_in is None:
             with self._still_building():
-                self.n_in, self.n_out = n_channels, self.build(n_channels)
+                self.n_in, self.n_out = n_channels, self._channel_factor * self.build(n_channels)
         elif n_channels != self.n_in:
             if type(self).build is Stage.build:
-                return n_channels
+                return self._channel_factor * n_channels
             raise ValueError(
                 f"This {type(self).__name__} was sized for {self.n_in} channels, and now gets {n_channels}. "
                 "Pass (..., channels, frames), and make a new stage for another size."
@@ -122,21 +129,34 @@ class Stage(BaseModule, internal=True):
         counts = None if lengths is None else flat_lengths(lengths, values, 2, "frames")
         flat = values.reshape(math.prod(items), n_channels, frames).to(torch.promote_types(values.dtype, torch.float32))
         if _is_empty(flat):
-            result = _empty_result(flat, n_out, self.output_lengths(frames))
+            # A sum keeps the result in the graph, so that backward gives zeros.
+            result = flat.sum((1, 2), keepdim=True).expand(-1, n_out, self.output_lengths(frames)).clone()
         else:
             with full_precision(values), plain_operators():
-                result = self._masked_transform(flat, counts)
+                result = self._run_without_hooks(flat, counts)
         return result.reshape(*items, *result.shape[1:]).to(
             torch.promote_types(values.dtype, self._get_placement().dtype)
         )
 
-    def _masked_transform(self, values: Tensor, lengths: Tensor | None) -> Tensor:
-        if operations_backend(values) and self._is_ours and "transform" not in self.__dict__:
-            tables: list[Tensor] = []
-            if (step := self._as_step(tables)) is not None:
-                return run_program(step, tables, values, lengths, IN_FRAMES)
-        result = _checked(self, values, self.transform(mask_padding(values, lengths), lengths))
+    def _run_without_hooks(self, values: Tensor, lengths: Tensor | None) -> Tensor:
+        backend, tables = operations_backend(values), list[Tensor]()
+        step = self._as_step(tables) if self._has_our_transform() else None
+        if step is not None and why_unsupported(backend, step) is None:
+            return _run_tail(backend, [step], tables, values, lengths, IN_FRAMES, False)
+        result = self._guarded_transform(masked(values, lengths), lengths)
         return _finished(result, lengths_after([self], lengths))
+
+    def _has_our_transform(self) -> bool:
+        return self._is_ours and "transform" not in self.__dict__
+
+    def _guarded_transform(self, values: Tensor, lengths: Tensor | None) -> Tensor:
+        if self._has_our_transform():
+            return self.transform(values, lengths)
+        result = self.transform(_private_copy(values, lengths), lengths)
+        check_result(self, values, result)
+        if lengths is None or self.context is None:
+            return result
+        return with_item_ends(self, values, lengths, result, *self.context, frame_stride([self]))
 
     def _bind_on(self, n_channels: int, device: torch.device) -> None:
         self.bind(n_channels)
@@ -154,7 +174,17 @@ class Stage(BaseModule, internal=True):
             raise ValueError(
                 f"{type(self).__name__} needs the whole utterance, so it cannot stream. Use {self.streaming_form}."
             )
-        return ContextStream(functools.partial(run_in_turn, [self]), *self.context)
+        return ContextStream(functools.partial(run_stages, [self]), *self.context)
+
+    def _advance_flow(self, flow: Flow, memory: Memory) -> Flow:
+        """One call of a `StreamingStep`. By default `transform` runs on a stretch of recent frames."""
+        assert self.context is not None
+        (before, after), stride = self.context, frame_stride([self])
+        if (before, after, stride) == (0, 0, 1):
+            return flow._replace(values=run_stages([self], flow.values, None))
+        # An exported graph can mend the ends of a user's stage only in a stretch that is long enough.
+        spare = after + stride if after and not self._is_ours else 0
+        return through_context(flow, memory, functools.partial(run_stages, [self]), before + spare, after, stride)
 
 
 def _bind_at_first_call(stage: Stage, n_channels: int, device: torch.device) -> None:
@@ -169,109 +199,93 @@ def _bind_at_first_call(stage: Stage, n_channels: int, device: torch.device) -> 
         )
 
 
-class InPlaceStage(Stage, internal=True):
-    """Can overwrite its input. It does so only where a front-end knows that nothing else holds that tensor."""
-
-    inplace: bool
-
-    def _transform_into(self, values: Tensor, lengths: Tensor | None, out: Tensor | None) -> Tensor:
-        raise NotImplementedError
-
-    def transform(self, values: Tensor, lengths: Tensor | None) -> Tensor:
-        return self._transform_into(values, lengths, None)
-
-
-class TrainingStage(Stage, internal=True):
-    """Random in training mode. In eval mode, and in any stream, it passes its input on."""
-
-    def _as_step(self, tables: list[Tensor]) -> steps.Node | None:
-        return None if self.training else steps.Series(())
-
-    def stream(self) -> StageStream:
-        return ChainStream([])
-
-
-def is_idle(stage: Stage) -> bool:
-    """Whether a front-end may leave it out of this call."""
-    return not stage.training and isinstance(stage, TrainingStage) and is_built_in(stage)
-
-
-def run_stage(stage: Stage, values: Tensor, lengths: Tensor | None) -> Tensor:
-    """Runs a stage inside another, or inside a front-end, as calling it would, but without checking the input again."""
-    if is_built_in(stage) and stage.n_in is not None:
-        return stage.transform(values, lengths)
-    # Other code may work in place, while a branch, a stream or backward still needs these values.
-    copy = values.clone()
-    if is_customized(stage) or stage.n_in is None:
-        return _checked(stage, values, stage(copy) if lengths is None else stage(copy, lengths))
-    return _checked(stage, values, stage.transform(copy, lengths))
-
-
-def step_of(stage: Stage, tables: list[Tensor]) -> steps.Node | None:
+def step_of(stage: Stage, tables: list[Tensor]) -> steps.Step | None:
+    """None too for a stage that holds someone else's code, which a step would skip. `tables` then mean nothing."""
     return stage._as_step(tables) if is_built_in(stage) and stage.n_in is not None else None
 
 
-def steps_of(stages: Iterable[Stage], tables: list[Tensor]) -> tuple[steps.Node, ...] | None:
-    """If any stage has no step, the result is None and `tables` stay as they were."""
-    found: list[steps.Node] = []
-    own_tables: list[Tensor] = []
-    for stage in stages:
-        if (step := step_of(stage, own_tables)) is None:
-            return None
-        found.append(step)
-    tables += own_tables
-    return tuple(found)
-
-
-def run_in_turn(stages: Sequence[Stage], values: Tensor, lengths: Tensor | None) -> Tensor:
-    return _run_all(stages, values, lengths, IN_FRAMES, may_overwrite=False, finishes=False)
-
-
-def _run_all(
-    stages: Sequence[Stage],
-    values: Tensor,
-    lengths: Tensor | None,
-    counting: Counting,
-    may_overwrite: bool,
-    finishes: bool,
-) -> Tensor:
-    """Where there are kernels, neighbours that have steps run as one operation. Any other stage runs as itself."""
-    has_kernels = operations_backend(values) is not None
-    pending: list[steps.Node] = []
-    tables: list[Tensor] = []
-    for stage in stages:
-        if has_kernels and (step := step_of(stage, tables)) is not None:
-            pending.append(step)
-            continue
-        if pending:
-            values, may_overwrite = run_program(steps.Series(tuple(pending)), tables, values, lengths, counting), True
-        lengths, counting, pending, tables = counting.frames(lengths), IN_FRAMES, [], []
-        if may_overwrite and isinstance(stage, InPlaceStage) and stage.inplace and _is_unobserved(stage, values):
-            values = stage._transform_into(values, lengths, values)
-        else:
-            values, may_overwrite = run_stage(stage, values, lengths), False
-        lengths = lengths_after([stage], lengths)
-    if pending:
-        return run_program(steps.Series(tuple(pending)), tables, values, lengths, counting)
-    if not finishes:
-        return values
-    is_masked = bool(stages) and stages[-1]._zeroes_padding and is_built_in(stages[-1])
-    return _finished(values, None if is_masked else counting.frames(lengths))
+def supported_step(stage: Stage, backend: Backend, tables: list[Tensor]) -> steps.Step | None:
+    """The stage's step, if the back end can run it. Only then are its tensors appended to `tables`."""
+    known = len(tables)
+    step = step_of(stage, tables)
+    if step is not None and why_unsupported(backend, step) is None:
+        return step
+    del tables[known:]
+    return None
 
 
 def run_stages(
     stages: Sequence[Stage],
     values: Tensor,
     lengths: Tensor | None,
-    n_out: int,
-    *,
-    counting: Counting = IN_FRAMES,
-    may_overwrite: bool = False,
+    counter: FrameCounter = IN_FRAMES,
+    time_major: bool = False,
 ) -> Tensor:
-    """Runs stages that end in `n_out` channels. With `may_overwrite`, the caller has no further use for `values`."""
+    """Runs stages on ``(batch, channels, frames)`` that is finite in its padding. The result has zeros there.
+
+    Neighbours whose steps the back end supports run as one operation, a tail. Any other stage runs by itself.
+    `counter` turns the `lengths` into frames. `time_major` asks a last tail for that order in memory.
+    """
     if _is_empty(values):
-        return _empty_result(values, n_out, lengths_after(stages, values.shape[2]))
-    return _run_all(stages, values, lengths, counting, may_overwrite, finishes=True)
+        return functools.reduce(lambda so_far, stage: Stage.forward(stage, so_far), stages, values)
+    backend = operations_backend(values)
+    pending: list[steps.Step] = []
+    tables: list[Tensor] = []
+    first_pending = 0
+    for place, stage in enumerate(stages):
+        if (step := supported_step(stage, backend, tables)) is not None:
+            pending.append(step)
+            continue
+        if pending:
+            values = _run_tail(backend, pending, tables, values, lengths, counter, False)
+        lengths = lengths_after(stages[first_pending:place], counter.frames(lengths))
+        values, lengths = _run_alone(stage, values, lengths), lengths_after([stage], lengths)
+        counter, pending, tables, first_pending = IN_FRAMES, [], [], place + 1
+        # A user's stage may have changed the type.
+        backend = operations_backend(values)
+    if pending:
+        return _run_tail(backend, pending, tables, values, lengths, counter, time_major)
+    return _finished(values, counter.frames(lengths))
+
+
+def _run_tail(
+    backend: Backend,
+    parts: list[steps.Step],
+    tables: list[Tensor],
+    values: Tensor,
+    lengths: Tensor | None,
+    counter: FrameCounter,
+    time_major: bool,
+) -> Tensor:
+    tail = Tail(steps.Series(tuple(parts)), values.shape[1], NO_LENGTHS if lengths is None else counter, time_major)
+    return run_on(backend, tail, (values, lengths, *[in_type_of(values, table) for table in tables]))[0]
+
+
+def _run_alone(stage: Stage, values: Tensor, lengths: Tensor | None) -> Tensor:
+    """As calling it would, but the checks of a call are skipped where there is no hook or `forward` to run."""
+    if stage.n_in is not None and not is_customized(stage):
+        return stage._guarded_transform(values, lengths)
+    copy = _private_copy(values, lengths)
+    result = stage(copy) if lengths is None else stage(copy, lengths)
+    check_result(stage, values, result)
+    return result
+
+
+def _private_copy(values: Tensor, lengths: Tensor | None) -> Tensor:
+    """For someone else's code, which may work in place while a branch, a stream or backward still needs the values."""
+    return values.clone() if lengths is None else masked(values, lengths)
+
+
+def _finished(values: Tensor, lengths: Tensor | None) -> Tensor:
+    # A stage may need its own output in backward, while the next layer works in place.
+    # A trace must record the same operations with and without gradients.
+    if lengths is None and not (values.requires_grad or torch.jit.is_tracing()):
+        return values
+    return _private_copy(values, lengths)
+
+
+def _is_empty(values: Tensor) -> bool:
+    return not torch.compiler.is_exporting() and values.numel() == 0
 
 
 def lengths_after(stages: Iterable[Stage], lengths: Any) -> Any:
@@ -286,111 +300,18 @@ def frame_stride(stages: Iterable[Stage]) -> int:
     return max(round(_MANY_FRAMES / lengths_after(stages, _MANY_FRAMES)), 1)
 
 
-def _is_unobserved(stage: Stage, values: Tensor) -> bool:
-    return is_built_in(stage) and can_bypass_dispatcher(values) and not needs_plain_torch()
+def advance_flow(stages: Iterable[Stage], flow: Flow, memory: Memory) -> Flow:
+    """Runs stages for one call of a `StreamingStep`."""
+    for stage in stages:
+        if stage.context is None or not is_ours(stage.stream):
+            raise state_of_its_own(stage)
+        n_channels, total = stage.bind(flow.n_channels), stage.output_lengths(flow.total)
+        flow = stage._advance_flow(flow, memory)._replace(n_channels=n_channels, total=total)
+    return flow
 
 
-def _is_empty(values: Tensor) -> bool:
-    return not torch.compiler.is_exporting() and values.numel() == 0
-
-
-def _empty_result(values: Tensor, n_out: int, frames: int) -> Tensor:
-    """It stays in the graph, so that backward gives zeros."""
-    return values.sum((1, 2), keepdim=True).expand(-1, n_out, frames).clone()
-
-
-def _finished(values: Tensor, lengths: Tensor | None) -> Tensor:
-    if lengths is not None:
-        return mask_padding(values, lengths)
-    # A last stage may need its own output in backward, and the next layer may work in place.
-    # A trace must record the same steps with and without gradients.
-    return values.clone() if values.requires_grad or torch.jit.is_tracing() else values
-
-
-def _checked(stage: Stage, values: Tensor, result: Tensor) -> Tensor:
-    """Refuses a result of another shape than the stage declares, which lengths, sizes and streams rely on."""
-    if is_built_in(stage) or torch.jit.is_tracing():
-        return result
-    name, n_out = type(stage).__name__, stage.bind(values.shape[1])
-    if not isinstance(result, Tensor) or result.ndim != 3 or result.shape[0] != values.shape[0]:
-        found = tuple(result.shape) if isinstance(result, Tensor) else type(result).__name__
-        raise ValueError(f"{name} must return (batch, channels, frames) for {tuple(values.shape)}, not {found}.")
-    if result.shape[1] != n_out:
-        raise ValueError(
-            f"{name} returned {result.shape[1]} channels, but declares {n_out}, so n_features would be wrong. "
-            "Give it a build(n_channels) that returns the number of output channels."
-        )
-    if result.shape[2] != stage.output_lengths(values.shape[2]):
-        raise ValueError(
-            f"{name} turned {values.shape[2]} frames into {result.shape[2]}, so output_lengths would be wrong. "
-            "Pad its ends, or give it an output_lengths(lengths) that says so."
-        )
-    return result
-
-
-class LinearStage(Stage, internal=True):
-    """A matrix across channels. After the log or root, such stages run inside the kernel. Write `design`.
-
-    Shape:
-        ``(..., channels, frames)`` to ``(..., outputs, frames)``.
-
-    Example:
-        >>> class Sum(LinearStage):
-        ...     def design(self, n_channels):
-        ...         return np.ones((1, n_channels))
-        >>> Sum()(torch.ones(4, 1))
-        tensor([[4.]])
-    """
-
-    matrix: Tensor
-
-    def design(self, n_channels: int) -> np.ndarray:
-        """The matrix, ``(outputs, n_channels)``.
-
-        Args:
-            n_channels: The number of input channels.
-        """
-        raise NotImplementedError(f"{type(self).__name__} must define design().")
-
-    def build(self, n_channels: int) -> int:
-        self.register_table("matrix", np.asarray(self.design(n_channels), dtype=np.float64))
-        return self.matrix.shape[0]
-
-    def transform(self, values: Tensor, lengths: Tensor | None) -> Tensor:
-        return across_channels(self.matrix, values)
-
-    def _as_step(self, tables: list[Tensor]) -> steps.Node | None:
-        tables.append(self.matrix)
-        return steps.Compress(n_outputs=self.matrix.shape[0])
-
-
-class RecursiveStage(Stage, internal=True):
-    """A causal stage that carries a state from frame to frame. Write `advance`.
-
-    Shape:
-        ``(..., channels, frames)`` to ``(..., other channels, frames)``.
-
-    Example:
-        >>> class RunningSum(RecursiveStage):
-        ...     def advance(self, values, state):
-        ...         sums = values.cumsum(-1) + (0 if state is None else state)
-        ...         return sums, sums[..., -1:]
-        >>> RunningSum()(torch.ones(1, 3))
-        tensor([[1., 2., 3.]])
-    """
-
-    def advance(self, values: Tensor, state: Any) -> tuple[Tensor, Any]:
-        """Returns the result for these frames, and the state after them.
-
-        Args:
-            values: ``(batch, channels, frames)``.
-            state: What the call before returned, or None at an utterance's start.
-        """
-        raise NotImplementedError(f"{type(self).__name__} must define advance().")
-
-    def transform(self, values: Tensor, lengths: Tensor | None) -> Tensor:
-        result, _ = self.advance(values, None)
-        return result
-
-    def stream(self) -> StageStream:
-        return RecursiveStream(self.advance)
+def state_of_its_own(stage: Stage) -> ValueError:
+    return ValueError(
+        f"{type(stage).__name__} keeps a state of its own, which a StreamingStep cannot hold as tensors. "
+        "Write it as a Stage with a context, or use frontend.stream()."
+    )

@@ -6,8 +6,9 @@ from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
 from ..modules.base import OffsetModule
-from ..ops.offsets import BoundedValues
-from ..ops.operations import in_type_of, run
+from ..ops.dispatch.operations import run
+from ..ops.settings import in_type_of
+from ..ops.specs.offsets import BoundedValues
 
 
 class Bounded(OffsetModule, internal=True):

@@ -3,8 +3,8 @@
 import numpy as np
 
 from .._checks import MAX_TABLE, flag, whole_number
-from .base import LinearStage
 from .cepstrum import check_terms, dct_matrix
+from .kinds import LinearStage
 from .temporal import temporal_basis
 
 

@@ -7,8 +7,10 @@ from torch import Tensor
 
 from .._checks import MAX_CHANNELS, choice, number, whole_number
 from ..modules.arguments import as_array
-from .base import LinearStage, Stage
-from .fitted import MomentStage
+from ..ops.specs import steps
+from .base import Stage
+from .fitted import MomentStage, standardizing_step
+from .kinds import LinearStage
 
 FilterName = Literal["decorrelation", "h1", "h2"]
 LifterShape = Literal["linear", "sinusoidal", "exponential"]
@@ -164,8 +166,8 @@ class StatisticalLifter(MomentStage):
         tensor([[3.]])
     """
 
-    def apply_fitted(self, values: Tensor) -> Tensor:
-        return values / self.std.to(values.dtype)[:, None]
+    def _fitted_step(self, tables: list[Tensor]) -> steps.Step:
+        return standardizing_step(None, self.std, tables)
 
 
 def lifter_stages(lifter: LifterOption) -> list[Stage]:

@@ -1,14 +1,15 @@
 """Stages made of stages."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from .._checks import MAX_CHANNELS, whole_number
-from ..ops import steps
-from .base import Stage, lengths_after, run_in_turn, run_stage, steps_of
+from ..ops.specs import steps
+from .base import Stage, advance_flow, lengths_after, run_stages, step_of
+from .flow import Flow, Memory, delayed_to
 from .streams import BranchStream, ChainStream, StageStream
 
 _TRIAL_LENGTHS = (1000, 1001, 10**6)
@@ -18,6 +19,16 @@ def _checked_width(n_channels: int) -> int:
     if n_channels > MAX_CHANNELS:
         raise ValueError(f"These stages make {n_channels} channels; the limit is {MAX_CHANNELS}.")
     return n_channels
+
+
+def _steps_of(stages: Iterable[Stage], tables: list[Tensor]) -> tuple[steps.Step, ...] | None:
+    """None if any stage has no step."""
+    found = []
+    for stage in stages:
+        if (step := step_of(stage, tables)) is None:
+            return None
+        found.append(step)
+    return tuple(found)
 
 
 class Chain(Stage):
@@ -56,13 +67,16 @@ class Chain(Stage):
         return lengths_after(self, lengths)
 
     def transform(self, values: Tensor, lengths: Tensor | None) -> Tensor:
-        return run_in_turn(list(self), values, lengths)
+        return run_stages(list(self), values, lengths)
 
-    def _as_step(self, tables: list[Tensor]) -> steps.Node | None:
-        return None if (parts := steps_of(self, tables)) is None else steps.Series(parts)
+    def _as_step(self, tables: list[Tensor]) -> steps.Step | None:
+        return None if (parts := _steps_of(self, tables)) is None else steps.Series(parts)
 
     def stream(self) -> StageStream:
         return ChainStream([stage.stream() for stage in self])
+
+    def _advance_flow(self, flow: Flow, memory: Memory) -> Flow:
+        return advance_flow(self, flow, memory)
 
 
 class Branches(Stage):
@@ -103,13 +117,19 @@ class Branches(Stage):
         return next(iter(self)).output_lengths(lengths)
 
     def transform(self, values: Tensor, lengths: Tensor | None) -> Tensor:
-        return torch.cat([run_stage(branch, values, lengths) for branch in self], 1)
+        return torch.cat([run_stages([branch], values, lengths) for branch in self], 1)
 
-    def _as_step(self, tables: list[Tensor]) -> steps.Node | None:
-        return None if (parts := steps_of(self, tables)) is None else steps.Parallel(parts)
+    def _as_step(self, tables: list[Tensor]) -> steps.Step | None:
+        return None if (parts := _steps_of(self, tables)) is None else steps.Parallel(parts)
 
     def stream(self) -> StageStream:
         return BranchStream([branch.stream() for branch in self])
+
+    def _advance_flow(self, flow: Flow, memory: Memory) -> Flow:
+        branches = [advance_flow([branch], flow, memory) for branch in self]
+        delay = max(branch.delay for branch in branches)
+        values = torch.cat([delayed_to(branch, memory, delay).values for branch in branches], 1)
+        return branches[0]._replace(values=values, delay=delay)
 
 
 class Append(Branches):
@@ -155,8 +175,5 @@ class Select(Stage):
             raise ValueError(f"stop={self.stop} is beyond the {n_channels} channels.")
         return self.stop - self.start
 
-    def transform(self, values: Tensor, lengths: Tensor | None) -> Tensor:
-        return values[:, self.start : self.stop]
-
-    def _as_step(self, tables: list[Tensor]) -> steps.Node | None:
+    def _as_step(self, tables: list[Tensor]) -> steps.Step | None:
         return steps.Channels(self.start, self.stop)

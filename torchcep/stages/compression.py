@@ -10,10 +10,9 @@ from torch import Tensor, nn
 
 from .._checks import flag, number
 from ..modules.arguments import as_array
-from ..modules.frozen import result_of
-from ..ops import steps
-from ..ops.reference import compress
+from ..modules.caching import cached_call
 from ..ops.settings import BOX_COX, LOG, ROOT
+from ..ops.specs import steps
 from .base import Stage
 from .bounded import Bounded, FromZero
 
@@ -44,12 +43,7 @@ class Compression(Stage, internal=True):
     def exponents(self, n_channels: int) -> Tensor | None:
         return None
 
-    def transform(self, values: Tensor, lengths: Tensor | None) -> Tensor:
-        exponents = self.exponents(values.shape[1])
-        exponents = None if exponents is None else exponents.to(values.dtype)
-        return compress(values, self.compression, self.floor, exponents, self.energy_epsilon, self.result_scale)
-
-    def _as_step(self, tables: list[Tensor]) -> steps.Node | None:
+    def _as_step(self, tables: list[Tensor]) -> steps.Step | None:
         return steps.Compress(self.compression, self.floor, self.energy_epsilon, self.result_scale)
 
 
@@ -166,11 +160,13 @@ class Root(Compression):
         return self.exponent().squeeze(0)
 
     def exponents(self, n_channels: int) -> Tensor:
-        exponents = result_of(self._modules["exponent"])
+        exponents = cached_call(self._modules["exponent"])
         return exponents if exponents.shape[0] == n_channels else exponents.expand(n_channels)
 
-    def _as_step(self, tables: list[Tensor]) -> steps.Node | None:
-        tables.append(exponents := result_of(self._modules["exponent"]))
+    def _as_step(self, tables: list[Tensor]) -> steps.Step | None:
+        # One shared exponent stays one value, which the kernels take faster. A subclass may have its own `exponents`.
+        exponents = cached_call(self._modules["exponent"]) if self._is_ours else self.exponents(self.n_in or 1)
+        tables.append(exponents)
         return steps.Compress(self.compression, self.floor, self.energy_epsilon, self.result_scale, exponents.shape[0])
 
 

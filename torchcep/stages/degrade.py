@@ -9,12 +9,13 @@ from torch import Tensor
 from .._checks import known_keys, number
 from ..modules.arguments import parameters_of
 from ..modules.base import is_built_in
-from ..ops.band_shapes import mel, triangles
-from ..ops.degradation.band_response import Spectrum
-from ..ops.degradation.simulation import MOST_BANDS, Shares, Simulation
-from ..ops.operations import lengths_as_input, run
-from ..ops.settings import IN_FRAMES, Counting
-from .base import TrainingStage
+from ..ops.dispatch.operations import run
+from ..ops.reference.band_shapes import mel, triangles
+from ..ops.reference.degradation.band_response import Spectrum
+from ..ops.reference.degradation.simulation import DegradeSettings
+from ..ops.settings import IN_FRAMES, NO_LENGTHS, FrameCounter
+from ..ops.specs.simulation import Simulation
+from .kinds import TrainingStage
 
 # The default analysis, which is assumed where no front-end says otherwise.
 _USUAL_RATE, _USUAL_F_MIN, _USUAL_WIN_LENGTH = 16000, 20.0, 400
@@ -97,25 +98,26 @@ class Degrade(TrainingStage):
     def transform(self, values: Tensor, lengths: Tensor | None) -> Tensor:
         return self._degraded(values, lengths, _usual_bands(values), IN_FRAMES) if self.training else values
 
-    def _degraded(self, energies: Tensor, lengths: Tensor | None, bands: Bands, counting: Counting) -> Tensor:
+    def _degraded(self, energies: Tensor, lengths: Tensor | None, bands: Bands, counter: FrameCounter) -> Tensor:
         if not self.training or energies.numel() == 0:
             return energies
-        shares = Shares(
+        settings = DegradeSettings(
             self.noise, self.snr, self.babble, self.rooms, self.rt60, self.channels, self.band_limits, self.warp
         )
-        (batch, n_bands, frames), (lengths, counting) = energies.shape, lengths_as_input(energies, lengths, counting)
-        simulation = Simulation(shares, bands.spectrum, bands.sample_rate, n_bands, bands.window.shape[0], counting)
-        count = sum(simulation.dice_shapes(batch, frames).sizes())
+        (batch, n_bands, frames), counter = energies.shape, NO_LENGTHS if lengths is None else counter
+        simulation = Simulation(settings, bands.spectrum, bands.sample_rate, n_bands, bands.window.shape[0], counter)
+        count = sum(simulation.random_shapes(batch, frames).sizes())
         numbers = torch.randn(count, dtype=energies.dtype, device=energies.device)
-        inputs = energies, lengths, bands.weights, bands.window, numbers
-        return (run(simulation, *inputs) if n_bands <= MOST_BANDS else simulation.reference(*inputs))[0]
+        return run(simulation, energies, lengths, bands.weights, bands.window, numbers)[0]
 
 
-def run_degrade(stage: Degrade, energies: Tensor, lengths: Tensor | None, bands: Bands, counting: Counting) -> Tensor:
+def run_degrade(
+    stage: Degrade, energies: Tensor, lengths: Tensor | None, bands: Bands, counter: FrameCounter
+) -> Tensor:
     """As calling it would. Only someone else's code needs the lengths counted in frames first."""
     if is_built_in(stage):
-        return stage._degraded(energies, lengths, bands, counting)
-    return stage(energies, counting.frames(lengths), bands)
+        return stage._degraded(energies, lengths, bands, counter)
+    return stage(energies, counter.frames(lengths), bands)
 
 
 def _usual_bands(values: Tensor) -> Bands:

@@ -6,16 +6,17 @@ import torch
 from torch import Tensor
 
 from .._checks import flag, number
-from ..ops.sequences import mask_padding
-from .base import InPlaceStage
+from ..ops.reference.sequences import mask_padding
+from ..ops.specs import steps
+from .base import Stage
 
 
-class LimitRange(InPlaceStage):
+class LimitRange(Stage):
     """Raises values to no less than the item's own largest minus `width`.
 
     Args:
         width: The range that is kept, in the units of the input, from 0 up.
-        inplace: Lets a front-end reuse the memory of the fused operation's result. It changes no value.
+        inplace: Has no effect. The kernels decide where they write.
 
     Shape:
         ``(..., channels, frames)`` to the same.
@@ -31,18 +32,18 @@ class LimitRange(InPlaceStage):
         super().__init__()
         self.width, self.inplace, self.context = number("width", width), flag("inplace", inplace), None
 
-    def _transform_into(self, values: Tensor, lengths: Tensor | None, out: Tensor | None) -> Tensor:
+    def transform(self, values: Tensor, lengths: Tensor | None) -> Tensor:
         lowest = mask_padding(values.amax(1, keepdim=True), lengths, -1e30).amax(2, keepdim=True) - self.width
-        return torch.maximum(values, lowest, out=out)
+        return torch.maximum(values, lowest)
 
 
-class Rescale(InPlaceStage):
+class Rescale(Stage):
     """``scale * x + shift``.
 
     Args:
         scale: Any finite number.
         shift: Any finite number.
-        inplace: Lets a front-end reuse the memory of the fused operation's result. It changes no value.
+        inplace: Has no effect. The kernels decide where they write.
 
     Shape:
         ``(..., channels, frames)`` to the same.
@@ -57,5 +58,5 @@ class Rescale(InPlaceStage):
         self.scale, self.shift = number("scale", scale, -math.inf), number("shift", shift, -math.inf)
         self.inplace = flag("inplace", inplace)
 
-    def _transform_into(self, values: Tensor, lengths: Tensor | None, out: Tensor | None) -> Tensor:
-        return torch.add(values.new_full((), self.shift), values, alpha=self.scale, out=out)
+    def _as_step(self, tables: list[Tensor]) -> steps.Step | None:
+        return steps.Rescale(self.scale, self.shift)

@@ -9,9 +9,11 @@ from torch import Tensor, nn
 
 from .._checks import MAX_CHANNELS, MAX_TABLE
 from ..modules.base import BaseModule, OffsetModule
-from ..ops.band_shapes import filters_on, spans_of
-from ..ops.offsets import MOST_TRIANGLES, Triangles, learned_edges
-from ..ops.operations import in_type_of, run
+from ..ops.dispatch.operations import run
+from ..ops.reference.band_shapes import filters_on, spans_of
+from ..ops.reference.offsets import learned_edges
+from ..ops.settings import in_type_of
+from ..ops.specs.offsets import Triangles
 
 # Two gaps of this many bins make a filter that holds a bin well inside it, wherever it lies.
 _SAFE_GAP = 0.55
@@ -127,7 +129,7 @@ class EdgeFilterbank(Filterbank, OffsetModule, internal=True):
     def forward(self) -> tuple[Tensor, Tensor]:
         if (offset := self.offset) is None:
             return super().forward()
-        is_plain = self._used_bins is None and self._start_weights is None and self.n_bands <= MOST_TRIANGLES
+        is_plain = self._used_bins is None and self._start_weights is None
         if is_plain and self.shape in ("mel_triangle", "hertz_triangle"):
             triangles = Triangles(self.n_bands, self._bins.shape[0], self.shape == "mel_triangle", self.equal_area)
             return run(triangles, in_type_of(self._room, offset), self._start, self._room, self._bins)

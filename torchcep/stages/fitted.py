@@ -7,8 +7,10 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor
 
-from ..ops.modes import has_values, outside_any_mode
-from ..ops.sequences import frame_numbers
+from ..ops.reference.sequences import frame_numbers
+from ..ops.runtime.modes import has_values, outside_any_mode
+from ..ops.settings import in_type_of
+from ..ops.specs import steps
 from .base import Stage
 from .inputs import warn_of_labels_as_lengths
 
@@ -26,11 +28,15 @@ def split_batch(batch: Any) -> tuple[Tensor, Any]:
     return values, lengths
 
 
-class Sighting(NamedTuple):
-    """The `frames_seen` buffer itself, as last seen, and whether it was then read and found above zero."""
+class FitCheck(NamedTuple):
+    """The last check of whether a stage is fitted: the `frames_seen` buffer itself, and whether it was above zero."""
 
     buffer: Tensor
     was_fitted: bool = False
+
+
+# Pickles of version 2 name it so, and may be read before anything else of the package is imported.
+Sighting = FitCheck
 
 
 def _is_zero(count: Tensor) -> bool:
@@ -46,7 +52,7 @@ class FittedStage(Stage, internal=True):
     def __init__(self) -> None:
         super().__init__()
         self.register_buffer("frames_seen", torch.zeros((), dtype=torch.int64))
-        self._sighting = Sighting(self.frames_seen)
+        self._fit_check = FitCheck(self.frames_seen)
         self._observer: Callable[[Tensor], None] | None = None
 
     @property
@@ -77,14 +83,21 @@ class FittedStage(Stage, internal=True):
             return values
         count = self.frames_seen
         if has_values(count):
-            # Reading from a GPU makes the host wait, so there one positive answer lasts until the buffer is replaced.
-            if count.is_cpu or self._sighting.buffer is not count or not self._sighting.was_fitted:
-                self._sighting = Sighting(count, self.is_fitted)
-            self._refuse_unless(self._sighting.was_fitted)
+            self._refuse_unless(self._check_fit(count))
             return self.apply_fitted(values)
-        # Here the buffer is a stand-in, so the real one is read. The graph may be given other statistics later.
-        self._refuse_unless(not outside_any_mode(_is_zero, self._sighting.buffer))
+        # A compiler or a transform has put a stand-in for the buffer, so the real one is checked. The graph tests the
+        # stand-in too, since it may be given other statistics later.
+        self._refuse_unless(not outside_any_mode(_is_zero, self._fit_check.buffer))
         return torch.where(count > 0, self.apply_fitted(values), torch.nan)
+
+    def _check_fit(self, count: Tensor) -> bool:
+        # Reading from a GPU makes the host wait, so there one positive answer lasts until the buffer is replaced.
+        last = self._fit_check
+        if count.is_cpu or last.buffer is not count or not last.was_fitted:
+            is_fitted = count.item() > 0
+            if last.buffer is not count or last.was_fitted != is_fitted:
+                self._fit_check = FitCheck(count, is_fitted)
+        return self._fit_check.was_fitted
 
     def _state_that_starts_at_zero(self) -> list[Tensor]:
         return list(self.buffers(recurse=False))
@@ -131,16 +144,16 @@ class FittedStage(Stage, internal=True):
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         super()._apply(fn, recurse)
-        self._sighting = Sighting(self.frames_seen)
+        self._fit_check = FitCheck(self.frames_seen)
         return self
 
     def train(self, mode: bool = True) -> Self:
-        self._sighting = Sighting(self.frames_seen)
+        self._fit_check = FitCheck(self.frames_seen)
         return super().train(mode)
 
     def _load_from_state_dict(self, *arguments: Any) -> None:
         super()._load_from_state_dict(*arguments)
-        self._sighting = Sighting(self.frames_seen)
+        self._fit_check = FitCheck(self.frames_seen)
 
 
 @contextmanager
@@ -177,3 +190,22 @@ class MomentStage(FittedStage, internal=True):
         mean, mean_square = total / count, total_square / count
         self.mean.copy_(mean)
         self.std.copy_((mean_square - mean * mean).clamp_min(LEAST_VARIANCE).sqrt())
+
+    def _fitted_step(self, tables: list[Tensor]) -> steps.Step:
+        raise NotImplementedError
+
+    def apply_fitted(self, values: Tensor) -> Tensor:
+        tables: list[Tensor] = []
+        step = self._fitted_step(tables)
+        return step.reference(values, None, iter([in_type_of(values, table) for table in tables]))
+
+    def _as_step(self, tables: list[Tensor]) -> steps.Step | None:
+        # In any other case `transform` has more to do: it shows the frames to `fit`, or refuses, or guards a graph.
+        count = self.frames_seen
+        is_ready = self._observer is None and has_values(count) and self._check_fit(count)
+        return self._fitted_step(tables) if is_ready else None
+
+
+def standardizing_step(means: Tensor | None, deviations: Tensor | None, tables: list[Tensor]) -> steps.Step:
+    tables += [table for table in (means, deviations) if table is not None]
+    return steps.Standardize(0 if means is None else means.shape[0], 0 if deviations is None else deviations.shape[0])

@@ -6,11 +6,17 @@ import torch
 from torch import Tensor
 
 from .._checks import flag, whole_number
-from ..ops import steps
-from ..ops.modes import is_recording_for_elsewhere
-from ..ops.ranks import gaussianized, needs_gradient, normal_scores, passing_nan_on, sliding_scores, with_stand_in
+from ..ops.reference.ranks import (
+    needs_gradient,
+    normal_scores,
+    passing_nan_on,
+    sliding_scores,
+    with_stand_in,
+)
+from ..ops.runtime.modes import is_recording_for_elsewhere
+from ..ops.specs import steps
 from .fitted import FittedStage
-from .normalization import WindowedStage
+from .normalization import WindowedStage, count_present
 from .streams import ContextStream, StageStream
 
 _RESERVOIR = 2**16
@@ -46,11 +52,12 @@ class Gaussianize(WindowedStage):
         if pooled and window is not None:
             raise ValueError(f"Pooled ranks are taken over the whole utterance. Leave out pooled or window={window}.")
 
-    def transform(self, values: Tensor, lengths: Tensor | None) -> Tensor:
-        return gaussianized(values, lengths, self.window, self.pooled)
+    def _as_step(self, tables: list[Tensor]) -> steps.Step | None:
+        return steps.Ranks(self.pooled, self.window)
 
-    def _as_step(self, tables: list[Tensor]) -> steps.Node | None:
-        return steps.Ranks(self.pooled) if self.window is None else None
+    def _within_windows(self, values: Tensor, windows: Tensor, present: Tensor) -> Tensor:
+        count, balance = count_present(present), torch.where(present, (values[..., None] - windows).sign(), 0).sum(3)
+        return passing_nan_on(normal_scores(balance.long() + count - 1, count, values.dtype), values)
 
     def stream(self) -> StageStream:
         return super().stream() if self.window is None else _SlidingRankStream(self.transform, self.window - 1, 0)

@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..ops.modes import has_values, is_recording_graph
-from ..ops.torch_internals import is_any_autocast_enabled
+from ..ops.runtime.modes import has_values, is_recording_graph
+from ..ops.runtime.torch_internals import is_any_autocast_enabled
 
 _NOTHING_TO_DO = nullcontext()
 
@@ -51,12 +51,20 @@ def flat_lengths(lengths: Any, signal: Tensor, item_dims: int, unit: str, *, bor
     if _can_read(lengths):
         if (longest := int(lengths.max())) > size:
             raise ValueError(f"lengths holds {longest}, which is too long: the input has only {size} {unit}.")
-        return lengths.reshape(-1).to(signal.device, non_blocking=True, copy=not borrow)
+        return _moved(lengths.reshape(-1), signal.device, copy=not borrow)
     if is_recording_graph():
         lengths = torch.minimum(lengths.clamp_min(0), torch.ones_like(lengths) * size)
     elif not borrow:
         lengths = lengths.clamp(0, size)
-    return lengths.reshape(-1).to(signal.device, non_blocking=lengths.is_cpu)
+    return _moved(lengths.reshape(-1), signal.device, copy=False)
+
+
+def _moved(lengths: Tensor, device: torch.device, copy: bool) -> Tensor:
+    """The values at the time of the call, whatever the caller then does to its tensor."""
+    if lengths.is_cpu and device.type == "cuda":
+        # The host does not wait for this copy. CUDA would read pinned memory later, but it reads a clone's at once.
+        return lengths.clone().to(device, non_blocking=True)
+    return lengths.to(device, copy=copy)
 
 
 def full_precision(signal: Tensor) -> AbstractContextManager[Any]:

@@ -3,20 +3,24 @@
 from collections.abc import Sequence
 from typing import Literal, Self, get_args
 
+import torch
 from torch import Tensor
 
 from .._checks import MAX_WINDOW_FRAMES, choice, flag, number, whole_number
-from .._files import StrPath
+from .._files.paths import StrPath
 from ..modules.arguments import as_array
-from ..ops import steps
-from ..ops.moments import Spread, normalized_by_utterance, normalized_in_window, over_mean
+from ..modules.base import is_built_in
+from ..ops.reference.moments import LEAST_GAIN, Spread
+from ..ops.specs import steps
 from .base import Stage
-from .fitted import LEAST_VARIANCE, MomentStage
+from .fitted import LEAST_VARIANCE, MomentStage, standardizing_step
+from .flow import Flow, Memory, sliding_windows
 from .statistics_files import read_statistics
 
 SLIDING_WINDOW = 300
 Normalization = Literal["mean", "mean_var", "sliding_mean", "sliding_mean_var", "stored_mean", "stored_mean_var"]
 _LEAST_WITH_EPSILON = 1e-24
+_MOST_WINDOWED_VALUES = 2**28
 
 
 class WindowedStage(Stage, internal=True):
@@ -26,6 +30,31 @@ class WindowedStage(Stage, internal=True):
         super().__init__()
         self.window = None if window is None else whole_number("window", window, 1, MAX_WINDOW_FRAMES)
         self.context = None if self.window is None else (self.window - 1, 0)
+
+    def _advance_flow(self, flow: Flow, memory: Memory) -> Flow:
+        # `transform` works on all frames that are held, and in float64. That pays only if most of them are new.
+        assert self.window is not None
+        if flow.n_frames > self.window or not is_built_in(self):
+            return super()._advance_flow(flow, memory)
+        if flow.n_channels * flow.n_frames * self.window > _MOST_WINDOWED_VALUES:
+            raise ValueError(
+                f"{type(self).__name__} would compare each of {flow.n_frames} frames with a window of {self.window}, "
+                "which takes gigabytes. Give the StreamingStep fewer frames."
+            )
+        return flow._replace(values=self._within_windows(flow.values, *sliding_windows(flow, memory, self.window)))
+
+    def _within_windows(self, values: Tensor, windows: Tensor, present: Tensor) -> Tensor:
+        """The result for `values`, given what `sliding_windows` returns."""
+        raise NotImplementedError
+
+
+def count_present(present: Tensor) -> Tensor:
+    return present.long().sum(3).clamp_min(1)
+
+
+def _window_means(windows: Tensor, present: Tensor, pooled: bool) -> Tensor:
+    means = torch.where(present, windows, 0).sum(3) / count_present(present)
+    return means.mean(1, keepdim=True) if pooled else means
 
 
 class Normalize(WindowedStage):
@@ -69,18 +98,23 @@ class Normalize(WindowedStage):
         self.correction = whole_number("correction", correction, 0, 1)
         self.variance_epsilon = number("variance_epsilon", variance_epsilon, 0, 1e30)
         self.std_epsilon = number("std_epsilon", std_epsilon, 0, 1e30)
-        self._zeroes_padding = window is None
 
-    def transform(self, values: Tensor, lengths: Tensor | None) -> Tensor:
-        if self.window is None:
-            return normalized_by_utterance(values, lengths, spread_of(self), self.pooled)
-        return normalized_in_window(values, self.window, spread_of(self), self.pooled)
-
-    def _as_step(self, tables: list[Tensor]) -> steps.Node | None:
+    def _as_step(self, tables: list[Tensor]) -> steps.Step | None:
         if self.window is None:
             return steps.Normalize(spread_of(self), self.pooled)
-        fits = not self.pooled and self.window <= steps.LONGEST_WINDOW
-        return steps.SlidingNormalize(spread_of(self), self.window) if fits else None
+        return steps.SlidingNormalize(spread_of(self), self.window, self.pooled)
+
+    def _within_windows(self, values: Tensor, windows: Tensor, present: Tensor) -> Tensor:
+        # Starting from the present frame makes a constant exactly zero.
+        origin = values[:, :1] if self.pooled else values
+        shifted = windows - origin[..., None]
+        center = _window_means(shifted, present, self.pooled)
+        if not self.variance:
+            return values - origin - center
+        deviations = shifted - center[..., None]
+        mean_square = _window_means(deviations * deviations, present, self.pooled)
+        count = count_present(present) * (values.shape[1] if self.pooled else 1)
+        return (values - origin - center) * spread_of(self).inverse(mean_square, count)
 
 
 def spread_of(stage: Normalize) -> Spread:
@@ -138,8 +172,8 @@ class FixedNormalize(Stage):
                 )
         return n_channels
 
-    def transform(self, values: Tensor, lengths: Tensor | None) -> Tensor:
-        return (values - self.mean.to(values.dtype)[:, None]).div_(self.std.to(values.dtype)[:, None])
+    def _as_step(self, tables: list[Tensor]) -> steps.Step | None:
+        return standardizing_step(self.mean, self.std, tables)
 
 
 class StoredNormalize(MomentStage):
@@ -161,9 +195,8 @@ class StoredNormalize(MomentStage):
         super().__init__()
         self.variance = flag("variance", variance)
 
-    def apply_fitted(self, values: Tensor) -> Tensor:
-        centered = values - self.mean.to(values.dtype)[:, None]
-        return centered / self.std.to(values.dtype)[:, None] if self.variance else centered
+    def _fitted_step(self, tables: list[Tensor]) -> steps.Step:
+        return standardizing_step(self.mean, self.std if self.variance else None, tables)
 
 
 class NormalizeGain(WindowedStage):
@@ -188,11 +221,11 @@ class NormalizeGain(WindowedStage):
         super().__init__(window)
         self.per_band = flag("per_band", per_band)
 
-    def transform(self, values: Tensor, lengths: Tensor | None) -> Tensor:
-        return over_mean(values, lengths, self.window, not self.per_band)
+    def _as_step(self, tables: list[Tensor]) -> steps.Step | None:
+        return steps.OverMean(not self.per_band, self.window)
 
-    def _as_step(self, tables: list[Tensor]) -> steps.Node | None:
-        return steps.OverMean(not self.per_band) if self.window is None else None
+    def _within_windows(self, values: Tensor, windows: Tensor, present: Tensor) -> Tensor:
+        return values / _window_means(windows, present, not self.per_band).clamp_min(LEAST_GAIN)
 
 
 def normalization_stages(normalize: Normalization | Stage | None) -> list[Stage]:

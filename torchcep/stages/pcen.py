@@ -3,14 +3,16 @@
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from .._checks import flag, number
-from ..modules.frozen import result_of
-from ..ops import steps
-from ..ops.gain_control import energy_normalized
-from .base import RecursiveStage
+from ..modules.caching import cached_call
+from ..ops.reference.gain_control import energy_normalized
+from ..ops.specs import steps
 from .bounded import Bounded
+from .flow import Flow, Memory
+from .kinds import RecursiveStage
 
 
 class NormalizeEnergy(RecursiveStage):
@@ -69,11 +71,15 @@ class NormalizeEnergy(RecursiveStage):
         return n_channels
 
     def _settings(self) -> list[Tensor]:
-        return [result_of(setting) for setting in (self.smoothing, self.alpha, self.delta, self.r)]
+        return [cached_call(setting) for setting in (self.smoothing, self.alpha, self.delta, self.r)]
 
     def advance(self, values: Tensor, state: Any) -> tuple[Tensor, Any]:
         return energy_normalized(values, state, self.eps, *(each.to(values.dtype) for each in self._settings()))
 
-    def _as_step(self, tables: list[Tensor]) -> steps.Node | None:
+    def _as_step(self, tables: list[Tensor]) -> steps.Step | None:
         tables += self._settings()
         return steps.Pcen(self.eps)
+
+    def _recur_in_flow(self, flow: Flow, memory: Memory) -> Tensor:
+        start = torch.where(flow.first() > 0, memory.recall(flow.values, flow.n_channels, 1), 1.0)
+        return self._advance_from(flow, memory, start, steady=start)

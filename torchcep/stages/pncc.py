@@ -2,17 +2,24 @@
 
 from typing import Any, Literal, get_args
 
-import numpy as np
+import torch
 from torch import Tensor
 
 from .._checks import choice, number, whole_number
-from ..ops import steps
-from ..ops.gain_control import over_power, over_running_power
-from ..ops.sequences import local_mean
-from ..ops.steps import Node
-from ..ops.suppression import LOWER_ENVELOPE, MEDIUM_REACH, PEAK_HOLD, neighbor_means, weighed_power, with_medium_power
-from .base import RecursiveStage, Stage, run_stage, step_of
+from ..ops.reference.gain_control import over_power, over_running_power
+from ..ops.reference.sequences import local_mean, take_frames
+from ..ops.reference.suppression import (
+    MEDIUM_REACH,
+    neighbor_means,
+    weighed_power,
+    weighed_power_after,
+)
+from ..ops.specs import steps
+from ..ops.specs.steps import Step
+from .base import Stage, advance_flow, run_stages, step_of
 from .compose import Chain
+from .flow import Flow, Memory
+from .kinds import RecursiveStage
 from .streams import StageStream
 
 MeanPower = Literal["running", "utterance", "first_frame"]
@@ -25,27 +32,17 @@ class _MediumTimePower(Stage):
     """The powers, followed by their means over five frames, or over those of the five that exist."""
 
     context = (MEDIUM_REACH, MEDIUM_REACH)
-    taps: Tensor
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.register_table("taps", np.ones((1, 2 * MEDIUM_REACH + 1)))
 
     def build(self, n_channels: int) -> int:
         return 2 * n_channels
 
-    def transform(self, values: Tensor, lengths: Tensor | None) -> Tensor:
-        return with_medium_power(values, lengths, self.taps)
-
-    def _as_step(self, tables: list[Tensor]) -> Node | None:
+    def _as_step(self, tables: list[Tensor]) -> Step | None:
         return steps.MediumPower()
 
 
 class _WeighPower(RecursiveStage):
     """Takes what `_MediumTimePower` gives, and weighs the powers by the share of each that is speech."""
 
-    asymmetric: Tensor
-    peak_hold: Tensor
     neighbours: Tensor
     start_frame = 0
 
@@ -55,15 +52,20 @@ class _WeighPower(RecursiveStage):
 
     def build(self, n_channels: int) -> int:
         self.register_table("neighbours", neighbor_means(n_channels // 2))
-        self.register_table("asymmetric", LOWER_ENVELOPE)
-        self.register_table("peak_hold", PEAK_HOLD)
         return n_channels // 2
 
     def advance(self, values: Tensor, state: Any) -> tuple[Tensor, Any]:
-        return weighed_power(values, state, self.start_frame, self.neighbours, self.asymmetric, self.peak_hold)
+        return weighed_power(values, state, self.start_frame, self.neighbours)
 
-    def _as_step(self, tables: list[Tensor]) -> Node | None:
+    def _as_step(self, tables: list[Tensor]) -> Step | None:
+        tables.append(self.neighbours)
         return steps.WeighPower(self.start_frame)
+
+    def _recur_in_flow(self, flow: Flow, memory: Memory) -> Tensor:
+        last, wait = memory.recall(flow.values, flow.n_channels // 2, 3), self.start_frame - flow.first()
+        result, envelopes = weighed_power_after(flow.values, last.unbind(2), wait, self.neighbours)
+        memory.keep(torch.stack(envelopes, 2))
+        return result
 
 
 class SuppressNoise(Stage):
@@ -95,13 +97,16 @@ class SuppressNoise(Stage):
         return self.steps.bind(n_channels)
 
     def transform(self, values: Tensor, lengths: Tensor | None) -> Tensor:
-        return run_stage(self.steps, values, lengths)
+        return run_stages([self.steps], values, lengths)
 
-    def _as_step(self, tables: list[Tensor]) -> Node | None:
+    def _as_step(self, tables: list[Tensor]) -> Step | None:
         return step_of(self.steps, tables)
 
     def stream(self) -> StageStream:
         return self.steps.stream()
+
+    def _advance_flow(self, flow: Flow, memory: Memory) -> Flow:
+        return advance_flow(self.steps, flow, memory)
 
 
 class NormalizePower(RecursiveStage):
@@ -146,7 +151,7 @@ class NormalizePower(RecursiveStage):
             return super().transform(values, lengths)
         return over_power(values, local_mean(values.sum(1, keepdim=True), lengths, None))
 
-    def _as_step(self, tables: list[Tensor]) -> Node | None:
+    def _as_step(self, tables: list[Tensor]) -> Step | None:
         if self.mean == "utterance":
             return None
         tables.append(self.rate)
@@ -154,3 +159,10 @@ class NormalizePower(RecursiveStage):
 
     def stream(self) -> StageStream:
         return Stage.stream(self) if self.context is None else super().stream()
+
+    def _recur_in_flow(self, flow: Flow, memory: Memory) -> Tensor:
+        wait = -flow.first()
+        first_power = take_frames(flow.values, wait.clamp(0, flow.n_frames - 1)).sum(1, keepdim=True)
+        fresh = first_power if self.mean == "first_frame" else self.start
+        start = torch.where(wait < 0, memory.recall(flow.values, 1, 1), fresh)
+        return self._advance_from(flow, memory, start, steady=start / flow.n_channels)

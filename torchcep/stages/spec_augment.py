@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from .._checks import MAX_WINDOW_FRAMES, choice, number, whole_number
-from ..ops.sequences import frame_counts, local_mean
-from .base import TrainingStage
+from ..ops.reference.sequences import frame_counts, local_mean
+from .kinds import TrainingStage
 
 _MOST_MASKS = 100
 

@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from .._checks import MAX_CONTEXT, choice, whole_number
-from ..ops.layout import Stacking, stacked
+from ..ops.reference.stacking import strided_count
+from ..ops.specs import steps
 from .base import Stage
 from .streams import StageStream, join
 
@@ -31,8 +32,6 @@ class Stack(Stage):
         [[0.0, 0.0, 1.0], [1.0, 2.0, 3.0], [3.0, 4.0, 4.0]]
     """
 
-    _zeroes_padding = True
-
     def __init__(
         self,
         frames: int,
@@ -47,31 +46,33 @@ class Stack(Stage):
         self.stride = whole_number("stride", stride, 1, MAX_CONTEXT)
         before = (self.frames - 1) // 2 if before is None else whole_number("before", before, 0, self.frames - 1)
         self.context = (before, self.frames - 1 - before)
-        self._stacking = Stacking(
-            width=self.frames,
+        self._step = steps.Stack(
+            *self.context,
             stride=self.stride,
-            before=before,
             zeros=choice("padding", padding, ("repeat", "zeros")) == "zeros",
             by_channel=choice("order", order, ("by_frame", "by_channel")) == "by_channel",
         )
 
-    def bind(self, n_channels: int) -> int:
-        return self.frames * super().bind(n_channels)
+    @property
+    def _channel_factor(self) -> int:  # type: ignore[override]
+        return self.frames
 
     def output_lengths(self, lengths: Any) -> Any:
-        return self._stacking.n_outputs(lengths)
+        return strided_count(lengths, self.stride)
 
-    def transform(self, values: Tensor, lengths: Tensor | None) -> Tensor:
-        return stacked(values, lengths, self._stacking)
+    def _as_step(self, tables: list[Tensor]) -> steps.Step | None:
+        return self._step
 
     def stream(self) -> StageStream:
-        return _StackStream(self._stacking)
+        return StackStream(self._step)
 
 
-class _StackStream:
-    def __init__(self, stacking: Stacking) -> None:
-        self.lookahead, self.stride = stacking.width - 1 - stacking.before, stacking.stride
-        self._stacking = stacking
+class StackStream:
+    """It holds the frames from `_first_held` on, and has sent `_sent` results."""
+
+    def __init__(self, step: steps.Stack) -> None:
+        self.lookahead, self.stride = step.after, step.stride
+        self._step = step
         self._held: Tensor | None = None
         self._first_held = self._sent = 0
 
@@ -80,11 +81,11 @@ class _StackStream:
         if held is None:
             return None
         received = self._first_held + held.shape[-1]
-        ready = self._stacking.n_outputs(received if last else received - self.lookahead)
+        ready = strided_count(received if last else received - self.lookahead, self.stride)
         if ready <= self._sent:
             return None
-        outputs = torch.arange(self._sent, ready, device=held.device)
-        result = self._stacking.gather(held, outputs, received - 1, self._first_held)
-        keep_from = min(max(ready * self.stride - self._stacking.before, 0), received - 1)
+        centers = torch.arange(self._sent, ready, device=held.device) * self.stride - self._first_held
+        result = self._step.around(held, centers, held.shape[-1] - 1)
+        keep_from = min(max(ready * self.stride - self._step.before, 0), received - 1)
         self._held, self._first_held, self._sent = held[..., keep_from - self._first_held :].clone(), keep_from, ready
         return result

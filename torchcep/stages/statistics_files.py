@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from .._files import StrPath, read_text
+from .._files.paths import StrPath, read_text
 
 # What Kaldi's apply-cmvn allows.
 _LEAST_VARIANCE = 1e-20

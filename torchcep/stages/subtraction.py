@@ -8,8 +8,9 @@ from torch import Tensor
 
 from .._checks import flag, number
 from ..modules.arguments import as_array
-from ..ops.sequences import mask_padding, quantile_of, stack_frames
-from .base import Stage, across_channels
+from ..ops.reference.sequences import frames_around, mask_padding, quantile_of
+from ..ops.runtime.products import across_channels
+from .base import Stage
 from .temporal import checked_stack
 
 
@@ -144,7 +145,7 @@ class ModulationSubtraction(Subtraction):
         def along_stack(matrix: Tensor, matrices: Tensor) -> Tensor:
             return across_channels(matrix, matrices.flatten(2)).unflatten(2, values.shape[1:]).flatten(1, 2)
 
-        matrices = stack_frames(values, lengths, self.stack)
+        matrices = frames_around(values, lengths, self.stack)
         # Squares of loud energies would overflow, so each matrix row is scaled to about 1 first.
         scale = matrices.detach().mean(1, keepdim=True).clamp_min(1e-30)
         real, imaginary = along_stack(self.analysis, matrices / scale).chunk(2, 1)

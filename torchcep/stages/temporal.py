@@ -4,8 +4,7 @@ import numpy as np
 from torch import Tensor
 
 from .._checks import MAX_CONTEXT, whole_number
-from ..ops import steps
-from ..ops.sequences import filter_frames, with_deltas
+from ..ops.specs import steps
 from .base import Stage
 from .cepstrum import dct_matrix
 
@@ -38,13 +37,11 @@ class TemporalFilter(Stage, internal=True):
         self.register_table("taps", taps)
         self.context = (taps.shape[1] // 2, taps.shape[1] // 2)
 
-    def bind(self, n_channels: int) -> int:
-        return self.taps.shape[0] * super().bind(n_channels)
+    @property
+    def _channel_factor(self) -> int:  # type: ignore[override]
+        return self.taps.shape[0]
 
-    def transform(self, values: Tensor, lengths: Tensor | None) -> Tensor:
-        return filter_frames(values, lengths, self.taps)
-
-    def _as_step(self, tables: list[Tensor]) -> steps.Node | None:
+    def _as_step(self, tables: list[Tensor]) -> steps.Step | None:
         tables.append(self.taps)
         return steps.Filter(self.taps.shape[0], self.taps.shape[1])
 
@@ -119,12 +116,10 @@ class Deltas(Stage):
         self.register_table("taps", regression_taps(width))
         self.context = (order * width, order * width)
 
-    def bind(self, n_channels: int) -> int:
-        return (self.order + 1) * super().bind(n_channels)
+    @property
+    def _channel_factor(self) -> int:  # type: ignore[override]
+        return self.order + 1
 
-    def transform(self, values: Tensor, lengths: Tensor | None) -> Tensor:
-        return with_deltas(values, lengths, self.taps, self.order)
-
-    def _as_step(self, tables: list[Tensor]) -> steps.Node | None:
+    def _as_step(self, tables: list[Tensor]) -> steps.Step | None:
         tables.append(self.taps)
         return steps.Deltas(self.order, self.taps.shape[1])

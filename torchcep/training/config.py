@@ -8,8 +8,8 @@ from functools import partial
 from typing import Any
 
 from .._checks import choice, known_keys, number, whole_number
-from .._files import StrPath
-from .._yaml import parse_yaml, read_config
+from .._files.configs import parse_yaml, read_config
+from .._files.paths import StrPath
 from .channel_gains import CHANNELS
 
 LAYOUTS = (

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..._checks import choice, whole_number
-from ...ops.modes import can_bypass_dispatcher, has_values, is_recording_graph
+from ...ops.runtime.modes import can_bypass_dispatcher, has_values, is_recording_graph
 from .._layer import Extras, LayerOptions, analysis_with, fft_bins, unsupported
 from .extractor import MOST_SAMPLES, Extractor, own_lengths
 

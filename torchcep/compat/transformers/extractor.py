@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...ops.layout import arranged
+from ...ops.dispatch.loops import arranged
 from ...stages.filterbanks import Filterbank
 from ...stages.inputs import whole_lengths
 from .._layer import OwnLayoutLayer

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from ..._checks import number
-from ...ops.modes import is_recording_graph
-from ...ops.sizes import at_most
+from ...ops.runtime.modes import is_recording_graph
+from ...ops.runtime.sizes import at_most
 from ...stages import FixedNormalize, Stage
 from ...stages.base import lengths_after
 from .._layer import Extras, LayerOptions, analysis_with, fft_bins

@@ -9,7 +9,7 @@ from torch import Tensor
 from ..._checks import flag, number, whole_number
 from ...core.options import Analysis
 from ...core.windows import WindowName
-from ...ops.modes import is_recording_graph
+from ...ops.runtime.modes import is_recording_graph
 from ...stages import Normalize, Rescale
 from ...stages.filterbanks import Filterbank
 from .._layer import KALDI_FLOOR, Extras, LayerOptions, analysis_with, fft_bins, unsupported

@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...ops.band_shapes import mel
-from ...ops.sequences import frame_numbers
+from ...ops.reference.band_shapes import mel
+from ...ops.reference.sequences import frame_numbers
 from .._layer import Extras, LayerOptions, analysis_with, fft_bins, unsupported
 from .extractor import Extractor, padded_audio
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..._checks import number, whole_number
-from ...ops.modes import is_recording_graph
+from ...ops.runtime.modes import is_recording_graph
 from ...stages.base import lengths_after
 from .._layer import Extras, LayerOptions
 from ..whisper import recipe

@@ -12,7 +12,7 @@ from ...analysis import design_entropic_filterbank
 from ...analysis.plots import new_figure
 from ...core.options import DEFAULT_F_MIN
 from ...frontends import MFCC
-from ...ops.band_shapes import mel_edges
+from ...ops.reference.band_shapes import mel_edges
 from ..bench.conditions import CLEAN
 from ..data.batches import Batches
 from ..models.alignment import frame_labels

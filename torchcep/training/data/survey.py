@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from tqdm import tqdm
 
-from ..._files import cache_folder
+from ..._files.paths import cache_folder
 from ...io.audio import AudioError, read_header, why_outside
 from .corpora import Utterance
 

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torchaudio.functional import forced_align, merge_tokens
 
-from ..._files import read_lines, write_text
+from ..._files.paths import read_lines, write_text
 from ...core.base import BaseFrontEnd
 from ..data.batches import Clips, padded
 from ..data.corpora import Corpus

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from ...ops.sequences import frame_numbers
+from ...ops.reference.sequences import frame_numbers
 from ...stages import SpecAugment
 from ..config import Augment, Model
 

@@ -7,9 +7,10 @@ from pathlib import Path
 import torch
 from torch import Tensor, nn
 
-from ..._tensor_files import Contents, FileFormat, detached
+from ..._files.tensors import Contents, FileFormat, detached
 from ...analysis import cepstral_transform
 from ...core.base import BaseFrontEnd
+from ...core.inspection import frames_last
 from ...core.loading import load
 from ..config import Augment, Model
 from ..data.vocabulary import Vocabulary
@@ -47,7 +48,8 @@ class Recognizer(nn.Module):
         device = self.frontend.window.device
         if self.settings.level == "equalised":
             waveforms = _equalized(waveforms, self.frontend.sample_rate)
-        return self.frontend(waveforms.to(device), lengths), self.frontend.output_lengths(lengths).to(device)
+        features = frames_last(self.frontend, self.frontend(waveforms.to(device), lengths))
+        return features, self.frontend.output_lengths(lengths).to(device)
 
     @torch.no_grad()
     def transcribe(self, waveforms: Tensor, lengths: Tensor) -> list[str]:

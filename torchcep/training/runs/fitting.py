@@ -17,7 +17,7 @@ from torch import Tensor
 from torch.utils.data import DataLoader
 
 from ...core.inspection import operands_of, plan_of
-from ...ops.dispatch import fused
+from ...ops.dispatch.fused import fused
 from ...ops.settings import NONE
 from .. import processes
 from ..bench.conditions import CLEAN, Condition

@@ -9,7 +9,7 @@ from typing import Any
 from lightning.pytorch.loggers import Logger
 from lightning.pytorch.utilities import rank_zero_only
 
-from ..._files import read_text, write_text
+from ..._files.paths import read_text, write_text
 from ...analysis.plots import new_figure, save_figure
 from .run_folder import HISTORY, HISTORY_PLOT
 

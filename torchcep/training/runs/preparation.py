@@ -7,7 +7,7 @@ from typing import Any
 from torch import Tensor
 
 from ..._checks import known_keys
-from ..._yaml import read_config
+from ..._files.configs import read_config
 from ...analysis import design_entropic_filterbank
 from ...core.base import BaseFrontEnd
 from ...core.inspection import require_standard_layout

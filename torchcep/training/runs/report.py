@@ -11,7 +11,7 @@ import jinja2
 import numpy as np
 import yaml
 
-from ..._files import write_text
+from ..._files.paths import write_text
 from ...analysis.plots import new_figure, plain, plot_learning
 from ..bench.statistics import noise_curves, snr_shift
 from ..config import Config

@@ -9,7 +9,7 @@ from typing import Any
 
 from filelock import FileLock, Timeout
 
-from ..._files import write_text
+from ..._files.paths import write_text
 from ..config import Config, make_config
 from ..models.recognizer import FRONTEND_FILE, MODEL_FILE
 

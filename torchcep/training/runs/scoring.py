@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from ..._files import atomic_path
+from ..._files.paths import atomic_path
 from ...core.inspection import operands_of, plan_of
-from ...ops.selection import choose_backend
+from ...ops.dispatch.backends import fused_backend
 from .. import processes
 from ..bench.conditions import Condition, summary_conditions
 from ..bench.evaluation import Scores, evaluate
@@ -38,7 +38,7 @@ def score(
         "words": sum(scores.words),
         "skipped_clips": data.skipped,
         "synthetic_speech": data.synthetic_folder is not None,
-        "backend": choose_backend(operands_of(frontend, frontend.window[None]), plan_of(frontend).settings),
+        "backend": fused_backend(operands_of(frontend, frontend.window[None]), plan_of(frontend).settings).name,
         "conditions": described,
     }
     if isinstance(model := recognizer.acoustic, WordHMMs):

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from ...._files import cache_folder
+from ...._files.paths import cache_folder
 
 _LIBRISPEECH_SUBSETS = ("train-clean-100", "dev-clean", "test-clean")
 NAMES = ("speechcommands", "librispeech")

@@ -8,7 +8,7 @@ from typing import Any
 
 from tqdm import tqdm
 
-from ...._files import atomic_path, cache_folder
+from ...._files.paths import atomic_path, cache_folder
 from ....io.finding import is_hidden
 from ...config import Reading
 from .columns import NEEDS, Columns

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
-from ...._files import lines_of, read_text
+from ...._files.paths import lines_of, read_text
 
 TABLE_SUFFIXES, JSON_SUFFIXES = (".csv", ".tsv", ".txt"), (".jsonl", ".ndjson", ".json")
 _DELIMITERS = ",;\t|"

@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
-from ...._files import read_lines, read_text
+from ...._files.paths import read_lines, read_text
 from ....io.finding import find_audio, is_audio, walk
 from ....io.lists import read_table
 from ...config import Reading

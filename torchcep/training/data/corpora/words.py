@@ -3,7 +3,7 @@
 import re
 from pathlib import Path
 
-from ...._files import read_lines
+from ...._files.paths import read_lines
 from ....io.finding import find_audio, is_audio, is_hidden, walk
 from ....io.lists import locate
 from ...config import Reading

@@ -1,0 +1,1 @@
+"""The way into the engine: it chooses a back end, and registers the kernels with torch."""

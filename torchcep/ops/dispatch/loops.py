@@ -1,0 +1,23 @@
+"""Hot loops that the C++ takes only where no gradient is needed. Each is otherwise its definition."""
+
+from torch import Tensor
+
+from ..kernels.cpu.arranging import arrange
+from ..reference import arranging, sequences
+from .backends import can_call_native
+
+
+def masked(values: Tensor, lengths: Tensor | None, fill: float = 0.0) -> Tensor:
+    """``(batch, channels, frames)`` with `fill` past each item's length. With lengths, it is a new tensor."""
+    if lengths is not None and can_call_native(values):
+        return arrange(values, lengths, values.shape[-1], fill, False)
+    return sequences.mask_padding(values, lengths, fill)
+
+
+def arranged(
+    values: Tensor, lengths: Tensor | None, frames: int, fill: float = 0.0, *, time_major: bool = False
+) -> Tensor:
+    """See `reference.arranging.arranged`."""
+    if can_call_native(values):
+        return arrange(values, lengths, frames, fill, time_major)
+    return arranging.arranged(values, lengths, frames, fill, time_major=time_major)

@@ -1,0 +1,44 @@
+"""The record of the native back end."""
+
+import torch
+
+from ...specs import steps
+from ...specs.fused import Variant
+from ...specs.offsets import BoundedValues, Triangles
+from ...specs.simulation import Simulation
+from ..backend import Backend, Work
+from . import fused, graph, native, operations
+
+_MAX_FFT = 4096
+FFT_SIZES = frozenset(
+    size
+    for size in (2**twos * 3**threes * 5**fives for twos in range(1, 13) for threes in range(7) for fives in range(5))
+    if size <= _MAX_FFT
+)
+
+
+def _why_unavailable(device: torch.device) -> str | None:
+    return native.missing if device.type == "cpu" else f"it runs on the CPU, and the input is on {device}"
+
+
+def _why_unsupported(work: Work) -> str | None:
+    if isinstance(work, Variant):
+        if (n_fft := work.settings.n_fft) not in FFT_SIZES:
+            return f"n_fft={n_fft} is not an even number up to {_MAX_FFT} with factors 2, 3 and 5 only"
+        return None
+    if isinstance(work, (steps.OverMean, steps.Ranks)) and work.window is not None:
+        return "its kernel takes the whole utterance, and no sliding window"
+    if isinstance(work, steps.SlidingNormalize) and work.pooled:
+        return "its kernel for a sliding window does not pool the channels"
+    has_kernel = isinstance(work, (BoundedValues, Triangles, Simulation)) or type(work).__name__ in graph.STEP_KINDS
+    return None if has_kernel else "it has no kernel for this work"
+
+
+NATIVE = Backend(
+    "native",
+    _why_unavailable,
+    _why_unsupported,
+    fused=lambda: fused,
+    operations=lambda: operations,
+    forward_only=(Simulation,),
+)

@@ -1,0 +1,126 @@
+// What one call of the fused operation works on. The kernels know nothing of Python or torch.
+#pragma once
+
+#include <algorithm>
+#include <cstdint>
+#include <type_traits>
+#include <vector>
+
+namespace torchcep {
+
+// The values match ops/settings.py.
+enum Padding { kZeros, kReflect, kSymmetric };
+enum Compression { kNone, kLog, kRoot, kBoxCox };
+
+constexpr int kMaxFft = 4096;
+
+struct Twiddle {
+  float re, im;
+};
+
+// One in-place pass of the complex FFT, over blocks of radix * stride points.
+struct Pass {
+  int radix, stride;
+  std::vector<Twiddle> twiddles;
+};
+
+// A real FFT of 2 * points samples, done as a complex FFT of `points`.
+struct FftPlan {
+  int points;
+  std::vector<Pass> passes;
+  std::vector<int> place;      // where the passes leave frequency k; place[points] is place[0]
+  std::vector<Twiddle> split;  // separates the spectra of the even and the odd samples
+};
+
+// Null where the size is odd, too large, or has a factor above 5. It is not thread-safe.
+const FftPlan* find_plan(int64_t n_fft);
+
+inline float as_float(float sample) { return sample; }
+inline float as_float(int16_t sample) { return sample * (1.f / 32768); }
+
+struct Job {
+  int64_t win_length, hop_length, n_fft, left_padding, count_offset;
+  int padding, remove_dc, compression;
+  float preemphasis, power, floor;
+
+  int64_t batch, samples, row_stride, frames, n_bands, n_features;
+  const void* waveform;    // (batch, samples), of floats unless is_int16
+  const int64_t* lengths;  // (batch), or null
+  const float* window;     // (win_length)
+  const float* weights;    // (n_bands, bins)
+  const int64_t* spans;    // (n_bands, 2)
+  const float* exponents;  // (n_bands), for the roots
+  const float* matrix;     // (n_features, n_bands), or null
+  float* features;         // (batch, n_features, frames), unless time_major; backward reads their gradient here
+
+  // Null where no gradient is wanted. They arrive with any contents.
+  float *grad_waveform, *grad_weights, *grad_exponents, *grad_matrix;
+
+  const FftPlan* plan;
+
+  // As in Settings. A signal's pre-emphasis never comes with remove_dc.
+  int signal_preemphasis = 0;
+  float spectrum_epsilon = 0, energy_epsilon = 0, scale = 1;
+  int time_major = 0, is_int16 = 0;
+
+  int64_t bins() const { return n_fft / 2 + 1; }
+
+  int64_t length_of(int64_t item) const { return lengths ? std::clamp<int64_t>(lengths[item], 0, samples) : samples; }
+
+  int64_t frames_of(int64_t item) const {
+    const int64_t length = length_of(item);
+    return length == 0 ? 0 : std::clamp<int64_t>((length + count_offset) / hop_length, 0, frames);
+  }
+
+  // The sample that stands at `position` of the padded item, or -1 for a zero.
+  int64_t source_of(int64_t position, int64_t length) const {
+    if (position >= 0 && position < length) return position;
+    if (padding == kZeros) return -1;
+    const int64_t repeats_end = padding == kSymmetric;
+    const int64_t period = std::max<int64_t>(2 * (length - 1 + repeats_end), 1);
+    const int64_t phase = (position % period + period) % period;
+    return phase < length ? phase : period - phase - repeats_end;
+  }
+};
+
+// Filters are padded with zeros to a multiple of this many weights, and spectra with this many zero bins.
+constexpr int kWeightGroup = 4;
+
+// A filter's bins, already within bounds, and where it starts among the packed weights and among their sums.
+struct Span {
+  int64_t first, count, offset;
+};
+
+// So many frames from an item's `first` on, and through the items after it: the unit that threads share out.
+struct Run {
+  int64_t item, first, count;
+};
+
+// Where each part of a thread's scratch memory starts, counted in vectors.
+struct Offsets {
+  int64_t tile, squared, raised, grad_spectrum, edges, energy, compressed, grad_bands, features, sums, total;
+  int64_t exponent_sums, matrix_sums, n_sums;  // counted from `sums`, which starts with the weights'
+};
+
+struct Work {
+  const Job& job;
+  std::vector<Span> spans;
+  std::vector<float> half_window, packed_weights;
+  Offsets offsets;
+};
+
+// The tile code, as built for one instruction set.
+struct Kernel {
+  const char* name;
+  int lanes;
+  void (*forward)(const Work&, const Run&, float* scratch);
+  void (*backward)(const Work&, const Run&, float* scratch, double* sums);
+};
+
+// Those that this processor can run, the best first.
+const std::vector<Kernel>& kernels();
+
+void forward(const Job& job, const Kernel& kernel, int threads);
+void backward(const Job& job, const Kernel& kernel, int threads);
+
+}  // namespace torchcep

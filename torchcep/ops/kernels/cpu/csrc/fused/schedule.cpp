@@ -1,0 +1,132 @@
+// Cuts a job into runs of frames, gives each thread its scratch memory, and adds up the gradients.
+#include "../common/pages.h"
+#include "../common/threads.h"
+#include "job.h"
+
+namespace torchcep {
+namespace {
+
+constexpr int64_t kFramesPerRun = 256;
+
+// Sums are kept per share, not per thread, so that up to this many threads give the same bits.
+constexpr int64_t kShares = 32;
+
+Work prepare(const Job& job) {
+  Work work{job, std::vector<Span>(job.n_bands), std::vector<float>(job.win_length), {}, {}};
+  for (int64_t n = 0; n < job.win_length; ++n) work.half_window[n] = job.window[n] / 2;
+  int64_t weights = 0;
+  for (int64_t band = 0; band < job.n_bands; ++band) {
+    const int64_t first = std::clamp<int64_t>(job.spans[2 * band], 0, job.bins());
+    const int64_t count = std::clamp<int64_t>(job.spans[2 * band + 1], first, job.bins()) - first;
+    work.spans[band] = {first, count, weights};
+    weights += (count + kWeightGroup - 1) / kWeightGroup * kWeightGroup;
+  }
+  work.packed_weights.resize(weights);
+  for (int64_t band = 0; band < job.n_bands; ++band) {
+    const Span& span = work.spans[band];
+    std::copy_n(job.weights + band * job.bins() + span.first, span.count, work.packed_weights.data() + span.offset);
+  }
+  Offsets& at = work.offsets;
+  at.exponent_sums = job.grad_weights ? weights : 0;
+  at.matrix_sums = at.exponent_sums + (job.grad_exponents ? job.n_bands : 0);
+  at.n_sums = at.matrix_sums + (job.grad_matrix ? job.n_features * job.n_bands : 0);
+  auto reserve = [&](int64_t vectors) { return (at.total += vectors) - vectors; };
+  at.tile = reserve(job.n_fft);
+  at.squared = reserve(job.bins() + kWeightGroup);
+  at.energy = reserve(job.n_bands);
+  at.compressed = reserve(job.n_bands);
+  at.features = reserve(job.n_features);
+  at.grad_bands = reserve(job.n_bands);
+  at.raised = reserve(job.bins() + kWeightGroup);
+  at.grad_spectrum = reserve(job.bins() + kWeightGroup);
+  at.edges = reserve(job.win_length + 1);
+  at.sums = reserve(at.n_sums);
+  return work;
+}
+
+// The batch's frames in runs of `size`: every `step`-th of them, from the `phase`-th on.
+std::vector<Run> list_runs(const Job& job, int64_t size, int64_t phase, int64_t step) {
+  std::vector<Run> runs;
+  int64_t before = 0, next = phase * size;
+  for (int64_t item = 0; item < job.batch; ++item) {
+    const int64_t frames = job.frames_of(item);
+    for (; next < before + frames; next += step * size) runs.push_back({item, next - before, size});
+    before += frames;
+  }
+  if (!runs.empty()) runs.back().count = std::min(size, before - (next - step * size));
+  return runs;
+}
+
+void zero_padding(const Job& job, int64_t item) {
+  const int64_t frames = job.frames_of(item);
+  if (job.time_major) {
+    std::fill_n(job.features + (item * job.frames + frames) * job.n_features, (job.frames - frames) * job.n_features,
+                0.f);
+    return;
+  }
+  for (int64_t row = 0; frames < job.frames && row < job.n_features; ++row) {
+    float* features = job.features + (item * job.n_features + row) * job.frames;
+    std::fill(features + frames, features + job.frames, 0.f);
+  }
+}
+
+void zero_in_parallel(float* values, int64_t count, int threads) {
+  constexpr int64_t kBlock = 1 << 19;
+  const int64_t blocks = (count + kBlock - 1) / kBlock;
+  prefer_huge_pages(values, count);
+  parallel_for(useful_threads(threads, blocks, count), blocks, [&](int64_t block, int) {
+    std::fill(values + block * kBlock, values + std::min((block + 1) * kBlock, count), 0.f);
+  });
+}
+
+void write_gradients(const Work& work, const double* sums) {
+  const Job& job = work.job;
+  for (int64_t band = 0; job.grad_weights && band < job.n_bands; ++band) {
+    const Span& span = work.spans[band];
+    std::fill_n(job.grad_weights + band * job.bins(), job.bins(), 0.f);
+    std::copy_n(sums + span.offset, span.count, job.grad_weights + band * job.bins() + span.first);
+  }
+  if (job.grad_exponents) std::copy_n(sums + work.offsets.exponent_sums, job.n_bands, job.grad_exponents);
+  if (job.grad_matrix) std::copy_n(sums + work.offsets.matrix_sums, job.n_features * job.n_bands, job.grad_matrix);
+}
+
+}  // namespace
+
+void forward(const Job& job, const Kernel& kernel, int threads) {
+  const Work work = prepare(job);
+  const std::vector<Run> runs = list_runs(job, kFramesPerRun, 0, 1);
+  const int64_t n_runs = runs.size();
+  threads = useful_threads(threads, n_runs, job.batch * job.frames * job.n_fft);
+  const Scratch scratch(work.offsets.total * kernel.lanes, threads);
+  prefer_huge_pages(job.features, job.batch * job.n_features * job.frames);
+  parallel_for(threads, n_runs + job.batch, [&](int64_t task, int worker) {
+    task < n_runs ? kernel.forward(work, runs[task], scratch.of(worker)) : zero_padding(job, task - n_runs);
+  });
+}
+
+void backward(const Job& job, const Kernel& kernel, int threads) {
+  const Work work = prepare(job);
+  const int64_t n_sums = work.offsets.n_sums, shares = std::max<int64_t>(kShares, threads);
+  std::vector<double> sums(shares * n_sums);
+  if (job.grad_waveform) zero_in_parallel(job.grad_waveform, job.batch * job.samples, threads);
+  // Neighbouring runs overlap in the waveform, so even and odd ones take turns. Each is longer than a frame's reach.
+  const int64_t reach = 2 * (job.win_length + std::abs(job.left_padding) + std::abs(job.count_offset));
+  const int64_t size = (reach / job.hop_length / kFramesPerRun + 1) * kFramesPerRun;
+  for (int phase : {0, 1}) {
+    const std::vector<Run> runs = list_runs(job, size, phase, 2);
+    const int64_t n_runs = runs.size();
+    const int workers = useful_threads(threads, n_runs, job.batch * job.frames * job.n_fft);
+    const Scratch scratch(work.offsets.total * kernel.lanes, workers);
+    parallel_for(workers, shares, [&](int64_t share, int worker) {
+      for (int64_t run = share * n_runs / shares; run < (share + 1) * n_runs / shares; ++run) {
+        kernel.backward(work, runs[run], scratch.of(worker), sums.data() + share * n_sums);
+      }
+    });
+  }
+  for (int64_t share = 1; share < shares; ++share) {
+    for (int64_t i = 0; i < n_sums; ++i) sums[i] += sums[share * n_sums + i];
+  }
+  write_gradients(work, sums.data());
+}
+
+}  // namespace torchcep

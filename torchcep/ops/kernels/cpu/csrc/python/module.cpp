@@ -1,0 +1,108 @@
+// The Python module. Its arrays arrive as addresses, whose shapes the launchers in kernels/cpu/ have checked.
+#include "../afe/afe.h"
+#include "../arrange/arrange.h"
+#include "../common/threads.h"
+#include "../degrade/degradation.h"
+#include "binding.h"
+
+namespace torchcep {
+namespace {
+
+PyObject* py_fused(PyObject*, PyObject* args) {
+  Job job{};
+  const Kernel* kernel;
+  int threads, is_backward;
+  // clang-format off
+  if (!PyArg_ParseTuple(args, "O&O&(LLLL)(O&pO&)O&(O&O&O&O&)pO&i", to_job, &job, to_job_tables, &job,
+        &job.batch, &job.samples, &job.row_stride, &job.frames,
+        to_address, &job.waveform, &job.is_int16, to_address, &job.lengths,
+        to_address, &job.features,
+        to_address, &job.grad_waveform, to_address, &job.grad_weights, to_address, &job.grad_exponents,
+        to_address, &job.grad_matrix,
+        &is_backward, to_kernel, &kernel, &threads)) {
+    return nullptr;
+  }
+  // clang-format on
+  return run_unlocked([&] { (is_backward ? backward : forward)(job, *kernel, threads); });
+}
+
+PyObject* py_arrange(PyObject*, PyObject* args) {
+  Sequences in;
+  long long frames;
+  float fill, *out;
+  int time_major, threads;
+  if (!PyArg_ParseTuple(args, "O&LfpO&i", to_sequences, &in, &frames, &fill, &time_major, to_address, &out, &threads)) {
+    return nullptr;
+  }
+  return run_unlocked([&] { arrange(in, frames, fill, time_major, out, threads); });
+}
+
+PyObject* py_degrade(PyObject*, PyObject* args) {
+  Sequences in;
+  Conditions c;
+  float* out;
+  int threads;
+  // clang-format off
+  if (!PyArg_ParseTuple(args, "O&(LLO&O&O&O&O&O&O&O&O&O&O&O&O&O&O&O&O&O&O&O&O&)O&i", to_sequences, &in,
+        &c.frames_apart, &c.frames_per_knot,
+        to_address, &c.band_below, to_address, &c.band_above, to_address, &c.weight_below, to_address, &c.weight_above,
+        to_address, &c.tail_rate, to_address, &c.tail_strength, to_address, &c.ripple_depth, to_address, &c.gain,
+        to_address, &c.noise_knots, to_address, &c.babble_share, to_address, &c.noise_ratio,
+        to_address, &c.passed, to_address, &c.leakage, to_address, &c.output_scale, to_address, &c.band_shares,
+        to_address, &c.leaking_shares,
+        to_address, &c.ripple, to_address, &c.fluctuation, to_address, &c.agreement, to_address, &c.babble,
+        to_address, &c.flicker, to_address, &out, &threads)) {
+    return nullptr;
+  }
+  // clang-format on
+  if (c.frames_apart < 0 || c.frames_per_knot < 1) return refuse("The steps along time must be positive.");
+  return run_unlocked([&] { degrade(in, c, out, threads); });
+}
+
+PyObject* py_afe(PyObject*, PyObject* args) {
+  Sequences in;
+  afe::Tables t;
+  float* out;
+  int is_wide_band, equalize, threads;
+  // clang-format off
+  if (!PyArg_ParseTuple(args, "O&(O&O&O&O&O&O&O&O&O&O&O&O&)ppO&i", to_sequences, &in,
+        to_address, &t.hann, to_address, &t.hamming, to_address, &t.wiener_bands, to_address, &t.wiener_taps,
+        to_address, &t.cepstrum_bands, to_address, &t.cosines, to_address, &t.equalizer_target,
+        to_address, &t.split_taps, to_address, &t.upper_bands, to_address, &t.joint_before,
+        to_address, &t.joint_after, to_address, &t.joint_weights,
+        &is_wide_band, &equalize, to_address, &out, &threads)) {
+    return nullptr;
+  }
+  // clang-format on
+  return run_unlocked([&] { afe::features(in, t, is_wide_band, equalize, out, threads); });
+}
+
+PyObject* py_instruction_sets(PyObject*, PyObject*) {
+  PyObject* names = PyTuple_New(kernels().size());
+  for (size_t i = 0; names && i < kernels().size(); ++i) {
+    PyTuple_SetItem(names, i, PyUnicode_FromString(kernels()[i].name));
+  }
+  return names;
+}
+
+PyObject* py_has_threads(PyObject*, PyObject*) { return PyBool_FromLong(openmp() != nullptr); }
+
+PyMethodDef methods[] = {{"fused", py_fused, METH_VARARGS, nullptr},
+                         {"arrange", py_arrange, METH_VARARGS, nullptr},
+                         {"degrade", py_degrade, METH_VARARGS, nullptr},
+                         {"afe", py_afe, METH_VARARGS, nullptr},
+                         {"instruction_sets", py_instruction_sets, METH_NOARGS, nullptr},
+                         {"has_threads", py_has_threads, METH_NOARGS, nullptr},
+                         {}};
+
+PyModuleDef module = {PyModuleDef_HEAD_INIT, "_kernel", nullptr, 0, methods, nullptr, nullptr, nullptr, nullptr};
+
+}  // namespace
+}  // namespace torchcep
+
+PyMODINIT_FUNC PyInit__kernel() {
+  torchcep::openmp();  // registers the fork handler before anyone can fork
+  PyObject* module = PyModule_Create(&torchcep::module);
+  if (module && PyModule_AddFunctions(module, torchcep::operation_methods) < 0) Py_CLEAR(module);
+  return module;
+}

@@ -1,0 +1,125 @@
+"""One utterance of a stream in C++: the fused operation and a tail, or a tail alone, in one call for each chunk."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...settings import Operands, Settings
+from ...specs import steps
+from . import fused, native
+from .graph import graph_of
+
+# Of what a pickle holds. Raise it when that changes, the order of the C++'s ring buffers included.
+STATE_VERSION = 2
+
+
+class Analysis(NamedTuple):
+    """A stream's fused operation. It gives frame t once there are ``t * hop_length + reach`` samples."""
+
+    operands: Operands
+    settings: Settings
+    reach: int
+
+
+class NativeStream:
+    """Its state is two tensors and a count, so it can be copied and pickled, and go on on another processor.
+
+    It takes samples if it has an `analysis`, and else frames. `n_in` channels go into the `tail`, whose frames come
+    `lookahead` input frames late.
+    """
+
+    def __init__(
+        self,
+        analysis: Analysis | None,
+        tail: steps.Series,
+        tables: Sequence[Tensor],
+        *,
+        batch: int,
+        n_in: int,
+        lookahead: int,
+        time_major: bool = False,
+    ) -> None:
+        self.lookahead, self.stride, self.time_major = lookahead, steps.stride_of(tail), time_major
+        self._analysis, self._tail, self._tables = analysis, tail, list(tables)
+        self._batch, self._n_in, self._pushed = batch, n_in, 0
+        vars(self).update(self._copies_of_tables())
+        self._held, self._memory = (torch.zeros(shape, dtype=torch.float32, device="cpu") for shape in self._open())
+
+    def _copies_of_tables(self) -> dict[str, Any]:
+        """The C++ keeps the addresses of its tensors, so nobody else may hold them, who could change or move them."""
+        analysis = self._analysis
+        if analysis is not None:
+            operands = analysis.operands._replace(waveform=analysis.operands.waveform[:0, :0])
+            analysis = analysis._replace(operands=operands.map(_private_copy))
+        return {"_analysis": analysis, "_tables": [_private_copy(table).float() for table in self._tables]}
+
+    def _open(self) -> list[tuple[int, int]]:
+        """Makes the C++ side, and returns the shapes of the held samples and of the tail's memory."""
+        analysis, graph, self._n_out = None, None, self._n_in
+        if self._analysis is not None:
+            operands, settings, reach = self._analysis
+            self._analysis = Analysis(fused.checked(operands, settings), settings, reach)
+            analysis = settings, fused.tables_of(self._analysis.operands), reach
+        if self._tail.parts:
+            graph = graph_of(self._tail, self._n_in, False)
+            self._tables, self._n_out = native.checked_floats(self._tables, graph.shapes), graph.n_out
+        self._native, *sizes = native.kernel.make_stream(
+            analysis, graph and graph.native, native.addresses(self._tables), self.lookahead, self.time_major
+        )
+        return [(self._batch, size) for size in sizes]
+
+    def push_chunk(self, chunk: Tensor, items: tuple[int, ...], last: bool) -> Tensor:
+        """Returns ``(*items, channels, frames)``, or with the last two swapped if it is time-major.
+
+        `chunk` must be a contiguous CPU tensor, of float32 or int16, that holds the whole batch.
+        """
+        kernel, count = native.kernel, chunk.shape[-1]
+        frames = kernel.count_new_frames(self._native, self._pushed, count, last)
+        shape = (*items, frames, self._n_out) if self.time_major else (*items, self._n_out, frames)
+        result = self._held.new_empty(shape)
+        kernel.push(
+            self._native,
+            self._batch,
+            self._pushed,
+            self._held.data_ptr(),
+            self._memory.data_ptr(),
+            chunk.data_ptr(),
+            count,
+            chunk.dtype is torch.int16,
+            last,
+            result.data_ptr(),
+            native.selected,
+            torch.get_num_threads(),
+        )
+        self._pushed += count
+        return result
+
+    def push(self, frames: Tensor | None, last: bool) -> Tensor | None:
+        """For a tail alone, as a link among the streams of stages. None stands for no frames."""
+        frames = self._held.new_empty(self._batch, self._n_in, 0) if frames is None else frames.float()
+        (frames,) = native.checked_floats([frames], [(self._batch, self._n_in, frames.shape[-1])])
+        result = self.push_chunk(frames, (self._batch,), last)
+        return result if result.numel() else None
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Holds copies, since torch.multiprocessing moves the tensors that it sends into shared memory."""
+        state = {name: value for name, value in vars(self).items() if name != "_native"}
+        buffers = {"_held": self._held.clone(), "_memory": self._memory.clone()}
+        return {**state, **self._copies_of_tables(), **buffers, "_version": STATE_VERSION}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if state["_version"] > STATE_VERSION:
+            raise ValueError("This stream was pickled within an utterance by a newer torchcep. Upgrade to open it.")
+        if native.missing is not None:
+            raise RuntimeError(f"This stream was pickled within an utterance, and cannot go on: {native.missing}.")
+        vars(self).update(state)
+        vars(self).update(self._copies_of_tables())
+        buffers = [_private_copy(self._held), _private_copy(self._memory)]
+        self._held, self._memory = native.checked_floats(buffers, self._open())
+
+
+def _private_copy(tensor: Tensor) -> Tensor:
+    # A loader may have mapped it to another device.
+    return tensor.detach().to("cpu", copy=True)

@@ -1,0 +1,33 @@
+"""The record of the CUDA back end, which has the fused operation alone."""
+
+from typing import Any
+
+import torch
+
+from ...runtime import gpus
+from ...specs.fused import Variant
+from ..backend import Backend, Work
+from .source import TILINGS
+
+
+def _why_unavailable(device: torch.device) -> str | None:
+    if not (gpus.is_gpu(device) and gpus.is_nvidia()):
+        return f"the CUDA kernels need an NVIDIA GPU, and the input is on {device}"
+    return None if gpus.is_installed("cuda.bindings") else "the package cuda-bindings is not installed"
+
+
+def _why_unsupported(work: Work) -> str | None:
+    if not isinstance(work, Variant):
+        return "it has only the fused operation"
+    if (n_fft := work.settings.n_fft) not in TILINGS:
+        return f"n_fft={n_fft} is none of the CUDA kernels' sizes, {', '.join(map(str, TILINGS))}"
+    return None
+
+
+def _fused() -> Any:
+    from . import fused
+
+    return fused
+
+
+CUDA = Backend("cuda", _why_unavailable, _why_unsupported, fused=_fused, needs_self_check=True)

@@ -1,0 +1,90 @@
+"""The record of the Triton back end. Triton is heavy and may be absent, so the kernels are imported at first use."""
+
+import os
+from typing import Any
+
+import torch
+
+from ...reference.degradation.simulation import DegradeSettings
+from ...runtime import gpus
+from ...settings import IN_FRAMES
+from ...specs import steps
+from ...specs.fused import Variant
+from ...specs.offsets import BoundedValues, Triangles
+from ...specs.operation import Operation
+from ...specs.simulation import Simulation
+from ...specs.tail import Tail
+from ..backend import Backend, Work
+from .memory_plan import empty_results, memory_plan
+
+# Those with a launcher in tail.py, and Channels, which is only a place in the memory plan.
+STEPS = (
+    steps.Compress, steps.Standardize, steps.Rescale, steps.Filter, steps.Deltas, steps.Normalize,
+    steps.SlidingNormalize, steps.OverMean, steps.Ranks, steps.Pcen, steps.RunningPower, steps.MediumPower,
+    steps.WeighPower, steps.Channels,
+)  # fmt: skip
+# The kernel adds up each frame's window anew, so a longer window is faster in PyTorch.
+_LONGEST_WINDOW = 1024
+# The kernel keeps n + 2 edges in one block of 256.
+_MOST_TRIANGLES = 254
+# Degrade's kernels keep all bands of a frame in one block.
+_MOST_DEGRADED_BANDS = 128
+_EVERY_CONDITION = DegradeSettings(1.0, (0.0, 10.0), 1.0, 1.0, (0.2, 0.8), 1.0, 1.0, 0.2)
+
+
+def _why_unavailable(device: torch.device) -> str | None:
+    is_interpreted = device.type == "cpu" and os.environ.get("TRITON_INTERPRET") == "1"
+    if not (gpus.is_gpu(device) or is_interpreted):
+        return f"the Triton kernels need a CUDA device (or TRITON_INTERPRET=1), and the input is on {device}"
+    return None if gpus.is_installed("triton") else "Triton is not installed"
+
+
+def _why_unsupported(work: Work) -> str | None:
+    if isinstance(work, (steps.OverMean, steps.Ranks)) and work.window is not None:
+        return "its kernel takes the whole utterance, and no sliding window"
+    if isinstance(work, steps.SlidingNormalize) and (work.pooled or work.window > _LONGEST_WINDOW):
+        return f"its kernel for a sliding window takes up to {_LONGEST_WINDOW} frames, and does not pool the channels"
+    if isinstance(work, Triangles) and work.n_bands > _MOST_TRIANGLES:
+        return f"its kernel takes up to {_MOST_TRIANGLES} filters"
+    if isinstance(work, Simulation) and work.n_bands > _MOST_DEGRADED_BANDS:
+        return f"its kernels take up to {_MOST_DEGRADED_BANDS} bands"
+    has_kernel = isinstance(work, (Variant, BoundedValues, Triangles, Simulation, *STEPS))
+    return None if has_kernel else "it has no kernel for this work"
+
+
+def _probes(operation: Operation) -> list[Operation]:
+    if isinstance(operation, Tail):
+        # One step at a time: after another step, a rounding could change a rank or a recursion's choice.
+        placed = memory_plan(operation.step, operation.n_in).placed
+        return [Tail(each.step, each.source.size, IN_FRAMES) for each in placed]
+    if isinstance(operation, Simulation):
+        spectrum = operation.spectrum._replace(n_fft=62)
+        return [operation._replace(settings=_EVERY_CONDITION, spectrum=spectrum, counter=IN_FRAMES)]
+    if isinstance(operation, Triangles):
+        return [operation._replace(n_bins=20)]
+    assert isinstance(operation, BoundedValues)
+    return [BoundedValues(None if operation.high is None else 2.0)]
+
+
+def _fused() -> Any:
+    from . import fused
+
+    return fused
+
+
+def _operations() -> Any:
+    from . import operations
+
+    return operations
+
+
+TRITON = Backend(
+    "triton",
+    _why_unavailable,
+    _why_unsupported,
+    fused=_fused,
+    operations=_operations,
+    empty_results=empty_results,
+    needs_self_check=True,
+    probes=_probes,
+)

@@ -1,0 +1,37 @@
+"""How every kernel is declared and launched."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import triton
+import triton.language as tl
+
+from ...runtime import gpus
+
+# Left to itself, ptxas sometimes spills a register to fit one more block. ROCm has no such option.
+# The second is for blocks of 8 warps, of which there are few.
+_MOST_REGISTERS = 168, 255
+
+
+def constant(value: float) -> Any:
+    """A global that kernels may read. The interpreter needs it bare: it cannot multiply a wrapped one by a tensor."""
+    return value if triton.knobs.runtime.interpret else tl.constexpr(value)
+
+
+def kernel(function: Callable[..., None]) -> Any:
+    """Triton would compile anew for sizes of 1, multiples of 16 and each alignment, so for new lengths."""
+    parameters = inspect.signature(function).parameters.values()
+    return triton.jit(function, do_not_specialize=[p.name for p in parameters if p.annotation is not tl.constexpr])
+
+
+def launch(kernel: Any, grid: tuple[int, ...], *arguments: Any, num_warps: int = 4, **constants: Any) -> None:
+    options = {"maxnreg": _MOST_REGISTERS[num_warps > 4]} if gpus.is_nvidia() else {}
+    # With products fused into a sum, the threads that share it round it differently. Triton lets all of them store it,
+    # and whichever came last would decide the last bit.
+    kernel[grid](*arguments, **constants, num_warps=num_warps, num_stages=1, enable_fp_fusion=False, **options)
+
+
+@triton.jit
+def program_range(axis: tl.constexpr, SIZE: tl.constexpr) -> tl.tensor:
+    return tl.program_id(axis).to(tl.int64) * SIZE + tl.arange(0, SIZE)

@@ -1,0 +1,49 @@
+"""Launches any `Operation`. The kernels take addresses, so every shape is checked here first."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ...runtime import gpus
+from ...settings import dense
+from ...specs.offsets import BoundedValues, Triangles
+from ...specs.operation import Operation
+from ...specs.simulation import Simulation
+from ...specs.tail import Tail
+from . import degradation, offsets, tail
+from .memory_plan import empty_results
+
+_LAUNCHERS: dict[type, Any] = {Tail: tail, Simulation: degradation, BoundedValues: offsets, Triangles: offsets}
+
+
+def _checked(operation: Operation, inputs: Sequence[Tensor]) -> list[Tensor]:
+    has_lengths, device = isinstance(operation, Tail | Simulation), inputs[0].device
+    return [
+        dense(
+            f"Input {place} of {type(operation).__name__}",
+            *(tensor, shape, torch.int64 if has_lengths and place == 1 else torch.float32, device),
+        )
+        for place, (tensor, shape) in enumerate(zip(inputs, operation.input_shapes(inputs[0].shape), strict=True))
+    ]
+
+
+def forward(operation: Operation, inputs: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
+    inputs = _checked(operation, inputs)
+    results = empty_results(operation, inputs[0])
+    with gpus.made_current(inputs[0].device):
+        _LAUNCHERS[type(operation)].forward(operation, inputs, *results)
+    return results
+
+
+def backward(
+    operation: Operation, inputs: Sequence[Tensor], extra: Tensor, grad: Tensor, wants_tables: bool
+) -> tuple[Tensor, Tensor]:
+    """The gradient of the first input; and those of the learnable tables, joined, or a tensor of no size."""
+    inputs = _checked(operation, inputs)
+    grad = grad.to(inputs[0]).resolve_neg().contiguous()
+    tables = grad.new_empty(sum(inputs[place].numel() for place in operation.learnable_tables() if wants_tables))
+    with gpus.made_current(grad.device):
+        first = _LAUNCHERS[type(operation)].backward(operation, inputs, extra, grad, tables if len(tables) else None)
+    return first, tables

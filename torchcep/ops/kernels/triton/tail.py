@@ -1,0 +1,51 @@
+"""Runs a tail's steps in turn, and backwards."""
+
+from collections.abc import Sequence
+from types import ModuleType
+
+import torch
+from torch import Tensor
+
+from ...specs import steps
+from ...specs.tail import Tail
+from . import affine, compression, filters, gain_control, moments, ranks, suppression
+from .memory_plan import memory_plan
+from .rows import Call
+
+LAUNCHERS: dict[type, ModuleType] = {
+    steps.Compress: compression,
+    **dict.fromkeys((steps.Standardize, steps.Rescale), affine),
+    **dict.fromkeys((steps.Filter, steps.Deltas), filters),
+    **dict.fromkeys((steps.Normalize, steps.SlidingNormalize, steps.OverMean), moments),
+    steps.Ranks: ranks,
+    **dict.fromkeys((steps.Pcen, steps.RunningPower), gain_control),
+    **dict.fromkeys((steps.MediumPower, steps.WeighPower), suppression),
+}
+
+
+def forward(tail: Tail, inputs: Sequence[Tensor], result: Tensor, scratch: Tensor) -> None:
+    values, lengths, *tables = inputs
+    tensors = values, result, scratch
+    for step, source, target, kept, places in memory_plan(tail.step, tail.n_in).placed:
+        rows = source.of(tensors), target.of(tensors), kept.of(tensors)
+        LAUNCHERS[type(step)].forward(step, Call(*rows, [tables[place] for place in places], lengths, tail.counter))
+
+
+def backward(tail: Tail, inputs: Sequence[Tensor], scratch: Tensor, grad: Tensor, grad_tables: Tensor | None) -> Tensor:
+    (values, lengths, *tables), plan = inputs, memory_plan(tail.step, tail.n_in)
+    adds = plan.adds
+    allocate = torch.zeros_like if adds is None else torch.empty_like
+    tensors, grads = (values, grad, scratch), (allocate(values), grad, allocate(scratch))
+    stop = 0 if grad_tables is None else len(grad_tables)
+    for number, (step, source, target, kept, places) in enumerate(reversed(plan.placed)):
+        size = sum(tables[place].numel() for place in places if plan.tables[place].is_learnable)
+        call = Call(
+            *(source.of(tensors), target.of(grads), kept.of(tensors)),
+            *([tables[place] for place in places], lengths, tail.counter),
+            grad_source=source.of(grads),
+            adds=adds is None or adds[number],
+            grad_tables=grad_tables[stop - size : stop] if size and grad_tables is not None else None,
+        )
+        LAUNCHERS[type(step)].backward(step, call)
+        stop -= size
+    return grads[0]

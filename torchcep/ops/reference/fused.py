@@ -1,0 +1,150 @@
+"""The fused operation in plain PyTorch. This is the definition that the kernels are tested against."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from ..runtime.modes import is_recording_for_elsewhere
+from ..runtime.products import product
+from ..settings import LOG, NONE, ROOT, SYMMETRIC, ZEROS, Operands, Settings, as_floats, count_frames
+from . import real_dft
+
+
+def fused(operands: Operands, settings: Settings) -> Tensor:
+    waveform, lengths, window, weights, spans, exponents, matrix = operands
+    shape = operands.output_shape(settings)
+    if not is_recording_for_elsewhere() and (shape[0] == 0 or shape[2] == 0):
+        # An empty sum keeps the result in the graph, so that backward gives zeros.
+        nothing = sum(tensor[..., :0].sum() for tensor in (window, *operands.differentiable()) if tensor is not None)
+        return window.new_zeros(shape) + nothing
+    samples = as_floats(waveform).to(window.dtype)
+    if is_recording_for_elsewhere():
+        spectrum = _spectrum_by_products(samples, lengths, window, settings)
+    else:
+        spectrum = power_spectrum(shape_frames(cut_frames(samples, lengths, settings), window, settings), settings).mT
+    bins = torch.arange(settings.n_bins, device=weights.device)
+    banded = torch.where((bins >= spans[:, :1]) & (bins < spans[:, 1:]), weights, 0)
+    features = _times_frames(banded, spectrum)
+    if settings.compression != NONE:
+        features = compress(
+            features, settings.compression, settings.floor, exponents, settings.energy_epsilon, settings.scale
+        )
+    if matrix is not None:
+        features = _times_frames(matrix, features)
+    if lengths is not None:
+        frame_counts = count_frames(lengths.clamp(0, waveform.shape[1]), settings)
+        features = torch.where(torch.arange(shape[2], device=lengths.device) < frame_counts[:, None, None], features, 0)
+    return features.contiguous()
+
+
+def _times_frames(matrix: Tensor, values: Tensor) -> Tensor:
+    """With the frames as rows, the whole batch is one product. But a quantiser would round a constant right factor."""
+    return matrix @ values if is_recording_for_elsewhere() else product(values.mT, matrix.mT).mT
+
+
+def _spectrum_by_products(waveform: Tensor, lengths: Tensor | None, window: Tensor, settings: Settings) -> Tensor:
+    """``(batch, bins, frames)``. Gathering is slower than unfold, but it puts no condition on the length."""
+    frames, win_length, device = count_frames(waveform.shape[1], settings), settings.win_length, waveform.device
+    places = (
+        torch.arange(win_length, device=device)[:, None] + torch.arange(frames, device=device) * settings.hop_length
+    )
+    gathered = _ready_to_cut(waveform, lengths, settings).index_select(1, places.flatten())
+    columns = shape_frames(gathered.reshape(waveform.shape[0], win_length, frames), window[:, None], settings, dim=1)
+    return _raised(real_dft.squared_spectrum(columns, settings), settings)
+
+
+def cut_frames(waveform: Tensor, lengths: Tensor | None, settings: Settings) -> Tensor:
+    """``(batch, samples)`` to ``(batch, frames, win_length)``, each item padded at its own ends."""
+    used = (count_frames(waveform.shape[1], settings) - 1) * settings.hop_length + settings.win_length
+    return _ready_to_cut(waveform, lengths, settings)[:, :used].unfold(1, settings.win_length, settings.hop_length)
+
+
+def _ready_to_cut(waveform: Tensor, lengths: Tensor | None, settings: Settings) -> Tensor:
+    """Samples in which frame t starts at ``t * hop_length``."""
+    win_length, hop_length, device = settings.win_length, settings.hop_length, waveform.device
+    frames = count_frames(waveform.shape[1], settings)
+    if settings.signal_preemphasis:
+        places = torch.arange(waveform.shape[1], device=device)
+        previous = torch.where(places > 0, waveform.index_select(1, (places - 1).clamp_min(0)), 0)
+        waveform = waveform - settings.preemphasis * previous
+    if settings.left_padding != 0 or settings.count_offset > hop_length - win_length:
+        positions = torch.arange((frames - 1) * hop_length + win_length, device=device) - settings.left_padding
+        waveform = _padded(waveform, lengths, positions, settings.padding)
+    elif lengths is not None:
+        # No frame crosses an item's end, but NaN in the padding would reach the gradients.
+        waveform = torch.where(torch.arange(waveform.shape[1], device=device) < lengths[:, None], waveform, 0)
+    return waveform
+
+
+def _padded(waveform: Tensor, lengths: Tensor | None, positions: Tensor, padding: int) -> Tensor:
+    whole = torch.ones(1, dtype=torch.int64, device=waveform.device) * waveform.shape[1]
+    length = (whole if lengths is None else torch.minimum(lengths, whole))[:, None]
+    repeats_end = int(padding == SYMMETRIC)
+    # An empty item is mirrored as if it had one sample, which keeps its indices within the batch.
+    mirrored = length.clamp_min(1)
+    period = (2 * (mirrored - 1 + repeats_end)).clamp_min(1)
+    # Runtimes disagree on the remainder of a negative number.
+    phase = torch.where(positions < 0, -positions - repeats_end, positions) % period
+    source = torch.where(phase < mirrored, phase, period - phase - repeats_end).clamp_min(0)
+    present = (positions >= 0) & (positions < length) if padding == ZEROS else length > 0
+    return torch.where(present, waveform.gather(1, source.expand(waveform.shape[0], -1)), 0)
+
+
+def shape_frames(frames: Tensor, window: Tensor, settings: Settings, dim: int = -1) -> Tensor:
+    """A frame's samples lie along `dim`."""
+    if settings.remove_dc:
+        frames = frames - frames.mean(dim, keepdim=True)
+    if settings.preemphasis and not settings.signal_preemphasis:
+        previous = torch.cat([frames.narrow(dim, 0, 1), frames.narrow(dim, 0, settings.win_length - 1)], dim)
+        frames = frames - settings.preemphasis * previous
+    return frames * window
+
+
+def power_spectrum(frames: Tensor, settings: Settings) -> Tensor:
+    real, imaginary = torch.view_as_real(torch.fft.rfft(frames, settings.n_fft)).unbind(-1)
+    return _raised(real * real + imaginary * imaginary, settings)
+
+
+def _raised(squared: Tensor, settings: Settings) -> Tensor:
+    if settings.spectrum_epsilon:
+        squared = squared + settings.spectrum_epsilon
+    if settings.power == 2:
+        return squared
+    # Empty bins give 0 and no gradient, where a root's slope is infinite.
+    empty = squared <= torch.finfo(squared.dtype).tiny
+    return torch.where(empty, 0, torch.where(empty, 1, squared) ** (settings.power / 2))
+
+
+def compress(
+    energies: Tensor, compression: int, floor: float, exponents: Tensor | None, epsilon: float, scale: float
+) -> Tensor:
+    """The log or a root of ``(..., bands, frames)``."""
+    values = (energies + epsilon if epsilon else energies).clamp_min(floor).log()
+    if compression != LOG:
+        if exponents is None:
+            raise ValueError("A root needs exponents.")
+        scaled = values * exponents[:, None]
+        values = scaled.exp() if compression == ROOT else values * _relative_growth(scaled)
+    return values if scale == 1 else scale * values
+
+
+def _relative_growth(u: Tensor) -> Tensor:
+    """``(e ** u - 1) / u``. Near zero its derivative cancels, even with expm1, so a series stands in."""
+    near_zero = u.abs() < 0.25
+    series = torch.ones_like(u)
+    for order in range(11, 1, -1):
+        series = 1 + series * u / order
+    far = torch.where(near_zero, 1, u)
+    return torch.where(near_zero, series, (far.exp() - 1) / far)
+
+
+def gradients(operands: Operands, settings: Settings, grad: Tensor, names: Sequence[str]) -> dict[str, Tensor]:
+    """The gradients of the named operands by autograd. They are differentiable if gradients are enabled."""
+    twice = torch.is_grad_enabled()
+    with torch.enable_grad():
+        # Views keep apart operands that are one tensor, or that were computed from one another.
+        inputs = {name: getattr(operands, name).view_as(getattr(operands, name)) for name in names}
+        features = fused(operands._replace(**inputs), settings)
+    found = torch.autograd.grad(features, list(inputs.values()), grad, create_graph=twice, allow_unused=True)
+    return dict(zip(names, found, strict=True))

@@ -1,0 +1,1 @@
+"""What torch is doing around a call: its modes, its devices and its private names."""

@@ -1,0 +1,1 @@
+"""Work described as plain data, which any back end can read."""

@@ -1,0 +1,57 @@
+"""Operations as text. A torch operator's schema has no records, so an operation reaches one as its ``repr``."""
+
+import ast
+import functools
+from typing import Any, get_args
+
+import torch
+
+from ..reference.degradation.band_response import Spectrum
+from ..reference.degradation.simulation import DegradeSettings
+from ..reference.moments import Spread
+from ..runtime.torch_internals import constant_under_compile, specialized
+from ..settings import FrameCounter
+from .offsets import BoundedValues, Triangles
+from .operation import Operation
+from .simulation import Simulation
+from .steps import Step
+from .tail import Tail
+
+_OPERATIONS = Tail, Simulation, BoundedValues, Triangles
+_RECORDS = {
+    record.__name__: record
+    for record in (*_OPERATIONS, *get_args(Step), FrameCounter, Spread, DegradeSettings, Spectrum)
+}
+
+
+def serialize(operation: Operation, may_hold_symbols: bool) -> str:
+    """Under the compiler its numbers may be symbols. They become constants of the graph."""
+    return _repr_of_tuples(_as_tuples(operation)) if may_hold_symbols else repr(operation)
+
+
+def _as_tuples(value: Any) -> Any:
+    """The compiler takes only plain tuples as constants. Each begins with the name of its class."""
+    if not isinstance(value, tuple):
+        return specialized(int(value) if isinstance(value, torch.SymInt) else value)
+    return (type(value).__name__, *[_as_tuples(field) for field in value])
+
+
+@constant_under_compile
+def _repr_of_tuples(tuples: tuple[Any, ...]) -> str:
+    def rebuilt(value: Any) -> Any:
+        if not isinstance(value, tuple):
+            return value
+        fields = tuple(map(rebuilt, value[1:]))
+        return _RECORDS[value[0]](*fields) if value[0] in _RECORDS else fields
+
+    return repr(rebuilt(tuples))
+
+
+@functools.lru_cache(maxsize=1024)
+def deserialize(text: str) -> Operation:
+    def value_of(node: Any) -> Any:
+        if isinstance(node, ast.Call) and isinstance(node.func, ast.Name):
+            return _RECORDS[node.func.id](*(value_of(keyword.value) for keyword in node.keywords))
+        return tuple(map(value_of, node.elts)) if isinstance(node, ast.Tuple) else ast.literal_eval(node)
+
+    return value_of(ast.parse(text, mode="eval").body)
