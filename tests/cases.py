@@ -7,6 +7,12 @@ from tests.support import babble, close, moved
 from torchcep import stages
 
 _EVERY_CONDITION = {"noise": 1, "babble": 0.7, "rooms": 0.8, "channels": 0.8, "band_limits": 0.5}
+
+
+def _fitted(stage):
+    return stage.fit([5 * torch.rand(2, 5, 30, generator=torch.Generator().manual_seed(3))])
+
+
 STAGES = {
     "decibels": lambda: stages.Decibels(floor=0.1, epsilon=0.05),
     "one learned root": lambda: stages.Root(0.3, learn=True, scale=3.0),
@@ -33,7 +39,16 @@ STAGES = {
     "overlapping branches": lambda: stages.Branches(
         [stages.Select(1, 3), stages.Log()], [stages.Append(stages.Difference()), stages.Select(2, 9)]
     ),
-    "a stage with no kernel between": lambda: stages.Chain(stages.Log(), stages.Stack(2, 2), stages.Deltas()),
+    "rescaled": lambda: stages.Rescale(-1.5, 4.0),
+    "fixed statistics": lambda: stages.FixedNormalize(2.0, [1.0, 4.0, 0.5, 3.0, 7.0]),
+    "stored statistics": lambda: _fitted(stages.StoredNormalize()),
+    "stored mean": lambda: _fitted(stages.StoredNormalize(variance=False)),
+    "statistical lifter": lambda: _fitted(stages.StatisticalLifter()),
+    "limited range": lambda: stages.Chain(stages.Log(), stages.LimitRange(3.0)),
+    "stacked": lambda: stages.Chain(stages.Log(), stages.Stack(7, 6), stages.Deltas()),
+    "stacked twice, with zeros": lambda: stages.Chain(
+        stages.Stack(3, 2, before=0, padding="zeros", order="by_channel"), stages.Stack(3, 3), stages.Normalize()
+    ),
 }
 FRONTENDS = {
     **{name: lambda name=name: torchcep.from_config(name) for name in ("words", "cepstral_time", "pcen", "robust")},

@@ -2,11 +2,9 @@
 
 import math
 
-import torch
 from torch import Tensor
 
 from .._checks import flag, number
-from ..ops.reference.sequences import mask_padding
 from ..ops.specs import steps
 from .base import Stage
 
@@ -32,9 +30,8 @@ class LimitRange(Stage):
         super().__init__()
         self.width, self.inplace, self.context = number("width", width), flag("inplace", inplace), None
 
-    def transform(self, values: Tensor, lengths: Tensor | None) -> Tensor:
-        lowest = mask_padding(values.amax(1, keepdim=True), lengths, -1e30).amax(2, keepdim=True) - self.width
-        return torch.maximum(values, lowest)
+    def _as_step(self, tables: list[Tensor]) -> steps.Step | None:
+        return steps.LimitRange(self.width)
 
 
 class Rescale(Stage):

@@ -85,6 +85,20 @@ class Rescale(NamedTuple):
         return torch.add(values.new_full((), self.shift), values, alpha=self.scale)
 
 
+class LimitRange(NamedTuple):
+    """No value lies further than `depth` below its item's largest."""
+
+    depth: float
+    kind: str = "LimitRange"
+
+    def needs(self, n_in: int) -> Needs:
+        return Needs(n_in)
+
+    def reference(self, values: Tensor, lengths: Tensor | None, tables: Tables) -> Tensor:
+        peaks = sequences.mask_padding(values.amax(1, keepdim=True), lengths, -1e30).amax(2, keepdim=True)
+        return torch.maximum(values, peaks - self.depth)
+
+
 class Filter(NamedTuple):
     n_filters: int
     width: int
@@ -274,8 +288,8 @@ class Parallel(NamedTuple):
 
 
 Step = (
-    Compress | Standardize | Rescale | Filter | Deltas | Stack | Normalize | SlidingNormalize | OverMean | Ranks | Pcen
-    | RunningPower | MediumPower | WeighPower | Channels | Series | Parallel
+    Compress | Standardize | Rescale | LimitRange | Filter | Deltas | Stack | Normalize | SlidingNormalize | OverMean
+    | Ranks | Pcen | RunningPower | MediumPower | WeighPower | Channels | Series | Parallel
 )  # fmt: skip
 
 

@@ -30,6 +30,7 @@ enum Kind {
   kDivide,
   kRescale,
   kStack,
+  kLimitRange,
   kKinds
 };
 
@@ -59,7 +60,7 @@ struct Node {
   int64_t window = 1, start_frame = 0, compression = kNone;
   int64_t pooled = false, zeros = false, by_channel = false;
   int64_t normalizes = false;  // an output normalises its rows within the result, so that no node has to hold them
-  float floor = 0, epsilon = 0, scale = 1, shift = 0;
+  float floor = 0, epsilon = 0, scale = 1, shift = 0, depth = 0;
   float start = -1;  // of a running power; below zero, it is the first frame's
   Spread spread{};
 
@@ -76,7 +77,7 @@ void for_each_setting(Node& node, const Visit& visit) {
   visit("window", node.window), visit("start_frame", node.start_frame), visit("compression", node.compression);
   visit("pooled", node.pooled), visit("zeros", node.zeros), visit("by_channel", node.by_channel);
   visit("normalizes", node.normalizes), visit("floor", node.floor), visit("epsilon", node.epsilon);
-  visit("scale", node.scale), visit("shift", node.shift), visit("start", node.start);
+  visit("scale", node.scale), visit("shift", node.shift), visit("depth", node.depth), visit("start", node.start);
   visit("divides", node.spread.divides), visit("correction", node.spread.correction);
   visit("variance_epsilon", node.spread.variance_epsilon), visit("std_epsilon", node.spread.std_epsilon);
   visit("least_variance", node.spread.least_variance);
@@ -149,6 +150,7 @@ constexpr Traits kTraits[] = {
   {kDivide,           "Divide",           1,          1,     0,    rows_of_state<0>, kNoFlags},
   {kRescale,          "Rescale",          1,          0,     0,    rows_of_state<0>, kNoFlags},
   {kStack,            "Stack",            1,          0,     0,    rows_of_state<0>, kResizes | kNeighbors},
+  {kLimitRange,       "LimitRange",       1,          0,     0,    rows_of_state<1>, kWholeItem | kSavesSources},
 };
 // clang-format on
 

@@ -10,6 +10,7 @@ using namespace tail;
 #include "filters.h"
 #include "stacking.h"
 #include "moments.h"
+#include "range.h"
 #include "sliding.h"
 #include "sorting.h"
 #include "ranks.h"
@@ -38,6 +39,7 @@ constexpr NodeCode kCode[] = {
     {kDivide, divide_forward, divide_backward, nullptr},
     {kRescale, rescale_forward, rescale_backward, nullptr},
     {kStack, stack_forward, stack_backward, nullptr},
+    {kLimitRange, limit_range_forward, limit_range_backward, limit_range_survey},
 };
 static_assert(lists_every_kind(kCode));
 
