@@ -52,7 +52,7 @@ def outputs(checkouts, command):
 
 
 def rows(text):
-    """The first two cells of each table's rows. A row is left out if it only sets the same time against another peer."""
+    """The first two cells of each table's rows. A row that only repeats a time for another peer is left out."""
     cells = [[cell.strip() for cell in line.split("|")[1:3]] for line in text.splitlines() if line.startswith("|")]
     return [row for row, before in zip(cells, [None, *cells], strict=False) if row != before and row[0] != "---"]
 

@@ -17,7 +17,7 @@ from ...specs.steps import Channels, Compress, Parallel, Series, Step, Table
 from ...specs.tail import Tail
 
 INPUT, RESULT, SCRATCH = range(3)
-# What Degrade's kernels keep for backward: arrays with a value for each band and frame, and rows with one for each band.
+# Degrade's kernels keep for backward so many values for each band and frame, and so many for each band.
 KEPT_ARRAYS, KEPT_ROWS = 4, 22
 
 
