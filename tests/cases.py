@@ -44,7 +44,8 @@ STAGES = {
     "stored statistics": lambda: _fitted(stages.StoredNormalize()),
     "stored mean": lambda: _fitted(stages.StoredNormalize(variance=False)),
     "statistical lifter": lambda: _fitted(stages.StatisticalLifter()),
-    "limited range": lambda: stages.Chain(stages.Log(), stages.LimitRange(3.0)),
+    "limited range": lambda: stages.LimitRange(6.0),
+    "limited range of logs": lambda: stages.Chain(stages.Log(), stages.LimitRange(3.0)),
     "stacked": lambda: stages.Chain(stages.Log(), stages.Stack(7, 6), stages.Deltas()),
     "stacked twice, with zeros": lambda: stages.Chain(
         stages.Stack(3, 2, before=0, padding="zeros", order="by_channel"), stages.Stack(3, 3), stages.Normalize()

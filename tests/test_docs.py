@@ -1,5 +1,6 @@
 """The examples in the README and the docs run, and their links lead somewhere."""
 
+import importlib
 import re
 import shlex
 import shutil
@@ -11,6 +12,7 @@ import torchcep
 from tests.support import ROOT
 from tests.training import tones
 from torchcep import cli
+from torchcep.training.claims import EXPERIMENTS
 from torchcep.training.config import Config, make_config
 
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/**/*.md"))]
@@ -45,7 +47,9 @@ def test_shell_examples_run_on_toy_data(tmp_path, monkeypatch):
     for name in ("DIR", "WORDS", "clips"):
         tones.word_folders(tmp_path / name, 3, 1)
     tones.sphinx(tmp_path / "AN4", 3)
-    for made, name in zip(tones.sounds(tmp_path), ("NOISE", "ROOMS"), strict=True):
+    for made, name in zip(
+        tones.sounds(tmp_path, ["helicopter", "street", "cafe", "music"]), ("NOISE", "ROOMS"), strict=True
+    ):
         made.rename(name)
     for name in ("one.wav", "one.flac", "two.flac"):
         tones.speak(tmp_path / name, "low")
@@ -54,13 +58,13 @@ def test_shell_examples_run_on_toy_data(tmp_path, monkeypatch):
     shutil.copytree(ROOT / "configs", "configs")
     tones.draw_nothing(monkeypatch)
     monkeypatch.setattr("torchcep.training.runs.report._embedded", lambda figure: "")
+    # The experiments have a test of their own. Here the command must only reach them, with folders that exist.
+    testbeds = []
+    for paper in EXPERIMENTS:
+        monkeypatch.setitem(EXPERIMENTS, paper, lambda testbed: [str(testbeds.append(testbed))])
     found = [arguments for page in PAGES for arguments in commands(page)]
     assert len(found) >= 10
     for arguments in sorted(found, key=lambda arguments: arguments[0] != "train"):
-        if arguments[0] == "claims":
-            # A test of its own runs this one.
-            assert cli._parse(arguments)[1].seeds > 0
-            continue
         if arguments[0] in ("train", "compare"):
             arguments += [
                 *tones.SMALL,
@@ -69,6 +73,7 @@ def test_shell_examples_run_on_toy_data(tmp_path, monkeypatch):
                 *(["--seeds=1"] if arguments[0] == "compare" else []),
             ]
         assert cli.main(arguments) == 0, arguments
+    assert len(testbeds) == len(EXPERIMENTS)
 
 
 @every_page
@@ -90,9 +95,17 @@ def test_every_setting_and_stage_is_documented():
 
 
 def test_the_api_reference_has_every_public_name():
-    listed = " ".join(page.read_text() for page in PAGES if page.parent.name == "api")
-    elsewhere = {"__version__", "design_entropic_filterbank", "replace_torchaudio"}
-    assert {*torchcep.__all__, *torchcep.compat.__all__} - set(re.findall(r"\w+", listed)) <= elsewhere
+    """Only an entry of a summary or a directive counts, and not a name in a sentence."""
+    text = "\n".join(page.read_text() for page in PAGES if page.parent.name == "api")
+    listed = {f"torchcep.{name}" for name in re.findall(r"(?m)^   (\w+)$", text)}
+    listed |= set(re.findall(r"(?m)^\.\. auto\w+:: (\S+)$", text))
+    for name in re.findall(r"(?m)^\.\. automodule:: (\S+)$", text):
+        listed |= {f"{name}.{member}" for member in importlib.import_module(name).__all__}
+    public = {f"{module.__name__}.{name}" for module in (torchcep, torchcep.compat) for name in module.__all__}
+    # These two are shown in the modules that they come from.
+    assert {"torchcep.analysis.design_entropic_filterbank", "torchcep.compat.torchaudio.replace_torchaudio"} <= listed
+    elsewhere = {"__version__", "compat", "design_entropic_filterbank", "compat.replace_torchaudio"}
+    assert {name.removeprefix("torchcep.") for name in public - listed} == elsewhere
 
 
 def test_the_version_is_the_same_everywhere():

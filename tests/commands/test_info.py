@@ -2,8 +2,13 @@ import re
 
 import pytest
 
+import torchcep
+from tests.support import FRONTENDS, babble
+from torchcep import stages
 from torchcep.cli import main
-from torchcep.ops.kernels.cpu import native
+from torchcep.commands.kernel_report import describe_kernels
+from torchcep.ops.kernels.cpu import fused, native
+from torchcep.ops.specs.tail import Tail
 
 
 @pytest.fixture(autouse=True)
@@ -21,7 +26,58 @@ def test_the_check_reports_agreement_and_times(capsys):
 
 def test_the_check_fails_on_a_kernel_that_is_slightly_wrong(monkeypatch, capsys):
     monkeypatch.setattr("torch.cuda.is_available", lambda: False)
-    backward = native.backward
-    monkeypatch.setattr(native, "backward", lambda *arguments: [1.01 * grad for grad in backward(*arguments)])
+    backward = fused.backward
+    monkeypatch.setattr(fused, "backward", lambda *arguments: [1.01 * grad for grad in backward(*arguments)])
     assert main(["info", "--check"]) == 1
     assert re.search(r"\| mfcc \| \S+ / 1e-02 FAILED", capsys.readouterr().out)
+
+
+def places(said):
+    """For the CPU and for a GPU: each part's name, and where it runs."""
+    return [dict(re.findall(r"(?m)^  (\S.*?)  +(.*)", part)) for part in said.split("\nOn ")[1:]]
+
+
+def test_it_says_where_each_stage_runs_and_why(tmp_path, capsys):
+    (tmp_path / "my.yaml").write_text("""
+        frontend:
+          n_fft: 480
+          degrade: true
+          stages: [Log, DCT, {type: Stack, frames: 3}, {type: Gaussianize, window: 9}, {type: Normalize, window: 2000}]
+    """)
+    assert main(["info", str(tmp_path / "my.yaml"), "normalize=stored_mean"]) == 0
+    cpu, gpu = places(capsys.readouterr().out)
+    assert cpu["Log"] == cpu["DCT"] == "native, in the fused operation" and "for gradients" in cpu["Degrade"]
+    assert cpu["Stack"] == cpu["Normalize"] == cpu["StoredNormalize"] == "native, in a tail"
+    assert cpu["Gaussianize"].startswith("PyTorch") and "sliding window" in cpu["Gaussianize"]
+    assert re.match("triton.*not cuda.*n_fft=480", gpu["Log"]) and gpu["StoredNormalize"] == "triton, in a tail"
+    assert re.match("PyTorch.*no kernel for Stack", gpu["Stack"]) and re.match("PyTorch.*1024 frames", gpu["Normalize"])
+
+
+@pytest.mark.parametrize("make", FRONTENDS.values(), ids=FRONTENDS)
+def test_what_it_calls_native_never_runs_as_pytorch_and_the_rest_does(make, monkeypatch, capsys):
+    frontend, in_pytorch = make(), set()
+    for kind in {type(module) for module in frontend.modules() if isinstance(module, stages.Stage)}:
+        if not issubclass(kind, stages.Chain | stages.Branches):
+
+            def transform(stage, values, lengths, original=kind._guarded_transform):
+                in_pytorch.add(type(stage).__name__)
+                return original(stage, values, lengths)
+
+            monkeypatch.setattr(kind, "_guarded_transform", transform)
+    monkeypatch.setattr(Tail, "reference", None)
+    frontend(babble(2, 3000), [3000, 2000])
+    describe_kernels(frontend)
+    cpu, _ = places(capsys.readouterr().out)
+    assert {name for name, place in cpu.items() if place.startswith("PyTorch;")} == in_pytorch
+
+
+def test_it_names_a_hook_a_missing_kernel_and_a_wrong_name(monkeypatch, capsys):
+    frontend = torchcep.MFCC(deltas=1)
+    frontend.stages[2].register_forward_hook(lambda *_: None)
+    monkeypatch.setattr(native, "missing", "the C++ kernel was not built")
+    describe_kernels(frontend)
+    cpu, _ = places(capsys.readouterr().out)
+    assert "hook" in cpu["Deltas"] and "not built" in cpu["Log"]
+    monkeypatch.undo()
+    assert main(["info", "mfc"]) == 1 and "Did you mean 'mfcc'" in capsys.readouterr().err
+    assert main(["info", "afe"]) == 0 and "on the CPU" in places(capsys.readouterr().out)[1]["AFE"]

@@ -8,10 +8,12 @@ import numpy as np
 import pytest
 import torch
 from scipy import signal
+from torch import nn
 from torch.utils.checkpoint import checkpoint
 
 import torchcep
 from tests.support import FRONTENDS, babble, blank, close, every_frontend
+from torchcep import stages
 from torchcep.stages.fitted import FittedStage
 
 AUDIO = babble(3, 3000)
@@ -240,3 +242,46 @@ def test_a_higher_floor_tames_the_gradient_in_filtered_silence(speech):
     baseline = steepest(torchcep.from_config("mfcc"))
     assert steepest(torchcep.RootCepstrum(deltas=1, normalize="mean_var")) > 100 * baseline
     assert steepest(torchcep.RootCepstrum(deltas=1, normalize="mean_var", floor=1e-5)) < 10 * baseline
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("framing", [{"center": True}, {"conventions": {"framing": "kaldi"}, "hop_length": 2}])
+def test_an_empty_item_beside_one_of_a_single_sample(framing, dtype):
+    frontend, audio = torchcep.Fbank(**framing), torch.ones(2, 1, dtype=dtype)
+    features = frontend(audio, [1, 0])
+    assert features.shape == (2, 80, 1) and torch.equal(features[0], frontend(audio[0])) and not features[1].any()
+
+
+def test_a_list_of_clips_is_told_to_pad():
+    with pytest.raises(TypeError, match=r"pad_sequence.*lengths"):
+        torchcep.MFCC()([babble(900), babble(800).numpy()])
+    with pytest.raises(TypeError, match="as_tensor"):
+        torchcep.MFCC()([0.1, 0.2])
+
+
+@pytest.mark.parametrize(
+    ("make", "values"),
+    [
+        (lambda given: torchcep.Fbank(window=given), torch.hann_window(400)),
+        (lambda given: torchcep.FrontEnd(filterbank=given), torch.ones(4, 257)),
+        (lambda given: torchcep.Fbank(edges=given), torch.tensor([100.0, 900.0, 2000.0])),
+        (lambda given: torchcep.RootCepstrum(gamma=given), torch.tensor(0.3)),
+        (stages.Project, torch.ones(2, 3)),
+        (stages.FixedNormalize, torch.ones(3)),
+        (lambda given: stages.SpectralSubtraction(noise=given), torch.ones(3)),
+    ],
+)
+def test_a_parameter_as_an_argument_is_not_frozen_in_silence(make, values):
+    with pytest.raises(TypeError, match=r"never be trained.*detach"):
+        make(nn.Parameter(values))
+    make(nn.Parameter(values, requires_grad=False))
+
+
+def test_the_ways_to_learn_that_the_refusal_names_work():
+    assert torchcep.RootCepstrum(gamma=nn.Parameter(torch.tensor(0.25)), learn_gamma=True).gamma == 0.25
+    frontend = torchcep.Fbank(n_mels=4)
+    frontend.filterbank.weights = weights = nn.Parameter(torch.ones(4, 257))
+    frontend(babble(900)).sum().backward()
+    # A gain on a filter adds its log to each of the 4 frames.
+    close((weights.grad * weights).sum(1), [4.0] * 4)
+    assert list(map(id, frontend.parameters())) == [id(weights)]

@@ -4,6 +4,8 @@ import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
 
 import torchcep
 from tests.support import STREAMING, WHOLE_UTTERANCE, babble, close
@@ -160,3 +162,29 @@ def test_recording_a_streams_push_is_refused_and_the_stream_goes_on(record, has_
     with pytest.raises(RuntimeError, match="StreamingStep"):
         record(Pushing(), (audio,))
     close(torch.cat([*pieces, stream.push(audio[cut:]), stream.flush()], -1), frontend(audio))
+
+
+def test_the_state_keeps_no_graph():
+    step = StreamingStep(torchcep.PCEN(learn=True))
+    features, _, *state = step(babble(1, 160), torch.tensor([160]), *step.initial_state())
+    assert features.requires_grad and not any(part.requires_grad for part in state)
+
+
+class LargestTensor(TorchDispatchMode):
+    size = 0
+
+    def __torch_dispatch__(self, operator, types, args=(), kwargs=None):
+        result = operator(*args, **(kwargs or {}))
+        self.size = max([self.size, *(each.numel() for each in tree_leaves(result) if torch.is_tensor(each))])
+        return result
+
+
+def test_a_long_step_takes_memory_in_proportion_to_its_chunk_or_is_refused():
+    frontend = torchcep.from_config("robust_v2_streaming").eval()
+    with LargestTensor() as largest:
+        step = StreamingStep(frontend, 1000)
+    assert largest.size < 2 * step.chunk_length
+    audio, lengths = babble(1, 200_000), torch.tensor([199_000])
+    close(run_in_steps(step, step, audio, lengths)[0], frontend(audio, lengths))
+    with pytest.raises(ValueError, match="fewer frames"):
+        StreamingStep(torchcep.MFCC(normalize=stages.Normalize(window=100_000)), 5000)

@@ -6,10 +6,12 @@ import threading
 import numpy as np
 import pytest
 import torch
+from torch import nn
 
 import torchcep
 from tests.support import STREAMING, WHOLE_UTTERANCE, babble, close
-from torchcep import compat
+from torchcep import compat, stages
+from torchcep.ops.kernels.cpu.stream import NativeStream
 
 OTHER_FORMS = {
     "sliding MFCC": lambda: torchcep.MFCC(deltas=1, normalize="sliding_mean_var"),
@@ -100,3 +102,59 @@ def test_a_stream_and_its_duplicate_both_go_on_exactly(name, duplicate):
     for each in (stream, twin):
         assert torch.equal(torch.cat([each.push(audio[2500:]), each.flush()], -1), expected)
     assert all(tensor.isnan().all() for tensor in litter)
+
+
+class Mixed(stages.Stage):
+    def build(self, n_channels):
+        self.layer = nn.Conv1d(n_channels, n_channels, 1)
+        return n_channels
+
+    def transform(self, values, lengths):
+        return self.layer(values)
+
+
+LEARNING = {
+    **{name: STREAMING[name] for name in ("RootCepstrum", "PCEN", "stored statistics", "stored DSCC")},
+    "Kaldi with energy": lambda: compat.kaldi.MFCC(use_energy=True, learn_edges=True, learn_gamma=True),
+    "two FFTs": lambda: torchcep.Combined(
+        torchcep.PNCC(learn_edges=True), torchcep.RootCepstrum(win_length=409, n_fft=1024, power=2.0, learn_gamma=True)
+    ),
+    "a root after Stack": lambda: torchcep.FrontEnd(stages.Stack(3, 2), stages.Root(learn=True)),
+    "a stage of the user's": lambda: torchcep.FrontEnd(stages.Root(learn=True), Mixed(), stages.Deltas()),
+    "AFE": lambda: torchcep.AFE(append=torchcep.MFCC(sample_rate=8000, learn_edges=True)),
+}
+
+
+@pytest.mark.parametrize("backend", ["auto", "reference"])
+@pytest.mark.parametrize("make", LEARNING.values(), ids=LEARNING)
+def test_an_utterance_keeps_the_values_of_its_first_chunk_and_the_next_takes_the_new(make, backend):
+    frontend, audio = make(), babble(5000)
+    with torchcep.use_backend(backend):
+        stream, before = frontend.stream(), frontend(audio)
+        first = stream.push(audio[:2000])
+        for tensor in (*frontend.parameters(), *frontend.buffers(), frontend.window):
+            if tensor.is_floating_point():
+                tensor.data += 0.1 * torch.rand(tensor.shape)
+        close(torch.cat([first, stream.push(audio[2000:]), stream.flush()], -1), before)
+        close(torch.cat([stream.push(audio), stream.flush()], -1), after := frontend(audio))
+    assert (after - before).abs().max() > 1e-3 * before.abs().max()
+
+
+@pytest.mark.parametrize(
+    ("make", "kinds"),
+    [
+        (STREAMING["stored statistics"], [True]),
+        (STREAMING["stacked"], [True]),
+        (OTHER_FORMS["HTK"], [False, True]),
+        (LEARNING["a stage of the user's"], [True, False, True]),
+    ],
+)
+def test_every_run_of_stages_that_has_kernels_streams_in_cpp(make, kinds):
+    stream = make().stream()
+    stream.push(babble(900))
+    assert [isinstance(part, NativeStream) for part in (stream._utterance.source, *stream._utterance.links)] == kinds
+
+
+def test_a_stream_refuses_statistics_that_are_not_fitted():
+    with pytest.raises(RuntimeError, match="no statistics"):
+        torchcep.MFCC(normalize="stored_mean").stream().push(babble(900))

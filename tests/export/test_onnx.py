@@ -133,3 +133,13 @@ def test_the_command_names_the_extra(monkeypatch, tmp_path, capsys):
     monkeypatch.setitem(sys.modules, "onnxruntime", None)
     assert cli.main(["export", "fbank", "--out", str(tmp_path / "x.onnx")]) == 1
     assert "'export' extra" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("exporter", ["older", "newer"])
+def test_a_centred_graph_gives_no_frames_for_no_samples(exporter, tmp_path):
+    frontend = torchcep.Fbank(n_mels=8, center=True, time_major=True)
+    if exporter == "newer":
+        to_onnx(frontend, tmp_path / "x.onnx")
+    run = in_onnx_runtime(by_older_exporter(frontend) if exporter == "older" else tmp_path / "x.onnx")
+    shapes = [run(torch.ones(1, samples), torch.tensor([samples]))[0].shape for samples in (0, 1, 159, 160)]
+    assert shapes == [(1, 0, 8), (1, 1, 8), (1, 1, 8), (1, 2, 8)]

@@ -31,3 +31,18 @@ def test_parts_that_cannot_share_an_fft_say_why():
 def test_parts_must_agree_on_each_thing_before_the_filterbank(option):
     with pytest.raises(ValueError, match=f"differ in {next(iter(option))}"):
         torchcep.Combined(torchcep.MFCC(), torchcep.MFCC(**option))
+
+
+@pytest.mark.parametrize("owner", [torchcep.Combined, lambda part: torchcep.AFE(sample_rate=16000, append=part)])
+@pytest.mark.parametrize("hooked", [lambda part: part, lambda part: part.stages])
+def test_a_hook_that_would_be_lost_is_refused_whenever_it_is_added(owner, hooked):
+    part = torchcep.MFCC()
+    frontend = owner(part)
+    hook = hooked(part).register_forward_hook(lambda *_: None)
+    for use in (lambda: owner(part), lambda: frontend(AUDIO), frontend.stream):
+        with pytest.raises(ValueError, match="would be lost"):
+            use()
+    hook.remove()
+    expected = frontend(AUDIO)[-13:]
+    part.stages[1].register_forward_hook(lambda stage, inputs, output: 2 * output)
+    close(frontend(AUDIO)[-13:], 2 * expected)

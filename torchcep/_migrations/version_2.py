@@ -11,6 +11,7 @@ from ..compat import htk, kaldi
 from ..core.analysis_stream import AnalysisStream
 from ..core.base import BaseFrontEnd
 from ..core.plan import Plan
+from ..core.step import StreamingStep
 from ..core.stream import Stream, Utterance
 from ..frontends import AFE, Combined, FrontEnd
 from ..frontends.afe import AFEAnalysisStream
@@ -31,6 +32,10 @@ _FORMER_TABLES = {"_MediumTimePower": ("taps",), "_WeighPower": ("asymmetric", "
 def upgrade(kind: type, state: dict[str, Any]) -> None:
     if issubclass(kind, Stream):
         _upgrade_stream(state)
+    if issubclass(kind, StreamingStep):
+        # It now holds more frames for a stage of the user's.
+        fresh = vars(StreamingStep(state["_modules"]["frontend"], state["frames"]))
+        state.update({name: fresh[name] for name in ("_memory_size", "_last_position")})
     if issubclass(kind, BaseFrontEnd):
         _upgrade_frontend(kind, state)
     if issubclass(kind, Stage):

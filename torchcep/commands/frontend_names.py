@@ -90,6 +90,11 @@ def _opener(name: str, overrides: Sequence[str]) -> ForRate:
     return lambda rate: frontend
 
 
+def open_any_frontend(name: str, overrides: Sequence[str] = ()) -> BaseFrontEnd:
+    """For a look at it: it need not be fitted, and may have another tool's layout."""
+    return _opener(name, overrides)(16000).eval()
+
+
 def open_frontend(name: str, overrides: Sequence[str] = ()) -> ForRate:
     opener = _opener(name, overrides)
 

@@ -70,7 +70,8 @@ def _given_edges(options: Options) -> np.ndarray:
             f"edges={options['edges']!r} must be frequencies in Hz. Training designs 'entropic' edges from its data "
             "and saves the front-end; in Python, use torchcep.design_entropic_filterbank."
         )
-    edges, (f_min, f_max) = as_array("edges", options["edges"]), frequency_range(options, 0.0)
+    edges = as_array("edges", options["edges"], is_learned=options["learn_edges"])
+    f_min, f_max = frequency_range(options, 0.0)
     if len(edges) < 3 or (np.diff(edges) <= 0).any():
         raise ValueError("edges must be at least three frequencies, each above the one before.")
     # Edges that went through float32 may miss a bound by a rounding.

@@ -14,7 +14,6 @@ from ..modules.base import BaseModule, is_customized
 from ..modules.caching import cached_call
 from ..modules.casting import checked_dtype
 from ..ops.dispatch.fused import fused
-from ..ops.reference.degradation.band_response import Spectrum
 from ..ops.reference.sequences import frame_numbers
 from ..ops.runtime import gpus
 from ..ops.runtime.modes import is_recording_for_elsewhere, is_recording_graph
@@ -35,6 +34,9 @@ from .probes import check_streams_rightly
 from .storage import save
 from .stream import Stream
 from .waveforms import check_layout, checked_samples, float_samples
+
+# Eighteen hours at 16 kHz. Twice as much would overflow the 32-bit sizes of some runtimes.
+_MOST_EXPORTED_SAMPLES = 2**30
 
 
 class BaseFrontEnd(BaseModule, internal=True):
@@ -195,7 +197,7 @@ class BaseFrontEnd(BaseModule, internal=True):
     ) -> Tensor:
         operands, settings = self._operands(plan, signal, lengths), plan.settings
         energies = self._analyze(plan, operands, settings)
-        bands = Bands(operands.weights, operands.window, Spectrum.of(settings), self.sample_rate)
+        bands = Bands.of(operands, settings, self.sample_rate)
         if unpadded is None:
             return run_degrade(
                 degrade, energies, lengths, bands, FrameCounter(settings.hop_length, settings.count_offset)
@@ -210,7 +212,13 @@ class BaseFrontEnd(BaseModule, internal=True):
             lengths = torch.ones(signal.shape[0], dtype=torch.int64, device=signal.device) * samples
         spare = 2 * self.output_hop_length - min(settings.count_offset, 0)
         features = self._features(torch.nn.functional.pad(signal, (0, spare)), lengths, unpadded)
-        frames = lengths_after(self.stages, at_least(samples + settings.count_offset, 0) // settings.hop_length)
+        counted = at_least(samples + settings.count_offset, 0)
+        if settings.count_offset >= settings.hop_length:
+            # No samples give no frames. The exporter would decide a comparison at once, so a quotient gives 0 or 1.
+            counted = samples + settings.count_offset * (
+                (samples + _MOST_EXPORTED_SAMPLES - 1) // _MOST_EXPORTED_SAMPLES
+            )
+        frames = lengths_after(self.stages, counted // settings.hop_length)
         return features.index_select(2, torch.arange(frames, device=signal.device))
 
     def _flat_signal(self, waveform: Tensor, keeps_int16: bool = False) -> Tensor:
@@ -256,7 +264,7 @@ class BaseFrontEnd(BaseModule, internal=True):
             features = features.to(dtype)
         if self.time_major:
             # This copies nothing where the kernel has written that order.
-            features = features.mT.contiguous()
+            features = features.transpose(1, 2).contiguous()
         if waveform.ndim <= 2:
             return features if waveform.ndim == 2 else features.squeeze(0)
         return features.view(*waveform.shape[:-1], *features.shape[1:])

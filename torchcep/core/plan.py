@@ -15,7 +15,7 @@ from ..ops.runtime.products import product
 from ..ops.settings import NONE, Settings
 from ..stages.base import Stage
 from ..stages.compression import Compression
-from ..stages.kinds import LinearStage, is_idle
+from ..stages.kinds import LinearStage, TrainingStage, is_idle
 
 
 class Plan(NamedTuple):
@@ -53,7 +53,7 @@ def _folds(stage: Stage, kind: type) -> bool:
 
 def make_plan(stages: list[Any], settings: Settings) -> Plan:
     """A leading log or root folds, and so do the linear stages after it. `settings` are reused if they fit."""
-    stages = [stage for stage in stages if not is_idle(stage)]
+    stages = [stage for stage in stages if not (isinstance(stage, TrainingStage) and is_idle(stage))]
     compression = stages[0] if stages and _folds(stages[0], Compression) else None
     if compression is None:
         if settings.compression != NONE:

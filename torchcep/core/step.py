@@ -5,6 +5,7 @@ from torch import Tensor, nn
 
 from .._checks import MAX_WINDOW_FRAMES, whole_number
 from .._docstrings import documented
+from ..modules.pickling import Versioned
 from ..modules.registry import name_of
 from ..ops.runtime.modes import is_recording_graph
 from ..ops.runtime.plain_operators import plain_operators
@@ -18,7 +19,7 @@ from .stream import Stream
 
 
 @documented
-class StreamingStep(nn.Module):
+class StreamingStep(Versioned, nn.Module):
     """One step of a stream, with its state as two tensors that go in and come out. Unlike `Stream.push`, it exports.
 
     Every call takes `chunk_length` samples and gives `frames` frames, which run `delay` frames behind the audio.

@@ -8,7 +8,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from ..modules.pickling import upgraded, versioned
+from ..modules.pickling import Versioned
 from ..modules.snapshots import frozen_copy
 from ..ops.dispatch.backends import NATIVE, fused_backend, may_launch, operations_backend
 from ..ops.kernels.cpu.stream import Analysis, NativeStream
@@ -53,7 +53,7 @@ class Utterance:
         return any(isinstance(part, NativeStream) for part in (self.source, *self.links))
 
 
-class Stream:
+class Stream(Versioned):
     """For inference: it records no gradients, and its memory does not grow with the audio.
 
     An utterance runs on the parameters and statistics that the front-end has at its first chunk. A copy or a pickle of
@@ -166,12 +166,6 @@ class Stream:
     def __copy__(self) -> Self:
         """Shares only the front-end."""
         return copy.deepcopy(self, {id(module): module for module in self._frontend.modules()})
-
-    def __getstate__(self) -> dict[str, Any]:
-        return versioned(vars(self))
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(upgraded(type(self), state, if_unversioned=2))
 
 
 def _lookahead(stages: Sequence[Stage]) -> int:

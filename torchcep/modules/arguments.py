@@ -17,8 +17,14 @@ _MISSING = object()
 _SHOWN = int | float | str | torch.dtype
 
 
-def as_array(name: str, values: Any, dimensions: tuple[int, ...] = (1,)) -> np.ndarray:
-    """A float64 copy of a tensor or a list of finite numbers."""
+def as_array(name: str, values: Any, dimensions: tuple[int, ...] = (1,), *, is_learned: bool = False) -> np.ndarray:
+    """A float64 copy of a tensor or a list of finite numbers. They are the start of learning if it `is_learned`."""
+    if isinstance(values, nn.Parameter) and values.requires_grad and not is_learned:
+        raise TypeError(
+            f"{name} is an nn.Parameter, but only its values would be copied, and it would never be trained. Pass "
+            f"{name}.detach() to keep it fixed. To learn it, use the layer's own learn option, or assign it after "
+            "building, as in frontend.window = parameter or frontend.filterbank.weights = parameter."
+        )
     if isinstance(values, Tensor):
         if values.is_meta:
             raise ValueError(f"{name} is a meta tensor, which has no values. Build it on the CPU.")

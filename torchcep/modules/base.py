@@ -12,11 +12,11 @@ from ..ops.runtime.torch_internals import has_hooks
 from . import registry
 from .arguments import RecordingModule
 from .missing_state import MissingStateModule
-from .pickling import PICKLE_VERSION, upgraded, versioned
+from .pickling import PICKLE_VERSION, Versioned
 from .tables import TableModule
 
 
-class BaseModule(RecordingModule, TableModule, MissingStateModule):
+class BaseModule(Versioned, RecordingModule, TableModule, MissingStateModule):
     """Has constant tables, keeps its precision, and remembers its arguments.
 
     A subclass can be named in configs and saved files, unless it is declared with ``internal=True``.
@@ -53,12 +53,9 @@ class BaseModule(RecordingModule, TableModule, MissingStateModule):
             "or torch.jit.trace."
         )
 
-    def __getstate__(self) -> dict[str, Any]:
-        return versioned(super().__getstate__())
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        # Version 1 did not say its version, and is known by this attribute.
-        super().__setstate__(upgraded(type(self), state, 1 if "_masters" in state else PICKLE_VERSION))
+    @staticmethod
+    def _version_of(state: dict[str, Any]) -> int:
+        return 1 if "_masters" in state else PICKLE_VERSION
 
 
 class OffsetModule(BaseModule, internal=True):

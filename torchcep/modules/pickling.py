@@ -10,17 +10,24 @@ PICKLE_VERSION = 3
 PICKLE_UPGRADES: dict[int, Callable[[type, dict[str, Any]], None]] = {}
 
 
-def versioned(state: dict[str, Any]) -> dict[str, Any]:
-    return {**state, "_pickle_version": PICKLE_VERSION}
+class Versioned:
+    """Pickles its state with a version, and upgrades a state that an earlier release pickled."""
 
+    @staticmethod
+    def _version_of(state: dict[str, Any]) -> int:
+        """For a state that does not say."""
+        return 2
 
-def upgraded(kind: type, state: dict[str, Any], if_unversioned: int) -> dict[str, Any]:
-    """Today's form of the state of an object of this class."""
-    state = dict(state)
-    version = state.pop("_pickle_version", if_unversioned)
-    if version > PICKLE_VERSION:
-        raise ValueError(f"This {kind.__name__} was pickled by a newer torchcep. Upgrade to open it.")
-    for earlier in range(version, PICKLE_VERSION):
-        load_whole_package()
-        PICKLE_UPGRADES[earlier](kind, state)
-    return state
+    def __getstate__(self) -> dict[str, Any]:
+        state: Any = super().__getstate__()
+        return {**state, "_pickle_version": PICKLE_VERSION}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = dict(state)
+        version = state.pop("_pickle_version", None) or self._version_of(state)
+        if version > PICKLE_VERSION:
+            raise ValueError(f"This {type(self).__name__} was pickled by a newer torchcep. Upgrade to open it.")
+        for earlier in range(version, PICKLE_VERSION):
+            load_whole_package()
+            PICKLE_UPGRADES[earlier](type(self), state)
+        getattr(super(), "__setstate__", vars(self).update)(state)

@@ -81,7 +81,8 @@ def in_type_of(values: Tensor, table: Tensor) -> Tensor:
 def empty_frames(like: Tensor, shape: tuple[int, int, int], time_major: bool) -> Tensor:
     """``(batch, channels, frames)``. If it is `time_major`, its transpose is contiguous."""
     if not time_major:
-        return like.new_empty(shape)
+        # Torch parses separate sizes faster than a tuple.
+        return like.new_empty(*shape)
     _, channels, frames = shape
     return like.new_empty_strided(shape, (frames * channels, 1, channels))
 

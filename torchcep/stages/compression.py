@@ -130,7 +130,7 @@ class Root(Compression):
     ) -> None:
         super().__init__(floor, epsilon, scale)
         self.compression = BOX_COX if flag("box_cox", box_cox) else ROOT
-        self._start = as_array("gamma", gamma, (0, 1)).reshape(-1)
+        self._start = as_array("gamma", gamma, (0, 1), is_learned=learn).reshape(-1)
         if self._start.any() or not box_cox:
             for value in self._start:
                 number("gamma", value, 0, 1, above=True)

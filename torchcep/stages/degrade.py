@@ -13,7 +13,7 @@ from ..ops.dispatch.operations import run
 from ..ops.reference.band_shapes import mel, triangles
 from ..ops.reference.degradation.band_response import Spectrum
 from ..ops.reference.degradation.simulation import DegradeSettings
-from ..ops.settings import IN_FRAMES, NO_LENGTHS, FrameCounter
+from ..ops.settings import IN_FRAMES, NO_LENGTHS, FrameCounter, Operands, Settings
 from ..ops.specs.simulation import Simulation
 from .kinds import TrainingStage
 
@@ -29,6 +29,10 @@ class Bands(NamedTuple):
     window: Tensor
     spectrum: Spectrum
     sample_rate: int
+
+    @classmethod
+    def of(cls, operands: Operands, settings: Settings, sample_rate: int) -> "Bands":
+        return cls(operands.weights, operands.window, Spectrum.of(settings), sample_rate)
 
 
 def _range(name: str, pair: Any, low: float, high: float) -> tuple[float, float]:
@@ -101,20 +105,22 @@ class Degrade(TrainingStage):
     def _degraded(self, energies: Tensor, lengths: Tensor | None, bands: Bands, counter: FrameCounter) -> Tensor:
         if not self.training or energies.numel() == 0:
             return energies
-        settings = DegradeSettings(
-            self.noise, self.snr, self.babble, self.rooms, self.rt60, self.channels, self.band_limits, self.warp
-        )
-        (batch, n_bands, frames), counter = energies.shape, NO_LENGTHS if lengths is None else counter
-        simulation = Simulation(settings, bands.spectrum, bands.sample_rate, n_bands, bands.window.shape[0], counter)
-        count = sum(simulation.random_shapes(batch, frames).sizes())
+        simulation = simulation_of(self, bands, NO_LENGTHS if lengths is None else counter)
+        count = sum(simulation.random_shapes(energies.shape[0], energies.shape[2]).sizes())
         numbers = torch.randn(count, dtype=energies.dtype, device=energies.device)
         return run(simulation, energies, lengths, bands.weights, bands.window, numbers)[0]
+
+
+def simulation_of(stage: Degrade, bands: Bands, counter: FrameCounter = NO_LENGTHS) -> Simulation:
+    settings = DegradeSettings(*[getattr(stage, name) for name in DegradeSettings._fields])
+    n_bands, win_length = bands.weights.shape[0], bands.window.shape[0]
+    return Simulation(settings, bands.spectrum, bands.sample_rate, n_bands, win_length, counter)
 
 
 def run_degrade(
     stage: Degrade, energies: Tensor, lengths: Tensor | None, bands: Bands, counter: FrameCounter
 ) -> Tensor:
-    """As calling it would. Only someone else's code needs the lengths counted in frames first."""
+    """Runs it as calling it would. The lengths are counted in frames first only for a hook or a subclass."""
     if is_built_in(stage):
         return stage._degraded(energies, lengths, bands, counter)
     return stage(energies, counter.frames(lengths), bands)

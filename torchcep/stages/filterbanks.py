@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -47,9 +48,12 @@ class Filterbank(BaseModule, internal=True):
         self._may_be_edited = True
         return self._weights
 
-    @weights.setter
-    def weights(self, weights: Tensor) -> None:
-        self._weights, self._may_be_edited = weights, True
+    def __setattr__(self, name: str, value: Any) -> None:
+        # A property's setter would not do: Module takes a Parameter before the setter sees it.
+        if name == "weights":
+            self._weights, self._may_be_edited = value, True
+        else:
+            super().__setattr__(name, value)
 
     def fixed_weights(self) -> np.ndarray:
         """In float64; for learned filters, those that they start from."""

@@ -7,9 +7,11 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchcep
-from tests.support import FRONTENDS, HANG_SECONDS, babble, close, python
+from tests.support import FRONTENDS, HANG_SECONDS, babble, close, needs_triton, python
+from torchcep import stages
 from torchcep.ops.dispatch import backends
 from torchcep.ops.kernels.cpu import native
+from torchcep.ops.specs import steps
 
 
 @pytest.fixture(autouse=True)
@@ -137,3 +139,26 @@ print(torchcep.ops.dispatch.backends.requested_backend(), torchcep.ops.kernels.c
     # So a torch upgrade cannot leave a symbol undefined: the kernel loads with no torch in the process.
     alone = f"import ctypes, os; print(bool(ctypes.CDLL({native.kernel.__file__!r}, os.RTLD_NOW).PyInit__kernel))"
     assert python("-c", alone).strip() == "True"
+
+
+def test_a_named_backend_binds_the_fused_operation_and_not_the_stages():
+    with torchcep.use_backend("cuda"):
+        close(stages.Rescale(2.0)(torch.ones(1, 2)), [[2.0, 2.0]])
+        with pytest.raises(RuntimeError, match="NVIDIA GPU"):
+            torchcep.MFCC()(babble(900))
+
+
+def test_the_limits_of_one_back_end_do_not_bind_another(monkeypatch):
+    frontend = torchcep.Fbank(n_mels=260, n_fft=4096, learn_edges=True, normalize=stages.Normalize(window=2000))
+    with torchcep.use_backend("reference"):
+        expected = frontend(babble(3000))
+    monkeypatch.setattr("torchcep.ops.specs.tail.Tail.reference", None)
+    monkeypatch.setattr("torchcep.ops.specs.offsets.Triangles.reference", None)
+    close(frontend(babble(3000)), expected, 1e-3)
+
+
+@needs_triton
+def test_tritons_record_lists_just_the_steps_that_it_can_launch():
+    from torchcep.ops.kernels.triton import backend, tail
+
+    assert set(backend.STEPS) == {*tail.LAUNCHERS, steps.Channels}

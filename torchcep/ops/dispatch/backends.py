@@ -20,7 +20,7 @@ from ..kernels.triton.backend import TRITON
 from ..runtime import gpus
 from ..runtime.modes import can_bypass_dispatcher, needs_plain_torch
 from ..runtime.torch_internals import constant_under_compile, is_fake, specialized
-from ..settings import CPU, Operands, Settings
+from ..settings import Operands, Settings
 from ..specs import steps
 from ..specs.fused import Variant
 from . import self_check
@@ -150,10 +150,11 @@ def operations_backend(values: Tensor) -> Backend:
     name = _request.name
     if name == "reference" or values.dtype is not torch.float32 or needs_plain_torch():
         return REFERENCE
-    device = CPU if values.is_cpu else values.device
-    if name == "triton" or (name != "native" and gpus.is_gpu(device)):
+    if name == "triton":
         return TRITON
-    return NATIVE if device is CPU and native.missing is None else REFERENCE
+    if values.is_cpu and native.missing is None:
+        return NATIVE
+    return TRITON if name != "native" and gpus.is_gpu(values.device) else REFERENCE
 
 
 def can_call_native(values: Tensor) -> bool:

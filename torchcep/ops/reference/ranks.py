@@ -7,6 +7,9 @@ from ..runtime.modes import is_recording_for_elsewhere, is_recording_graph
 from .sequences import doubled_ranks, frame_counts, frame_numbers, local_mean, mask_padding
 
 LEAST_SCALE = 1e-15
+LEAST_SLOPE = 1e-6
+# Its square fits in float32.
+MOST_RATIO = 1e18
 _COMPARISONS_AT_ONCE = 2**24
 
 
@@ -69,10 +72,22 @@ def gaussianized(values: Tensor, lengths: Tensor | None, window: int | None, poo
         scores = sliding_scores(values.detach(), window, 0)
     if not needs_gradient(values):
         return scores
-    centered = values - local_mean(values, lengths, window)
-    # The mean of a root follows the bulk of the values, where a variance would follow the few peaks.
-    scale = local_mean((centered.abs() + LEAST_SCALE / 4) ** 0.25, lengths, window) ** 4
-    return with_stand_in(scores, mask_padding(values, lengths), scale)
+    return with_stand_in(scores, mask_padding(values, lengths), _robust_scale(values, lengths, window))
+
+
+def _robust_scale(values: Tensor, lengths: Tensor | None, window: int | None) -> Tensor:
+    """The mean fourth root of the distance from the mean, to the fourth power.
+
+    That follows the bulk of the values, where a variance would follow the few peaks. But a root's slope is infinite
+    at zero, so roundings would decide its gradient. It gets that of a scale which holds the mean of
+    ``log(1 + (distance / scale) ** 2)`` constant, which is smooth, and also grows in proportion to a gain.
+    """
+    centered = mask_padding(values - local_mean(values, lengths, window), lengths)
+    scale = local_mean((centered.detach().abs() + LEAST_SCALE / 4) ** 0.25, lengths, window) ** 4
+    squares = (centered / scale.clamp_min(LEAST_SCALE)).clamp(-MOST_RATIO, MOST_RATIO).square()
+    level = local_mean(torch.log1p(squares) / 2, lengths, window)
+    slope = local_mean(squares / (1 + squares), lengths, window).detach()
+    return scale * (1 + (level - level.detach()) / slope.clamp_min(LEAST_SLOPE))
 
 
 def sliding_scores(values: Tensor, window: int, first: int) -> Tensor:

@@ -12,33 +12,52 @@ from tests import cases
 from tests.ops.kernels.cpu.trees import draw_chain
 from tests.support import babble, close, every_instruction_set, moved, running_on
 from torchcep import stages
+from torchcep.ops.kernels.cpu import native
+
+
+@pytest.fixture
+def graph_runs(monkeypatch):
+    """The passes that the C++ has run. Without them a comparison would be of the reference with itself."""
+    runs, run_graph = [], native.kernel.run_graph
+
+    def counted(*arguments):
+        grad_result = arguments[6]
+        runs.append("backward" if grad_result else "forward")
+        run_graph(*arguments)
+
+    monkeypatch.setattr(native.kernel, "run_graph", counted)
+    return runs
 
 
 @every_instruction_set
 @pytest.mark.parametrize("name", cases.STAGES)
-def test_a_stage_on_long_short_and_empty_items(kernel, name):
+def test_a_stage_on_long_short_and_empty_items(kernel, name, graph_runs):
     with running_on(kernel):
         cases.check_stage(name, [40, 1, 0, 3, 17, 2], "native")
         cases.check_stage(name, [150], "native")
+    assert graph_runs == ["forward", "backward"] * 2
 
 
 @every_instruction_set
 @pytest.mark.parametrize("name", cases.FRONTENDS)
-def test_a_front_end(kernel, name):
+def test_a_front_end(kernel, name, graph_runs):
     with running_on(kernel):
         cases.check_frontend(name, "native")
+    assert graph_runs == ([] if name == "equal areas" else ["forward", "backward"])
 
 
 @every_instruction_set
-def test_any_tree_of_stages_gives_the_references_values_and_gradients(kernel):
+def test_any_tree_of_stages_gives_the_references_values_and_gradients(kernel, graph_runs):
     @settings(max_examples=60)
     @given(st.data(), st.sampled_from([1, 3, 16, 21]), st.lists(st.sampled_from([0, 1, 4, 63, 66, 290]), max_size=2))
     def check(data, n_channels, lengths):
         chain = moved(stages.Chain(*draw_chain(data.draw, n_channels, streams=False)))
         values = 0.01 + 10 * torch.rand(len(lengths) + 1, n_channels, max([*lengths, 9])) ** 4
         lengths = torch.tensor([*lengths, 9])
+        graph_runs.clear()
         with running_on(kernel):
             found = cases.results(chain, values, lengths, "native")
+        assert graph_runs == ["forward", "backward"]
         for ours, truth in zip(
             found, cases.results(chain.double(), values.double(), lengths, "reference"), strict=True
         ):
@@ -100,13 +119,13 @@ def test_threads_change_no_bit():
 
 
 @pytest.mark.parametrize("name", cases.STAGES)
-def test_nan_reaches_the_frames_that_it_does_in_the_reference(name):
+def test_nan_reaches_the_frames_that_it_does_in_the_reference(name, graph_runs):
     stage, values = cases.STAGES[name](), torch.rand(2, 5, 30) + 0.1
     stage.bind(5)
     values[0, 2, 11] = torch.nan
     with torchcep.use_backend("reference"):
         expected = stage(values).isnan()
-    assert expected.any() and torch.equal(stage(values).isnan(), expected)
+    assert expected.any() and torch.equal(stage(values).isnan(), expected) and graph_runs
 
 
 @every_instruction_set
@@ -147,3 +166,14 @@ def test_settings_that_no_stage_is_built_with_never_reach_a_kernel():
     stage.matrix = torch.rand(3, 4)
     with pytest.raises(ValueError, match=r"shape \(3, 5\)"):
         stage(torch.rand(5, 9))
+
+
+@every_instruction_set
+@pytest.mark.parametrize("first", [stages.Chain, stages.Rescale], ids=["on the input", "on a node"])
+@pytest.mark.parametrize("n_channels", [3, 21])
+def test_a_limit_with_ties_at_the_peak_and_at_the_limit(kernel, first, n_channels):
+    values = torch.randint(-9, -2, (2, n_channels, 37)).float()
+    with running_on(kernel):
+        cases.assert_matches_float64(
+            stages.Chain(first(), stages.LimitRange(3.0)), values, torch.tensor([37, 5]), "native"
+        )

@@ -22,7 +22,7 @@ def in_the_interpreter(test):
 @on_stand_in
 def test_a_compiled_stage_with_short_and_empty_items(gpu, name):
     cases.check_stage(name, [40, 1, 0, 3, 17])
-    assert gpu.launches
+    assert bool(gpu.launches) == (name != "limited range")
 
 
 @pytest.mark.parametrize("name", cases.STAGES)

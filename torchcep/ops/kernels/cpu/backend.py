@@ -31,7 +31,7 @@ def _why_unsupported(work: Work) -> str | None:
     if isinstance(work, steps.SlidingNormalize) and work.pooled:
         return "its kernel for a sliding window does not pool the channels"
     has_kernel = isinstance(work, (BoundedValues, Triangles, Simulation)) or type(work).__name__ in graph.STEP_KINDS
-    return None if has_kernel else "it has no kernel for this work"
+    return None if has_kernel else f"it has no kernel for {type(work).__name__}"
 
 
 NATIVE = Backend(

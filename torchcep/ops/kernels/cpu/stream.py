@@ -78,7 +78,7 @@ class NativeStream:
         kernel, count = native.kernel, chunk.shape[-1]
         frames = kernel.count_new_frames(self._native, self._pushed, count, last)
         shape = (*items, frames, self._n_out) if self.time_major else (*items, self._n_out, frames)
-        result = self._held.new_empty(shape)
+        result = self._held.new_empty(*shape)
         kernel.push(
             self._native,
             self._batch,

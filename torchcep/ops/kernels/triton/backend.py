@@ -49,7 +49,7 @@ def _why_unsupported(work: Work) -> str | None:
     if isinstance(work, Simulation) and work.n_bands > _MOST_DEGRADED_BANDS:
         return f"its kernels take up to {_MOST_DEGRADED_BANDS} bands"
     has_kernel = isinstance(work, (Variant, BoundedValues, Triangles, Simulation, *STEPS))
-    return None if has_kernel else "it has no kernel for this work"
+    return None if has_kernel else f"it has no kernel for {type(work).__name__}"
 
 
 def _probes(operation: Operation) -> list[Operation]:

@@ -9,7 +9,7 @@ from .common import constant, kernel
 from .moments import group_mean, group_size, place_group, place_in_group
 from .rows import FRAMES, Call, count_frames, place_tile, store_gradient
 
-_LEAST_SCALE = constant(ranks.LEAST_SCALE)
+_LEAST_SCALE, _LEAST_SLOPE, _MOST_RATIO = map(constant, (ranks.LEAST_SCALE, ranks.LEAST_SLOPE, ranks.MOST_RATIO))
 
 
 @kernel
@@ -61,11 +61,11 @@ def score_ranks(
 
 
 @triton.jit
-def _fourth_root(centered: tl.tensor) -> tuple[tl.tensor, tl.tensor]:
-    """Of the distance from the mean, and its derivative."""
-    distance = tl.abs(centered) + _LEAST_SCALE / 4
-    root = tl.sqrt(tl.sqrt(distance))
-    return root, tl.where(centered > 0, 0.25, tl.where(centered < 0, -0.25, 0.0)) * root / distance
+def _weight(centered: tl.tensor, scale: tl.tensor) -> tuple[tl.tensor, tl.tensor]:
+    """How much a value moves the scale, and its share of the slope."""
+    ratio = tl.minimum(tl.maximum(centered / scale, -_MOST_RATIO), _MOST_RATIO)
+    weight = ratio / (1 + ratio * ratio)
+    return weight, ratio * weight
 
 
 @kernel
@@ -75,31 +75,34 @@ def score_ranks_backward(
     dx: tl.tensor, dx_stride: tl.int64, adds: tl.int32,
     n_rows: tl.int32,
 ) -> None:  # fmt: skip
-    """The gradient of the smooth stand-in, ``asinh(x / scale)``."""
+    """The gradient of the smooth stand-in, ``asinh(x / scale)``, with the reference's robust scale."""
     item, start = place_group(n_in, n_rows, n_frames)
     count, n_tiles = count_frames(lengths, item, hop, offset, n_frames), n_rows * tl.cdiv(n_frames, FRAMES)
     x, dy, dx = x + item * x_stride + start, dy + item * dy_stride + start, dx + item * dx_stride + start
     mean, size = group_mean(x, 0.0, n_rows, count, n_frames), group_size(n_rows, count)
     roots = tl.zeros((FRAMES,), tl.float32)
-    slopes, pulls = roots, roots
+    weights, slopes, pulls = roots, roots, roots
     for tile in range(n_tiles):
         t, places = place_in_group(tile, n_frames)
-        root, slope = _fourth_root(tl.load(x + places, t < count, 0.0) - mean)
-        roots, slopes = roots + tl.where(t < count, root, 0.0), slopes + tl.where(t < count, slope, 0.0)
-    mean_root, mean_slope = tl.sum(roots) / size, tl.sum(slopes) / size
+        distance = tl.abs(tl.load(x + places, t < count, 0.0) - mean) + _LEAST_SCALE / 4
+        roots += tl.where(t < count, tl.sqrt(tl.sqrt(distance)), 0.0)
+    mean_root = tl.sum(roots) / size
     scale = (mean_root * mean_root) * (mean_root * mean_root)
     is_flat = scale <= _LEAST_SCALE
     scale = tl.where(is_flat, 1.0, scale)
     for tile in range(n_tiles):
         t, places = place_in_group(tile, n_frames)
-        ratio = tl.load(x + places, t < count, 0.0) / scale
+        values = tl.load(x + places, t < count, 0.0)
+        weight, slope = _weight(tl.where(t < count, values - mean, 0.0), scale)
+        weights, slopes, ratio = weights + weight, slopes + slope, values / scale
         pulls += tl.load(dy + places, t < count, 0.0) * ratio / tl.sqrt(1 + ratio * ratio)
-    pull = 4 * tl.sum(pulls) / (tl.where(is_flat, 1.0, mean_root) * size)
+    mean_weight = tl.sum(weights) / size
+    pull = tl.sum(pulls) / size / scale / tl.maximum(tl.sum(slopes) / size, _LEAST_SLOPE)
     for tile in range(n_tiles):
         t, places = place_in_group(tile, n_frames)
         values = tl.load(x + places, t < count, 0.0)
         grad = tl.load(dy + places, t < count, 0.0) / tl.sqrt(1 + (values / scale) * (values / scale)) / scale
-        grad -= pull * (_fourth_root(values - mean)[1] - mean_slope)
+        grad -= pull * (_weight(values - mean, scale)[0] - mean_weight)
         store_gradient(dx + places, tl.where(is_flat, 0.0, grad), t < count, t < n_frames, adds)
 
 

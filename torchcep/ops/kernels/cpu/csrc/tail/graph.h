@@ -99,20 +99,21 @@ int64_t rows_of_state(const Node& node, int64_t) {
 
 inline int64_t state_of_ranks(const Node& node, int64_t frames) {
   const int64_t ranked = frames * (node.pooled ? node.width : 1);
-  return 4 * padded(node.width) + 6 * padded(ranked) + 32 * padded(std::min(frames, kMostFramesInLanes));
+  return 5 * padded(node.width) + 6 * padded(ranked) + 32 * padded(std::min(frames, kMostFramesInLanes));
 }
 
 inline int64_t state_of_window(const Node& node, int64_t) { return 4 * padded(node.width) * (node.window + 1); }
 
 enum Flag : unsigned {
   kNoFlags = 0,
-  kWholeItem = 1,      // its survey reads the whole item before any frame is final
-  kSurveyWrites = 2,   // its survey writes its result, which must then be held whole
-  kResizes = 4,        // its width may differ from its source's
-  kNeighbors = 8,      // it may have `before`, `after` and `stride`
-  kLearns = 16,        // backward gives the gradients of its tables
-  kSavesSources = 32,  // backward reads its sources
-  kSavesResult = 64,   // backward reads its result, or the rows that it keeps beside that
+  kWholeItem = 1,       // its survey reads the whole item before any frame is final
+  kSurveyWrites = 2,    // its survey writes its result, which must then be held whole
+  kResizes = 4,         // its width may differ from its source's
+  kNeighbors = 8,       // it may have `before`, `after` and `stride`
+  kLearns = 16,         // backward gives the gradients of its tables
+  kSavesSources = 32,   // backward reads its sources
+  kSavesResult = 64,    // backward reads its result, or the rows that it keeps beside that
+  kSurveysInput = 128,  // if its source is the input, its survey reads the caller's rows, so that they are not held
 };
 
 constexpr int kAnyNumber = -1;
@@ -150,7 +151,7 @@ constexpr Traits kTraits[] = {
   {kDivide,           "Divide",           1,          1,     0,    rows_of_state<0>, kNoFlags},
   {kRescale,          "Rescale",          1,          0,     0,    rows_of_state<0>, kNoFlags},
   {kStack,            "Stack",            1,          0,     0,    rows_of_state<0>, kResizes | kNeighbors},
-  {kLimitRange,       "LimitRange",       1,          0,     0,    rows_of_state<1>, kWholeItem | kSavesSources},
+  {kLimitRange,       "LimitRange",       1,          0,     0,    rows_of_state<1>, kWholeItem | kSurveysInput | kSavesSources},
 };
 // clang-format on
 

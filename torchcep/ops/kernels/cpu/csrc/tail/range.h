@@ -1,22 +1,30 @@
 // Raising values to within a depth of their item's largest. The node's state is that peak.
 
-inline void limit_range_survey(const Call& call) {
-  const Track in = call.in();
-  const int64_t length = call.length, width = call.node.width;
-  float peak = in.row(0)[0];
-  for (int64_t channel = 0; channel < width; channel += kLanes) {
-    Vec peaks = at(in, 0, channel);
-    Ints has_nan{};
-    for (int64_t t = 0; t < length; ++t) {
-      const Vec values = at(in, t, channel);
-      peaks = values > peaks ? values : peaks, has_nan |= values != values;
-    }
-    for (int lane = 0; lane < lanes_from(call.node, channel); ++lane) {
-      // Once the peak is NaN, std::max keeps it.
-      peak = has_nan[lane] ? __builtin_nanf("") : std::max(peak, peaks[lane]);
+// The largest of the values in `n_rows` rows of `count`, or NaN if any is. `row(i)` gives a row's first value.
+template <class Row>
+TORCHCEP_INLINE float peak_of(int64_t n_rows, int64_t count, const Row& row) {
+  Vec peaks = splat(row(0)[0]);
+  Ints has_nan{};
+  for (int64_t index = 0; index < n_rows; ++index) {
+    const float* values = row(index);
+    for (int64_t first = 0; first < count; first += kLanes) {
+      // The last vector overlaps the one before, or repeats the row's first value.
+      const int64_t start = std::max<int64_t>(std::min(first, count - kLanes), 0);
+      Vec some = load_lanes(values + start, std::min<int64_t>(count, kLanes));
+      if (count < kLanes) some = lane_numbers() < int32_t(count) ? some : splat(values[0]);
+      peaks = some > peaks ? some : peaks, has_nan |= some != some;
     }
   }
-  call.state[0] = peak;
+  float peak = peaks[0];
+  for (int lane = 1; lane < kLanes; ++lane) peak = std::max(peak, peaks[lane]);
+  return is_any_set(has_nan) ? __builtin_nanf("") : peak;
+}
+
+inline void limit_range_survey(const Call& call) {
+  const int64_t length = call.length, width = call.node.width;
+  call.state[0] = call.node.sources[0].node == 0
+                      ? peak_of(width, length, [&](int64_t channel) { return call.input.at(channel, 0); })
+                      : peak_of(length, width, [&](int64_t t) { return call.in().row(t); });
 }
 
 inline void limit_range_forward(const Call& call) {

@@ -24,7 +24,7 @@ TORCHCEP_INLINE Vec normal_scores(Ints doubled_ranks, int32_t count) {
          1.41421356f;
 }
 
-enum RanksRow { kCenter, kMeanRoot, kMeanRootSlope, kMeanScaleGrad, kRanksRows };
+enum RanksRow { kCenter, kInverseScale, kMeanWeight, kSlope, kByScale, kRanksRows };
 
 // What ranking works with. The scores are listed by doubled rank.
 struct Ranking {
@@ -127,33 +127,42 @@ inline void ranks_forward(const Call& call) {
   });
 }
 
-// That of asinh(x / scale), where the scale is the fourth power of the mean fourth root of |x - mean|.
+// That of asinh(x / scale), with the robust scale of reference/ranks.py and its constants.
 inline void ranks_backward(const Call& call) {
-  constexpr float kLeastScale = 1e-15f;
+  constexpr float kLeastScale = 1e-15f, kLeastSlope = 1e-6f, kMostRatio = 1e18f;
   const Track in = call.in(), grad_in = call.grad_in(), grad_out = call.grad_out;
   auto offset = [&](int64_t t, int64_t c) { return at(in, t, c) - state_at(call, kCenter, c); };
-  auto distance = [&](Vec x) { return (x < 0.f ? -x : x) + kLeastScale / 4; };
-  auto root = [&](Vec x) { return square_root_of_normal(square_root_of_normal(distance(x))); };
-  auto root_slope = [&](Vec x) {
-    const Vec slope = root(x) * 0.25f / distance(x);
-    return x == 0.f ? Vec{} : x < 0.f ? -slope : slope;
-  };
-  auto scale = [&](int64_t c) {
-    const Vec squared = state_at(call, kMeanRoot, c) * state_at(call, kMeanRoot, c);
-    return squared * squared;
-  };
-  auto direct = [&](int64_t t, int64_t c) {
-    const Vec ratio = at(in, t, c) / scale(c);
-    return at(grad_out, t, c) / (scale(c) * square_root(1.f + ratio * ratio));
-  };
   mean_over_item(call, state_row(call, kCenter), [&](int64_t t, int64_t c) { return at(in, t, c); });
-  mean_over_item(call, state_row(call, kMeanRoot), [&](int64_t t, int64_t c) { return root(offset(t, c)); });
-  mean_over_item(call, state_row(call, kMeanRootSlope), [&](int64_t t, int64_t c) { return root_slope(offset(t, c)); });
-  mean_over_item(call, state_row(call, kMeanScaleGrad),
-                 [&](int64_t t, int64_t c) { return direct(t, c) * at(in, t, c); });
+  // This row holds the mean fourth root for a moment.
+  mean_over_item(call, state_row(call, kInverseScale), [&](int64_t t, int64_t c) {
+    const Vec x = offset(t, c);
+    return square_root_of_normal(square_root_of_normal((x < 0.f ? -x : x) + kLeastScale / 4));
+  });
+  for (int64_t c = 0; c < call.node.width; c += kLanes) {
+    const Vec squared = state_at(call, kInverseScale, c) * state_at(call, kInverseScale, c), scale = squared * squared;
+    // A flat channel gets no gradient.
+    store(state_row(call, kInverseScale) + c, scale > kLeastScale ? 1.f / scale : Vec{});
+  }
+  auto ratio = [&](int64_t t, int64_t c) {
+    const Vec unbounded = offset(t, c) * state_at(call, kInverseScale, c);
+    return -raise_to_floor(-raise_to_floor(unbounded, -kMostRatio), -kMostRatio);
+  };
+  // A value moves the scale by its weight, less the mean weight, over the slope.
+  auto weight = [&](Vec r) { return r / (1.f + r * r); };
+  auto direct = [&](int64_t t, int64_t c) {
+    const Vec inverse = state_at(call, kInverseScale, c), r = at(in, t, c) * inverse;
+    return at(grad_out, t, c) * inverse / square_root(1.f + r * r);
+  };
+  mean_over_item(call, state_row(call, kMeanWeight), [&](int64_t t, int64_t c) { return weight(ratio(t, c)); });
+  mean_over_item(call, state_row(call, kSlope),
+                 [&](int64_t t, int64_t c) { return ratio(t, c) * weight(ratio(t, c)); });
+  mean_over_item(call, state_row(call, kByScale), [&](int64_t t, int64_t c) { return direct(t, c) * at(in, t, c); });
+  for (int64_t c = 0; c < call.node.width; c += kLanes) {
+    const Vec by_scale = state_at(call, kByScale, c) * state_at(call, kInverseScale, c);
+    store(state_row(call, kByScale) + c, by_scale / raise_to_floor(state_at(call, kSlope, c), kLeastSlope));
+  }
   for_each_vector(call, [&](int64_t t, int64_t c) {
-    const Vec by_root = -4.f * state_at(call, kMeanScaleGrad, c) / state_at(call, kMeanRoot, c);
-    const Vec grad = direct(t, c) + by_root * (root_slope(offset(t, c)) - state_at(call, kMeanRootSlope, c));
-    add(grad_in, t, c, scale(c) > kLeastScale ? grad : Vec{});
+    const Vec own_weight = weight(ratio(t, c)) - state_at(call, kMeanWeight, c);
+    add(grad_in, t, c, direct(t, c) - state_at(call, kByScale, c) * own_weight);
   });
 }

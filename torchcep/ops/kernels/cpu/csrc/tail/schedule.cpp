@@ -21,7 +21,8 @@ Schedule::Schedule(const Graph& graph, int64_t block) : graph(graph), places(gra
     Place& place = places[index];
     place.period = periods[index];
     for (const Slice& slice : node.sources) {
-      place.phase = std::max(place.phase, places[slice.node].phase + node.has(kWholeItem));
+      const bool waits = node.has(kWholeItem) && !(node.has(kSurveysInput) && slice.node == 0);
+      place.phase = std::max(place.phase, places[slice.node].phase + waits);
     }
     for (const Slice& slice : node.sources) {
       const Place& source = places[slice.node];

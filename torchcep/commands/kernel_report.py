@@ -1,0 +1,73 @@
+"""What `info FRONTEND` prints: which kernel runs each part of a front-end, and why a part runs as PyTorch."""
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+
+import torch
+
+from ..core.base import BaseFrontEnd
+from ..core.inspection import operands_of, plan_of
+from ..frontends import AFE
+from ..ops.dispatch.backends import CUDA, NATIVE, TRITON, why_unsupported
+from ..ops.kernels.backend import Backend
+from ..ops.specs.fused import Variant
+from ..stages.degrade import Bands, simulation_of
+from ..stages.explanation import single_stages, why_not_on
+from ..stages.kinds import TrainingStage
+
+# For a back end: why it cannot run some part, or None.
+WhyNot = Callable[[Backend], str | None]
+
+
+def describe_kernels(frontend: BaseFrontEnd) -> None:
+    """With no GPU at hand, it says what one with Triton and cuda-bindings would do."""
+    gpu = torch.device("cuda") if torch.cuda.is_available() else None
+    for title, device, fused, others in (
+        ("On the CPU", torch.device("cpu"), [NATIVE], NATIVE),
+        ("On the GPU" if gpu else "On an NVIDIA GPU (there is none here)", gpu, [CUDA, TRITON], TRITON),
+    ):
+        rows = list(_rows(frontend, device, fused, others))
+        width = max(len(name) for name, _ in rows)
+        print(f"\n{title}, in float32:")
+        for name, place in rows:
+            print(f"  {name:<{width}}  {place}")
+
+
+def _rows(
+    frontend: BaseFrontEnd, device: torch.device | None, fused: Sequence[Backend], others: Backend
+) -> Iterator[tuple[str, str]]:
+    plan, operands = plan_of(frontend), operands_of(frontend, frontend.window[None])
+    if isinstance(frontend, AFE):
+        yield (
+            "AFE",
+            _place([NATIVE], torch.device("cpu"), lambda _: None, "on the CPU; PyTorch for gradients and streams"),
+        )
+    variant = Variant.of(operands, plan.settings)
+    place = _place(fused, device, partial(why_unsupported, work=variant), "in the fused operation")
+    if not isinstance(frontend, AFE) or frontend.arguments().get("append") is not None:
+        yield "frames, FFT and filterbank", place
+    if frontend.degrade is not None:
+        simulation = simulation_of(frontend.degrade, Bands.of(operands, plan.settings, frontend.sample_rate))
+        note = "in training only" + "; PyTorch for gradients" * isinstance(simulation, others.forward_only)
+        yield "Degrade", _place([others], device, partial(why_unsupported, work=simulation), note)
+    folded = [plan.compression, *plan.linear]
+    for stage in frontend.stages:
+        if any(stage is each for each in folded):
+            yield type(stage).__name__, place
+            continue
+        for single in single_stages(stage):
+            if isinstance(single, TrainingStage):
+                yield type(single).__name__, "PyTorch, in training only"
+            else:
+                yield type(single).__name__, _place([others], device, partial(why_not_on, stage=single), "in a tail")
+
+
+def _place(backends: Sequence[Backend], device: torch.device | None, why_not: WhyNot, note: str) -> str:
+    """The first of the back ends that can run a part, with the reasons of those before it."""
+    reasons = []
+    for backend in backends:
+        reason = why_not(backend) or (None if device is None else backend.why_unavailable(device))
+        if reason is None:
+            return "; ".join([f"{backend.name}, {note}", *reasons])
+        reasons.append(f"not {backend.name}, since {reason}")
+    return "; ".join(["PyTorch", *reasons])
