@@ -14,7 +14,7 @@ from pathlib import Path
 import torch
 
 import torchcep
-from tests.gpu import cases
+from tests import cases
 from tests.gpu.counting import TorchOperations, count_passes, without_running
 from tests.gpu.stand_in import StandIn
 from torchcep.ops.kernels.cuda.source import TILINGS

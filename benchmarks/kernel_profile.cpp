@@ -1,5 +1,6 @@
 // Times each step of the AVX2 kernel on the base case, beside the processor's arithmetic limit.
-//   g++ -std=c++17 -O3 -fno-math-errno -Itorchcep/ops/kernels/cpu/csrc benchmarks/kernel_profile.cpp -o profile && ./profile
+//   g++ -std=c++17 -O3 -fno-math-errno -Itorchcep/ops/kernels/cpu/csrc benchmarks/kernel_profile.cpp -o profile &&
+//   ./profile
 #include <chrono>
 #include <cmath>
 #include <cstdio>

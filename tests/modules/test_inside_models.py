@@ -181,7 +181,7 @@ def test_lightnings_weight_averaging(model, trained):
 def test_ddp_and_fsdp_in_two_processes(trained, tmp_path):
     torch.save(list(trained.frontends.values()), tmp_path / "all.pt")
     launch = "-m", "torch.distributed.run", "--standalone", "--nproc-per-node=2"
-    said = python(*launch, "-m", "tests.frontends.sharding", tmp_path / "all.pt")
+    said = python(*launch, "-m", "tests.modules.sharding", tmp_path / "all.pt")
     assert said.count(f"{len(trained.frontends)} front-ends agree") == 5
 
 

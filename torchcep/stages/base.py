@@ -139,7 +139,8 @@ class Stage(BaseModule, internal=True):
         )
 
     def _run_without_hooks(self, values: Tensor, lengths: Tensor | None) -> Tensor:
-        backend, tables = operations_backend(values), list[Tensor]()
+        backend = operations_backend(values)
+        tables: list[Tensor] = []
         step = self._as_step(tables) if self._has_our_transform() else None
         if step is not None and why_unsupported(backend, step) is None:
             return _run_tail(backend, [step], tables, values, lengths, IN_FRAMES, False)

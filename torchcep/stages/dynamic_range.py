@@ -20,6 +20,7 @@ class LimitRange(Stage):
         ``(..., channels, frames)`` to the same.
 
     Example:
+        >>> import torch
         >>> LimitRange(80)(torch.tensor([[-100.0, 10.0]])).tolist()
         [[-70.0, 10.0]]
     """
@@ -46,6 +47,7 @@ class Rescale(Stage):
         ``(..., channels, frames)`` to the same.
 
     Example:
+        >>> import torch
         >>> Rescale(2.0, 1.0)(torch.tensor([[3.0]]))
         tensor([[7.]])
     """

@@ -130,7 +130,7 @@ def _peaks(power: Any) -> Any:
 
 
 def _without_skirts(power: Any) -> Any:
-    """Short spans keep the kernels fast."""
+    """Sets each filter's negligible weights to 0, since the kernels visit only the bins that have weight."""
     return power * (power >= _LEAST_MAGNITUDE**2 * _peaks(power))
 
 

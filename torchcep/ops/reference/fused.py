@@ -39,7 +39,10 @@ def fused(operands: Operands, settings: Settings) -> Tensor:
 
 
 def _times_frames(matrix: Tensor, values: Tensor) -> Tensor:
-    """With the frames as rows, the whole batch is one product. But a quantiser would round a constant right factor."""
+    """``matrix @ values``. Eager mode transposes both, so that the whole batch is one product.
+
+    An export keeps the matrix on the left, since dynamic quantisers round a constant right factor.
+    """
     return matrix @ values if is_recording_for_elsewhere() else product(values.mT, matrix.mT).mT
 
 

@@ -15,13 +15,13 @@ MEDIUM_REACH = 2
 BAND_REACH = 4
 PEAK_DECAY, MASKED_SHARE = 0.85, 0.2
 LEAST_POWER = 1e-15
-# It rises slowly and falls fast, and so follows the noise under the speech.
+# This envelope rises slowly and falls fast, and so follows the noise under the speech.
 LOWER_ENVELOPE = EnvelopeRule(gate=1.0, keep_rising=0.999, take_rising=0.001, keep_falling=0.5, take_falling=0.5)
 START_SHARE = 0.9
 # At their first frame both envelopes rise to this share of their input, and only the second counts as speech.
 _RISEN_SHARE = LOWER_ENVELOPE.keep_rising * START_SHARE + LOWER_ENVELOPE.take_rising
 FIRST_SHARE = _RISEN_SHARE * (1 - _RISEN_SHARE)
-# It jumps to any value above its own decay.
+# This one decays steadily, and jumps up to any value above it.
 PEAK_HOLD = EnvelopeRule(gate=PEAK_DECAY, keep_rising=0.0, take_rising=1.0, keep_falling=PEAK_DECAY, take_falling=0.0)
 
 

@@ -36,7 +36,7 @@ def is_recording_graph() -> bool:
 
 
 def can_bypass_dispatcher(signal: Tensor, *others: Tensor | None) -> bool:
-    """Whether nothing needs to see the call: torch's dispatcher costs more than a second of audio does."""
+    """Whether no autograd, compiler or mode must see the call. The dispatcher is slower than a second of audio."""
     if torch.compiler.is_compiling() or type(signal) not in _PLAIN_TYPES or is_dispatch_mode_active():
         return False
     records_gradients = torch.is_grad_enabled()

@@ -11,7 +11,7 @@ from .torch_internals import is_surely
 def at_least(size: Any, least: int) -> Any:
     if isinstance(size, Tensor):
         return size.clamp_min(least)
-    # Few runtimes have a maximum of sizes, and the range of an exported dimension may spare it.
+    # Few runtimes have a maximum of sizes, so it is left out where the dimension's declared range settles it.
     return size if is_surely(size >= least) else torch.sym_max(size, least)
 
 

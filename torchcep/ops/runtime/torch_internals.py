@@ -21,7 +21,7 @@ def _assume_true() -> bool:
 
 
 def _query(name: str) -> Callable[[], Any]:
-    """A query of torch's state, for which "yes" is the safe answer: it leads to plain PyTorch."""
+    """A private query of torch's state. If it is gone, the answer is "yes", which leads to plain PyTorch."""
     query = getattr(getattr(torch, "_C", None), name, None)
     if query is None:
         _warn_of_fallback(name)

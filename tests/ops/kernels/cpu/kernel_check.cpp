@@ -1,15 +1,15 @@
 // Checks the C++ kernels against a plain double-precision DFT, with no Python: for sanitizers and for emulators.
-// Every array has its exact size, so that a sanitizer sees any step outside it.
+// Every array has its exact size, so that a sanitizer sees any access outside it.
 #include <cmath>
 #include <complex>
 #include <cstdio>
 
 #include "afe/afe.h"
+#include "arrange/arrange.h"
+#include "common/sequences.h"
 #include "degrade/degradation.h"
 #include "fused/job.h"
-#include "arrange/arrange.h"
 #include "random_values.h"
-#include "common/sequences.h"
 
 using namespace torchcep;
 using Doubles = std::vector<double>;
@@ -133,37 +133,15 @@ double check_fused(const Kernel& kernel, int64_t n_fft, int64_t most_frames) {
   return error;
 }
 
-double check_temporal() {
-  const int64_t batch = 3, channels = between(1, 5), frames = between(1, 70);
-  const Floats values = uniform(batch * channels * frames, -12, 12), start = uniform(batch * channels, 0, 1),
-               rules = uniform(channels * 5, 0, 0.5f);
-  const Sequences in{values.data(), nullptr, batch, channels, frames};
-  Floats followed(values.size());
-  track_envelope(in, start.data(), rules.data(), followed.data(), 2);
-  double error = 0;
-  for (int64_t row = 0; row < in.rows(); ++row) {
-    const float *x = &values[row * frames], *rule = &rules[row % channels * 5];
-    for (int64_t t = 0; t < frames; ++t) {
-      double y = t ? followed[row * frames + t - 1] : start[row];
-      y = x[t] > rule[0] * y ? rule[1] * y + rule[2] * x[t] : rule[3] * y + rule[4] * x[t];
-      error += std::abs(followed[row * frames + t] - y) / 100;
-    }
-  }
-  return error;
-}
-
-// The number of values that arranging or stacking gets wrong.
-int check_layout() {
+// The number of values that arranging gets wrong.
+int check_arranging() {
   const int64_t batch = 3, channels = between(1, 9), frames = between(1, 300), wanted = between(0, 320);
   const Floats values = uniform(batch * channels * frames, -3, 3);
   const std::vector<int64_t> lengths{between(-2, 1), between(0, frames), frames + 9};
   const Sequences in{values.data(), lengths.data(), batch, channels, frames};
-  const int64_t width = between(1, 7), stride = between(1, 4), outputs = (frames + stride - 1) / stride;
-  const Stacking stacking{width, stride, between(0, width - 1), int(between(0, 1)), int(between(0, 1))};
   const bool time_major = between(0, 1);
-  Floats arranged(in.rows() * wanted, NAN), stacked(in.rows() * width * outputs, NAN);
+  Floats arranged(in.rows() * wanted, NAN);
   arrange(in, wanted, 7, time_major, arranged.data(), 2);
-  stack_frames(in, stacking, stacked.data(), 2);
   int wrong = 0;
   for (int64_t row = 0; row < in.rows(); ++row) {
     const int64_t item = row / channels, channel = row % channels, length = in.length_of(item);
@@ -171,15 +149,6 @@ int check_layout() {
     for (int64_t t = 0; t < wanted; ++t) {
       wrong +=
           arranged[time_major ? (item * wanted + t) * channels + channel : row * wanted + t] != (t < length ? x[t] : 7);
-    }
-    for (int64_t place = 0; place < width; ++place) {
-      const int64_t to =
-          item * channels * width + (stacking.by_channel ? channel * width + place : place * channels + channel);
-      for (int64_t t = 0; t < outputs; ++t) {
-        const int64_t from = t * stride + place - stacking.before;
-        const bool is_zero = t * stride >= length || (stacking.zeros && (from < 0 || from >= length));
-        wrong += stacked[to * outputs + t] != (is_zero ? 0 : x[std::clamp<int64_t>(from, 0, length - 1)]);
-      }
     }
   }
   return wrong;
@@ -270,8 +239,7 @@ int main() {
     std::printf("%s with %d lanes: %.1e\n", kernel.name, kernel.lanes, error);
     worst = std::max(worst, error) + check_tails(kernel);
   }
-  for (int repeat = 0; repeat < 50; ++repeat) worst += check_temporal() < 1e-4 ? 0 : 1;
-  for (int repeat = 0; repeat < 50; ++repeat) worst += check_layout() + check_degrading() + check_afe();
+  for (int repeat = 0; repeat < 50; ++repeat) worst += check_arranging() + check_degrading() + check_afe();
   std::puts(worst < 2e-4 ? "agrees" : "differs");
   return !(worst < 2e-4);
 }

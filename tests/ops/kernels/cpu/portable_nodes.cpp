@@ -1,8 +1,8 @@
-// Stands in for tail/steps.cpp, whose three builds take a minute under the sanitizers.
+// Stands in for tail/nodes.cpp, whose three builds take a minute under the sanitizers.
 #include <cstring>
 
-#include "tail/ranking.h"
 #include "tail/call.h"
+#include "tail/ranking.h"
 
 // clang-format off
 namespace torchcep::portable {
@@ -12,4 +12,4 @@ namespace torchcep::portable {
 }  // namespace torchcep::portable
 // clang-format on
 
-const torchcep::tail::StepCode* torchcep::tail::steps_for(const Kernel&) { return portable::steps::kCode; }
+const torchcep::tail::NodeCode* torchcep::tail::node_code(const Kernel&) { return portable::nodes::kCode; }

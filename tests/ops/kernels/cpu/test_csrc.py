@@ -2,6 +2,7 @@
 
 import shutil
 import subprocess
+from pathlib import Path
 
 import pytest
 
@@ -12,28 +13,28 @@ pytestmark = pytest.mark.sanitizers
 
 # Where the processor has AVX-512, the first case already runs 16 lanes.
 UNLESS_AVX512_RUNS = [pytest.mark.exhaustive] if "avx512" in native.INSTRUCTION_SETS else []
-SOURCES = ROOT / "torchcep/ops/cpu"
+SOURCES = ROOT / "torchcep/ops/kernels/cpu/csrc"
 SANITIZED = ["-O1", "-fsanitize=address,undefined", "-fno-sanitize-recover=all", "-Wl,--no-as-needed", "-fopenmp"]
 
 
 @pytest.mark.parametrize(
     ("compiler", "flags", "emulator", "left_out", "expected"),
     [
-        pytest.param("g++", SANITIZED, [], "steps", "with 4 lanes", id="AddressSanitizer"),
+        pytest.param("g++", SANITIZED, [], "nodes", "with 4 lanes", id="AddressSanitizer"),
         pytest.param(
             "g++",
             SANITIZED,
             [],
-            "portable_steps",
+            "portable_nodes",
             "with 4 lanes",
-            id="with every build of the steps",
+            id="with every build of the nodes",
             marks=pytest.mark.exhaustive,
         ),
         pytest.param(
             "g++",
             [*SANITIZED, "-DTORCHCEP_BASELINE_LANES=16"],
             [],
-            "steps",
+            "nodes",
             "with 16 lanes",
             id="the AVX-512 layout",
             marks=UNLESS_AVX512_RUNS,
@@ -42,7 +43,7 @@ SANITIZED = ["-O1", "-fsanitize=address,undefined", "-fno-sanitize-recover=all",
             "aarch64-linux-gnu-g++",
             ["-O3", "-static"],
             ["qemu-aarch64"],
-            "portable_steps",
+            "portable_nodes",
             "neon with 4 lanes",
             id="aarch64",
         ),
@@ -51,8 +52,8 @@ SANITIZED = ["-O1", "-fsanitize=address,undefined", "-fno-sanitize-recover=all",
 def test_kernels_agree_with_a_plain_dft(tmp_path, compiler, flags, emulator, left_out, expected):
     if missing := [tool for tool in (compiler, *emulator) if not shutil.which(tool)]:
         pytest.skip(f"needs {' and '.join(missing)}")
-    sources = [*ROOT.glob("tests/ops/*.cpp"), *SOURCES.rglob("*.cpp")]
-    sources = [path for path in sources if path.stem not in (left_out, "module", "module_operations")]
+    sources = [*Path(__file__).parent.glob("*.cpp"), *SOURCES.rglob("*.cpp")]
+    sources = [path for path in sources if path.stem != left_out and path.parent.name != "python"]
     build = [
         compiler,
         "-std=c++17",

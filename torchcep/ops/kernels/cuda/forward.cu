@@ -36,7 +36,7 @@ extern "C" __global__ void __launch_bounds__(kThreads, kBlocksAtOnce) fused_forw
   });
   __syncthreads();
   const float* const powers = reinterpret_cast<const float*>(shared.spectra[frame]) + worker % 2;
-  // From the top, so that the workers who take one band more take the narrowest.
+  // From the highest band down, so that a worker's extra band is one of the narrowest.
   for (int band = BANDS - 1 - worker; band >= 0; band -= kWorkers) {
     const float value = compressed(job, band, band_energy<2>(job, band, powers)).value;
     if (FEATURES) {

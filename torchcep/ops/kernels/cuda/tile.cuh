@@ -19,7 +19,7 @@ inline float widened(float sample) { return sample; }
 
 inline float widened(unsigned short bits) {
   if (SAMPLE_TYPE != kFloat16) return __uint_as_float(unsigned(bits) << 16);
-  // Moved into a float's fields, a half is too small by the difference of the exponents' biases.
+  // A half's bits, shifted into a float's fields, need a factor for the difference of the two exponent biases.
   const unsigned fields = (bits & 0x8000u) << 16 | (bits & 0x7fffu) << 13;
   return (bits & 0x7c00) == 0x7c00 ? __uint_as_float(fields | 0x7f800000u) : __uint_as_float(fields) * 0x1p112f;
 }
@@ -79,7 +79,7 @@ __forceinline__ void analyze_tile(const Job& job, const Tile& tile, Spectra& spe
       v[j] = shaped(2 * (j * SECOND_RADIX + loading_column()), inside, job.preemphasis, OVER_SIGNAL);
     }
   } else {
-    // Few frames come here, so the loop is not unrolled, and hands its results over in the thread's own slots.
+    // Only frames at an item's ends come here. The loop is not unrolled, so its results go through shared memory.
     Pair* const row = spectra[loading_frame()];
 #pragma unroll 1
     for (int point = loading_column(); point < kHalf; point += SECOND_RADIX) {

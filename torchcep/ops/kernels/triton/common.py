@@ -20,15 +20,15 @@ def constant(value: float) -> Any:
 
 
 def kernel(function: Callable[..., None]) -> Any:
-    """Triton would compile anew for sizes of 1, multiples of 16 and each alignment, so for new lengths."""
+    """``triton.jit`` with no specialising on argument values, which would compile anew for many a new length."""
     parameters = inspect.signature(function).parameters.values()
     return triton.jit(function, do_not_specialize=[p.name for p in parameters if p.annotation is not tl.constexpr])
 
 
 def launch(kernel: Any, grid: tuple[int, ...], *arguments: Any, num_warps: int = 4, **constants: Any) -> None:
     options = {"maxnreg": _MOST_REGISTERS[num_warps > 4]} if gpus.is_nvidia() else {}
-    # With products fused into a sum, the threads that share it round it differently. Triton lets all of them store it,
-    # and whichever came last would decide the last bit.
+    # Fused multiply-adds are off. With them, threads that compute the same sum round it differently and all store it,
+    # so the last bit would depend on timing.
     kernel[grid](*arguments, **constants, num_warps=num_warps, num_stages=1, enable_fp_fusion=False, **options)
 
 

@@ -20,14 +20,14 @@ _VALUES, _TILE = constant(128), 1024
 
 @triton.jit
 def _remainder(values: tl.tensor, period: tl.tensor) -> tl.tensor:
-    """Rounding may leave the range, and for the largest floats by far."""
+    """The remainder, clamped: rounding can take it out of its range, and far out for the largest floats."""
     rest = values - tl.floor(values / period) * period
     return tl.where(rest < 0, 0.0, tl.where(rest > period, period, rest))
 
 
 @triton.jit
 def _mirrored_step(offset: tl.tensor, below: tl.tensor, above: tl.tensor) -> tuple[tl.tensor, tl.tensor]:
-    """The step and its slope."""
+    """`mirrored_shift` of the reference, and its slope."""
     span = below + above
     phase = _remainder(_STEP_SCALE * _remainder(offset, 2 * span / _STEP_SCALE) + below, 2 * span)
     is_inside = (offset >= -below / _STEP_SCALE) & (offset <= above / _STEP_SCALE)

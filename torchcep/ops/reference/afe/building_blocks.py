@@ -10,7 +10,7 @@ from torch import Tensor
 from ..recursions import linear_recursion
 from .tables import FLOOR, N_FFT, tables
 
-# Each round makes one more order of derivative exact.
+# Each round of linearising a recursion makes one more order of its derivatives exact.
 _ROUNDS_OF_LINEARIZING = 2
 
 
@@ -92,7 +92,7 @@ def paired_spectrum(frames: Tensor) -> Tensor:
 
 
 def root(values: Tensor) -> Tensor:
-    """Zero gives no gradient, where the slope is endless."""
+    """The square root. Zero gets no gradient, since the slope is infinite there."""
     return values.clamp_min(1e-100).sqrt() if values.requires_grad else values.sqrt()
 
 

@@ -40,7 +40,7 @@ class _Hangover:
 
 
 class SpeechTest:
-    """The first Wiener pass's. Gives whether the block is a pause, and whether speech has lasted five blocks."""
+    """The first Wiener pass's detector: whether the block is a pause, and whether speech has lasted five blocks."""
 
     def __init__(self) -> None:
         self._quiet, self._hangover = 0.0, _Hangover()

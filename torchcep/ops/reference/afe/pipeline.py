@@ -21,7 +21,7 @@ _PREEMPHASIS = 0.9
 
 
 class Outputs(NamedTuple):
-    """What became final. In all, these fall short of the blocks given by six, by four and by two."""
+    """What has become final. The three fields lag the input by six, four and two blocks."""
 
     features: Tensor
     denoised: Tensor
@@ -56,7 +56,7 @@ class _UpperHalf:
 
 
 class Pipeline:
-    """One utterance for each item. The first call must bring `BLOCKS_FOR_A_FRAME` blocks, and any other one."""
+    """One utterance for each item. The first call needs `BLOCKS_FOR_A_FRAME` blocks, and each later call one."""
 
     def __init__(self, is_wide_band: bool, equalize: bool) -> None:
         self._block = BLOCK * (2 if is_wide_band else 1)

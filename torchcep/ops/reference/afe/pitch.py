@@ -28,7 +28,7 @@ def pitch_weights(frames: np.ndarray) -> np.ndarray:
 
 
 def _smoothed_teager_energy(frames: np.ndarray) -> np.ndarray:
-    """Whole numbers, so that ties are exact. Both steps repeat a frame's end values."""
+    """The smoothed Teager energy, in whole numbers so that ties are exact. Each filter repeats the end values."""
     padded = np.pad(frames, ((0, 0), (1, 1)), "edge")
     energy = np.floor(np.abs(frames * frames - padded[:, :-2] * padded[:, 2:]) / 4 + 0.5)
     sums = np.pad(energy, ((0, 0), (_SMOOTHING_REACH + 1, _SMOOTHING_REACH)), "edge").cumsum(1)
@@ -36,7 +36,7 @@ def _smoothed_teager_energy(frames: np.ndarray) -> np.ndarray:
 
 
 def _peaks(energy: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Their rows and places, in order. From the highest, it steps each way to the highest that is a period away."""
+    """The peaks' rows and places, in order. From the highest, it moves each way to the highest a period away."""
     is_peak = np.zeros(energy.shape, bool)
     voiced = np.flatnonzero(energy.max(1) > 0)
     highest = energy.argmax(1)[voiced]

@@ -16,7 +16,7 @@ _LEAST_SNR = 0.079432823
 
 
 class FirstPass(NamedTuple):
-    """What later steps read of it, for each block."""
+    """What the upper band and the speech flags read of the first pass, for each block."""
 
     power: Tensor
     gains: Tensor
@@ -29,7 +29,7 @@ def _noise_in_pauses(noise: Any, magnitude: Any, rate: Any) -> Any:
 
 
 def _noise_throughout(noise: Any, power: Any, early_rate: Any, is_late: Any) -> Any:
-    """On powers. It falls faster than it rises, and hardly follows what is far above it."""
+    """The next estimate of the noise's power. It falls faster than it rises, and ignores loud outliers."""
     ratio = power / noise
     growth = 0.1 * ratio / (1 + ratio) * (1 + 1 / (1 + 0.1 * ratio)) - 0.1
     return (move(noise, power, early_rate) + is_late * growth * noise).clip(min=FLOOR**2)
@@ -46,7 +46,7 @@ def _denoised_magnitude(before: Any, magnitude: Any, *for_gain: Any) -> Any:
 
 
 class _Pass:
-    """What the passes share. Each gives two blocks fewer than it has been given."""
+    """The base of both Wiener passes. Each returns its blocks two blocks late."""
 
     def __init__(self) -> None:
         self._windows = Sliding(_LEAD + _BLOCKS_SEEN * BLOCK, BLOCK, zeros_before=_LEAD)

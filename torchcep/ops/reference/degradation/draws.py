@@ -165,7 +165,7 @@ class Draws:
         return voices.nan_to_num(0, 0, 0).sum(0).mT
 
     def ripple(self) -> Tensor:
-        """A voice has few harmonics in a band, and they move slowly, so this is wider and slower than noise's."""
+        """The speech's fluctuation. A band holds few harmonics, so it is deeper and slower than that of noise."""
         return _of_mean_one(self._bands.spread.sqrt(), self._smooth_track(self._numbers.ripple))
 
     def fluctuation(self) -> Tensor:

@@ -33,7 +33,7 @@ _AT_ONCE = constant(256)
 
 @triton.jit
 def _sine(angle: tl.tensor) -> tl.tensor:
-    """Up to a right angle. The library's would bring a table, and a stack, for huge ones."""
+    """For angles up to 90 degrees. The library's sine handles huge angles too, and would spill registers."""
     square = angle * angle
     return angle * (1 - square / 6 * (1 - square / 20 * (1 - square / 42 * (1 - square / 72 * (1 - square / 110)))))
 

@@ -13,7 +13,7 @@ using Frame = Values<kFrame>;
 
 double sum_of_squares(const Frame& frame) { return std::inner_product(frame.begin(), frame.end(), frame.begin(), 0.0); }
 
-// Whole numbers, so that ties are exact. Both steps repeat the frame's end values.
+// The smoothed Teager energy, in whole numbers so that ties are exact. Each filter repeats the frame's end values.
 Frame smoothed_teager_energy(const Frame& frame) {
   constexpr int kReach = 4;
   // Adding and removing this rounds to a whole number, where std::floor would be a call.
@@ -41,7 +41,7 @@ void weigh_by_pitch(Frame& frame) {
   constexpr int kNearest = 25, kFarthest = 79, kMostSteps = kFrame / kNearest, kBeforePeak = 4;
   if (sum_of_squares(frame) < 100) return;
   const Frame energy = smoothed_teager_energy(frame);
-  // The highest from `from` to `to`, in either direction. A tie goes to the first.
+  // The place of the highest value from `from` to `to`, in either direction. A tie goes to the first.
   const auto highest = [&](int from, int to) {
     int best = from;
     for (int n = from, step = from < to ? 1 : -1; n != to + step; n += step) best = energy[n] > energy[best] ? n : best;

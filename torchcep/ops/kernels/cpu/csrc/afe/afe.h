@@ -1,4 +1,4 @@
-// ETSI's Advanced Front End on whole items, forward only. ops/afe/ is the definition, and has the same parts.
+// ETSI's Advanced Front End on whole items, forward only. reference/afe/ is the definition, and has the same parts.
 #pragma once
 
 #include "../common/sequences.h"
@@ -8,7 +8,7 @@ namespace torchcep::afe {
 constexpr int kBlock = 80, kFrame = 200, kBins = 129, kPairedBins = 65, kFeatures = 14, kBlocksForAFrame = 7;
 constexpr int kWienerBands = 25, kWienerTaps = 17, kBands = 23, kUpperBands = 3, kCepstra = 13, kSplitTaps = 118;
 
-// As Tables in ops/afe/tables.py. Matrices are (inputs, outputs), and `cosines` suits the sample rate.
+// As Tables in reference/afe/tables.py. Matrices are (inputs, outputs), and `cosines` suits the sample rate.
 struct Tables {
   const double *hann, *hamming, *wiener_bands, *wiener_taps, *cepstrum_bands, *cosines, *equalizer_target, *split_taps,
       *upper_bands, *joint_before, *joint_after, *joint_weights;

@@ -16,7 +16,7 @@ const double kFloor = std::exp(-10.0);
 
 inline double move(double value, double target, double rate) { return value + rate * (target - value); }
 
-// NaN stays NaN.
+// A NaN is passed on, and not replaced by the bound.
 inline double at_least(double value, double least) { return value < least ? least : value; }
 
 inline double floored_log(double value) { return std::log(at_least(value, kFloor)); }

@@ -62,7 +62,7 @@ class Pass {
   Paired power_{}, denoised_{};
 };
 
-// Learns the noise in pauses.
+// The first pass updates its estimate of the noise only in pauses.
 class FirstPass : public Pass {
  public:
   using Pass::Pass;
@@ -84,7 +84,7 @@ class FirstPass : public Pass {
   Hangover hangover_;
 };
 
-// Learns the noise throughout, and filters less deeply where the first pass left more signal.
+// The second pass updates it in every block, and filters less deeply where the first left more signal.
 class SecondPass : public Pass {
  public:
   using Pass::Pass;

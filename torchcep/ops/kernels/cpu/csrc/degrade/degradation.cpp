@@ -11,7 +11,7 @@ namespace torchcep {
 namespace {
 
 constexpr float kLeastDensity = 1e-12f;
-// A tail that decays through digital silence stops here, before the denormal numbers, which are slow.
+// A room's echo that decays through digital silence is cut off here, since denormal numbers are slow.
 constexpr float kLeastTail = 1e-30f;
 constexpr int kScratchRows = 2;
 

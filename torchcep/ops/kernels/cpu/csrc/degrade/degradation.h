@@ -5,7 +5,7 @@
 
 namespace torchcep {
 
-// As Conditions in ops/degradation.py, which gives each field's shape and meaning.
+// As Conditions in reference/degradation/conditions.py, which gives each field's shape and meaning.
 struct Conditions {
   int64_t frames_apart, frames_per_knot;
   const int64_t *band_below, *band_above;

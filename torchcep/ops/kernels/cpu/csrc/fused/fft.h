@@ -59,7 +59,7 @@ TORCHCEP_INLINE void butterfly(Complex* x) {
 }
 
 // Swapping real and imaginary parts conjugates a transform, so the adjoint reuses the butterflies and twiddles.
-// Legs from kFilled on stand for zeros, and are not read.
+// The butterfly's inputs from kFilled on are known to be zeros, and are not read.
 template <int kRadix, bool kAdjoint, bool kTwiddled, int kFilled = kRadix>
 TORCHCEP_INLINE void transform_legs(Complex* at, int64_t stride, const Twiddle* twiddles) {
   Complex x[kRadix];
@@ -126,12 +126,12 @@ struct BinPair {
 TORCHCEP_INLINE BinPair split_bins(const Complex& low, const Complex& high, Twiddle w) {
   const Complex even{low.re + high.re, low.im - high.im};
   const Complex odd{low.im + high.im, high.re - low.re};
-  // In this form it is six multiply-adds.
+  // Written like this, it compiles to six multiply-adds.
   const Complex sum{even.re + odd.re * w.re - odd.im * w.im, even.im + odd.re * w.im + odd.im * w.re};
   return {sum, Complex{even.re * 2.f - sum.re, even.im * 2.f - sum.im}};
 }
 
-// The lanes read too many short streams for the processor to foresee, and a burst of prefetches would stall it.
+// The hardware prefetcher cannot follow so many short runs of samples, and a burst of prefetches would stall.
 // So the loops over pairs of bins fetch a little at each step.
 struct Prefetcher {
   const char* next;
@@ -190,7 +190,7 @@ inline void last_pass_to_squared_spectrum(const Complex* __restrict tile, const 
   }
 }
 
-// Replaces the tile by half of its gradient: the window's one half stands in for the square's factor of two.
+// Replaces the tile by its gradient. The square's factor of two is left out, since the window is stored halved.
 inline void squared_spectrum_adjoint(Complex* __restrict tile, const FftPlan& plan, const Vec* __restrict grad,
                                      Prefetcher ahead) {
   const int64_t points = plan.points;

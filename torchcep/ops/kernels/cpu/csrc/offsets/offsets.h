@@ -1,4 +1,4 @@
-// From learned offsets to bounded values and to triangular filters, as ops/offsets.py defines them.
+// From learned offsets to bounded values and to triangular filters, as reference/offsets.py defines them.
 #pragma once
 
 #include <cstdint>

@@ -1,4 +1,4 @@
-// Dividing by a running mean, as ops/gain_control.py defines it. Each keeps that mean in a row after its result.
+// Dividing by a running mean, as reference/gain_control.py defines it. Each keeps that mean in a row after its result.
 
 TORCHCEP_INLINE Vec logarithm_or_nan(Vec x) { return x < 0.f ? splat(__builtin_nanf("")) : logarithm(x); }
 

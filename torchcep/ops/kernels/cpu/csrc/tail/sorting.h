@@ -25,7 +25,7 @@ TORCHCEP_INLINE void sort_in_registers(Ints* keys) {
   }
 }
 
-// The first stages of a merge, which leave each of the kLegs parts to be merged by itself.
+// The first rounds of a merge, which leave each of the kLegs parts to be merged by itself.
 template <bool kRising, int kLegs>
 TORCHCEP_INLINE void split_in_order(Ints* keys, int64_t stride) {
   for (int64_t offset = 0; offset < stride; ++offset) {
@@ -38,7 +38,7 @@ TORCHCEP_INLINE void split_in_order(Ints* keys, int64_t stride) {
   }
 }
 
-// Three stages go at a time, after any that are left over.
+// Three rounds go at a time, after any that are left over.
 template <bool kRising>
 void merge_lanes(Ints* keys, int log_count) {
   const int64_t count = int64_t(1) << log_count;
