@@ -2,16 +2,23 @@ PYTHON ?= python3
 BIN := .venv/bin
 KERNEL := $(wildcard torchcep/ops/kernels/cpu/csrc/*/*)
 
-.PHONY: train test sanitize lint docs bench runtimes oracles lowest
+# Tests start many interpreters, and without bytecode each takes seconds longer to import torch.
+unexport PYTHONDONTWRITEBYTECODE
+PYTEST := $(BIN)/pytest -q -n 2 --dist worksteal
+
+.PHONY: train test exhaustive sanitize lint docs bench runtimes oracles lowest install-checks
 
 train: .venv/installed-train
 	$(BIN)/python train.py
 
 test: .venv/installed-test
-	$(BIN)/pytest -q -n 2 --dist worksteal
+	$(PYTEST)
+
+exhaustive: .venv/installed-test
+	$(PYTEST) -m exhaustive
 
 sanitize: .venv/installed-test
-	$(BIN)/pytest -q -n 2 -m "sanitizers and not exhaustive" tests/ops/test_kernel_check.py
+	$(PYTEST) -m "sanitizers and not exhaustive" tests/ops/kernels/cpu/test_csrc.py
 
 lint: .venv/installed-lint
 	$(BIN)/ruff check .
@@ -20,7 +27,7 @@ lint: .venv/installed-lint
 	$(BIN)/lint-imports
 	$(BIN)/python tools/check_private_names.py torchcep
 	$(BIN)/python tools/check_docstrings.py
-	$(BIN)/clang-format --dry-run --Werror $(KERNEL) torchcep/ops/kernels/cuda/*.cu* tests/*/*.cpp tests/*/*.h benchmarks/*.cpp
+	$(BIN)/clang-format --dry-run --Werror $(KERNEL) torchcep/ops/kernels/cuda/*.cu* tests/gpu/*.cpp tests/ops/kernels/*/*.cpp tests/ops/kernels/*/*.h benchmarks/*.cpp
 
 docs: .venv/installed-docs
 	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env docs build/docs
@@ -47,10 +54,14 @@ lowest:
 	.venv/lowest/bin/python -m pip install --quiet --editable ".[train]" pytest pytest-xdist hypothesis kaldiio \
 		$$($(PYTHON) tools/lowest_versions.py pyproject.toml)
 	.venv/lowest/bin/pytest -q -n 2 --dist worksteal tests/commands tests/training tests/analysis tests/stages \
-		tests/frontends/test_storage.py tests/frontends/test_streaming.py
+		tests/core/test_storage.py tests/core/test_stream.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
+
+# Each install builds the kernel, so this takes at once all that the checks need.
+install-checks: .venv/installed-test,lint,docs
+	touch .venv/installed-test .venv/installed-lint .venv/installed-docs
 
 # One stamp for each extra. A change to the C++ rebuilds the kernel.
 .venv/installed-%: pyproject.toml setup.py $(KERNEL) | $(BIN)/python

@@ -6,8 +6,6 @@ Run it from the top of the checkout, as `python -m benchmarks.gpu_counts`. It us
 import argparse
 import itertools
 import json
-import subprocess
-import sys
 import tempfile
 from pathlib import Path
 
@@ -19,11 +17,8 @@ from tests.gpu.counting import TorchOperations, count_passes, without_running
 from tests.gpu.stand_in import StandIn
 from torchcep.ops.kernels.cuda.source import TILINGS
 
-ARCHITECTURES = (75, 80, 86, 90, 120)
 CONFIGS = ("mfcc", "words", "cepstral_time", "dscc", "pcen", "pncc", "robust", "robust_v2")
 BACKENDS = ("cuda", "triton")
-# From the data sheets: bytes a second; and multiprocessors, each issuing four warps' instructions a cycle.
-GPUS = {"A100": (1555e9, 108 * 4 * 1.41e9), "RTX 4090": (1008e9, 128 * 4 * 2.52e9)}
 
 
 def print_table(header, rows):
@@ -62,13 +57,11 @@ def print_traffic(gpu):
                 frames = layer(audio).shape[-1]
         moved = seen.bytes + sum(launch.moved_bytes for launch in gpu.launches)
         instructions = sum(launch.warp_instructions for launch in gpu.launches)
-        floors = (f"{32e6 * max(moved / memory, instructions / issue):.0f}" for memory, issue in GPUS.values())
         per_frame = (f"{count / frames:,.0f}" if count else "" for count in (moved, instructions))
-        return name, len(seen.names) + len(gpu.launches), *per_frame, *floors
+        return name, len(seen.names) + len(gpu.launches), *per_frame
 
     rows = row("torchaudio", theirs, "auto"), *(row(f"`{backend}`", ours, backend) for backend in BACKENDS)
-    estimates = (f"Estimate for {name}, µs" for name in GPUS)
-    print_table(["MFCC, forward", "Launches", "Bytes a frame", "Our instructions a frame", *estimates], rows)
+    print_table(["MFCC, forward", "Launches", "Bytes a frame", "Our instructions a frame"], rows)
 
 
 def compile_everything(gpu):
@@ -104,29 +97,12 @@ def compile_everything(gpu):
     ]
 
 
-def print_resources():
-    def summary(architecture):
-        command = sys.executable, "-m", "benchmarks.gpu_counts", "--resources-of", str(architecture)
-        builds = json.loads(subprocess.check_output(command))
-        groups = (["fused_forward"], ["fused_backward", "gather_tiles"])
-        own = [[build for build in builds if build["kernel"] in names] for names in groups]
-        rest = [build for build in builds if not any(build in group for group in own)]
-        most = (max(build["registers"] for build in group) for group in (*own, rest))
-        return f"sm_{architecture}", *most, len(builds), sum(build["spilled_bytes"] for build in builds)
-
-    header = ["Most registers a thread", "`cuda`, forward", "`cuda`, backward", "`triton`", "Builds", "Bytes spilled"]
-    print_table(header, map(summary, ARCHITECTURES))
-
-
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--resources", action="store_true", help="compile for each architecture instead, in 15 minutes")
     parser.add_argument("--resources-of", type=int, metavar="ARCHITECTURE", help="one architecture's builds, as JSON")
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
-        if arguments.resources:
-            print_resources()
-        elif arguments.resources_of:
+        if arguments.resources_of:
             print(json.dumps(compile_everything(StandIn(Path(folder), arguments.resources_of))))
         else:
             stand_in = StandIn(Path(folder), 80)

@@ -34,6 +34,18 @@ def on_triton(*values, marks=()):
     )
 
 
+def usually(cases, *usual):
+    """Parameters of which `make test` takes the `usual` ones, and `make exhaustive` the rest."""
+    cases = list(cases)
+    assert all(case in cases for case in usual)
+    return [
+        pytest.param(
+            *case if isinstance(case, tuple) else [case], marks=() if case in usual else pytest.mark.exhaustive
+        )
+        for case in cases
+    ]
+
+
 @contextlib.contextmanager
 def running_on(kernel):
     """On Triton, or on the C++ kernels of this instruction set. Yields the device."""

@@ -9,7 +9,7 @@ import pytest
 import yaml
 
 import torchcep
-from tests.support import ROOT
+from tests.support import ROOT, usually
 from tests.training import tones
 from torchcep import cli
 from torchcep.training.claims import EXPERIMENTS
@@ -23,7 +23,12 @@ def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
+WITH_CODE = [page for page in PAGES if blocks(page, "python")]
+# These train a model, or export one.
+QUICK = [page for page in WITH_CODE if page.stem not in ("tutorial", "export")]
+
+
+@pytest.mark.parametrize("page", usually(WITH_CODE, *QUICK), ids=lambda page: page.name)
 def test_python_and_yaml_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {"__name__": "example"}
@@ -41,6 +46,7 @@ def commands(page):
             yield [*filter(None, [found[1]]), *shlex.split(found[2], comments=True)]
 
 
+@pytest.mark.exhaustive
 @pytest.mark.filterwarnings("ignore")
 def test_shell_examples_run_on_toy_data(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -23,7 +23,8 @@ jobs:
         include:
           - { targets: test, torch: oldest }
           - { targets: test, torch: newest }
-          - { targets: sanitize lint docs, torch: newest }
+          - { targets: exhaustive, torch: newest }
+          - { targets: install-checks sanitize lint docs, torch: newest }
           - { targets: runtimes, torch: newest }
     steps:
       - uses: actions/checkout@v4

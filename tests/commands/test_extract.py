@@ -231,6 +231,7 @@ def test_pieces_of_a_long_file_join_up_for_any_front_end(tmp_path, extract, monk
     close(np.load(tmp_path / "out/a.npy"), frontend(torch.from_numpy(AUDIO)).T)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.skipif(sys.platform != "linux", reason="reads Linux's peak memory")
 def test_an_hour_of_audio_needs_no_more_memory_than_a_minute(tmp_path):
     for name, minutes in (("minute", 1), ("hour", 60)):

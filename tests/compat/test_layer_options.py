@@ -5,7 +5,7 @@ import torch
 from torch.export import Dim
 
 import torchcep
-from tests.support import OWN_LAYOUTS, babble, close, features_of, moved
+from tests.support import OWN_LAYOUTS, babble, close, features_of, moved, usually
 from torchcep import compat, stages
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(empty|all zero)")
@@ -84,12 +84,7 @@ def test_short_empty_half_and_meta_input(make):
     assert features_of(layer.to("meta")(AUDIO.to("meta"), LENGTHS.to("meta"))).shape == expected.shape
 
 
-def usually(*names):
-    marked = [pytest.param(name, marks=() if name in names else pytest.mark.exhaustive) for name in OWN_LAYOUTS]
-    return pytest.mark.parametrize("name", marked)
-
-
-@usually("SpeechBrain", "Whisper's extractor", "CLAP")
+@pytest.mark.parametrize("name", usually(OWN_LAYOUTS, "SpeechBrain", "Whisper's extractor"))
 def test_one_compiled_graph_gives_the_same(name):
     torch.compiler.reset()
     layer = OWN_LAYOUTS[name]()
@@ -97,7 +92,7 @@ def test_one_compiled_graph_gives_the_same(name):
     close(features_of(compiled(AUDIO, LENGTHS)), features_of(layer(AUDIO, LENGTHS)))
 
 
-@usually("NeMo", "SeamlessM4T")
+@pytest.mark.parametrize("name", usually(OWN_LAYOUTS, "SeamlessM4T"))
 def test_an_exported_program_takes_other_shapes(name):
     layer, other = OWN_LAYOUTS[name]().eval(), (babble(3, 4321), torch.tensor([4321, 700, 2000]))
     shapes = {0: Dim.DYNAMIC, 1: Dim.DYNAMIC}, {0: Dim.DYNAMIC}

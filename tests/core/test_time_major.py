@@ -7,7 +7,7 @@ import torch
 import torchcep
 from tests.cases import results
 from tests.gpu.process import on_stand_in
-from tests.support import FRONTENDS, OWN_LAYOUTS, STREAMING, babble, close, every_instruction_set, running_on
+from tests.support import FRONTENDS, OWN_LAYOUTS, STREAMING, babble, close, every_instruction_set, running_on, usually
 from torchcep import compat, stages
 from torchcep.core.recipes import describe
 from torchcep.export import StreamingStep
@@ -29,15 +29,15 @@ def time_major(frontend):
     return twin
 
 
-def assert_is_transposed(frontend, backend):
+def assert_is_transposed(frontend, backend, audio=AUDIO, lengths=LENGTHS):
     twin = time_major(frontend)
     with torchcep.use_backend(backend), torch.no_grad():
-        features = twin(AUDIO, LENGTHS)
-        assert features.is_contiguous() and twin(AUDIO[0]).is_contiguous()
-        close(features.mT, frontend(AUDIO, LENGTHS), 1e-5)
-    expected = results(frontend, AUDIO, LENGTHS, backend)
+        features = twin(audio, lengths)
+        assert features.is_contiguous() and twin(audio[0]).is_contiguous()
+        close(features.mT, frontend(audio, lengths), 1e-5)
+    expected = results(frontend, audio, lengths, backend)
     twin.register_forward_hook(lambda module, inputs, output: output.mul_(1).mT)
-    for found, truth in zip(results(twin, AUDIO, LENGTHS, backend), expected, strict=True):
+    for found, truth in zip(results(twin, audio, lengths, backend), expected, strict=True):
         close(found, truth)
 
 
@@ -47,11 +47,12 @@ def test_features_and_gradients(name, backend):
     assert_is_transposed(EVERY_KIND[name](), backend)
 
 
-@pytest.mark.parametrize("backend", ["cuda", "triton"])
+@pytest.mark.parametrize("backend", usually(["cuda", "triton"], "cuda"))
+@pytest.mark.parametrize("deltas", usually([0, 1], 0))
 @on_stand_in
-def test_on_a_gpu(gpu, backend):
-    for options in ({}, {"deltas": 1}):
-        assert_is_transposed(torchcep.MFCC(n_mels=3, n_ceps=2, **options), backend)
+def test_on_a_gpu(gpu, backend, deltas):
+    frontend = torchcep.MFCC(n_mels=3, n_ceps=2, deltas=deltas)
+    assert_is_transposed(frontend, backend, AUDIO[:2, :900], torch.tensor([900, 600]))
 
 
 @every_instruction_set

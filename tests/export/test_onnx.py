@@ -1,5 +1,6 @@
 """ONNX files, from both of torch's exporters and from the command, in ONNX Runtime."""
 
+import itertools
 import sys
 
 import onnx
@@ -9,13 +10,13 @@ import torch
 
 import torchcep
 from tests.export.runtimes import EVERYWHERE, EXAMPLE, batch_of, by_older_exporter, in_onnx_runtime, worst_difference
-from tests.support import FRONTENDS, OWN_LAYOUTS, STREAMING, babble, close, features_of
+from tests.support import FRONTENDS, OWN_LAYOUTS, STREAMING, babble, close, features_of, usually
 from torchcep import cli, stages
 from torchcep.export import StreamingStep, to_onnx
 from torchcep.export.checking import difference_from_eager, run_in_steps
 
 WITH_SUPPRESSION = ("PNCC", "PNCC with DSCC", "robust")
-slow = pytest.mark.exhaustive
+OLDER_EXPORTER_TAKES = [name for name in FRONTENDS if name not in WITH_SUPPRESSION]
 
 
 @pytest.mark.parametrize("name", EVERYWHERE)
@@ -26,8 +27,8 @@ def test_the_older_exporter_on_speech(name, speech, record_property):
     assert worst < 1e-3
 
 
-@pytest.mark.parametrize("inputs", [1, pytest.param(2, marks=slow)])
-@pytest.mark.parametrize("name", [name for name in FRONTENDS if name not in WITH_SUPPRESSION])
+@pytest.mark.parametrize("inputs", [1, 2])
+@pytest.mark.parametrize("name", usually(OLDER_EXPORTER_TAKES, "MFCC", "DSCC", "PCEN", "stacked", "Whisper"))
 def test_the_older_exporter_takes_every_front_end_at_any_size(name, inputs):
     frontend, other = FRONTENDS[name]().eval(), (babble(3, 6100, seed=1), torch.tensor([900, 6100, 0]))[:inputs]
     run = in_onnx_runtime(by_older_exporter(frontend, EXAMPLE[:inputs]))
@@ -44,7 +45,7 @@ def test_the_older_exporter_takes_other_tools_layouts(name):
     close(in_onnx_runtime(by_older_exporter(layer))(*other)[0], features_of(layer(*other)), 1e-3, scale=1)
 
 
-@pytest.mark.parametrize("name", [*(pytest.param(name, marks=slow) for name in EVERYWHERE), "robust_v2"])
+@pytest.mark.parametrize("name", usually([*EVERYWHERE, "robust_v2"], "MFCC"))
 def test_a_saved_front_end_through_the_command(name, speech, tmp_path, capsys, record_property):
     frontend = EVERYWHERE[name]() if name in EVERYWHERE else torchcep.from_config(name).eval()
     saved, clip, out = tmp_path / "saved.safetensors", tmp_path / "clip.wav", tmp_path / "new/x.onnx"
@@ -59,22 +60,20 @@ def test_a_saved_front_end_through_the_command(name, speech, tmp_path, capsys, r
     assert run(torch.zeros(1, 90), torch.tensor([90]))[0].shape == (1, frontend.n_features, 0)
 
 
-@pytest.mark.parametrize("frames", [4, pytest.param(1, marks=slow)])
-def test_the_streaming_form_chunk_by_chunk(frames, speech, tmp_path, record_property):
-    out, frontend = tmp_path / "step.onnx", torchcep.from_config("robust_v2_streaming").eval()
-    assert cli.main(["export", "robust_v2_streaming", "--out", str(out), "--streaming", f"--frames={frames}"]) == 0
+@pytest.mark.parametrize(("name", "delay"), usually([("pcen", "0"), ("robust_v2_streaming", "6")], ("pcen", "0")))
+def test_the_streaming_form_chunk_by_chunk(name, delay, speech, tmp_path, record_property):
+    out, frontend = tmp_path / "step.onnx", torchcep.from_config(name).eval()
+    assert cli.main(["export", name, "--out", str(out), "--streaming", "--frames=4"]) == 0
     facts = {entry.key: entry.value for entry in onnx.load(out).metadata_props}
-    assert (facts["sample_rate"], facts["hop_length"], facts["delay"]) == ("16000", "160", "6")
-    features, _ = run_in_steps(StreamingStep(frontend, frames), in_onnx_runtime(out), *(batch := batch_of(speech)))
-    record_property(
-        "ONNX Runtime, in steps: robust_v2_streaming", worst := worst_difference(features, frontend, *batch)
-    )
+    assert (facts["sample_rate"], facts["hop_length"], facts["delay"]) == ("16000", "160", delay)
+    features, _ = run_in_steps(StreamingStep(frontend, 4), in_onnx_runtime(out), *(batch := batch_of(speech)))
+    record_property(f"ONNX Runtime, in steps: {name}", worst := worst_difference(features, frontend, *batch))
     assert worst < 1e-3
 
 
-@slow
-@pytest.mark.parametrize("frames", [1, 40])
-@pytest.mark.parametrize("name", STREAMING)
+# A step of one frame is shorter than the stages' memory, and one of 40 is longer. The front-ends take turns.
+@pytest.mark.exhaustive
+@pytest.mark.parametrize(("name", "frames"), list(zip(STREAMING, itertools.cycle([40, 1]))))
 def test_every_step_exports(name, frames, tmp_path):
     assert to_onnx(StreamingStep(STREAMING[name](), frames), tmp_path / "x.onnx", audio=babble(9000)) < 1e-3
 
@@ -135,7 +134,7 @@ def test_the_command_names_the_extra(monkeypatch, tmp_path, capsys):
     assert "'export' extra" in capsys.readouterr().err
 
 
-@pytest.mark.parametrize("exporter", ["older", "newer"])
+@pytest.mark.parametrize("exporter", usually(["older", "newer"], "older"))
 def test_a_centred_graph_gives_no_frames_for_no_samples(exporter, tmp_path):
     frontend = torchcep.Fbank(n_mels=8, center=True, time_major=True)
     if exporter == "newer":

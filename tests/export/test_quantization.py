@@ -6,23 +6,32 @@ import torch
 from onnxruntime import quantization
 from onnxruntime.transformers.float16 import convert_float_to_float16
 from torch import nn
+from torch.export import Dim
 
 import torchcep
 from tests.export.runtimes import EXAMPLE, by_older_exporter, in_onnx_runtime
-from tests.support import FRONTENDS, close
+from tests.export.test_graphs import OTHERS
+from tests.support import FRONTENDS, babble, close, usually
 from torchcep.export import nodes_to_exclude, to_float16
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 
 
+class Encoder(nn.Sequential):
+    """Puts the front-end two levels deep, under a name that begins another module's."""
+
+    def forward(self, waveform, lengths):
+        return self[0](waveform, lengths)
+
+
 class Model(nn.Module):
     def __init__(self, frontend):
         super().__init__()
-        self.encoder = nn.Sequential(nn.Sequential(frontend), nn.Identity())
+        self.encoder = Encoder(frontend)
         self.encoder_head = nn.Linear(frontend.n_features, 8)
 
-    def forward(self, waveform):
-        features = self.encoder(waveform)
+    def forward(self, waveform, lengths=None):
+        features = self.encoder(waveform, lengths)
         return features, self.encoder_head(features.transpose(1, 2))
 
 
@@ -36,20 +45,17 @@ def types_of_weights(graph):
     return {tensor.data_type for tensor in graph.graph.initializer}
 
 
-@pytest.mark.parametrize(
-    ("name", "exporter"),
-    [
-        *((name, "older") for name in ("MFCC", "RootCepstrum", "robust_v2", "Kaldi")),
-        ("DCC", "newer"),
-        *(pytest.param(name, "newer", marks=pytest.mark.exhaustive) for name in FRONTENDS if name != "DCC"),
-    ],
-)
-def test_dynamic_int8_cannot_reach_the_front_end(name, exporter, speech, tmp_path):
-    graph = exported(Model(FRONTENDS[name]()).eval(), exporter, len(speech))
-    expected, _ = in_onnx_runtime(graph.SerializeToString())(speech[None])
-    quantization.quantize_dynamic(graph, tmp_path / "int8.onnx")
-    assert onnx.TensorProto.INT8 in types_of_weights(onnx.load(tmp_path / "int8.onnx"))
-    close(in_onnx_runtime(tmp_path / "int8.onnx")(speech[None])[0], expected, 1e-6)
+def assert_dynamic_int8_changes_no_feature(graph, inputs, folder):
+    expected = in_onnx_runtime(graph.SerializeToString())(*inputs)[0]
+    quantization.quantize_dynamic(graph, folder / "int8.onnx")
+    assert onnx.TensorProto.INT8 in types_of_weights(onnx.load(folder / "int8.onnx"))
+    close(in_onnx_runtime(folder / "int8.onnx")(*inputs)[0], expected, 1e-6)
+
+
+@pytest.mark.parametrize("name", ["MFCC", "RootCepstrum", "robust_v2", "Kaldi"])
+def test_dynamic_int8_cannot_reach_the_front_end(name, speech, tmp_path):
+    graph = exported(Model(FRONTENDS[name]()).eval(), "older", len(speech))
+    assert_dynamic_int8_changes_no_feature(graph, [speech[None]], tmp_path)
 
 
 class Clips(quantization.CalibrationDataReader):
@@ -60,7 +66,7 @@ class Clips(quantization.CalibrationDataReader):
         return next(self.feeds, None)
 
 
-@pytest.mark.parametrize("exporter", ["older", "newer"])
+@pytest.mark.parametrize("exporter", usually(["older", "newer"], "older"))
 def test_static_int8_and_float16_spare_the_excluded_nodes_and_only_those(exporter, speech, tmp_path):
     model, speech = Model(torchcep.MFCC(deltas=1)).eval(), 0.1 * speech
     onnx.save(graph := exported(model, exporter, len(speech)), tmp_path / "float.onnx")
@@ -91,13 +97,23 @@ def test_static_int8_and_float16_spare_the_excluded_nodes_and_only_those(exporte
 
 
 @pytest.mark.exhaustive
-@pytest.mark.parametrize("name", FRONTENDS)
-def test_float16_spares_every_front_end(name, speech):
-    graph = exported(model := Model(FRONTENDS[name]()).eval(), "newer", len(speech))
-    found, expected = (
-        in_onnx_runtime(each.SerializeToString())(speech[None])[0] for each in (to_float16(graph, model), graph)
-    )
-    close(found, expected, 2**-11)
+@pytest.mark.parametrize(
+    ("name", "inputs"), [*((name, 2) for name in FRONTENDS), ("MFCC", 1), ("DSCC", 1), ("PNCC", 1)]
+)
+def test_every_front_end_in_a_model_as_floats_int8_and_float16(name, inputs, speech, tmp_path, record_property):
+    """An export takes many seconds, so one serves all three."""
+    # torch keeps the loop of an earlier export, and would hold this one to a condition on its length.
+    torch.compiler.reset()
+    model, shapes = Model(FRONTENDS[name]()).eval(), ({0: Dim.DYNAMIC, 1: Dim.DYNAMIC}, {0: Dim.DYNAMIC})
+    graph = torch.onnx.export(model, EXAMPLE[:inputs], dynamic_shapes=shapes[:inputs], verbose=False).model_proto
+    run = in_onnx_runtime(graph.SerializeToString())
+    for other in (*OTHERS, (babble(1, 520), torch.tensor([520])), (babble(2, 90), torch.tensor([90, 0]))):
+        found, expected = run(*other[:inputs])[0], model(*other[:inputs])[0].detach()
+        torch.testing.assert_close(found, expected, atol=1e-3, rtol=0)
+        record_property("ONNX Runtime against eager", max((found - expected).abs().flatten().tolist(), default=0))
+    spoken = (speech[None], torch.tensor([len(speech)]))[:inputs]
+    close(in_onnx_runtime(to_float16(graph, model).SerializeToString())(*spoken)[0], run(*spoken)[0], 2**-11)
+    assert_dynamic_int8_changes_no_feature(graph, spoken, tmp_path)
 
 
 def test_a_graph_with_none_of_the_front_ends_nodes_is_refused():

@@ -17,9 +17,7 @@ def compilers():
 @pytest.fixture(scope="session")
 def gpu(compilers, tmp_path_factory, request):
     """For tests that are `on_stand_in`."""
-    own = tmp_path_factory.getbasetemp()
-    # The workers of one parallel run share what Triton compiles.
-    shared = own.parent if hasattr(request.config, "workerinput") else own
-    cache = os.environ.get("TRITON_CACHE_DIR", shared / "triton")
+    # Workers, and later runs, share what is compiled. `pytest --cache-clear` empties it.
+    cache = os.environ.get("TRITON_CACHE_DIR") or request.config.cache.mkdir("kernels")
     with process.start(tmp_path_factory.mktemp("driver"), cache) as pool:
         yield pool

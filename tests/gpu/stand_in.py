@@ -5,8 +5,11 @@ It cannot be undone, and must come before Triton is imported, so tests run it in
 
 import collections
 import ctypes
+import hashlib
 import importlib.util
+import inspect
 import os
+import pickle
 import re
 import subprocess
 import tempfile
@@ -18,6 +21,7 @@ import torch
 from tests.gpu import ptx
 from tests.gpu.memory import Memory
 from tests.gpu.simulator import Launch
+from torchcep._files.paths import atomic_path
 
 _LAUNCH_FAILED = 719
 _ON_LOAD = ctypes.CFUNCTYPE(ctypes.c_int)
@@ -104,7 +108,7 @@ class StandIn:
         compile_anew, load, data_ptr = compiler.compile_anew, driver.cuModuleLoadData, torch.Tensor.data_ptr
 
         def compile_and_keep_text(source, architecture):
-            image, text = compile_anew(source, architecture)
+            image, text = _cached(compile_anew, source, architecture)
             self._texts[image] = text.decode().rstrip("\0")
             return image, text
 
@@ -160,6 +164,18 @@ class StandIn:
             Launched(kernel.name, module, device, stream or 0, grid[0] * grid[1], shared_bytes, *counts)
         )
         return 0
+
+
+def _cached(compile_anew, source, architecture):
+    """Kept beside Triton's kernels, with the PTX that the package's own cache has no use for."""
+    from cuda.bindings import nvrtc
+
+    facts = source, architecture, nvrtc.nvrtcVersion(), inspect.getsource(inspect.getmodule(compile_anew))
+    path = Path(os.environ["TRITON_CACHE_DIR"], "nvrtc", hashlib.sha256(repr(facts).encode()).hexdigest())
+    if not path.exists():
+        with atomic_path(path) as temporary:
+            temporary.write_bytes(pickle.dumps(compile_anew(source, architecture)))
+    return pickle.loads(path.read_bytes())
 
 
 def _built_driver(folder):

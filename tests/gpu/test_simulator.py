@@ -10,7 +10,7 @@ from tests.gpu.memory import Fault, Memory
 from tests.gpu.process import on_stand_in
 from tests.gpu.simulator import Launch
 from tests.ops.kernels.cuda.test_driver import forget_kernels
-from tests.support import babble
+from tests.support import babble, usually
 
 REVERSING = """
 extern "C" __global__ void reverse(const float* in, float* out) {
@@ -54,7 +54,7 @@ def test_a_faulty_kernel_is_caught(compilers, right, wrong, fault):
         run_reversing(REVERSING.replace(right, wrong))
 
 
-@pytest.mark.parametrize("barrier", [pytest.param(n, marks=pytest.mark.exhaustive if n else ()) for n in range(5)])
+@pytest.mark.parametrize("barrier", usually(range(5), 0))
 @on_stand_in
 def test_each_barrier_of_the_forward_kernel_is_needed(gpu, monkeypatch, barrier):
     from torchcep.ops.kernels.cuda.source import Build

@@ -24,6 +24,7 @@ from tests.support import (
     features_of,
     moved,
     python,
+    usually,
 )
 from torchcep import compat, stages
 from torchcep.core.recipes import describe
@@ -124,7 +125,7 @@ def test_a_trained_front_end_keeps_its_values_when_a_model_is_built_around_it(mo
     assert_same(pretrained.model(), trained())
 
 
-@pytest.mark.parametrize("decay", [0.5, 0.9, 0.999, 0.9999])
+@pytest.mark.parametrize("decay", usually([0.5, 0.9, 0.999, 0.9999], 0.999))
 @pytest.mark.parametrize(("keyword", "averager"), [("multi_avg_fn", get_ema_multi_avg_fn), ("avg_fn", get_ema_avg_fn)])
 def test_averaging_over_buffers(model, decay, keyword, averager):
     averaged = AveragedModel(model, use_buffers=True, **{keyword: averager(decay)})
@@ -178,6 +179,7 @@ def test_lightnings_weight_averaging(model, trained):
     assert_same(model(), trained(), 1e-4)
 
 
+@pytest.mark.exhaustive
 def test_ddp_and_fsdp_in_two_processes(trained, tmp_path):
     torch.save(list(trained.frontends.values()), tmp_path / "all.pt")
     launch = "-m", "torch.distributed.run", "--standalone", "--nproc-per-node=2"

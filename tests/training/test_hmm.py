@@ -64,6 +64,7 @@ def test_a_beam_keeps_fewer_states_alive_and_a_wide_one_changes_nothing(model, m
     assert (results[2][1] < results[0][1] / 2).all() and torch.equal(results[2][0].argmax(1), WORDS)
 
 
+@pytest.mark.exhaustive
 def test_both_compensations_make_fewer_errors_on_noisy_speech(spoken_words, street_noises, tmp_path):
     parts = read_corpus(spoken_words, Split()).parts
     corpus = Corpus(

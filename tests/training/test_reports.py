@@ -54,6 +54,7 @@ def test_a_comparison_goes_on_where_it_stopped_and_keeps_names_as_text(words, tm
     )
 
 
+@pytest.mark.exhaustive
 def test_the_claims_command_writes_every_table_and_figure(words, tmp_path, monkeypatch):
     monkeypatch.setattr("torchcep.training.claims.findings._RESAMPLES", 20)
     noise, rooms = tones.sounds(tmp_path, ["helicopter", "street", "cafe", "music"])

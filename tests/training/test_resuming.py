@@ -77,6 +77,7 @@ sys.exit(main(["train", *sys.argv[1:]]))
 """
 
 
+@pytest.mark.exhaustive
 def test_two_machines_with_folders_of_their_own_learn_the_same_and_score_each_clip_once(words, tmp_path):
     (tmp_path / "script.py").write_text(RECORDING_SCRIPT)
     with socket.socket() as probe:

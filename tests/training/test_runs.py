@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import torchcep
-from tests.support import ROOT
+from tests.support import ROOT, usually
 from tests.training import tones
 from tests.training.running import command, metrics, table, weights
 from torchcep._files.configs import shipped_configs
@@ -79,7 +79,9 @@ def test_a_run_saved_in_format_version_1_still_transcribes(tmp_path, capsys):
     assert capsys.readouterr().out == f"{file}\tMID LOW HIGH\nlast\tLOW HIGH\n"
 
 
-@pytest.mark.parametrize(("units", "precision"), [("words", "bf16-mixed"), ("characters", "32")])
+@pytest.mark.parametrize(
+    ("units", "precision"), usually([("words", "bf16-mixed"), ("characters", "32")], ("words", "bf16-mixed"))
+)
 def test_ctc_learns_continuous_speech(tmp_path, units, precision):
     settings = [*tones.SMALL, f"model.units={units}", f"train.precision={precision}", "train.learning_rate=0.03"]
     spelling = [
@@ -113,7 +115,7 @@ def test_forced_alignment_finds_the_planted_phones(tmp_path):
             )
 
 
-@pytest.mark.parametrize("name", shipped_configs())
+@pytest.mark.parametrize("name", usually(shipped_configs(), "words", "robust_v2", "entropic"))
 def test_every_shipped_config_trains_on_spoken_words(spoken_words, tmp_path, name):
     parts = read_corpus(spoken_words, Split()).parts
     corpus = Corpus("words", {part: clips[::60] for part, clips in parts.items()})
@@ -127,6 +129,7 @@ def test_every_shipped_config_trains_on_spoken_words(spoken_words, tmp_path, nam
         assert found["before"]["edges"][0] != pytest.approx(torchcep.MFCC(n_mels=22).edges.tolist(), abs=30)
 
 
+@pytest.mark.exhaustive
 def test_with_no_data_it_speaks_digits_and_says_so(tmp_path, capsys):
     assert command("train", "--out", tmp_path, *tones.SMALL, "train.epochs=2", "train.batch_size=32") == 0
     said, found = capsys.readouterr().out, metrics(tmp_path)
@@ -150,6 +153,7 @@ def test_bad_input_is_named(words, tmp_path, capsys):
         assert message in capsys.readouterr().err
 
 
+@pytest.mark.exhaustive
 def test_chinese_is_learned_and_scored_by_character_and_can_be_evaluated_elsewhere(tmp_path, capsys):
     def corpus(name, size, seed):
         rng, letters, rows = np.random.default_rng(seed), dict(zip(tones.PITCHES, "低中高", strict=True)), ["path,text"]

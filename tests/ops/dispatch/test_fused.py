@@ -9,10 +9,15 @@ import torchcep
 from tests.support import TRITON_DEVICE, babble, close, on_triton, running_on
 from torchcep.ops.dispatch.fused import fused, packed
 from torchcep.ops.kernels.cpu import native
+from torchcep.ops.kernels.cpu.backend import FFT_SIZES
 from torchcep.ops.reference import fused as reference
 from torchcep.ops.settings import BOX_COX, LOG, NONE, REFLECT, ROOT, SYMMETRIC, ZEROS, Operands, Settings
 
 every_kernel = pytest.mark.parametrize("kernel", [*native.INSTRUCTION_SETS, on_triton("triton")])
+# For the tests that take Triton's interpreter long. test_gpu_fused.py runs its compiled code.
+usually_native = pytest.mark.parametrize(
+    "kernel", [*native.INSTRUCTION_SETS, on_triton("triton", marks=[pytest.mark.exhaustive])]
+)
 BASE = Settings(20, 7, 24, 10, 7, REFLECT, True, ROOT, 0.97, 2.0, 1e-10)
 
 
@@ -50,7 +55,7 @@ def assert_matches_reference(kernel, operands, setup, view=lambda waveform: wave
 
 @st.composite
 def cases(draw, largest):
-    n_fft = draw(st.sampled_from(sorted(size for size in native.FFT_SIZES if 6 <= size <= largest)))
+    n_fft = draw(st.sampled_from(sorted(size for size in FFT_SIZES if 6 <= size <= largest)))
     win, hop = draw(st.integers(5, n_fft)), draw(st.integers(n_fft // 6, n_fft + 9))
     left_padding, count_offset = draw(
         st.sampled_from([(0, hop - win), (win // 2, hop), (win // 2 - hop // 2, hop // 2), (-3, hop - n_fft)])
@@ -86,8 +91,7 @@ def cases(draw, largest):
     return operands, setup, draw(st.sampled_from(views))
 
 
-# The interpreter is slow, and tests/gpu runs Triton's compiled code.
-@pytest.mark.parametrize("kernel", [*native.INSTRUCTION_SETS, on_triton("triton", marks=[pytest.mark.exhaustive])])
+@usually_native
 def test_values_and_gradients_over_sizes_lengths_and_strides(kernel):
     @settings(max_examples=15 if kernel == "triton" else 150)
     @given(cases(largest=160 if kernel == "triton" else 1024))
@@ -100,7 +104,7 @@ def test_values_and_gradients_over_sizes_lengths_and_strides(kernel):
 @pytest.mark.parametrize("kernel", native.INSTRUCTION_SETS)
 def test_every_even_size_with_factors_2_3_and_5_is_native(kernel):
     sizes = [size for size in range(2, 4097, 2) if 30**12 % size == 0]
-    assert set(sizes) == native.FFT_SIZES
+    assert set(sizes) == FFT_SIZES
     for size in sizes:
         setup = BASE._replace(
             win_length=size, hop_length=size, n_fft=size, left_padding=0, count_offset=0, compression=NONE
@@ -111,14 +115,14 @@ def test_every_even_size_with_factors_2_3_and_5_is_native(kernel):
         )
 
 
-@every_kernel
+@usually_native
 @pytest.mark.parametrize("padding", [ZEROS, REFLECT, SYMMETRIC])
 def test_items_shorter_than_the_reflection(kernel, padding):
     setup = BASE._replace(padding=padding, remove_dc=False, floor=0.1)
     assert_matches_reference(kernel, operands_for(setup, 4, 30, [1, 2, 5, 30]), setup)
 
 
-@every_kernel
+@usually_native
 def test_work_cut_into_runs_and_pieces(kernel, monkeypatch):
     if kernel == "triton":
         monkeypatch.setattr("torchcep.ops.kernels.triton.fused.PIECE_VALUES", 26 * 9)
@@ -164,7 +168,7 @@ def test_one_gradient_alone_equals_that_of_all(kernel, wanted):
     close(leaf.grad, expected)
 
 
-@every_kernel
+@usually_native
 @pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
 def test_half_input_is_computed_in_float32(kernel, dtype):
     operands = operands_for(BASE)
@@ -269,7 +273,7 @@ def test_registration_passes_opcheck():
     assert set(verdicts.values()) == {"SUCCESS"}
 
 
-@pytest.mark.parametrize("backend", ["native", on_triton("triton")])
+@pytest.mark.parametrize("backend", ["native", on_triton("triton", marks=[pytest.mark.exhaustive])])
 def test_training_follows_the_references_loss(backend):
     def losses(name, device):
         torch.manual_seed(0)

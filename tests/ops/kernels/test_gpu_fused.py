@@ -9,7 +9,7 @@ import torchcep
 from tests.gpu.counting import without_running
 from tests.gpu.process import on_stand_in
 from tests.ops.dispatch.test_fused import operands_for, results
-from tests.support import babble, close
+from tests.support import babble, close, usually
 from torchcep.ops.dispatch.fused import fused
 from torchcep.ops.kernels.cuda.source import TILINGS
 from torchcep.ops.reference import fused as reference
@@ -53,10 +53,7 @@ def padded_operands(settings, bands, features):
 
 @pytest.mark.parametrize(
     ("backend", "n_fft"),
-    [
-        *(("cuda", n_fft) for n_fft in SETUPS),
-        *(pytest.param("triton", n_fft, marks=pytest.mark.exhaustive if n_fft > 400 else ()) for n_fft in SETUPS),
-    ],
+    usually(itertools.product(("cuda", "triton"), SETUPS), ("cuda", 256), ("cuda", 400), ("triton", 256)),
 )
 @on_stand_in
 def test_values_and_every_gradient(gpu, backend, n_fft):
@@ -78,6 +75,7 @@ def test_each_size_with_each_padding_and_filter(gpu, n_fft, padding):
         assert_matches_reference("cuda", padded_operands(settings, 9, 4 * number), settings)
 
 
+@pytest.mark.exhaustive
 @on_stand_in
 def test_strided_input_and_blocks_that_take_several_tiles(gpu, monkeypatch):
     monkeypatch.setattr("torchcep.ops.kernels.cuda.fused._MOST_SUMMING_BLOCKS", 2)

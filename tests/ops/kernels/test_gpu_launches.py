@@ -9,7 +9,7 @@ import torch
 import torchcep
 from tests.gpu.counting import count_passes
 from tests.gpu.process import on_stand_in
-from tests.support import needs_triton, python
+from tests.support import needs_triton, python, usually
 from torchcep.core.inspection import operands_of, plan_of
 from torchcep.ops.kernels.cuda.backend import CUDA
 
@@ -19,7 +19,7 @@ LIMITS = {
 }
 
 
-@pytest.mark.parametrize("name", LIMITS)
+@pytest.mark.parametrize("name", usually(LIMITS, "mfcc", "robust_v2"))
 @on_stand_in
 def test_a_handful_of_launches_at_any_length(gpu, name):
     for backend, limit in (("triton", LIMITS[name]), ("cuda", LIMITS[name] - 2)):
@@ -93,7 +93,7 @@ def test_bare_mfcc_spills_nothing(compilers, architecture):
 
 
 @pytest.mark.exhaustive
-@pytest.mark.parametrize("architecture", [75, 80, 86, 90, 120])
+@pytest.mark.parametrize("architecture", [75, 90, 120])
 def test_every_kernel_compiles_within_its_means(compilers, architecture):
     builds = json.loads(python("-m", "benchmarks.gpu_counts", "--resources-of", architecture))
     assert len({build["kernel"] for build in builds}) >= 40

@@ -2,6 +2,7 @@
 
 import builtins
 
+import pytest
 import torch
 
 import torchcep
@@ -46,6 +47,7 @@ except ValueError as error:
 """
 
 
+@pytest.mark.exhaustive
 def test_features_and_gradients_stay_right_without_torchs_private_queries(tmp_path):
     assert python("-c", WITHOUT_PRIVATE_NAMES, tmp_path / "results.pt").split() == ["4", "True"]
     for name, (features, gradient) in torch.load(tmp_path / "results.pt").items():
@@ -63,6 +65,7 @@ def test_a_stage_whose_hooks_cannot_be_seen_is_called_as_a_module():
     assert plan_of(frontend).tail == [frontend.stages[1]]
 
 
+@pytest.mark.exhaustive
 def test_compile_and_export_without_the_experimental_helpers(monkeypatch):
     plain_import = builtins.__import__
 

@@ -59,8 +59,9 @@ def on_the_host(compilers, monkeypatch, tmp_path):
     return install
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("sanitizer", SANITIZERS)
-@pytest.mark.parametrize("n_fft", [pytest.param(n, marks=pytest.mark.exhaustive if n > 256 else ()) for n in SETUPS])
+@pytest.mark.parametrize("n_fft", SETUPS)
 def test_forward_and_backward_are_clean_and_right(on_the_host, sanitizer, n_fft):
     fused, (settings, *sizes) = on_the_host(sanitizer), SETUPS[n_fft]
     operands = padded_operands(settings, *sizes)

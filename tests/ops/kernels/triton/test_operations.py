@@ -6,7 +6,7 @@ import torch
 import torchcep
 from tests import cases
 from tests.gpu.process import on_stand_in
-from tests.support import FRONTENDS, babble, close, moved, needs_triton
+from tests.support import FRONTENDS, babble, close, moved, needs_triton, usually
 from torchcep import stages
 
 interpreted = [needs_triton, pytest.mark.skipif(torch.cuda.is_available(), reason="the interpreter is off")]
@@ -25,14 +25,14 @@ def test_a_compiled_stage_with_short_and_empty_items(gpu, name):
     assert bool(gpu.launches) == (name != "limited range")
 
 
-@pytest.mark.parametrize("name", cases.STAGES)
+@pytest.mark.parametrize("name", usually(cases.STAGES, "three deltas", "mean and variance", "ranks", "PCEN"))
 @on_stand_in
 def test_a_compiled_stage_over_several_tiles_with_no_lengths(gpu, name):
     # Its recursions take a frame at a time, so there length adds nothing.
     cases.check_stage(name, [30 if "suppression" in name else 530])
 
 
-@pytest.mark.parametrize("name", cases.FRONTENDS)
+@pytest.mark.parametrize("name", usually(cases.FRONTENDS, "words"))
 @on_stand_in
 def test_a_compiled_front_end(gpu, name):
     cases.check_frontend(name, "auto")
@@ -60,7 +60,8 @@ def test_a_stream_gives_the_features_of_one_call(gpu):
 def test_nan_stays_within_its_item_and_a_constant_normalises_to_zero(gpu):
     values = torch.rand(2, 5, 20) + 0.1
     values[0, :, 9] = torch.nan
-    for make in (*cases.STAGES.values(), stages.Degrade):
+    # A stack holds the frame in only a few of its channels.
+    for make in (*(make for name, make in cases.STAGES.items() if "stacked" not in name), stages.Degrade):
         stage = make()
         stage.bind(5)
         result = stage(values)
@@ -117,14 +118,8 @@ def test_second_derivatives_batched_gradients_and_learned_matrices(gpu):
         close(ours, theirs)
 
 
-@pytest.mark.parametrize(
-    ("name", "compiler"),
-    [
-        ("words", "aot_eager"),
-        pytest.param("robust_v2", "aot_eager", marks=pytest.mark.exhaustive),
-        pytest.param("words", "inductor", marks=pytest.mark.exhaustive),
-    ],
-)
+@pytest.mark.exhaustive
+@pytest.mark.parametrize(("name", "compiler"), [("robust_v2", "aot_eager"), ("words", "inductor")])
 @on_stand_in
 def test_the_compiler_takes_the_kernels_in_one_graph(gpu, name, compiler):
     torch.compiler.reset()
@@ -137,13 +132,7 @@ def test_the_compiler_takes_the_kernels_in_one_graph(gpu, name, compiler):
 
 
 @in_the_interpreter
-@pytest.mark.parametrize(
-    "name",
-    [
-        pytest.param(name, marks=() if name in ("PCEN", "ranks", "overlapping branches") else pytest.mark.exhaustive)
-        for name in cases.STAGES
-    ],
-)
+@pytest.mark.parametrize("name", usually(cases.STAGES, "ranks"))
 def test_a_stage_in_the_interpreter(name):
     cases.check_stage(name, [9, 4])
 
