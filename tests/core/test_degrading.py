@@ -143,6 +143,7 @@ def test_the_gradient_stays_near_that_of_mfcc_where_silence_has_been_filtered(sp
     assert steepest(torchcep.from_config(name).train(training)) < limit < steepest(torchcep.from_config("robust"))
 
 
+@pytest.mark.exhaustive
 def test_it_never_reads_a_value_on_the_host_and_compiles_whole():
     frontend = torchcep.MFCC(learn_edges=True, degrade=True, normalize=stages.SpecAugment(fill="mean"))
     on_meta = copy.deepcopy(frontend).to("meta")

@@ -7,7 +7,7 @@ import torch
 import torchcep
 from tests.cases import results
 from tests.gpu.process import on_stand_in
-from tests.support import FRONTENDS, OWN_LAYOUTS, STREAMING, babble, close, every_instruction_set, running_on, usually
+from tests.support import FRONTENDS, OWN_LAYOUTS, STREAMING, babble, close, every_instruction_set, running_on
 from torchcep import compat, stages
 from torchcep.core.recipes import describe
 from torchcep.export import StreamingStep
@@ -47,8 +47,9 @@ def test_features_and_gradients(name, backend):
     assert_is_transposed(EVERY_KIND[name](), backend)
 
 
-@pytest.mark.parametrize("backend", usually(["cuda", "triton"], "cuda"))
-@pytest.mark.parametrize("deltas", usually([0, 1], 0))
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("backend", ["cuda", "triton"])
+@pytest.mark.parametrize("deltas", [0, 1])
 @on_stand_in
 def test_on_a_gpu(gpu, backend, deltas):
     frontend = torchcep.MFCC(n_mels=3, n_ceps=2, deltas=deltas)

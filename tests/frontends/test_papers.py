@@ -95,6 +95,7 @@ def test_inference_on_a_cpu_has_no_python_loop_over_frames():
         assert operations(frontend, 64_000) == operations(frontend, 8000)
 
 
+@pytest.mark.exhaustive
 def test_an_ordinary_learning_rate_recovers_planted_edges_and_exponents():
     edges = torch.tensor([20, 600, 1100, 2900, 4200, 8000.0])
     target = torchcep.RootCepstrum(edges=edges, n_ceps=4, gamma=0.2)(AUDIO)

@@ -35,6 +35,7 @@ main(sys.argv[1:])
 """
 
 
+@pytest.mark.exhaustive
 def test_a_killed_run_resumes_and_ends_where_an_unbroken_one_does(words, tmp_path, capsys):
     arguments = [
         "quick",

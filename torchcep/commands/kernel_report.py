@@ -64,7 +64,7 @@ def _rows(
 
 def _place(backends: Sequence[Backend], device: torch.device | None, why_not: WhyNot, note: str) -> str:
     """The first of the back ends that can run a part, with the reasons of those before it."""
-    reasons = []
+    reasons: list[str] = []
     for backend in backends:
         reason = why_not(backend) or (None if device is None else backend.why_unavailable(device))
         if reason is None:

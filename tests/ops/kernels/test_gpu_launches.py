@@ -19,7 +19,7 @@ LIMITS = {
 }
 
 
-@pytest.mark.parametrize("name", usually(LIMITS, "mfcc", "robust_v2"))
+@pytest.mark.parametrize("name", usually(LIMITS, "mfcc"))
 @on_stand_in
 def test_a_handful_of_launches_at_any_length(gpu, name):
     for backend, limit in (("triton", LIMITS[name]), ("cuda", LIMITS[name] - 2)):

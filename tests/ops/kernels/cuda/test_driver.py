@@ -57,6 +57,7 @@ def test_every_error_of_the_driver_is_named(gpu, monkeypatch, function):
     assert gpu.library.contexts_on_stack() == before
 
 
+@pytest.mark.exhaustive
 @on_stand_in
 def test_shared_memory_above_48_kib_is_asked_for_and_too_much_goes_to_triton(gpu, monkeypatch):
     forget_kernels(monkeypatch)
