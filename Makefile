@@ -6,7 +6,7 @@ KERNEL := $(wildcard torchcep/ops/kernels/cpu/csrc/*/*)
 unexport PYTHONDONTWRITEBYTECODE
 PYTEST := $(BIN)/pytest -q -n 2 --dist worksteal
 
-.PHONY: train test exhaustive sanitize lint docs bench runtimes oracles lowest install-checks
+.PHONY: train test exhaustive release-tests sanitize lint docs bench runtimes oracles lowest install-checks
 
 train: .venv/installed-train
 	$(BIN)/python train.py
@@ -15,7 +15,10 @@ test: .venv/installed-test
 	$(PYTEST)
 
 exhaustive: .venv/installed-test
-	$(PYTEST) -m exhaustive
+	$(PYTEST) -m "exhaustive and not release"
+
+release-tests: .venv/installed-test
+	$(PYTEST) -m release
 
 sanitize: .venv/installed-test
 	$(PYTEST) -m "sanitizers and not exhaustive" tests/ops/kernels/cpu/test_csrc.py

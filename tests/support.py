@@ -34,16 +34,23 @@ def on_triton(*values, marks=()):
     )
 
 
-def usually(cases, *usual):
-    """Parameters of which `make test` takes the `usual` ones, and `make exhaustive` the rest."""
+def _marked_but(mark, cases, chosen):
     cases = list(cases)
-    assert all(case in cases for case in usual)
+    assert all(case in cases for case in chosen)
     return [
-        pytest.param(
-            *case if isinstance(case, tuple) else [case], marks=() if case in usual else pytest.mark.exhaustive
-        )
+        pytest.param(*(case if isinstance(case, tuple) else [case]), marks=() if case in chosen else mark)
         for case in cases
     ]
+
+
+def usually(cases, *usual):
+    """Parameters of which `make test` takes the `usual` ones, and `make exhaustive` the rest."""
+    return _marked_but(pytest.mark.exhaustive, cases, usual)
+
+
+def sampled(cases, *sample):
+    """Parameters of an exhaustive test that is too slow for CI in full. `make release-tests` takes the rest."""
+    return _marked_but(pytest.mark.release, cases, sample)
 
 
 @contextlib.contextmanager

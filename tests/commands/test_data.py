@@ -153,7 +153,7 @@ print("", main(["data", sys.argv[1]]), decoded[0], peak() - before)
 """
 
 
-@pytest.mark.exhaustive
+@pytest.mark.release
 @pytest.mark.skipif(sys.platform != "linux", reason="reads Linux's peak memory")
 def test_400_000_clips_show_progress_in_bounded_memory_and_are_read_once(tmp_path):
     soundfile.write(tmp_path / "a.wav", np.zeros(400), 1000)

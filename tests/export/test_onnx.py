@@ -10,7 +10,7 @@ import torch
 
 import torchcep
 from tests.export.runtimes import EVERYWHERE, EXAMPLE, batch_of, by_older_exporter, in_onnx_runtime, worst_difference
-from tests.support import FRONTENDS, OWN_LAYOUTS, STREAMING, babble, close, features_of, usually
+from tests.support import FRONTENDS, OWN_LAYOUTS, STREAMING, babble, close, features_of, sampled, usually
 from torchcep import cli, stages
 from torchcep.export import StreamingStep, to_onnx
 from torchcep.export.checking import difference_from_eager, run_in_steps
@@ -71,9 +71,11 @@ def test_the_streaming_form_chunk_by_chunk(name, delay, speech, tmp_path, record
     assert worst < 1e-3
 
 
-# A step of one frame is shorter than the stages' memory, and one of 40 is longer. The front-ends take turns.
 @pytest.mark.exhaustive
-@pytest.mark.parametrize(("name", "frames"), list(zip(STREAMING, itertools.cycle([40, 1]))))
+@pytest.mark.parametrize(
+    ("name", "frames"),
+    sampled(itertools.product(STREAMING, (1, 40)), ("PNCC", 1), ("sliding DSCC", 40), ("stacked", 1)),
+)
 def test_every_step_exports(name, frames, tmp_path):
     assert to_onnx(StreamingStep(STREAMING[name](), frames), tmp_path / "x.onnx", audio=babble(9000)) < 1e-3
 

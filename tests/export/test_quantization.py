@@ -1,5 +1,7 @@
 """Quantising a whole model leaves the features as they were."""
 
+import itertools
+
 import onnx
 import pytest
 import torch
@@ -11,7 +13,7 @@ from torch.export import Dim
 import torchcep
 from tests.export.runtimes import EXAMPLE, by_older_exporter, in_onnx_runtime
 from tests.export.test_graphs import OTHERS
-from tests.support import FRONTENDS, babble, close, usually
+from tests.support import FRONTENDS, babble, close, sampled, usually
 from torchcep.export import nodes_to_exclude, to_float16
 
 pytestmark = pytest.mark.filterwarnings("ignore")
@@ -96,9 +98,12 @@ def test_static_int8_and_float16_spare_the_excluded_nodes_and_only_those(exporte
         assert error(spared) < rounding < error(whole) / 10
 
 
+SAMPLE = "MFCC", "Box-Cox", "stacked", "Kaldi", "subtracted matrix", "PNCC with DSCC", "gain", "NeMo's stages"
+
+
 @pytest.mark.exhaustive
 @pytest.mark.parametrize(
-    ("name", "inputs"), [*((name, 2) for name in FRONTENDS), ("MFCC", 1), ("DSCC", 1), ("PNCC", 1)]
+    ("name", "inputs"), sampled(itertools.product(FRONTENDS, (1, 2)), ("Fbank", 1), *((name, 2) for name in SAMPLE))
 )
 def test_every_front_end_in_a_model_as_floats_int8_and_float16(name, inputs, speech, tmp_path, record_property):
     """An export takes many seconds, so one serves all three."""

@@ -9,7 +9,7 @@ import torchcep
 from tests.gpu.counting import without_running
 from tests.gpu.process import on_stand_in
 from tests.ops.dispatch.test_fused import operands_for, results
-from tests.support import babble, close, usually
+from tests.support import babble, close, sampled, usually
 from torchcep.ops.dispatch.fused import fused
 from torchcep.ops.kernels.cuda.source import TILINGS
 from torchcep.ops.reference import fused as reference
@@ -65,8 +65,10 @@ def test_values_and_every_gradient(gpu, backend, n_fft):
 
 
 @pytest.mark.exhaustive
-@pytest.mark.parametrize("n_fft", TILINGS)
-@pytest.mark.parametrize("padding", [ZEROS, REFLECT, SYMMETRIC])
+@pytest.mark.parametrize(
+    ("n_fft", "padding"),
+    sampled(itertools.product(TILINGS, (ZEROS, REFLECT, SYMMETRIC)), (256, SYMMETRIC), (400, ZEROS), (512, REFLECT)),
+)
 @on_stand_in
 def test_each_size_with_each_padding_and_filter(gpu, n_fft, padding):
     for number, options in enumerate(({}, {"remove_dc": True}, {"over_signal": True})):

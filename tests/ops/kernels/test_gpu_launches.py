@@ -92,8 +92,9 @@ def test_bare_mfcc_spills_nothing(compilers, architecture):
     assert 0 < registers <= 80 and spilled == 0
 
 
-@pytest.mark.exhaustive
-@pytest.mark.parametrize("architecture", [75, 90, 120])
+# For sm_80, each test on the stand-in checks the kernels that it compiled.
+@pytest.mark.release
+@pytest.mark.parametrize("architecture", [75, 80, 86, 90, 120])
 def test_every_kernel_compiles_within_its_means(compilers, architecture):
     builds = json.loads(python("-m", "benchmarks.gpu_counts", "--resources-of", architecture))
     assert len({build["kernel"] for build in builds}) >= 40

@@ -6,7 +6,7 @@ import torch
 import torchcep
 from tests import cases
 from tests.gpu.process import on_stand_in
-from tests.support import FRONTENDS, babble, close, moved, needs_triton, usually
+from tests.support import FRONTENDS, babble, close, moved, needs_triton, sampled, usually
 from torchcep import stages
 
 interpreted = [needs_triton, pytest.mark.skipif(torch.cuda.is_available(), reason="the interpreter is off")]
@@ -40,7 +40,7 @@ def test_a_compiled_front_end(gpu, name):
 
 
 @pytest.mark.exhaustive
-@pytest.mark.parametrize("name", FRONTENDS)
+@pytest.mark.parametrize("name", sampled(FRONTENDS, "stored statistics", "stacked", "Kaldi", "Whisper", "DSCC"))
 @on_stand_in
 def test_every_front_end_gives_the_references_features_and_gradients(gpu, name):
     audio, lengths = babble(2, 2500), torch.tensor([2500, 1300])
@@ -139,6 +139,6 @@ def test_a_stage_in_the_interpreter(name):
 
 @in_the_interpreter
 @pytest.mark.exhaustive
-@pytest.mark.parametrize("name", cases.FRONTENDS)
+@pytest.mark.parametrize("name", sampled(cases.FRONTENDS, "words"))
 def test_a_front_end_in_the_interpreter(name):
     cases.check_frontend(name, "triton", (1000, 700))
