@@ -134,7 +134,8 @@ def test_the_compiler_takes_the_kernels_in_one_graph(gpu, name, compiler):
 @in_the_interpreter
 @pytest.mark.parametrize("name", usually(cases.STAGES, "ranks"))
 def test_a_stage_in_the_interpreter(name):
-    cases.check_stage(name, [9, 4])
+    # Stacking must leave three frames: two normalise to -1 and 1, and have no gradient to compare.
+    cases.check_stage(name, [15, 4])
 
 
 @in_the_interpreter
