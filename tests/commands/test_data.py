@@ -113,10 +113,8 @@ def test_a_second_look_decodes_only_what_has_changed(tmp_path, look, monkeypatch
     tones.word_folders(tmp_path / "words", 3, 1)
     time.sleep(0.05)
     look(tmp_path / "words")
-    decoded, read_header = [], survey.read_header
-    monkeypatch.setattr(
-        survey, "read_header", lambda path, **options: decoded.append(path) or read_header(path, **options)
-    )
+    decoded, examine = [], survey.examine
+    monkeypatch.setattr(survey, "examine", lambda path, **options: decoded.append(path) or examine(path, **options))
     changed = tmp_path / "words/low/s0_nohash_0.wav"
     times = changed.stat()
     changed.write_bytes(b"X" + changed.read_bytes()[1:])
@@ -142,13 +140,13 @@ from torchcep.training.data import survey
 def peak():
     return int(re.search(r"VmHWM:\\s*(\\d+)", pathlib.Path("/proc/self/status").read_text())[1]) // 1024
 
-decoded, read_header, before = [0], survey.read_header, peak()
+decoded, examine, before = [0], survey.examine, peak()
 
 def counting(path, **options):
     decoded[0] += 1
-    return read_header(path, **options)
+    return examine(path, **options)
 
-survey.read_header, sys.stderr = counting, sys.stdout
+survey.examine, sys.stderr = counting, sys.stdout
 print("", main(["data", sys.argv[1]]), decoded[0], peak() - before)
 """
 

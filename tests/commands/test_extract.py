@@ -12,7 +12,9 @@ import torch
 from torchaudio.compliance import kaldi
 
 import torchcep
+from tests.io.formats import by_ffmpeg, sound
 from tests.support import ROOT, babble, close, moved, python
+from torchcep._files.paths import atomic_path
 from torchcep.cli import main
 
 AUDIO = babble(8000).numpy()
@@ -260,3 +262,20 @@ def test_plot_and_info(tmp_path, capsys):
     assert "too short" in capsys.readouterr().err
     assert main(["info"]) == 0
     assert f"using {torchcep.ops.kernels.cpu.native.instruction_set()}" in capsys.readouterr().out
+
+
+def test_a_duration_cuts_a_file_that_states_no_length(tmp_path, extract):
+    (tmp_path / "a.webm").write_bytes(by_ffmpeg(sound(2, 48000), 48000, "webm", "libopus"))
+    (tmp_path / "list.jsonl").write_text('{"id": "a", "audio_filepath": "a.webm", "duration": 1}')
+    extract(tmp_path / "list.jsonl")
+    assert np.load(tmp_path / "out/a.npy").shape == (98, 13)
+
+
+@pytest.mark.parametrize(("form", "out", "target"), [("ark", "out/a.ark", "a.ark"), ("npy", "out", "a.npy")])
+def test_what_a_killed_command_began_is_removed_and_another_jobs_is_not(tmp_path, extract, form, out, target):
+    # A kill is as if these blocks were never left.
+    blocks = [atomic_path(tmp_path / "out" / name) for name in (target, "of another job")]
+    own, other = (block.__enter__() for block in blocks)
+    own.touch(), other.touch()
+    extract(write(tmp_path / "a.wav"), "--format", form, out=out)
+    assert not own.exists() and other.exists()

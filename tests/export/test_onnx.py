@@ -60,7 +60,7 @@ def test_a_saved_front_end_through_the_command(name, speech, tmp_path, capsys, r
     assert run(torch.zeros(1, 90), torch.tensor([90]))[0].shape == (1, frontend.n_features, 0)
 
 
-@pytest.mark.parametrize(("name", "delay"), usually([("Fbank", "2"), ("robust_v2_streaming", "6")], ("Fbank", "2")))
+@pytest.mark.parametrize(("name", "delay"), usually([("pcen", "2"), ("robust_v2_streaming", "6")], ("pcen", "2")))
 def test_the_streaming_form_chunk_by_chunk(name, delay, speech, tmp_path, record_property):
     out, frontend = tmp_path / "step.onnx", torchcep.from_config(name).eval()
     assert cli.main(["export", name, "--out", str(out), "--streaming", "--frames=4"]) == 0

@@ -53,6 +53,8 @@ BOMB = "a: &a [1, 1, 1, 1, 1, 1, 1, 1]\n" + "".join(
         (f"frontend: {{stages: [{'Log, ' * 200}]}}", "more than 128 stages"),
         (f"frontend: {{stages: [{'Deltas, ' * 30}]}}", "the limit is 2048"),
         (BOMB, "expands to more than"),
+        # The mistake at its end shows that the parser never sees it.
+        (f"frontend: {{window: [{'0,' * (2**21 - 3)}]]", "expands to more than"),
         ("frontend: MFCC # caf\xc3\xa9 caf\xe9", "line 1: this is not UTF-8"),
     ],
     ids=lambda value: value[:40],

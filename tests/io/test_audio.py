@@ -1,97 +1,97 @@
-"""Audio that libsndfile cannot read, or would cut short."""
+"""Excerpts: their limits, their channels, and the files that need care."""
 
-import io
-from fractions import Fraction
+import os
+import shutil
+import sys
 
-import av
 import numpy as np
 import pytest
 import soundfile
 
-from torchcep.io.audio import AudioError, Excerpt, read_audio, read_header
+from tests.io.formats import by_ffmpeg, by_libsndfile, sound
+from torchcep.io.audio import AudioError, Excerpt, read_audio
+from torchcep.io.decoding.libsndfile import Libsndfile
 from torchcep.io.finding import find_audio
 
-RATE = 48000
+RATE = 16000
+AUDIO = sound(2, RATE)
 
 
-def sweep(seconds):
-    """Two channels, each of which rises in pitch, so that a shift in time shows."""
-    times = np.arange(int(seconds * RATE)) / RATE
-    return np.stack([0.3 * np.sin(2 * np.pi * (start + 5 * times) * times) for start in (200, 700)]).astype(np.float32)
+@pytest.mark.parametrize(("container", "codec"), [("mp4", "aac"), ("webm", "libopus"), ("wav", "pcm_s16le")])
+def test_an_excerpt_beyond_the_end_is_refused_whether_or_not_the_length_is_stated(tmp_path, container, codec):
+    (path := tmp_path / "a").write_bytes(by_ffmpeg(AUDIO, RATE, container, codec))
+    for start, end in ((1, 9), (3, None)):
+        with pytest.raises(AudioError, match="ends at 2 s"):
+            read_audio(Excerpt(path, start, end), RATE)
+    assert len(read_audio(Excerpt(path, 1, 2.4), RATE)) == RATE
 
 
-class Pipe(io.BytesIO):
-    """A muxer cannot go back here to fill in the length."""
-
-    def seekable(self):
-        return False
-
-
-def encoded(audio, container, codec, file=None):
-    file = io.BytesIO() if file is None else file
-    with av.open(file, "w", container) as output:
-        stream = output.add_stream(codec, RATE, layout="stereo")
-        frame = av.AudioFrame.from_ndarray(audio, "fltp", "stereo")
-        frame.sample_rate, frame.pts, frame.time_base = RATE, 0, Fraction(1, RATE)
-        output.mux([*stream.encode(frame), *stream.encode(None)])
-    return file.getvalue()
+@pytest.mark.parametrize("container", ["WAV", "FLAC"])
+def test_a_late_segment_of_plain_or_lossless_audio_decodes_nothing_before_it(tmp_path, monkeypatch, container):
+    (path := tmp_path / "a").write_bytes(by_libsndfile(AUDIO, RATE, container, "PCM_16"))
+    decoded, blocks = [], Libsndfile.blocks
+    monkeypatch.setattr(Libsndfile, "blocks", lambda *given: (decoded.append(len(b)) or b for b in blocks(*given)))
+    assert np.abs(read_audio(Excerpt(path, 1.5, 1.6, channel=1), RATE) - AUDIO[24000:25600, 1]).max() < 1e-4
+    assert decoded == [1600]
 
 
-def likeness(found, expected):
-    return np.corrcoef(found[2000:-2000], expected[: len(found)][2000:-2000])[0, 1]
+def test_channels_are_averaged_with_a_notice_if_they_cancel(tmp_path, caplog):
+    soundfile.write(path := tmp_path / "a.wav", AUDIO, RATE, "FLOAT")
+    assert np.array_equal(read_audio(Excerpt(path), RATE), AUDIO.mean(1))
+    soundfile.write(path, AUDIO[:, :1] * [1, -0.95], RATE, "FLOAT")
+    read_audio(Excerpt(path, channel=1), RATE)
+    assert not caplog.text
+    read_audio(Excerpt(path), RATE)
+    assert "cancel" in caplog.text and "--channel 0" in caplog.text
 
 
-@pytest.mark.parametrize(
-    ("name", "container", "codec", "piped"),
-    [
-        ("a.m4a", "mp4", "aac", False),
-        ("a.webm", "webm", "libopus", False),
-        ("a.flac", "flac", "flac", True),
-        ("a.wav", "wav", "pcm_s64le", False),
-    ],
-)
-def test_it_is_found_and_read_whole_by_channel_and_in_segments(tmp_path, name, container, codec, piped):
-    audio, path = sweep(2), tmp_path / name
-    path.write_bytes(encoded(audio, container, codec, Pipe() if piped else None))
-    assert find_audio(tmp_path) == [path] and read_header(path) == (RATE, 2, pytest.approx(2, abs=0.02))
-    assert likeness(read_audio(Excerpt(path), RATE)[: 2 * RATE], audio.mean(0)) > 0.99
-    segment = read_audio(Excerpt(path, 0.5, 1.5, channel=1), RATE)
-    assert len(segment) == RATE and likeness(segment, audio[1, RATE // 2 :]) > 0.99
-    with pytest.raises(AudioError, match="ends"):
-        read_audio(Excerpt(path, 1, 9), RATE)
+def test_a_wav_whose_header_was_never_finished_is_read_whole_or_refused(tmp_path):
+    data, path = by_libsndfile(AUDIO, RATE, "WAV", "PCM_16"), tmp_path / "a.wav"
+    for size in (0, 2**31 - 1, 2**32 - 1):
+        path.write_bytes(data[:40] + size.to_bytes(4, "little") + data[44:])
+        assert len(read_audio(Excerpt(path), RATE)) == len(AUDIO)
+    path.write_bytes(data[:40] + (4000).to_bytes(4, "little") + data[44:])
+    with pytest.raises(AudioError, match="more than its header says"):
+        read_audio(Excerpt(path), RATE)
+    path.write_bytes(data + b"id3 " + (9000).to_bytes(4, "little") + b"a cover. " * 1000)
+    assert len(read_audio(Excerpt(path), RATE)) == len(AUDIO)
 
 
-def test_a_late_segment_of_a_long_file_is_where_it_should_be(tmp_path):
-    audio = sweep(33)
-    (tmp_path / "a.m4a").write_bytes(encoded(audio, "mp4", "alac"))
-    segment = read_audio(Excerpt(tmp_path / "a.m4a", 31.25, 32, channel=0), RATE)
-    assert np.abs(segment - audio[0, int(31.25 * RATE) : 32 * RATE]).max() < 1e-4
+def test_recordings_of_two_rates_in_one_file_are_refused(tmp_path):
+    (path := tmp_path / "a.flac").write_bytes(b"".join(by_libsndfile(AUDIO, r, "FLAC", "PCM_16") for r in (RATE, 8000)))
+    with pytest.raises(AudioError, match="joined from recordings of different sample rates"):
+        read_audio(Excerpt(path), RATE)
 
 
-def test_an_mp3_with_no_stated_length_and_files_joined_end_to_end_are_read_whole(tmp_path):
-    def written(kind):
-        # Loud noise first and then silence, so that the first frames misjudge the length of the rest.
-        audio = np.append(np.random.default_rng(0).uniform(-0.5, 0.5, RATE // 2), np.zeros(3 * RATE // 2))
-        soundfile.write(file := io.BytesIO(), audio, RATE, format=kind)
-        return file.getvalue()
-
-    mp3 = written("MP3")
-    files = {
-        "bare.mp3": (mp3.replace(b"Xing", bytes(4), 1), 2),
-        "two.mp3": (2 * mp3, 4),
-        "two.ogg": (written("OGG") + written("OGG"), 4),
-    }
-    for name, (data, seconds) in files.items():
-        (tmp_path / name).write_bytes(data)
-        assert len(read_audio(Excerpt(tmp_path / name), 16000)) / 16000 == pytest.approx(seconds, abs=0.15), name
+def test_a_tag_that_is_not_utf8_is_no_obstacle(tmp_path):
+    data = by_ffmpeg(AUDIO, RATE, "mp4", "aac")
+    assert b"Lavf" in data and b"SoundHandler" in data
+    (path := tmp_path / "a.m4a").write_bytes(data.replace(b"Lavf", b"L\xe4vf").replace(b"SoundH", b"S\xf6undH"))
+    assert len(read_audio(Excerpt(path), RATE)) == len(AUDIO)
 
 
-@pytest.mark.parametrize(("container", "codec"), [("mp4", "aac"), ("mp3", "libmp3lame")])
-def test_a_file_that_was_cut_short_is_refused(tmp_path, container, codec):
-    whole = encoded(sweep(2), container, codec)
-    (tmp_path / "a").write_bytes(whole[: len(whole) // 2])
-    with pytest.raises(AudioError, match=r"cut short|damaged"):
-        read_audio(Excerpt(tmp_path / "a"), RATE)
+@pytest.mark.skipif(os.name == "nt", reason="the stand-in is a script")
+def test_telephone_speech_under_shorten_goes_through_sph2pipe(tmp_path, monkeypatch):
+    header = b"NIST_1A\n   1024\nsample_coding -s27 ulaw,embedded-shorten-v2.00\nend_head\n"
+    (path := tmp_path / "a.sph").write_bytes(header.ljust(2048))
+    monkeypatch.setenv("PATH", str(tmp_path))
+    with pytest.raises(AudioError, match="Install sph2pipe"):
+        read_audio(Excerpt(path), RATE)
+    soundfile.write(tmp_path / "a.sph.wav", AUDIO, RATE, "FLOAT")
+    (program := tmp_path / "sph2pipe").write_text(
+        f"#!{sys.executable}\nimport sys\nassert sys.argv[1:4] == ['-p', '-f', 'wav']\n"
+        "sys.stdout.buffer.write(open(sys.argv[4] + '.wav', 'rb').read())"
+    )
+    program.chmod(0o755)
+    assert np.array_equal(read_audio(Excerpt(path, 1, 2, channel=1), RATE), AUDIO[RATE:, 1])
+    shutil.move(tmp_path / "a.sph.wav", tmp_path / "gone")
+    with pytest.raises(AudioError, match=r"(?s)sph2pipe failed.*FileNotFoundError"):
+        read_audio(Excerpt(path), RATE)
+
+
+def test_typescript_is_not_taken_for_a_transport_stream(tmp_path):
+    (tmp_path / "a.ts").write_text("Greeter.greet();\n" * 99)
+    assert find_audio(tmp_path) == []
 
 
 def test_a_playlist_is_not_followed(tmp_path):

@@ -1,5 +1,7 @@
 import json
+import shutil
 import urllib.error
+from pathlib import Path
 
 import pytest
 
@@ -170,6 +172,27 @@ def test_a_downloaded_corpus_is_read_where_torchaudio_keeps_it(tmp_path, monkeyp
     assert read_corpus(type(tmp_path)("speech_commands"), Split()).parts["test"][0].audio.path.is_relative_to(folder)
 
 
+def test_a_download_that_was_interrupted_while_unpacking_is_unpacked_anew(tmp_path, monkeypatch):
+    whole = tones.word_folders(tmp_path / "whole", 3, 1)
+
+    def download(url, archive, **options):
+        Path(archive).touch()
+
+    def unpack_half(archive, folder):
+        shutil.copytree(whole / "low", Path(folder, "low"))
+        raise KeyboardInterrupt
+
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    monkeypatch.setattr("torchaudio.datasets.speechcommands.download_url_to_file", download)
+    monkeypatch.setattr("torchaudio.datasets.speechcommands._extract_tar", unpack_half)
+    with pytest.raises(KeyboardInterrupt):
+        read_corpus(Path("speechcommands"), Split())
+    monkeypatch.setattr("torchaudio.datasets.speechcommands.download_url_to_file", None)
+    monkeypatch.setattr("torchaudio.datasets.speechcommands._extract_tar", lambda _, to: shutil.copytree(whole, to))
+    corpus = read_corpus(Path("speechcommands"), Split())
+    assert corpus.fingerprint() == read_corpus(whole, Split()).fingerprint()
+
+
 def test_the_real_corpora_have_their_published_sizes(data):
     words, an4 = (read_corpus(data / name, Split()) for name in ("words", "an4"))
     assert [len(part) for part in words.parts.values()] == [2443, 306, 1325] and list(map(len, speakers(words))) == [
@@ -188,3 +211,8 @@ def test_the_fingerprint_follows_clips_texts_and_parts_but_not_the_folder(tmp_pa
 
     changes = [{}, {"name": "b.wav"}, {"text": "two"}, {"end": 1.0}, {"channel": 0}, {"part": "test"}]
     assert len({fingerprint(**change) for change in changes}) == 6 and fingerprint("there") == fingerprint()
+
+
+def test_librispeech_as_opus_has_its_three_parts(data):
+    corpus = read_corpus(data / "librispeech", Split())
+    assert [len(part) for part in corpus.parts.values()] == [1364, 155, 100] and not corpus.chosen

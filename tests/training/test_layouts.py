@@ -11,7 +11,7 @@ import soundfile
 from pyarrow import parquet
 
 from tests.training import tones
-from torchcep._files.encodings import legacy_encoding
+from torchcep._files.encodings import decoded, legacy_encoding
 from torchcep.io.audio import read_audio
 from torchcep.training.config import Reading, Split
 from torchcep.training.data.corpora import list_clips, read_corpus
@@ -47,6 +47,7 @@ RECORDING = {"id": "r", "sources": [{"type": "file", "channels": [0, 1], "source
 SUPERVISION = {"id": "u", "recording_id": "r", "start": 0.25, "duration": 0.5, "channel": 1, "text": "one"}
 ONE_AND_TWO = {"train": [("a.wav", "one")], "test": [("b.wav", "two")]}
 BOTH_TRAIN = {"train": [("a.wav", "one"), ("b.wav", "two")]}
+IN_FOLDERS = [f"{folder}/a.wav,one" for folder in ("train", "test", "holdout")]
 LAYOUTS = {
     "Hugging Face, a table in each part": (
         {
@@ -272,6 +273,95 @@ def test_a_legacy_code_page_is_read_with_a_notice_or_as_named(tmp_path, caplog, 
     with legacy_encoding("cp866"):
         assert found(tmp_path)["train"][0][1] == " ".join(text.encode(encoding).decode("cp866").split())
     assert not caplog.text
+
+
+@pytest.mark.parametrize(
+    ("texts", "encoding"),
+    [
+        ("你好 开灯 打开门 关闭电灯 今天天气很好 请打开空调 播放音乐 暂停 明天早上七点叫我起床", "gbk"),
+        (
+            "안녕 불켜줘 문을열어주세요 감사합니다 오늘날씨가어때요 내일아침일곱시에깨워주고음악을틀어주세요고맙습니다",
+            "cp949",
+        ),
+        ("請打開門 今天天氣很好 明天早上七點叫我起床", "big5"),
+        ("да нет привет спасибо Москва", "cp1251"),
+    ],
+    ids=lambda value: value if value.isascii() else "",
+)
+def test_a_short_text_is_read_rightly_or_refused(tmp_path, texts, encoding):
+    read = 0
+    for text in texts.split():
+        try:
+            assert decoded(f"a.wav {text}".encode(encoding), "text") == f"a.wav {text}"
+            read += 1
+        except ValueError as error:
+            assert "--encoding" in str(error)
+    assert read
+
+
+@pytest.mark.parametrize(
+    "files",
+    [
+        lambda folder: {f"{folder}/a.wav": None, f"{folder}/metadata.csv": "file_name,text\na.wav,one"},
+        lambda folder: {f"{folder}/1/2/1-2-3.flac": None, f"{folder}/1/2/1-2.trans.txt": "1-2-3 one"},
+        lambda folder: {f"{folder}/1/2/a.wav": None, f"{folder}/1/2/a.normalized.txt": "one"},
+        lambda folder: {f"{folder}/one/a.wav": None},
+        lambda folder: {f"{folder}/a.wav": None, "metadata.csv": "file_name,text\n" + "\n".join(IN_FOLDERS)},
+    ],
+    ids=["audio folders", "LibriSpeech", "LibriTTS", "words", "one table"],
+)
+def test_a_folder_with_no_parts_name_is_left_out_with_a_notice(tmp_path, caplog, files):
+    made(tmp_path, files("train") | files("test") | files("holdout"))
+    assert {part: len(clips) for part, clips in found(tmp_path).items()} == {"train": 1, "test": 1}
+    assert "not named like train, dev or test: 'holdout'" in caplog.text
+
+
+def test_a_parquet_file_with_no_parts_name_trains_only_where_no_other_does(tmp_path, caplog):
+    made(tmp_path, {"a.wav": None})
+    for name in ("train", "test", "invalidated"):
+        parquet.write_table(pyarrow.table({"path": ["a.wav"], "text": [name]}), tmp_path / f"{name}-0-of-1.parquet")
+    assert found(tmp_path)["train"] == [("a.wav", "train")] and "'invalidated'" in caplog.text
+    (tmp_path / "train-0-of-1.parquet").unlink()
+    assert found(tmp_path)["train"] == [("a.wav", "invalidated")]
+
+
+def test_parquet_with_samples_or_with_bytes_as_numbers(tmp_path):
+    soundfile.write(file := io.BytesIO(), np.full(800, -0.25), 8000, format="WAV")
+    as_numbers = pyarrow.array([np.frombuffer(file.getvalue(), np.int8)])
+    for number, columns in enumerate(
+        [
+            {"audio": [{"array": [-0.25] * 800, "sampling_rate": 8000, "path": "gone.wav"}]},
+            {"sound": [{"array": [[-0.5] * 800, [0.0] * 800], "sampling_rate": 8000}]},
+            {"audio": [[-8192] * 800], "sampling_rate": [8000]},
+            {"mask": pyarrow.array([np.ones(3, np.int8)]), "audio": as_numbers},
+            {"audio": pyarrow.StructArray.from_arrays([as_numbers], ["bytes"])},
+        ]
+    ):
+        parquet.write_table(pyarrow.table({**columns, "text": ["one"]}), path := tmp_path / f"{number}.parquet")
+        (clip,) = list_clips(path, Reading())[1].parts["train"]
+        assert read_audio(clip.audio, 8000).tolist() == [-0.25] * 800
+    parquet.write_table(pyarrow.table({"audio": [[0.5] * 800], "text": ["one"]}), path := tmp_path / "no_rate.parquet")
+    with pytest.raises(ValueError, match="row 1: its audio must be numbers with a 'sampling_rate'") as refusal:
+        list_clips(path, Reading())
+    assert str(refusal.value).count("0.5") < 10
+
+
+def test_common_voice_loses_only_the_quotes_that_a_csv_writer_added(tmp_path):
+    sentences = ['"He said ""go"" twice."', '"Stop," she said.', '"Wait."']
+    rows = "".join(f"a.wav\t{sentence}\t2\n" for sentence in sentences)
+    made(tmp_path, {"clips/a.wav": None, "train.tsv": "path\tsentence\tup_votes\n" + rows})
+    assert [text for _, text in found(tmp_path)["train"]] == ['He said "go" twice.', *sentences[1:]]
+
+
+def test_a_supervision_that_spans_two_windows_counts_once(tmp_path):
+    cuts = [
+        {"id": "c", "start": start, "duration": 0.5, "recording": RECORDING, "supervisions": [supervision]}
+        for start in (0.0, 0.5)
+        for supervision in [{**SUPERVISION, "start": 0.25 - start, "channel": 0}]
+    ]
+    assert found(made(tmp_path, {"audio/r.wav": None, "cuts.jsonl": cuts})) == {
+        "train": [("r.wav", "one", 0.25, 0.75, 0)]
+    }
 
 
 def test_utf8_with_one_damaged_line_is_refused_and_not_read_as_a_code_page(tmp_path):

@@ -10,6 +10,9 @@ from .._checks import suggestion
 from .paths import StrPath, read_text
 
 _MAX_VALUES = 2**21
+_COMMENT = re.compile(r"(?:^|\s)#.*")
+# What starts a value: a bracket, a colon before an indented block, or a word other than a list's dash.
+_VALUE = re.compile(r"[\[{]|:\n|(?!-\s)[^\s,:\[\]{}]+")
 
 
 class _Loader(yaml.SafeLoader):
@@ -43,13 +46,17 @@ def _expanded_size(node: yaml.Node, sizes: dict[int, int]) -> int:
 
 
 def parse_yaml(text: str, source: object) -> Any:
+    too_large = ValueError(f"{source} expands to more than {_MAX_VALUES} values, which is the limit.")
+    # The parser would take minutes over so many.
+    if len(text) > _MAX_VALUES and _VALUE.subn("", _COMMENT.sub("", text))[1] >= _MAX_VALUES:
+        raise too_large
     try:
         # Editors and web pages leave no-break spaces, and tabs at the ends of lines.
         loader = _Loader(re.sub(r"[ \t]+$", "", text.replace("\u00a0", " "), flags=re.MULTILINE))
         loader.name = str(source)
         node = loader.get_single_node()
         if node is not None and _expanded_size(node, {}) > _MAX_VALUES:
-            raise ValueError(f"{source} expands to more than {_MAX_VALUES} values, which is the limit.")
+            raise too_large
         return None if node is None else loader.construct_document(node)
     except yaml.YAMLError as error:
         raise ValueError(f"{source} is not valid YAML: {error}") from None

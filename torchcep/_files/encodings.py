@@ -17,6 +17,16 @@ _MARKS = (
 _LATIN = ("cp1252", "cp1250", "mac_roman", "cp850")
 _OTHER_SCRIPTS = ["cp1251", "gb18030", "cp932", "cp949", "big5", "cp1253", "cp1255", "cp1256", "cp874", "koi8_r"]
 _SAMPLE_BYTES = 2**20
+# The signs and the everyday characters of each East Asian code page. Those of one page are often valid in the next
+# too, so the narrowest comes first.
+_EVERYDAY = {
+    "cp949": rb"[\xa1-\xa3\xb0-\xc8][\xa1-\xfe]",
+    "gb18030": rb"[\xa1-\xa3\xb0-\xd7][\xa1-\xfe]",
+    "big5": rb"[\xa1-\xc6][\x40-\x7e\xa1-\xfe]",
+    "cp932": rb"[\x81-\x83\x88-\x98][\x40-\xfc]",
+}
+# Fewer different characters can fit a narrower page by chance.
+_TELLING_CHARACTERS = 20
 # A sign inside a word, or a capital after a small letter, shows a wrong code page.
 _UNLIKELY_IN_LATIN = re.compile(
     r"[^\W\d_][\xa1-\xb3\xb5-\xb6\xb8-\xbf\u0192\u02c6-\u02dc\u201a\u201e-\u2022\u2030][^\W\d_]|[a-z][À-ÞŠŒŽŸ]"
@@ -46,23 +56,37 @@ def _unicode_encoding(data: bytes) -> str:
     return encoding
 
 
-def _guessed_code_page(data: bytes) -> str | None:
-    """None for what is binary, or is UTF-8 with some damage."""
+def _likely_code_pages(data: bytes) -> list[str]:
+    """None for what is binary, or is UTF-8 with some damage. Several where the text is too short to tell."""
     sample = b"\n".join(re.findall(rb"(?m)^.*[\x80-\xff].*$", data))[:_SAMPLE_BYTES]
     runs = re.findall(rb"[\x80-\xff]+", sample)
     as_utf8 = sum(run.decode(errors="ignore").encode() == run for run in runs)
     if b"\0" in data or 3 * as_utf8 > len(runs):
-        return None
+        return []
     # In Latin script most letters are ASCII. On a few accents, statistics do worse than taking the commonest page.
     if sum(map(len, runs)) < 1.5 * len(runs):
         texts = {name: sample.decode(name, errors="replace") for name in _LATIN}
-        return min(
-            texts, key=lambda name: len(_UNLIKELY_IN_LATIN.findall(texts[name])) + 9 * texts[name].count("\ufffd")
-        )
+        oddities = {
+            name: len(_UNLIKELY_IN_LATIN.findall(text)) + 9 * text.count("\ufffd") for name, text in texts.items()
+        }
+        return [min(_LATIN, key=oddities.__getitem__)]
+    characters = re.findall(rb"[\x80-\xff].?", sample, re.DOTALL)
+    fitting = [
+        name
+        for name, everyday in _EVERYDAY.items()
+        if sum(re.match(everyday, character) is not None for character in characters) >= 0.95 * len(characters)
+    ]
+    is_telling = len(set(characters)) >= _TELLING_CHARACTERS
+    if fitting and is_telling:
+        return fitting[:1]
     from charset_normalizer import from_bytes
 
     best = from_bytes(b" ".join(re.findall(rb"[\x80-\xff][\x40-\xff]*", sample)), cp_isolation=_OTHER_SCRIPTS).best()
-    return _LATIN[0] if best is None else best.encoding
+    guess = _LATIN[0] if best is None else best.encoding
+    if is_telling or not (fitting or guess in _EVERYDAY):
+        return [guess]
+    # On a few East Asian characters, its statistics are no better than chance.
+    return fitting or list(_EVERYDAY)
 
 
 def decoded(data: bytes, source: object) -> str:
@@ -78,8 +102,15 @@ def decoded(data: bytes, source: object) -> str:
     try:
         return data.decode(encoding)
     except UnicodeDecodeError as error:
-        if encoding != "utf-8" or (legacy := _named.get() or _guessed_code_page(data)) is None:
+        pages = [] if encoding != "utf-8" else [named] if (named := _named.get()) else _likely_code_pages(data)
+        if not pages:
             raise failure(error, encoding) from None
+    legacy, *others = pages
+    if others:
+        raise ValueError(
+            f"{source} is not UTF-8, and is too short to tell whether it is {' or '.join(pages)}. "
+            "Save it as UTF-8, or pass --encoding."
+        )
     try:
         text = data.decode(legacy)
     except UnicodeDecodeError as error:

@@ -1,11 +1,12 @@
 """Reading text as people save it, and writing files whole or not at all."""
 
 import gzip
+import hashlib
 import os
 import re
 import uuid
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -41,6 +42,25 @@ def cache_folder() -> Path:
     return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "torchcep"
 
 
+def _mark_of(target: Path) -> str:
+    """The start of its temporary files' names. The name itself may be too long to add to."""
+    return "." + hashlib.sha256(os.fsencode(target.name)).hexdigest()[:12]
+
+
+def remove_unfinished(targets: Iterable[Path]) -> None:
+    """Deletes what `atomic_path` had begun for these files when its process was killed.
+
+    Other temporary files stay, since another process may be writing to the same folder.
+    """
+    unfinished: dict[Path, list[Path]] = {}
+    for target in targets:
+        if target.parent not in unfinished:
+            unfinished[target.parent] = list(target.parent.glob(".*.partial"))
+        for path in unfinished[target.parent]:
+            if path.name.startswith(_mark_of(target)):
+                path.unlink(missing_ok=True)
+
+
 @contextmanager
 def atomic_path(path: StrPath) -> Iterator[Path]:
     """A temporary path, which replaces `path` only if the block succeeds."""
@@ -48,7 +68,7 @@ def atomic_path(path: StrPath) -> Iterator[Path]:
     if target.is_dir():
         raise IsADirectoryError(f"{target} is a folder, so it cannot be written as a file.")
     target.parent.mkdir(parents=True, exist_ok=True)
-    temporary = target.with_name(f".{uuid.uuid4().hex[:12]}.partial")
+    temporary = target.with_name(f"{_mark_of(target)}-{uuid.uuid4().hex[:12]}.partial")
     try:
         yield temporary
         temporary.replace(target)

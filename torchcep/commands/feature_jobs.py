@@ -12,12 +12,14 @@ from typing import IO
 
 import numpy as np
 import torch
-from tqdm import tqdm
 
+from .._files.paths import remove_unfinished
+from .._progress import Progress
 from ..core.base import BaseFrontEnd
 from ..io import features
-from ..io.audio import AudioError, read_blocks, read_rate
+from ..io.audio import AudioError
 from ..io.extraction import extract
+from ..io.segments import Reader
 from .frontend_names import ForRate
 from .inputs import Clip, tell_of_resampling
 from .messages import Failures
@@ -85,8 +87,13 @@ class Destination:
                     f"To use the name anew, delete {marker}."
                 ) from None
 
+    def files_for(self, names: Iterable[str]) -> Iterator[Path]:
+        if self.form == "ark":
+            return iter((self.path, self.path.with_suffix(".scp")))
+        return (self.path / f"{name}.{self.form}" for name in names)
+
     def write_file(self, name: str, pieces: Iterable[np.ndarray], frontend: BaseFrontEnd) -> None:
-        path = self.path / f"{name}.{self.form}"
+        (path,) = self.files_for([name])
         if self.form == "npy":
             features.write_npy(path, pieces, frontend.n_features)
         else:
@@ -140,6 +147,7 @@ def write_features(
 ) -> int:
     """Returns how many clips were written."""
     n_features, failed_before, is_stopped = for_rate(16000).n_features, failures.count, False
+    reader = Reader((clip.audio for clip in clips), once=True)
 
     def counted(blocks: Iterable[np.ndarray], samples: float) -> Iterator[np.ndarray]:
         for block in blocks:
@@ -150,11 +158,11 @@ def write_features(
             bar.update(max(min(0.99 * len(block) / max(samples, len(block), 1) / jobs, len(clips) - bar.n - 0.01), 0))
 
     def work(clip: Clip) -> IO[bytes] | None:
-        rate, seconds = read_rate(clip.audio.path)
+        rate, seconds = reader.rate(clip.audio)
         frontend = for_rate(rate)
         tell_of_resampling(rate, frontend.sample_rate)
         samples = ((clip.audio.end or seconds or np.inf) - clip.audio.start) * frontend.sample_rate
-        pieces = extract(frontend, counted(read_blocks(clip.audio, frontend.sample_rate), samples))
+        pieces = extract(frontend, counted(reader.blocks(clip.audio, frontend.sample_rate), samples))
         try:
             if destination.form == "ark":
                 return _spooled(pieces)
@@ -165,10 +173,11 @@ def write_features(
             ) from None
         return None
 
+    remove_unfinished(destination.files_for(clip.name for clip in clips))
     with ExitStack() as held:
         if destination.form == "ark":
             append = held.enter_context(features.ark_writer(destination.path, n_features, may_be_empty=not clips))
-        bar = held.enter_context(tqdm(total=len(clips), unit="file", bar_format=_BAR, disable=not clips))
+        bar = held.enter_context(Progress(total=len(clips), unit="file", bar_format=_BAR, disable=not clips))
         results = held.enter_context(closing(_in_order(work, clips, jobs)))
         try:
             for done, (clip, result) in enumerate(zip(clips, results, strict=True), 1):

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from .._files.paths import read_lines
 from .._notices import notice
-from ..io.audio import Excerpt, read_rate
+from ..io.audio import Excerpt, read_header
 from ..io.finding import find_audio
 from ..io.lists import find_file, locate, read_entries, read_table, resolve_scp_entry, segment_of
 from ..training.config import Reading
@@ -114,7 +114,7 @@ def _of_manifest(path: Path, reading: Reading, failures: Failures) -> Iterator[C
     for clip in clips:
         with failures.reporting():
             audio = clip.audio
-            if clip.duration is not None and is_cut_by(clip.duration, read_rate(audio.path)[1] or 0):
+            if clip.duration is not None and is_cut_by(clip.duration, read_header(audio.path).seconds):
                 audio = audio._replace(end=clip.duration)
             yield _named(audio, path) if clip.name is None else Clip(clip.name, audio, clip.name)
 

@@ -16,7 +16,8 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def main(arguments: Namespace) -> int:
-    from ..io.audio import read_audio, read_rate
+    from ..io.audio import joined
+    from ..io.segments import Reader
     from ..training.data.batches import padded
     from ..training.models.recognizer import load_recognizer
     from .inputs import find_clips, tell_of_resampling
@@ -24,9 +25,11 @@ def main(arguments: Namespace) -> int:
     places, overrides = split_overrides(arguments.files)
     recognizer, failures = load_recognizer(arguments.run), Failures(arguments.debug)
     rate = recognizer.frontend.sample_rate
-    for clip in find_clips(list(map(Path, places)), reading_of(overrides), arguments.channel, failures):
+    clips = list(find_clips(list(map(Path, places)), reading_of(overrides), arguments.channel, failures))
+    reader = Reader((clip.audio for clip in clips), once=True)
+    for clip in clips:
         with failures.reporting(clip.key):
-            tell_of_resampling(read_rate(clip.audio.path)[0], rate)
-            (text,) = recognizer.transcribe(*padded([read_audio(clip.audio, rate)]))
+            tell_of_resampling(reader.rate(clip.audio)[0], rate)
+            (text,) = recognizer.transcribe(*padded([joined(reader.blocks(clip.audio, rate))]))
             print(printable(f"{clip.key or clip.audio}\t{text}"))
     return int(failures.count > 0)

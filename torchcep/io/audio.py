@@ -1,7 +1,8 @@
 """Reading audio files as mono float32 at a chosen rate."""
 
+import functools
 import os
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
@@ -10,12 +11,16 @@ import numpy as np
 import soxr
 
 from .._checks import MAX_SAMPLE_RATE
-from .decoders import Decoder, UndecodableError, opened
+from .._notices import notice
+from .decoding import Decoder, UndecodableError, opened
 
 _BLOCK_VALUES = 2**19
 _LOWEST_RATE = 1000
 # As in Kaldi: times that were rounded, or taken from another copy, may pass the end by this many seconds.
 _MOST_OVERSHOOT = 0.5
+# The mean of unrelated channels keeps one part in their number of their energy. Far less than that is cancellation.
+_CANCELLED_SHARE = 0.05
+HOW_TO_PICK_A_CHANNEL = "Pick one with --channel 0, or with a manifest's column 'channel'."
 
 
 class AudioError(ValueError):
@@ -67,66 +72,131 @@ def why_outside(excerpt: Excerpt, channels: int, seconds: float) -> str | None:
 
 
 @contextmanager
-def _decoding(excerpt: Excerpt) -> Iterator[Decoder]:
+def naming(excerpt: Excerpt) -> Iterator[None]:
+    """Puts the excerpt's name to why it cannot be read."""
     try:
-        with opened(excerpt.path) as decoder:
-            if not _LOWEST_RATE <= decoder.sample_rate <= MAX_SAMPLE_RATE:
-                limits = f"{_LOWEST_RATE} to {MAX_SAMPLE_RATE} Hz"
-                raise UndecodableError(f"its sample rate, {decoder.sample_rate}, is outside {limits}")
-            yield decoder
+        yield
     except UndecodableError as error:
         raise AudioError(excerpt, str(error)) from None
     except OSError as error:
         raise AudioError(excerpt, error.strerror or str(error)) from None
 
 
-def _finite(block: np.ndarray) -> np.ndarray:
-    if not np.isfinite(block).all():
-        raise UndecodableError("it holds NaN or infinite samples")
-    return block
+@contextmanager
+def decoding(excerpt: Excerpt) -> Iterator[Decoder]:
+    with naming(excerpt), opened(excerpt.path) as decoder:
+        if not _LOWEST_RATE <= decoder.sample_rate <= MAX_SAMPLE_RATE:
+            limits = f"{_LOWEST_RATE} to {MAX_SAMPLE_RATE} Hz"
+            raise UndecodableError(f"its sample rate, {decoder.sample_rate}, is outside {limits}")
+        yield decoder
 
 
-def read_header(path: Path, *, check_samples: bool = False) -> Header:
-    """It decodes the whole file if the header gives no length, or with `check_samples`."""
-    with _decoding(Excerpt(path)) as decoder:
-        samples = decoder.samples
-        if samples is None or check_samples:
-            samples = sum(len(_finite(block)) for block in decoder.blocks(0, _BLOCK_VALUES // decoder.channels))
-        return Header(decoder.sample_rate, decoder.channels, samples / decoder.sample_rate)
+def stated_seconds(decoder: Decoder) -> float | None:
+    return None if decoder.samples is None else decoder.samples / decoder.sample_rate
+
+
+def placed_blocks(decoder: Decoder, first: int = 0, most: int = 2**62) -> Iterator[tuple[int, np.ndarray]]:
+    """Blocks of bounded size, each with the number of its first sample. They start at or before sample `first`."""
+    position, most = (first, most) if decoder.seeks else (0, _BLOCK_VALUES)
+    for block in decoder.blocks(position, max(min(_BLOCK_VALUES // decoder.channels, most), 1)):
+        yield position, block
+        position += len(block)
+
+
+class Cutter:
+    """Takes one excerpt, as mono, out of the blocks of its file."""
+
+    def __init__(self, excerpt: Excerpt, decoder: Decoder, most_seconds: float = np.inf) -> None:
+        self._excerpt, self._rate, self._channels = excerpt, decoder.sample_rate, decoder.channels
+        seconds = stated_seconds(decoder)
+        if cause := why_outside(excerpt, self._channels, np.inf if seconds is None else seconds):
+            raise UndecodableError(cause)
+        end = min(np.inf if excerpt.end is None else excerpt.end, excerpt.start + most_seconds)
+        self.first, self.last = round(excerpt.start * self._rate), round(min(end * self._rate, 2**62))
+        # How far the file has been decoded.
+        self.reached = self.first if decoder.seeks else 0
+        self._energy_of_channels = self._energy_of_mean = 0.0
+
+    @property
+    def is_complete(self) -> bool:
+        return self.reached >= self.last
+
+    @property
+    def channels_cancel(self) -> bool:
+        return self._energy_of_mean * self._channels**2 < _CANCELLED_SHARE * self._energy_of_channels
+
+    def take(self, position: int, block: np.ndarray) -> np.ndarray:
+        self.reached = position + len(block)
+        block = block[max(self.first - position, 0) : self.last - position]
+        if self._excerpt.channel is not None or self._channels == 1:
+            mono = block[:, self._excerpt.channel or 0].copy()
+        else:
+            # Several times as fast as mean(), whose inner loop would run over the few channels.
+            mono = functools.reduce(np.add, block.T) / self._channels
+            self._energy_of_channels += float(np.einsum("ij,ij", block, block))
+            self._energy_of_mean += float(np.einsum("i,i", mono, mono))
+        if not np.isfinite(mono).all():
+            raise UndecodableError("it holds NaN or infinite samples")
+        return mono
+
+    def finish(self) -> None:
+        if not self.is_complete and (cause := why_outside(self._excerpt, self._channels, self.reached / self._rate)):
+            raise UndecodableError(cause)
+        if self.channels_cancel:
+            notice(f"The channels of {self._excerpt.file} cancel when they are averaged. {HOW_TO_PICK_A_CHANNEL}")
+
+
+def examine(path: Path) -> tuple[Header, bool]:
+    """Decodes the whole file. It also tells whether the channels cancel."""
+    with decoding(Excerpt(path)) as decoder:
+        cutter = Cutter(Excerpt(path), decoder)
+        for position, block in placed_blocks(decoder):
+            cutter.take(position, block)
+        header = Header(decoder.sample_rate, decoder.channels, cutter.reached / decoder.sample_rate)
+        return header, cutter.channels_cancel
+
+
+def read_header(path: Path) -> Header:
+    """It decodes the whole file if the header gives no length."""
+    with decoding(Excerpt(path)) as decoder:
+        seconds = stated_seconds(decoder)
+        return examine(path)[0] if seconds is None else Header(decoder.sample_rate, decoder.channels, seconds)
 
 
 def read_rate(path: Path) -> tuple[int, float | None]:
     """The sample rate; and the seconds, if the header gives them."""
-    with _decoding(Excerpt(path)) as decoder:
-        return decoder.sample_rate, None if decoder.samples is None else decoder.samples / decoder.sample_rate
+    with decoding(Excerpt(path)) as decoder:
+        return decoder.sample_rate, stated_seconds(decoder)
+
+
+def resampled(blocks: Iterable[np.ndarray], rate: int, new_rate: int) -> Iterator[np.ndarray]:
+    if rate == new_rate:
+        yield from blocks
+        return
+    resampler, most = soxr.ResampleStream(rate, new_rate, 1), _BLOCK_VALUES // max(new_rate // rate, 1)
+    for block in blocks:
+        yield from (resampler.resample_chunk(block[first : first + most]) for first in range(0, len(block), most))
+    yield resampler.resample_chunk(np.zeros(0, np.float32), last=True)
+
+
+def _cut(cutter: Cutter, decoder: Decoder) -> Iterator[np.ndarray]:
+    for position, block in placed_blocks(decoder, cutter.first, cutter.last - cutter.first):
+        if len(mono := cutter.take(position, block)):
+            yield mono
+        if cutter.is_complete:
+            break
+    cutter.finish()
 
 
 def read_blocks(excerpt: Excerpt, sample_rate: int, most_seconds: float = np.inf) -> Iterator[np.ndarray]:
     """Pieces of bounded size. They stop at the excerpt's end, or after `most_seconds`."""
-    with _decoding(excerpt) as decoder:
-        rate, channel = decoder.sample_rate, excerpt.channel
-        if cause := why_outside(
-            excerpt, decoder.channels, np.inf if decoder.samples is None else decoder.samples / rate
-        ):
-            raise UndecodableError(cause)
-        first = position = round(excerpt.start * rate)
-        end = min(np.inf if excerpt.end is None else excerpt.end, excerpt.start + most_seconds)
-        last = round(min(end * rate, 2**62))
-        resampler = None if rate == sample_rate else soxr.ResampleStream(rate, sample_rate, 1)
-        size = min(_BLOCK_VALUES // max(decoder.channels, sample_rate // rate), max(last - first, 1))
-        for block in decoder.blocks(first, size):
-            block = block[: last - position]
-            position += len(block)
-            mono = block.mean(1) if channel is None and decoder.channels > 1 else block[:, channel or 0].copy()
-            yield _finite(mono) if resampler is None else resampler.resample_chunk(_finite(mono))
-            if position >= last:
-                break
-        else:
-            if decoder.samples is None and why_outside(excerpt, decoder.channels, position / rate):
-                raise UndecodableError("the file ends before that")
-        if resampler is not None:
-            yield resampler.resample_chunk(np.zeros(0, np.float32), last=True)
+    with decoding(excerpt) as decoder:
+        yield from resampled(_cut(Cutter(excerpt, decoder, most_seconds), decoder), decoder.sample_rate, sample_rate)
+
+
+def joined(blocks: Iterable[np.ndarray]) -> np.ndarray:
+    return np.concatenate([np.zeros(0, np.float32), *blocks])
 
 
 def read_audio(excerpt: Excerpt, sample_rate: int, most_seconds: float = np.inf) -> np.ndarray:
-    return np.concatenate([np.zeros(0, np.float32), *read_blocks(excerpt, sample_rate, most_seconds)])
+    return joined(read_blocks(excerpt, sample_rate, most_seconds))

@@ -13,6 +13,7 @@ from ..ops.reference.moments import Spread
 from ..stages import Normalize, Stage
 from ..stages.base import run_stages
 from ..stages.normalization import spread_of
+from .audio import joined
 
 _FRAMES_AT_ONCE = 4096
 
@@ -31,7 +32,7 @@ def extract(frontend: BaseFrontEnd, blocks: Iterable[np.ndarray]) -> Iterator[np
     The features are held whole only if a stage other than a closing normalisation needs the whole utterance.
     """
     if getattr(frontend, "pad", 0):
-        audio = torch.from_numpy(np.concatenate([np.zeros(0, np.float32), *blocks]))
+        audio = torch.from_numpy(joined(blocks))
         yield frames_last(frontend, frontend(audio)).detach().numpy().T
         return
     stages = plan_of(frontend).tail

@@ -5,14 +5,15 @@ from collections.abc import Iterator
 from pathlib import Path
 
 _AUDIO_SUFFIXES = frozenset({
-    ".3gp", ".aac", ".ac3", ".aif", ".aifc", ".aiff", ".amr", ".ape", ".au", ".avi", ".bwf", ".caf", ".flac", ".m4a",
-    ".m4b", ".mka", ".mkv", ".mov", ".mp2", ".mp3", ".mp4", ".nist", ".oga", ".ogg", ".opus", ".pcm", ".raw", ".rf64",
-    ".shn", ".snd", ".sph", ".spx", ".tta", ".voc", ".w64", ".wav", ".wave", ".weba", ".webm", ".wma", ".wv", ".wv1",
-    ".wv2",
+    ".3g2", ".3gp", ".aac", ".ac3", ".aif", ".aifc", ".aiff", ".amr", ".ape", ".asf", ".au", ".avi", ".awb", ".bwf",
+    ".caf", ".eac3", ".flac", ".gsm", ".m2ts", ".m4a", ".m4b", ".m4v", ".mka", ".mkv", ".mov", ".mp2", ".mp3", ".mp4",
+    ".mpeg", ".mpg", ".nist", ".oga", ".ogg", ".ogv", ".opus", ".pcm", ".raw", ".rf64", ".shn", ".snd", ".sph", ".spx",
+    ".tta", ".vob", ".voc", ".w64", ".wav", ".wave", ".weba", ".webm", ".wma", ".wmv", ".wv", ".wv1", ".wv2",
 })  # fmt: skip
 _TEXT_SUFFIXES = frozenset({".csv", ".gz", ".json", ".jsonl", ".lab", ".md", ".phn", ".tsv", ".txt", ".wrd", ".yaml"})
 _SIGNATURES = (b"fLaC", b"OggS", b"ID3", b"NIST_1A", b".snd", b"caff", b"#!AMR", b"\x1a\x45\xdf\xa3")
 _KINDS_OF_CONTAINER = (b"WAVE", b"AIFF", b"AIFC", b"M4A ")
+_TRANSPORT_PACKET_BYTES = 188
 
 
 def is_hidden(path: Path | os.DirEntry[str]) -> bool:
@@ -31,10 +32,12 @@ def is_audio(path: Path | os.DirEntry[str]) -> bool:
         return False
     try:
         with open(path, "rb") as file:
-            head = file.read(12)
+            head = file.read(3 * _TRANSPORT_PACKET_BYTES)
     except OSError:
         return False
-    return head.startswith(_SIGNATURES) or head[8:] in _KINDS_OF_CONTAINER
+    # A transport stream's suffix, .ts, is also TypeScript's.
+    is_transport_stream = b"GGG" in (head[::_TRANSPORT_PACKET_BYTES], head[4 :: _TRANSPORT_PACKET_BYTES + 4])
+    return head.startswith(_SIGNATURES) or head[8:12] in _KINDS_OF_CONTAINER or is_transport_stream
 
 
 def walk(folder: Path) -> Iterator[os.DirEntry[str]]:

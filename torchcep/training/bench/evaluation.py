@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import jiwer
 import numpy as np
-from tqdm import tqdm
 
+from ..._progress import Progress
 from .. import processes
 from ..data.batches import Clips, padded
 from ..data.text import characters_of, is_unspaced
@@ -80,7 +80,7 @@ def _transcripts(
     was_training, heard = recognizer.training, dict[int, tuple[str, ...]]()
     recognizer.eval()
     groups = clips.groups(_BATCH_SECONDS[recognizer.settings.type])[processes.rank() :: processes.world_size()]
-    for group in tqdm(groups, desc="Testing", disable=not progress or processes.rank() > 0):
+    for group in Progress(groups, desc="Testing", disable=not progress or processes.rank() > 0):
         speech = [clips.read(index) for index in group]
         texts = [recognizer.transcribe(*padded(list(map(condition.apply, speech, group)))) for condition in conditions]
         heard.update(zip(group, zip(*texts, strict=True), strict=True))

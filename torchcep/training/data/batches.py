@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 from torch.utils.data import Dataset, Sampler
 
-from ...io.audio import read_audio
+from ...io.audio import joined
+from ...io.segments import Reader
 from .survey import Survey
 
 _CACHE_BYTES = 2**28
@@ -38,7 +39,7 @@ class Clips:
     def __init__(self, surveyed: Survey, sample_rate: int) -> None:
         self.utterances, self.seconds, self.sample_rate = surveyed.clips, surveyed.seconds, sample_rate
         self._cache: dict[int, np.ndarray] = {}
-        self._room = _CACHE_BYTES
+        self._room, self._reader = _CACHE_BYTES, Reader(clip.audio for clip in self.utterances)
 
     def __len__(self) -> int:
         return len(self.utterances)
@@ -46,7 +47,7 @@ class Clips:
     def read(self, index: int) -> np.ndarray:
         clip = self._cache.get(index)
         if clip is None:
-            clip = read_audio(self.utterances[index].audio, self.sample_rate)
+            clip = joined(self._reader.blocks(self.utterances[index].audio, self.sample_rate))
             if clip.nbytes <= self._room:
                 self._cache[index], self._room = clip, self._room - clip.nbytes
         return clip

@@ -12,10 +12,11 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from tqdm import tqdm
 
 from ..._files.paths import cache_folder
-from ...io.audio import AudioError, read_header, why_outside
+from ..._notices import counted, notice
+from ..._progress import Progress
+from ...io.audio import HOW_TO_PICK_A_CHANNEL, AudioError, examine, why_outside
 from .corpora import Utterance
 
 _CLIPS_AT_ONCE, _MOST_THREADS = 500, 8
@@ -23,14 +24,17 @@ _CLIPS_AT_ONCE, _MOST_THREADS = 500, 8
 _SETTLING_NANOSECONDS = 20_000_000
 # A stated duration within this of the file's is that of the whole file, rounded.
 _ROUNDING_SECONDS = 0.1
-_TABLE = "CREATE TABLE IF NOT EXISTS files (path BLOB PRIMARY KEY, stamp, sample_rate, channels, seconds, digest)"
 
 
 class _File(NamedTuple):
     sample_rate: int
     channels: int
     seconds: float
+    channels_cancel: bool
     digest: int
+
+
+_TABLE = f"CREATE TABLE IF NOT EXISTS files (path BLOB PRIMARY KEY, stamp, {', '.join(_File._fields)})"
 
 
 @dataclass(frozen=True)
@@ -64,9 +68,9 @@ def _digest(data: bytes) -> int:
 
 def _examined(file: str) -> _File | str:
     try:
-        header = read_header(Path(file), check_samples=True)
+        header, channels_cancel = examine(Path(file))
         with open(file, "rb") as source:
-            return _File(*header, _digest(hashlib.file_digest(source, "sha256").digest()))
+            return _File(*header, channels_cancel, _digest(hashlib.file_digest(source, "sha256").digest()))
     except AudioError as error:
         return error.cause
     except OSError as error:
@@ -78,7 +82,7 @@ def _opened_cache(is_kept: bool) -> sqlite3.Connection:
     if is_kept:
         with suppress(OSError, RuntimeError, sqlite3.Error):
             cache_folder().mkdir(parents=True, exist_ok=True)
-            cache = sqlite3.connect(cache_folder() / "audio-1.sqlite")
+            cache = sqlite3.connect(cache_folder() / "audio-2.sqlite")
             cache.executescript(f"PRAGMA synchronous = OFF; {_TABLE}")
             return cache
     cache = sqlite3.connect(":memory:")
@@ -116,14 +120,14 @@ def _files_of(clips: Sequence[Utterance], is_cached: bool) -> Iterator[_File | s
                 if stamps[path] and isinstance(file := files[path], _File)
             ]
             with suppress(sqlite3.Error), cache:
-                cache.executemany("INSERT OR REPLACE INTO files VALUES (?, ?, ?, ?, ?, ?)", rows)
+                cache.executemany("INSERT OR REPLACE INTO files VALUES (?, ?, ?, ?, ?, ?, ?)", rows)
             yield from map(files.__getitem__, paths)
 
 
 def survey(clips: Sequence[Utterance], title: str = "", is_cached: bool = True) -> Survey:
-    clips, unreadable, n_cut, n_overstated = list(clips), {}, 0, 0
+    clips, unreadable, cancelling, n_cut, n_overstated = list(clips), {}, [], 0, 0
     seconds, sample_rates, digests = np.zeros(len(clips)), np.zeros(len(clips), int), np.zeros(len(clips), np.int64)
-    files = tqdm(_files_of(clips, is_cached), f"Checking {title}", len(clips), False, unit=" clips", delay=1)
+    files = Progress(_files_of(clips, is_cached), f"Checking {title}", len(clips), False, unit=" clips", delay=1)
     for place, file in enumerate(files):
         audio, duration = clips[place].audio, clips[place].duration
         if isinstance(file, str) or (cause := why_outside(audio, file.channels, file.seconds)):
@@ -132,6 +136,8 @@ def survey(clips: Sequence[Utterance], title: str = "", is_cached: bool = True) 
         if duration is not None and is_cut_by(duration, file.seconds):
             audio, n_cut = audio._replace(end=duration), n_cut + 1
             clips[place] = clips[place]._replace(audio=audio)
+        if file.channels_cancel and audio.channel is None:
+            cancelling.append(audio.file)
         n_overstated += duration is not None and duration > file.seconds + 1
         end = file.seconds if audio.end is None else min(audio.end, file.seconds)
         # In whole samples, as the clip will be read.
@@ -139,5 +145,10 @@ def survey(clips: Sequence[Utterance], title: str = "", is_cached: bool = True) 
         seconds[place], sample_rates[place] = (last - first) / file.sample_rate, file.sample_rate
         digests[place] = _digest(
             f"{file.digest} {first} {last} {audio.channel if file.channels > 1 else None}".encode()
+        )
+    if cancelling:
+        notice(
+            f"The channels cancel when they are averaged in {counted(len(cancelling), 'clip')}, such as "
+            f"{cancelling[0]}. {HOW_TO_PICK_A_CHANNEL}"
         )
     return Survey(clips, seconds, sample_rates, digests, unreadable, n_cut, n_overstated)

@@ -2,6 +2,7 @@
 
 import logging
 import os
+import sys
 import warnings
 import zipfile
 from collections.abc import Iterator
@@ -16,6 +17,7 @@ from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Tensor
 from torch.utils.data import DataLoader
 
+from ..._progress import is_watched
 from ...core.inspection import operands_of, plan_of
 from ...ops.dispatch.fused import fused
 from ...ops.settings import NONE
@@ -25,7 +27,6 @@ from ..bench.evaluation import evaluate
 from ..config import Config
 from ..data.batches import Batch, Batches, Clips, ShuffledByLength
 from ..models.hmm import WordHMMs
-from ..models.hmm_training import Example, train_hmms
 from ..models.network import Network
 from ..models.recognizer import Recognizer
 from .history import History
@@ -81,6 +82,8 @@ class _Task(lightning.LightningModule):
         errors = self._fitting.validation_errors()
         row = {"epoch": self.current_epoch + 1, "loss": sum(losses) / len(losses), "validation_errors": errors}
         self._fitting.history.log_metrics(row, self.global_step)
+        if self._fitting.progress and self.trainer.progress_bar_callback is None:
+            processes.say(f"Epoch {row['epoch']}: loss {row['loss']:.3f}, validation errors {errors:.1%}")
         self.log("validation_errors", errors, prog_bar=True, logger=False, sync_dist=True)
         # A kill while writing must not cost the last good checkpoint.
         partial = self._checkpoint.with_suffix(".partial")
@@ -124,8 +127,11 @@ def fit_network(fitting: Fitting, checkpoint: Path, resumes: bool, sets_long_apa
         raise ValueError(f"train.accelerator={settings.accelerator}, but this machine has no such device.")
     if resumes and not zipfile.is_zipfile(checkpoint):
         raise ValueError(f"{checkpoint} is damaged, so the run cannot resume. Pass --overwrite to start again.")
+    has_bar = progress and is_watched(sys.stdout)
+    # Lightning's own choice would take a Mac's GPU, where the front-end has no kernel and CTC may have none either.
+    automatic = "cuda" if torch.cuda.is_available() else "cpu"
     trainer = lightning.Trainer(
-        accelerator=settings.accelerator,
+        accelerator=automatic if settings.accelerator == "auto" else settings.accelerator,
         devices=devices,
         num_nodes=world_size // devices,
         strategy="ddp" if world_size > 1 else "auto",
@@ -139,8 +145,8 @@ def fit_network(fitting: Fitting, checkpoint: Path, resumes: bool, sets_long_apa
         log_every_n_steps=1,
         enable_checkpointing=False,
         enable_model_summary=False,
-        enable_progress_bar=progress,
-        callbacks=[TQDMProgressBar(refresh_rate=10)] if progress else [],
+        enable_progress_bar=has_bar,
+        callbacks=[TQDMProgressBar(refresh_rate=10)] if has_bar else [],
     )
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*(does not have many workers|LeafSpec|`srun` command).*")
@@ -154,6 +160,9 @@ def fit_network(fitting: Fitting, checkpoint: Path, resumes: bool, sets_long_apa
 
 
 def fit_hmms(fitting: Fitting) -> None:
+    # Only the HMMs need hmmlearn, which has no wheel for the newest Python.
+    from ..models.hmm_training import Example, train_hmms
+
     recognizer, config, batches, _, history, progress = fitting
     model, frontend = recognizer.acoustic, recognizer.frontend
     assert isinstance(model, WordHMMs)

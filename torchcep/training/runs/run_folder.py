@@ -9,7 +9,7 @@ from typing import Any
 
 from filelock import FileLock, Timeout
 
-from ..._files.paths import write_text
+from ..._files.paths import remove_unfinished, write_text
 from ..config import Config, make_config
 from ..models.recognizer import FRONTEND_FILE, MODEL_FILE
 
@@ -88,6 +88,7 @@ def _locked(folder: Path, held: ExitStack) -> bool:
         held.enter_context(FileLock(folder / ".lock", timeout=0))
     except Timeout:
         return False
+    remove_unfinished(folder / name for name in (RECORD, *_RESULTS))
     return True
 
 

@@ -2,6 +2,7 @@
 
 import functools
 import re
+import reprlib
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -116,7 +117,7 @@ class Columns:
         if self._needs_text and text is None:
             raise ValueError(f"each row needs {NEEDS}. {self.how_to_name(record)}".removesuffix("."))
         if isinstance(text, list | dict):
-            raise ValueError(f"the text must be one string, not {text!r}")
+            raise ValueError(f"the text must be one string, not {reprlib.repr(text)}")
         start, end, duration = (self._seconds(record, fields, role, file) for role in _TIME_ROLES)
         if start is not None and end is None and duration is not None:
             end = start + duration

@@ -4,11 +4,12 @@ import hashlib
 import os
 import sys
 import unicodedata
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
-from ...._notices import counted
+from ...._notices import counted, notice
 from ....io.audio import Excerpt
 
 PARTS = ("train", "validation", "test")
@@ -47,6 +48,7 @@ def utterance(
 
 
 Parts = dict[str, list[Utterance]]
+Member = TypeVar("Member")
 
 
 def parts_named(name: str) -> list[str]:
@@ -65,8 +67,25 @@ def part_named(name: str) -> str | None:
     return "validation" if named[:2] == ["train", "validation"] else next(iter(named), None)
 
 
-def at_least_train(parts: Parts) -> Parts:
-    """A lone part is all the data there is, whatever its name."""
+def part_or_name(names: Sequence[str]) -> str:
+    """The part that the first telling one of a clip's names stands for; or else its first name, for `settled`."""
+    return next(filter(None, map(part_named, names)), next(iter(names), "."))
+
+
+def without_other_names(by_name: dict[str, list[Member]]) -> dict[str, list[Member]]:
+    """What has no part's name, such as ``holdout``, is training data only if nothing else is."""
+    parts = {name: members for name, members in by_name.items() if name in PARTS}
+    others = [name for name in by_name if name not in PARTS]
+    if others and "train" in parts:
+        notice(f"Left out, as not named like train, dev or test: {', '.join(map(repr, others[:12]))}.")
+    elif others:
+        parts["train"] = [member for name in others for member in by_name[name]]
+    return parts
+
+
+def settled(by_name: Parts) -> Parts:
+    """The clips by their parts. A lone part is all the data there is, whatever its name."""
+    parts = without_other_names(by_name)
     return {"train": next(iter(parts.values()))} if len(parts) == 1 else parts
 
 

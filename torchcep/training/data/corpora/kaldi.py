@@ -6,7 +6,7 @@ from ...._notices import counted, notice
 from ....io.audio import Excerpt
 from ....io.lists import read_table, resolve_scp_entry, segment_of
 from ...config import Reading
-from .corpus import Listing, Parts, Utterance, at_least_train, part_named, parts_named, utterance
+from .corpus import Listing, Parts, Utterance, part_named, parts_named, settled, utterance
 
 
 def read_kaldi(place: Path, reading: Reading) -> Listing:
@@ -29,7 +29,7 @@ def read_kaldi(place: Path, reading: Reading) -> Listing:
     once = {part: _each_once(clips, split_off if part == "train" else set()) for part, clips in parts.items()}
     if repeats := sum(map(len, parts.values())) - sum(map(len, once.values())):
         notice(f"Folders such as train and train_dev overlap. Each utterance counts once, so {repeats} entries go.")
-    return Listing(at_least_train(once))
+    return Listing(settled(once))
 
 
 def _identity(clip: Utterance) -> tuple[str | None, str]:

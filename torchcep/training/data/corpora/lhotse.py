@@ -8,7 +8,7 @@ from typing import Any
 from ....io.audio import Excerpt
 from ....io.lists import locate
 from ...config import Reading
-from .corpus import Listing, Parts, Utterance, at_least_train, part_named, utterance
+from .corpus import Listing, Parts, Utterance, part_or_name, settled, utterance
 from .tables import JSON_SUFFIXES, json_rows, suffix_of
 
 
@@ -32,15 +32,16 @@ def read_lhotse(place: Path, reading: Reading) -> Listing:
     wanted = "cuts" if "cuts" in kinds.values() else "supervisions"
     parts: Parts = {}
     for path in (path for path, kind in kinds.items() if kind == wanted):
-        parts.setdefault(part_named(path.name) or "train", []).extend(clips_of(path, wanted))
+        parts.setdefault(part_or_name([path.name]), []).extend(clips_of(path, wanted))
     if not parts and "recordings" in kinds.values():
         raise ValueError(f"{place} has lhotse's recordings, but no supervisions or cuts with their text.")
-    return Listing(at_least_train(parts))
+    return Listing(settled(parts))
 
 
 def clips_of(path: Path, kind: str) -> Iterator[Utterance]:
     """A recording, or a cut with no supervision, gives one clip with no text."""
     recordings = _recordings_beside(path) if kind == "supervisions" else {}
+    overhanging: set[tuple[str, str]] = set()
     for number, record in json_rows(path):
         try:
             if kind == "recordings":
@@ -53,6 +54,12 @@ def clips_of(path: Path, kind: str) -> Iterator[Utterance]:
                 raise ValueError(f"a {record.get('type', 'cut')} with no recording of its own has no audio file")
             else:
                 for supervision in record.get("supervisions") or [{**record, "start": 0.0}]:
+                    # A supervision that reaches beyond a window is listed, whole, in each window that it touches.
+                    end = supervision["start"] + supervision["duration"]
+                    if supervision["start"] < 0 or end > record.get("duration", end):
+                        if (identity := (record["recording"].get("id"), supervision["id"])) in overhanging:
+                            continue
+                        overhanging.add(identity)
                     yield _supervised(path, supervision, record["recording"], record["start"])
         except (KeyError, TypeError, ValueError) as error:
             cause = f"it lacks {error}" if isinstance(error, KeyError) else error

@@ -5,14 +5,13 @@ from collections.abc import Iterable, Iterator
 from functools import cached_property
 from pathlib import Path
 
-from tqdm import tqdm
-
 from ...._notices import notice
+from ...._progress import Progress
 from ....io.finding import find_audio, is_hidden
 from ....io.lists import find_file
 from ...config import Reading
 from .columns import NEEDS, Columns
-from .corpus import Listing, Parts, Utterance, part_named
+from .corpus import Listing, Parts, Utterance, part_named, part_or_name, without_other_names
 from .tables import JSON_SUFFIXES, TABLE_SUFFIXES, Row, json_rows, suffix_of, table_rows
 
 _LARGE_BYTES = 2**20
@@ -54,7 +53,7 @@ def _rows(path: Path, columns: Columns) -> Iterable[Row]:
     rows = json_rows(path) if suffix_of(path) in JSON_SUFFIXES else table_rows(path, columns.is_header)
     if isinstance(rows, list):
         raise ValueError(f"{path} needs a header row with {NEEDS}. {columns.how_to_name(rows)}")
-    return tqdm(rows, f"Reading {path.name}", unit=" rows", leave=False, disable=path.stat().st_size < _LARGE_BYTES)
+    return Progress(rows, f"Reading {path.name}", unit=" rows", leave=False, disable=path.stat().st_size < _LARGE_BYTES)
 
 
 def clips_of_table(path: Path, columns: Columns, default_part: str = "train") -> Iterator[tuple[str, Utterance]]:
@@ -115,15 +114,15 @@ def _by_folders(listing: Listing, table: Path) -> Listing:
     parts: Parts = {}
     for clip in listing.parts["train"]:
         folders = Path(os.path.relpath(clip.audio.file, table.parent)).parts[:-1]
-        if (part := next(filter(None, map(part_named, folders)), None)) is None:
-            return listing
-        parts.setdefault(part, []).append(clip)
-    return listing._replace(parts=parts) if "train" in parts else listing
+        parts.setdefault(part_or_name(folders), []).append(clip)
+    return listing._replace(parts=without_other_names(parts)) if "train" in parts else listing
 
 
 def read_manifests(place: Path, reading: Reading) -> Listing:
     """One manifest; or a folder with one, or with several named like train, dev and test, perhaps in ``meta/``."""
     if place.is_file():
+        if suffix_of(place) == ".parquet":
+            return Listing({})
         if suffix_of(place) not in TABLE_SUFFIXES + JSON_SUFFIXES:
             raise ValueError(f"{place} is not a folder, nor a CSV, JSON or parquet file. Save a workbook as CSV.")
         tables = {place: "train"}

@@ -46,9 +46,14 @@ def _cells(text: str, place: int, delimiter: str, quoting: Any) -> Iterator[tupl
             # A cell with a line break and a whole row's delimiters has swallowed a row.
             if any("\n" in cell and cell.count(delimiter) >= len(row) - 1 > 0 and _holds_a_file(cell) for cell in row):
                 raise csv.Error("it reaches over other rows")
-            yield place + reader.line_num, row
+            yield place + reader.line_num, list(map(_unquoted, row)) if quoting == csv.QUOTE_NONE else row
     except csv.Error as error:
         raise ValueError(f"line {place + reader.line_num}: a quote is unclosed or misplaced ({error})") from None
+
+
+def _unquoted(cell: str) -> str:
+    """Some of Common Voice's sentences have passed through a CSV writer, as only their doubled quotes show."""
+    return cell[1:-1].replace('""', '"') if re.fullmatch(r'"[^"]*(?:""[^"]*)+"', cell) else cell
 
 
 def _holds_a_file(cell: str) -> bool:

@@ -10,7 +10,7 @@ from ...._files.paths import read_lines, read_text
 from ....io.finding import find_audio, is_audio, walk
 from ....io.lists import read_table
 from ...config import Reading
-from .corpus import Listing, Parts, at_least_train, part_named, utterance
+from .corpus import Listing, Parts, part_named, part_or_name, settled, utterance, without_other_names
 
 _SPHINX_LINE = re.compile(r"(.*)\(([^()]+)\)")
 _SPHINX_MARKUP = re.compile(r"</?s>|<sil>|\+\+\w+\+\+|\(\d+\)")
@@ -35,8 +35,8 @@ def read_sphinx(folder: Path, reading: Reading) -> Listing:
             if name not in audio or stem not in texts:
                 lacking = f"audio in {folder / 'wav'}" if name not in audio else f"line in {transcription}"
                 raise ValueError(f"{ids}, line {number}: {line!r} has no {lacking}.")
-            parts.setdefault(part_named(ids.stem) or "train", []).append(utterance(audio[name], texts[stem], speaker))
-    return Listing(parts)
+            parts.setdefault(part_or_name([ids.stem]), []).append(utterance(audio[name], texts[stem], speaker))
+    return Listing(without_other_names(parts))
 
 
 def read_librispeech(folder: Path, reading: Reading) -> Listing:
@@ -47,8 +47,8 @@ def read_librispeech(folder: Path, reading: Reading) -> Listing:
         audio = {path.stem: path for path in find_audio(transcripts.parent)}
         for key, text in read_table(transcripts).items():
             clip = utterance(audio.get(key, transcripts.with_name(f"{key}.flac")), text, transcripts.parents[1].name)
-            parts.setdefault(part_named(subset.name) or "train", []).append(clip)
-    return Listing(at_least_train(parts))
+            parts.setdefault(part_or_name([subset.name]), []).append(clip)
+    return Listing(settled(parts))
 
 
 def read_ljspeech(place: Path, reading: Reading) -> Listing:
@@ -80,7 +80,7 @@ def _with_transcripts(folder: Path, *suffixes: str) -> Iterator[tuple[Path, str]
 
 
 def _part_of(path: Path, folder: Path) -> str:
-    return next(filter(None, map(part_named, path.relative_to(folder).parts[:-1])), "train")
+    return part_or_name(path.relative_to(folder).parts[:-1])
 
 
 def _has(folder: Path, depths: range, pattern: str) -> bool:
@@ -93,7 +93,7 @@ def read_libritts(folder: Path, reading: Reading) -> Listing:
     if _has(folder, range(2, 5), "*.normalized.txt"):
         for path, text in _with_transcripts(folder, ".normalized.txt"):
             parts.setdefault(_part_of(path, folder), []).append(utterance(path, text, path.parents[1].name))
-    return Listing(at_least_train(parts))
+    return Listing(settled(parts))
 
 
 def read_timit(folder: Path, reading: Reading) -> Listing:
@@ -106,7 +106,7 @@ def read_timit(folder: Path, reading: Reading) -> Listing:
                     f"The transcript of {path} must be two sample numbers and then the words, as in TIMIT."
                 )
             parts.setdefault(_part_of(path, folder), []).append(utterance(path, found[1], path.parent.name))
-    return Listing(at_least_train(parts))
+    return Listing(settled(parts))
 
 
 def read_side_by_side(folder: Path, reading: Reading) -> Listing:
@@ -121,4 +121,4 @@ def read_side_by_side(folder: Path, reading: Reading) -> Listing:
         parts.setdefault(_part_of(path, folder), []).append(
             utterance(path, text, path.parent.name if is_speaker else None)
         )
-    return Listing(at_least_train(parts))
+    return Listing(settled(parts))

@@ -7,7 +7,7 @@ from ...._files.paths import read_lines
 from ....io.finding import find_audio, is_audio, is_hidden, walk
 from ....io.lists import locate
 from ...config import Reading
-from .corpus import Listing, Parts, part_named, utterance
+from .corpus import Listing, Parts, part_named, part_or_name, utterance, without_other_names
 
 _LISTS = {"validation": "validation_list.txt", "test": "testing_list.txt"}
 _NUMBERED_GROUP = re.compile(
@@ -32,10 +32,15 @@ def _speakers(words: dict[Path, str]) -> dict[Path, str]:
     return prefixes if is_marked or is_plausible else {}
 
 
+def _are_parts(folders: list[Path]) -> bool:
+    """One name is no proof: "train" is also a word."""
+    return 2 * sum(part_named(folder.name) is not None for folder in folders) >= min(len(folders), 3)
+
+
 def _doubt(folders: list[Path]) -> str | None:
     """Why these may be something other than labels."""
     names = [folder.name for folder in folders]
-    if 2 * sum(part_named(name) is not None for name in names) >= min(len(names), 3):
+    if _are_parts(folders):
         return "some are the names of parts"
     if all(map(_NUMBERED_GROUP.fullmatch, names)):
         return "they look like numbers of speakers or folds"
@@ -57,12 +62,16 @@ def read_word_folders(folder: Path, reading: Reading) -> Listing:
 
 def _words_by_part(folder: Path, is_named: bool, least_words: int = 2) -> Parts:
     folders = _word_folders(folder)
-    if folders and all(part_named(path.name) and _word_folders(path) for path in folders):
-        by_part: Parts = {}
+    named = [path for path in folders if part_named(path.name)]
+    is_by_part = named == folders or (
+        not is_named and _are_parts(folders) and "train" in map(part_named, (path.name for path in named))
+    )
+    if named and is_by_part and all(map(_word_folders, named)):
+        by_name: Parts = {}
         for path in folders:
-            clips = _words_by_part(path, is_named, least_words=1).get("train", [])
-            by_part.setdefault(str(part_named(path.name)), []).extend(clips)
-        return by_part if any(by_part.values()) else {}
+            clips = _words_by_part(path, is_named or path not in named, least_words=1).get("train", [])
+            by_name.setdefault(part_or_name([path.name]), []).extend(clips)
+        return without_other_names(by_name) if any(by_name.values()) else {}
     words = {path: word.name for word in folders for path in find_audio(word)}
     labels = sorted(set(words.values()))
     if len(labels) < (1 if is_named else least_words):
