@@ -1,4 +1,6 @@
 PYTHON ?= python3
+# The newest Python that torch has wheels for.
+NEWEST_PYTHON ?= python3.14
 BIN := .venv/bin
 KERNEL := $(wildcard torchcep/ops/kernels/cpu/csrc/*/*)
 
@@ -6,7 +8,7 @@ KERNEL := $(wildcard torchcep/ops/kernels/cpu/csrc/*/*)
 unexport PYTHONDONTWRITEBYTECODE
 PYTEST := $(BIN)/pytest -q -n 2 --dist worksteal
 
-.PHONY: train test exhaustive release-tests sanitize lint docs bench runtimes oracles lowest install-checks
+.PHONY: train test exhaustive release-tests sanitize lint docs bench runtimes oracles systems lowest newest newest-quick install-checks
 
 train: .venv/installed-train
 	$(BIN)/python train.py
@@ -51,6 +53,23 @@ oracles:
 	.venv/oracles/bin/python -m pip install --quiet --editable ".[oracles]"
 	.venv/oracles/bin/pytest -q -m oracles tests/compat/test_heavy_oracles.py
 	.venv/oracles/bin/python benchmarks/drop_in.py
+
+systems: .venv/installed-test
+	$(BIN)/python -m pip install --quiet ziglang
+	$(PYTEST) -m systems tests/ops/kernels/cpu/test_other_systems.py
+
+newest: .venv/newest/installed-test
+	.venv/newest/bin/pytest -q -n 2 --dist worksteal
+
+# What most depends on the versions of Python and of the libraries: reading audio, the commands, and training.
+newest-quick: .venv/newest/installed-test
+	.venv/newest/bin/pytest -q -n 2 --dist worksteal tests/io tests/commands tests/migrations tests/core/test_storage.py \
+		tests/training/test_layouts.py tests/training/test_runs.py
+
+.venv/newest/installed-test: pyproject.toml setup.py $(KERNEL)
+	$(NEWEST_PYTHON) -m venv .venv/newest
+	.venv/newest/bin/python -m pip install --quiet --editable ".[test]"
+	touch $@
 
 lowest:
 	$(PYTHON) -m venv .venv/lowest

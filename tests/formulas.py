@@ -45,7 +45,7 @@ def deltas(values):
 
 
 def gaussianised(values):
-    return special.ndtri((stats.rankdata(values, axis=1) - 0.5) / values.shape[1])
+    return special.ndtri((stats.rankdata(np.float64(values), axis=1) - 0.5) / values.shape[1])
 
 
 def dscc(energies):

@@ -15,7 +15,7 @@ def lowest(pyproject: Path) -> Iterator[str]:
     for requirement in (*project["dependencies"], *optional):
         if requirement.startswith(f"{project['name']}["):
             continue
-        if not (bound := re.fullmatch(r"([\w.-]+)>=([\d.]+)", requirement)):
+        if not (bound := re.fullmatch(r"([\w.-]+)>=([\d.]+)(;.*)?", requirement)):
             raise ValueError(f"{requirement!r} must be of the form NAME>=VERSION, so that its lower bound is tested.")
         # With ==, a local build such as torch's +cpu could stand in, and torchaudio's wheel cannot load beside that.
         yield f"{bound[1]}==={bound[2]}"

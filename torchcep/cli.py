@@ -17,7 +17,7 @@ _COMMANDS = {
 }
 _PACKAGES_OF_EXTRAS = {
     "train": (
-        "lightning", "torchaudio", "scipy", "jiwer", "hmmlearn", "espeakng_loader", "jinja2", "filelock", "pyarrow",
+        "lightning", "torchaudio", "scipy", "jiwer", "espeakng_loader", "jinja2", "filelock", "pyarrow",
     ),
     "export": ("onnx", "onnxruntime", "onnxscript"),
 }  # fmt: skip
@@ -59,6 +59,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         missing = (error.name or "").partition(".")[0]
         extras = [extra for extra, packages in _PACKAGES_OF_EXTRAS.items() if missing in packages]
         remedy = f". Install torchcep with its '{extras[0]}' extra." if extras else ""
+        # The extra leaves it out where it has no wheel.
+        remedy = ". Install it with pip, which may need a C++ compiler." if missing == "hmmlearn" else remedy
         warn(f"error: {error}{remedy}", arguments.debug)
     except (ValueError, TypeError, OSError) as error:
         warn(f"error: {error}", arguments.debug)

@@ -26,15 +26,24 @@ jobs:
           - { targets: exhaustive, torch: newest }
           - { targets: install-checks sanitize lint docs, torch: newest }
           - { targets: runtimes, torch: newest }
+          - { targets: systems, torch: newest }
+          - { targets: newest, torch: newest }
     steps:
-      - uses: actions/checkout@v4
-      - uses: actions/setup-python@v5
+      - uses: actions/checkout@v6
+      - uses: actions/setup-python@v6
         with:
-          python-version: "3.11"
+          # The last is the default.
+          python-version: |
+            3.14
+            3.11
+      - if: matrix.targets == 'systems'
+        run: sudo apt-get update && sudo apt-get install --yes --no-install-recommends wine wine64
       - name: Hold torch at the lower bound in pyproject.toml
         if: matrix.torch == 'oldest'
         run: |
           python tools/lowest_versions.py pyproject.toml | grep '^torch==' > "$RUNNER_TEMP/constraints.txt"
+          # The interpreter of that torch's Triton fails on a newer NumPy.
+          echo "numpy<2.4" >> "$RUNNER_TEMP/constraints.txt"
           echo "PIP_CONSTRAINT=$RUNNER_TEMP/constraints.txt" >> "$GITHUB_ENV"
       - run: make ${{ matrix.targets }}
         env:

@@ -334,6 +334,10 @@ def test_the_first_use_of_a_function_leaves_nothing_behind(bands, use):
 def test_the_first_use_of_a_stage_alone_leaves_nothing_behind(use):
     torch.compiler.reset()
     stage, values = stages.Chain(stages.DCT(3), stages.Deltas()), torch.rand(2, 5, 9)
+    if "compile" in use and torch.__version__ < "2.13":
+        with pytest.raises(RuntimeError, match=r"Before torch 2.13.*bind"):
+            FIRST_USES[use](stage, values)
+        close(torch.compile(stage, backend="eager")(values), stage(values))
     first = FIRST_USES[use](stage, values)
     later = stage(values.requires_grad_())
     close(first, later)

@@ -90,3 +90,18 @@ def test_batch_statistics_are_updated_once_a_call():
     stage.transform = lambda values, lengths: stage.norm(values)
     stage(torch.rand(2, 3, 20), [20, 10])
     assert stage.norm.num_batches_tracked == 1
+
+
+class BreaksTheGraph(stages.Stage):
+    @torch.compiler.disable
+    def transform(self, values, lengths):
+        return 2 * values
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"degrade": stages.Degrade(noise=0, rooms=0, channels=0, band_limits=0, warp=0)}]
+)
+def test_a_stage_that_breaks_the_graph_is_compiled_around(options):
+    torch.compiler.reset()
+    frontend, audio = torchcep.FrontEnd(stages.Log(), BreaksTheGraph(), stages.Deltas(), **options), babble(2000)
+    close(torch.compile(frontend, backend="eager")(audio), frontend(audio))

@@ -17,7 +17,7 @@ from ..ops.specs.fused import Variant
 def _native_status() -> str:
     if native.missing:
         return f"not available: {native.missing}"
-    threads = f"threads: {torch.get_num_threads()}" if native.kernel.has_threads() else "one thread (no OpenMP runtime)"
+    threads = f"threads: {torch.get_num_threads()} ({native.kernel.thread_pool()})"
     return f"available, using {native.instruction_set()} (of {', '.join(native.INSTRUCTION_SETS)}), {threads}"
 
 

@@ -11,7 +11,7 @@ from ..core.options import Analysis
 from ..core.plan import Plan, make_plan
 from ..ops.dispatch.fused import fused
 from ..ops.runtime.torch_internals import has_hooks
-from ..ops.settings import LOG, FrameCounter, Operands, Settings
+from ..ops.settings import LOG, FrameCounter, Operands, Settings, replaced
 from ..stages import Chain, LinearStage, Stage
 from ..stages.base import run_stages
 from ..stages.compression import Compression
@@ -83,7 +83,7 @@ class EnergyFrontEnd(CompatLayer, internal=True):
         if has_hooks(self.stages, if_unknown=False):
             raise RuntimeError("The energy joins in among these stages, so they cannot have a hook in common.")
         stages = list(self.stages)
-        return make_plan(stages[:first], self._settings)._replace(tail=stages[first:])
+        return replaced(make_plan(stages[:first], self._settings), tail=stages[first:])
 
     def _unfolded_stages(self, plan: Plan) -> list[Stage]:
         """Those before the energy that could not fold, because of a hook or the like."""
@@ -102,8 +102,14 @@ class EnergyFrontEnd(CompatLayer, internal=True):
         if stages := self._unfolded_stages(plan):
             features = run_stages(stages, features, lengths, FrameCounter(settings.hop_length, settings.count_offset))
         window, preemphasis = (self.energy_window, 0.0) if self._raw_energy else (self.window, settings.preemphasis)
-        settings = settings._replace(
-            compression=LOG, preemphasis=preemphasis, power=2.0, floor=self._energy_floor, energy_epsilon=0.0, scale=1.0
+        settings = replaced(
+            settings,
+            compression=LOG,
+            preemphasis=preemphasis,
+            power=2.0,
+            floor=self._energy_floor,
+            energy_epsilon=0.0,
+            scale=1.0,
         )
         weights, spans = self.energy_filter()
         energy = fused(Operands(signal, lengths, window, weights, spans, None, None).in_one_precision(), settings)

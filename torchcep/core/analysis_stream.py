@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..ops.settings import REFLECT, ZEROS, Operands, Settings
+from ..ops.settings import REFLECT, ZEROS, Operands, Settings, replaced
 from .plan import Plan
 
 _SPARE_SAMPLES = 2048
@@ -37,10 +37,10 @@ class AnalysisStream:
         if self.operands is None:
             self.operands = self.frontend._operands(self.plan, held.new_empty(0, 0), None)
         count_offset = settings.count_offset if last else settings.hop_length - reach_of(settings)
-        moved = settings._replace(
-            left_padding=settings.left_padding - self.position, count_offset=count_offset - self.position
+        moved = replaced(
+            settings, left_padding=settings.left_padding - self.position, count_offset=count_offset - self.position
         )
-        frames = self._analyze(self.operands._replace(waveform=held), moved)
+        frames = self._analyze(replaced(self.operands, waveform=held), moved)
         self.held, self.position = held, self.position + frames.shape[2] * settings.hop_length
         # A window's worth always stays, for the reflection at the end, and one sample for the signal's pre-emphasis.
         spent = min(self.position - settings.left_padding - 1, held.shape[1] - settings.win_length - 1)

@@ -19,7 +19,7 @@ from ..ops.runtime import gpus
 from ..ops.runtime.modes import is_recording_for_elsewhere, is_recording_graph
 from ..ops.runtime.plain_operators import plain_operators
 from ..ops.runtime.sizes import at_least
-from ..ops.settings import ROOT, FrameCounter, Operands, Settings, count_frames
+from ..ops.settings import ROOT, FrameCounter, Operands, Settings, count_frames, replaced
 from ..stages.base import Stage, frame_stride, lengths_after, run_stages
 from ..stages.compose import Chain
 from ..stages.compression import Root
@@ -173,7 +173,7 @@ class BaseFrontEnd(BaseModule, internal=True):
         if degrade is None:
             settings = plan.settings
             if self.time_major and not plan.tail and self._is_one_fused_operation:
-                settings = settings._replace(time_major=True)
+                settings = replaced(settings, time_major=True)
             features = self._analyze(plan, self._operands(plan, signal, lengths), settings)
         else:
             plan = plan.unfolded()

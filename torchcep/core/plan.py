@@ -12,7 +12,7 @@ from torch import Tensor
 from ..modules.base import is_customized
 from ..ops.reference.sequences import widened
 from ..ops.runtime.products import product
-from ..ops.settings import NONE, Settings
+from ..ops.settings import NONE, Settings, replaced
 from ..stages.base import Stage
 from ..stages.compression import Compression
 from ..stages.kinds import LinearStage, TrainingStage, is_idle
@@ -36,7 +36,7 @@ class Plan(NamedTuple):
     def unfolded(self) -> "Plan":
         """The same work, with a fused operation that stops at the band energies."""
         stages = [*([] if self.compression is None else [self.compression]), *self.linear, *self.tail]
-        return Plan(self.settings._replace(compression=NONE), None, [], stages)
+        return Plan(replaced(self.settings, compression=NONE), None, [], stages)
 
 
 def _folds(stage: Stage, kind: type) -> bool:
@@ -57,14 +57,15 @@ def make_plan(stages: list[Any], settings: Settings) -> Plan:
     compression = stages[0] if stages and _folds(stages[0], Compression) else None
     if compression is None:
         if settings.compression != NONE:
-            settings = settings._replace(compression=NONE)
+            settings = replaced(settings, compression=NONE)
     elif (
         settings.compression != compression.compression
         or settings.floor != compression.floor
         or settings.energy_epsilon != compression.energy_epsilon
         or settings.scale != compression.result_scale
     ):
-        settings = settings._replace(
+        settings = replaced(
+            settings,
             compression=compression.compression,
             floor=compression.floor,
             energy_epsilon=compression.energy_epsilon,

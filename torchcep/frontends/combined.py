@@ -15,7 +15,7 @@ from ..core.options import Analysis, closing_stages
 from ..core.plan import Plan
 from ..core.recipes import describe
 from ..ops.dispatch.fused import fused
-from ..ops.settings import Operands, Settings
+from ..ops.settings import Operands, Settings, replaced
 from ..stages.base import Stage
 from ..stages.compose import Branches, Chain, Select
 from ..stages.compression import with_floor
@@ -143,8 +143,8 @@ class Combined(BaseFrontEnd):
             return fused(operands, settings)
         results = [
             fused(
-                operands._replace(weights=operands.weights[first:stop], spans=operands.spans[first:stop]),
-                settings._replace(signal_preemphasis=over_signal),
+                replaced(operands, weights=operands.weights[first:stop], spans=operands.spans[first:stop]),
+                replaced(settings, signal_preemphasis=over_signal),
             )
             for first, stop, over_signal in self._passes
         ]

@@ -2,10 +2,12 @@
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
+
+from .runtime.torch_internals import is_exporting
 
 # The values match kernels/cpu/csrc/fused/job.h.
 ZEROS, REFLECT, SYMMETRIC = range(3)
@@ -17,6 +19,12 @@ KERNEL_GRADIENTS = ("waveform", "weights", "exponents", "matrix")
 CPU = torch.device("cpu")
 
 Count = TypeVar("Count", int, Tensor)
+Record = TypeVar("Record", bound=Any)
+
+
+def replaced(record: Record, **changes: Any) -> Record:
+    """``_replace`` for code that may be compiled. Across a graph break, torch 2.11 empties what ``_replace`` gave."""
+    return type(record)(*[changes.get(name, value) for name, value in zip(record._fields, record, strict=True)])
 
 
 class Settings(NamedTuple):
@@ -91,7 +99,7 @@ def count_frames(samples: Count, settings: Settings | FrameCounter) -> Count:
     if isinstance(samples, Tensor):
         return (samples + settings.count_offset).clamp_min(0) // settings.hop_length * (samples > 0)
     frames = (samples + settings.count_offset) // settings.hop_length
-    if torch.compiler.is_exporting():
+    if is_exporting():
         # A branch would fix the exported length; front-ends pad their input so that there are frames.
         return frames
     return frames if frames > 0 and samples > 0 else 0
@@ -129,7 +137,7 @@ class Operands(NamedTuple):
         for table in (self.window, self.weights, self.exponents, self.matrix):
             if table is not None and table.dtype is not dtype:
                 tables = self.map(lambda tensor: tensor.to(dtype) if tensor.is_floating_point() else tensor)
-                return tables._replace(waveform=self.waveform)
+                return replaced(tables, waveform=self.waveform)
         return self
 
     def empty_gradients(self, wanted: list[bool]) -> list[Tensor]:

@@ -14,9 +14,9 @@ from ..ops.dispatch.backends import operations_backend, why_unsupported
 from ..ops.dispatch.loops import masked
 from ..ops.dispatch.operations import run_on
 from ..ops.kernels.backend import Backend
-from ..ops.runtime.modes import outside_any_mode
+from ..ops.runtime.modes import mutate_outside_graph, outside_any_mode
 from ..ops.runtime.plain_operators import plain_operators
-from ..ops.runtime.torch_internals import specialized
+from ..ops.runtime.torch_internals import CONSTANTS_TAKE_MODULES, break_graph, is_exporting, specialized
 from ..ops.settings import IN_FRAMES, NO_LENGTHS, FrameCounter, in_type_of
 from ..ops.specs import steps
 from ..ops.specs.tail import Tail
@@ -122,8 +122,11 @@ class Stage(BaseModule, internal=True):
             raise ValueError(f"{type(self).__name__} takes (..., channels, frames), not shape {tuple(values.shape)}.")
         *items, n_channels, frames = values.shape
         # The compiler must not see the stage before it is sized, or it would guard on that.
-        if torch.compiler.is_dynamo_compiling() or self.n_in is None:
+        if CONSTANTS_TAKE_MODULES and torch.compiler.is_dynamo_compiling():
             outside_any_mode(_bind_at_first_call, self, int(specialized(n_channels)), values.device)
+        elif self.n_in is None:
+            break_graph("Before torch 2.13, a stage cannot be sized within a graph. Call .bind(channels) on it first.")
+            mutate_outside_graph(_bind_at_first_call, self, int(specialized(n_channels)), values.device)
         n_out = self.bind(n_channels)
         self._bring_tables_to(values.device)
         counts = None if lengths is None else flat_lengths(lengths, values, 2, "frames")
@@ -286,7 +289,7 @@ def _finished(values: Tensor, lengths: Tensor | None) -> Tensor:
 
 
 def _is_empty(values: Tensor) -> bool:
-    return not torch.compiler.is_exporting() and values.numel() == 0
+    return not is_exporting() and values.numel() == 0
 
 
 def lengths_after(stages: Iterable[Stage], lengths: Any) -> Any:

@@ -1,5 +1,7 @@
 """One suite of values and gradients for every kernel, against the reference in float64."""
 
+import sys
+
 import pytest
 import torch
 from hypothesis import given, settings
@@ -245,7 +247,7 @@ def test_threads_change_no_bit():
     operands = operands_for(BASE, 3, 40_000, [40_000, 9000, 25_000])
     alone = results(operands, BASE)
     torch.set_num_threads(3)
-    assert native.kernel.has_threads()
+    assert native.kernel.thread_pool() == "OpenMP" or sys.platform == "darwin"
     assert all(map(torch.equal, results(operands, BASE), alone))
 
 

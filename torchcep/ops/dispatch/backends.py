@@ -65,7 +65,7 @@ def requested_backend() -> str:
 
 def candidates(device: torch.device) -> tuple[Backend, ...]:
     """Those that ``"auto"`` tries on a device, in order, before the reference."""
-    return (NATIVE,) if device.type == "cpu" and not gpus.is_gpu(device) else (CUDA, TRITON)
+    return (CUDA, TRITON) if gpus.is_gpu(device) else (NATIVE,)
 
 
 def resolve(
@@ -77,13 +77,16 @@ def resolve(
     the cause. Without `checks` nothing is launched, so the self-check is left out.
     """
     offered = candidates(device) if name == "auto" else (BACKENDS[name],)
+    lacking: list[str] = []
     for backend in offered:
         is_last, is_worth_a_warning = backend is offered[-1], False
         reason = why_unsupported(backend, work)
         if dtype is not torch.float32 and backend is not REFERENCE:
             reason = f"it computes in float32, not {dtype}"
-        if reason is None:
-            reason, is_worth_a_warning = backend.why_unavailable(device), is_last and device.type != "meta"
+        if reason is None and (reason := backend.why_unavailable(device)) is not None:
+            # Any one of them would do, so the warning names all that is missing.
+            lacking.append(reason)
+            reason, is_worth_a_warning = ", and ".join(lacking), is_last and device.type != "meta"
         if reason is None and checks and backend.needs_self_check:
             reason, is_worth_a_warning = self_check.why_untrusted(backend, device, work, backward), True
         if reason is None:

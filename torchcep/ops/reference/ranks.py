@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from ..runtime.modes import is_recording_for_elsewhere, is_recording_graph
+from ..runtime.torch_internals import is_exporting
 from .sequences import doubled_ranks, frame_counts, frame_numbers, local_mean, mask_padding
 
 LEAST_SCALE = 1e-15
@@ -18,11 +19,12 @@ def normal_scores(doubled: Tensor, counts: Tensor | int, dtype: torch.dtype) -> 
     # Mirroring the upper half keeps its tail as precise as the lower one, and the middle exactly zero.
     side = (counts - 1 - doubled).sign()
     tail = torch.minimum(doubled + 1, 2 * counts - 1 - doubled).clamp_min(1).to(dtype) / (2 * counts)
-    return side * (_lower_quantile(tail) if is_recording_for_elsewhere() else torch.special.ndtri(tail))
+    has_ndtri = tail.device.type in ("cpu", "cuda") and not is_recording_for_elsewhere()
+    return side * (torch.special.ndtri(tail) if has_ndtri else _lower_quantile(tail))
 
 
 def _lower_quantile(tail: Tensor) -> Tensor:
-    """ndtri up to one half, for ONNX, which has none: Hastings' start, then a Newton step where erf is precise."""
+    """ndtri up to one half, for ONNX and MPS, which have none: Hastings' start, and a Newton step if erf is precise."""
     t = (-2 * tail.log()).sqrt()
     start = (2.515517 + t * (0.802853 + t * 0.010328)) / (1 + t * (1.432788 + t * (0.189269 + t * 0.001308))) - t
     step = (0.5 - tail + 0.5 * torch.erf(start / 2**0.5)) * (start * start / 2).exp() * (2 * torch.pi) ** 0.5
@@ -43,7 +45,7 @@ def needs_gradient(values: Tensor) -> bool:
     """A trace must record the same steps with and without gradients."""
     if torch.jit.is_tracing():
         return not torch.onnx.is_in_onnx_export()
-    return values.requires_grad and not torch.compiler.is_exporting()
+    return values.requires_grad and not is_exporting()
 
 
 def passing_nan_on(scores: Tensor, values: Tensor) -> Tensor:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..runtime.modes import needs_plain_torch
-from ..runtime.torch_internals import exportable_scan, is_surely
+from ..runtime.torch_internals import exportable_scan, is_exporting, is_surely
 from .sequences import frame_numbers, take_frames
 
 # An exported graph has a fixed number of doublings. These reach back 2 ** 20 frames, nearly three hours.
@@ -33,11 +33,7 @@ def smooth(values: Tensor, start: Tensor, rate: Tensor) -> Tensor:
 
 def track_envelope(values: Tensor, start: Tensor, rule: EnvelopeRule) -> Tensor:
     """Follows the values from `start`."""
-    if (
-        torch.compiler.is_exporting()
-        and not is_surely(values.shape[-1] <= _MOST_UNROLLED)
-        and (scan := exportable_scan())
-    ):
+    if is_exporting() and not is_surely(values.shape[-1] <= _MOST_UNROLLED) and (scan := exportable_scan()):
         return _track_by_scan(scan, values, start, rule)
     if needs_plain_torch():
         return _track_by_loop(values, start, rule)
@@ -88,7 +84,7 @@ def linear_recursion(keep: Tensor, add: Tensor, start: Tensor) -> Tensor:
 
 
 def _doublings(frames: int) -> int:
-    if torch.compiler.is_exporting():
+    if is_exporting():
         return sum([not is_surely(frames <= 2**step) for step in range(_EXPORTED_DOUBLINGS)])
     return _EXPORTED_DOUBLINGS if torch.jit.is_tracing() else max(frames - 1, 1).bit_length()
 

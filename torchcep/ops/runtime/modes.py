@@ -10,6 +10,7 @@ from torch import Tensor
 from .torch_internals import (
     constant_under_compile,
     is_dispatch_mode_active,
+    is_exporting,
     is_forward_mode_active,
     is_function_transform_active,
     is_tracing,
@@ -22,13 +23,13 @@ _PLAIN_TYPES = (Tensor, torch.nn.Parameter)
 def needs_plain_torch() -> bool:
     """Whether a graph for use elsewhere, or a transform that the kernels have no rule for, is under way."""
     if torch.compiler.is_compiling():
-        return torch.compiler.is_exporting()
+        return is_exporting()
     return is_function_transform_active() or is_forward_mode_active() or is_tracing()
 
 
 def is_recording_for_elsewhere() -> bool:
     """Whether the graph will leave torch: it may then hold only plain real operators, and no branch on a length."""
-    return torch.compiler.is_exporting() or (not torch.compiler.is_compiling() and is_tracing())
+    return is_exporting() or (not torch.compiler.is_compiling() and is_tracing())
 
 
 def is_recording_graph() -> bool:

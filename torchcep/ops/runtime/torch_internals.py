@@ -14,6 +14,8 @@ from torch import Tensor, nn
 from torch.autograd import forward_ad
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+# Whether a function that is `constant_under_compile` may be given a module.
+CONSTANTS_TAKE_MODULES = torch.__version__ >= "2.13.0a0"
 
 
 def _assume_true() -> bool:
@@ -67,6 +69,18 @@ def constant_under_compile(function: Function) -> Function:
         return torch.compiler.assume_constant_result(function)
     function._dynamo_marked_constant = True  # type: ignore[attr-defined]
     return function
+
+
+@constant_under_compile
+def is_exporting() -> bool:
+    """Where the compiler of torch 2.11 meets ``torch.compiler.is_exporting()`` itself, it always takes it for true."""
+    return torch.compiler.is_exporting()
+
+
+def break_graph(reason: str) -> None:
+    """Ends the graph that is being compiled, if any. Where it must stay whole, the error gives the `reason`."""
+    if torch.compiler.is_dynamo_compiling() and hasattr(torch._dynamo, "graph_break"):
+        torch._dynamo.graph_break(reason)
 
 
 def with_static_shape(tensor: Tensor) -> Tensor:

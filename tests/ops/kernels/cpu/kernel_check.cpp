@@ -6,7 +6,9 @@
 
 #include "afe/afe.h"
 #include "arrange/arrange.h"
+#include "common/numbers.h"
 #include "common/sequences.h"
+#include "common/thread_pools.h"
 #include "degrade/degradation.h"
 #include "fused/job.h"
 #include "random_values.h"
@@ -37,7 +39,7 @@ Doubles plain_spectrum(const Job& job, const double* samples, int64_t start, int
   for (int64_t n = 0; n < job.win_length; ++n) mean += frame[n] = sample_at(job, samples, start + n, length);
   mean = job.remove_dc ? mean / job.win_length : 0;
   for (int64_t k = 0; k < job.bins(); ++k) {
-    std::complex<double> sum, turn = 1, step = std::polar(1.0, -2 * M_PI * k / job.n_fft);
+    std::complex<double> sum, turn = 1, step = std::polar(1.0, -2 * kPi * k / job.n_fft);
     for (int64_t n = 0; n < job.win_length; ++n, turn *= step) {
       const double previous = job.signal_preemphasis ? 0 : frame[n ? n - 1 : 0] - mean;
       sum += turn * (job.window[n] * (frame[n] - mean - job.preemphasis * previous));
@@ -240,6 +242,7 @@ int main() {
     worst = std::max(worst, error) + check_tails(kernel);
   }
   for (int repeat = 0; repeat < 50; ++repeat) worst += check_arranging() + check_degrading() + check_afe();
+  std::printf("on %s threads\n", thread_pool_name());
   std::puts(worst < 2e-4 ? "agrees" : "differs");
   return !(worst < 2e-4);
 }

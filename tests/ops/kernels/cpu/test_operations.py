@@ -134,7 +134,7 @@ def test_ranks_of_values_that_tie_or_differ_in_their_last_bits(kernel, frames):
     steps = torch.randint(-frames, frames, (2, 19, frames))
     values = steps.sign() * (1 + steps.abs() * torch.tensor([2.0**-23, 1.0])[:, None, None])
     values[..., :2] = torch.tensor([0.0, -0.0])
-    ranks = torch.from_numpy(rankdata(values, axis=-1))
+    ranks = torch.from_numpy(rankdata(values.double(), axis=-1))
     with running_on(kernel):
         close(stages.Gaussianize()(values), torch.special.ndtri((ranks - 0.5) / frames), 2e-6, scale=1)
 

@@ -18,7 +18,7 @@ FFT_SIZES = frozenset(
 
 
 def _why_unavailable(device: torch.device) -> str | None:
-    return native.missing if device.type == "cpu" else f"it runs on the CPU, and the input is on {device}"
+    return native.missing if device.type == "cpu" else f"the C++ kernel runs on the CPU, and the input is on {device}"
 
 
 def _why_unsupported(work: Work) -> str | None:

@@ -17,7 +17,9 @@ try:
     kernel, missing = _kernel, None
 except ImportError as error:
     kernel = None
-    missing = f"the C++ kernel was not built ({error}); install a C++17 compiler, then reinstall torchcep"
+    # On Windows pip fetches the compiler itself, unless it is told to build without isolation.
+    _compiler = "the package ziglang" if os.name == "nt" else "a C++17 compiler"
+    missing = f"the C++ kernel was not built ({error}); install {_compiler}, then reinstall torchcep"
 
 INSTRUCTION_SETS: tuple[str, ...] = kernel.instruction_sets() if kernel else ()
 # The index of the one in use.

@@ -13,7 +13,8 @@ from .source import TILINGS
 def _why_unavailable(device: torch.device) -> str | None:
     if not (gpus.is_gpu(device) and gpus.is_nvidia()):
         return f"the CUDA kernels need an NVIDIA GPU, and the input is on {device}"
-    return None if gpus.is_installed("cuda.bindings") else "the package cuda-bindings is not installed"
+    missing = "the package cuda-bindings is not installed (torchcep's extra 'cuda' brings it)"
+    return None if gpus.is_installed("cuda.bindings") else missing
 
 
 def _why_unsupported(work: Work) -> str | None:

@@ -1,6 +1,8 @@
 """A corpus of digits spoken by eSpeak NG, for a first run with no download."""
 
 import ctypes
+import os
+import shutil
 import tempfile
 from functools import cache
 from pathlib import Path
@@ -26,11 +28,11 @@ class _Synthesizer:
 
         data = Path(espeakng_loader.get_data_path())
         self.voices = sorted(path.name for path in (data / "voices" / "!v").iterdir() if path.name.isalnum())
-        # eSpeak NG cuts a long path short, so it gets a short link.
+        # eSpeak NG cuts a long path short, so it gets a short link. Windows lets few users make one.
         self._home = tempfile.TemporaryDirectory()
-        (Path(self._home.name) / "espeak-ng-data").symlink_to(data)
+        (shutil.copytree if os.name == "nt" else os.symlink)(data, Path(self._home.name, "espeak-ng-data"))
         self._library = ctypes.CDLL(espeakng_loader.get_library_path())
-        self.sample_rate = self._library.espeak_Initialize(_SYNCHRONOUS, 0, self._home.name.encode(), _DO_NOT_EXIT)
+        self.sample_rate = self._library.espeak_Initialize(_SYNCHRONOUS, 0, os.fsencode(self._home.name), _DO_NOT_EXIT)
         if self.sample_rate <= 0:
             raise RuntimeError("eSpeak NG did not start. Reinstall espeakng-loader, or pass --data.")
         self._pieces: list[np.ndarray] = []

@@ -4,6 +4,7 @@
 #include <array>
 #include <cmath>
 
+#include "../common/numbers.h"
 #include "afe.h"
 
 namespace torchcep::afe {
@@ -54,8 +55,8 @@ class Spectrum {
  public:
   Spectrum() {
     for (int k = 0; k < kBins; ++k) {
-      cosine_[k] = std::cos(M_PI * k / kHalf);
-      sine_[k] = -std::sin(M_PI * k / kHalf);
+      cosine_[k] = std::cos(kPi * k / kHalf);
+      sine_[k] = -std::sin(kPi * k / kHalf);
     }
     for (int span = 1; span < kHalf; span *= 2) {
       for (int k = 0; k < span; ++k) {

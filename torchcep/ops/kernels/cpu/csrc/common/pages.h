@@ -1,7 +1,9 @@
 // Faulting in a large new output, 4 KiB at a time, can cost more than computing it.
 #pragma once
 
+#ifdef __linux__
 #include <sys/mman.h>
+#endif
 
 #include <cstdint>
 

@@ -1,33 +1,17 @@
-// Runs tasks on the OpenMP threads that torch has loaded. A second pool would fight its spinning workers.
+// Sharing tasks among threads.
 #pragma once
-
-#include <dlfcn.h>
-#include <pthread.h>
 
 #include <algorithm>
 #include <atomic>
 #include <cstdint>
 #include <memory>
 
+#include "thread_pools.h"
+
 namespace torchcep {
 
-using OpenMpParallel = void (*)(void (*)(void*), void*, unsigned, unsigned);
-
-// Null where the process has no OpenMP runtime, and after a fork, which leaves the runtime waiting for lost threads.
-inline OpenMpParallel openmp() {
-  static OpenMpParallel parallel = [] {
-    pthread_atfork(nullptr, nullptr, [] { parallel = nullptr; });
-    return reinterpret_cast<OpenMpParallel>(dlsym(RTLD_DEFAULT, "GOMP_parallel"));
-  }();
-  return parallel;
-}
-
-// Waking a thread costs about as much as touching this many values.
-constexpr int64_t kValuesPerThread = 1 << 15;
-
 inline int useful_threads(int threads, int64_t tasks, int64_t values) {
-  if (!openmp()) return 1;
-  return int(std::max<int64_t>(std::min<int64_t>({threads, tasks, values / kValuesPerThread}), 1));
+  return int(std::max<int64_t>(std::min<int64_t>({threads, tasks, values / values_per_thread()}), 1));
 }
 
 // So many floats for each thread, on cache lines of their own, and with any contents.
@@ -57,7 +41,7 @@ void parallel_for(int threads, int64_t tasks, const Body& body) {
     for (int64_t task; (task = next_task++) < tasks;) body(task, worker);
   };
   if (threads <= 1) return work();
-  openmp()([](void* shared) { (*static_cast<decltype(work)*>(shared))(); }, &work, threads, 0);
+  run_on_threads(threads, [](void* shared) { (*static_cast<decltype(work)*>(shared))(); }, &work);
 }
 
 }  // namespace torchcep

@@ -2,13 +2,14 @@
 #include <cmath>
 #include <map>
 
+#include "../common/numbers.h"
 #include "job.h"
 
 namespace torchcep {
 namespace {
 
 Twiddle unit_root(int64_t step, int64_t steps) {
-  const double angle = -2 * M_PI * double(step) / double(steps);
+  const double angle = -2 * kPi * double(step) / double(steps);
   return {float(std::cos(angle)), float(std::sin(angle))};
 }
 

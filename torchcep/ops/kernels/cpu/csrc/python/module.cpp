@@ -85,14 +85,14 @@ PyObject* py_instruction_sets(PyObject*, PyObject*) {
   return names;
 }
 
-PyObject* py_has_threads(PyObject*, PyObject*) { return PyBool_FromLong(openmp() != nullptr); }
+PyObject* py_thread_pool(PyObject*, PyObject*) { return PyUnicode_FromString(thread_pool_name()); }
 
 PyMethodDef methods[] = {{"fused", py_fused, METH_VARARGS, nullptr},
                          {"arrange", py_arrange, METH_VARARGS, nullptr},
                          {"degrade", py_degrade, METH_VARARGS, nullptr},
                          {"afe", py_afe, METH_VARARGS, nullptr},
                          {"instruction_sets", py_instruction_sets, METH_NOARGS, nullptr},
-                         {"has_threads", py_has_threads, METH_NOARGS, nullptr},
+                         {"thread_pool", py_thread_pool, METH_NOARGS, nullptr},
                          {}};
 
 PyModuleDef module = {PyModuleDef_HEAD_INIT, "_kernel", nullptr, 0, methods, nullptr, nullptr, nullptr, nullptr};
@@ -101,7 +101,7 @@ PyModuleDef module = {PyModuleDef_HEAD_INIT, "_kernel", nullptr, 0, methods, nul
 }  // namespace torchcep
 
 PyMODINIT_FUNC PyInit__kernel() {
-  torchcep::openmp();  // registers the fork handler before anyone can fork
+  torchcep::thread_pool_name();  // registers the fork handler before anyone can fork
   PyObject* module = PyModule_Create(&torchcep::module);
   if (module && PyModule_AddFunctions(module, torchcep::operation_methods) < 0) Py_CLEAR(module);
   return module;
