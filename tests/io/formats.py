@@ -110,6 +110,7 @@ FORMATS = [
     Format("caf", "CAF", "ALAC_16"),
     Format("sph", "NIST", "PCM_16"),
     Format("voc", "VOC", "PCM_16"),
+    Format("voc", "voc", "pcm_s16le"),
     Format("flac", "FLAC", "PCM_16"),
     Format("flac", "flac", "flac", piped=True, states_its_end=False),
     Format("wv", "wv", "wavpack"),

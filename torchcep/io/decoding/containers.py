@@ -130,11 +130,12 @@ def _sphere(data: FileBytes, start: int) -> Recording:
 
 
 def _voc(data: FileBytes, start: int) -> Recording:
-    end = start + int.from_bytes(data.at(start + 20, 2), "little")
+    end, blocks = start + int.from_bytes(data.at(start + 20, 2), "little"), 0
     # Blocks of a type and a size follow, up to one of type 0.
     while b"\1" <= (head := data.at(end, 4)) < b"\x0a":
-        end += 4 + int.from_bytes(head[1:], "little")
-    return _ending_at(data, start, end)
+        end, blocks = end + 4 + int.from_bytes(head[1:], "little"), blocks + 1
+    # libsndfile takes the headers of later blocks for samples.
+    return _ending_at(data, start, end)._replace(needs_ffmpeg=blocks > 1)
 
 
 def _avi(data: FileBytes, start: int) -> Recording:

@@ -26,7 +26,7 @@ _CODECS_WITH_CHECKSUMS = ("ac3", "ape", "eac3", "flac", "tta", "wavpack")
 _CODECS_OF_EVEN_FRAMES = ("ac3", "eac3", "mp2")
 # The first type of frame that holds no speech, but comfort noise or nothing (RFC 4867). Each stands for 20 ms.
 _AMR_PAUSES, _AMR_FRAMES_A_SECOND = {"amr_nb": 8, "amr_wb": 9}, 50
-# Times are rounded, and those of a live recording waver. A gap must also be half a frame.
+# Times are rounded, and those of a live recording waver.
 _LEAST_GAP_SECONDS, _MOST_OVERLAP_SECONDS, _LONGEST_PAUSE_SECONDS = 0.015, 0.5, 6 * 3600
 
 
@@ -91,7 +91,9 @@ class FFmpeg:
 
     def _pause(self, lead: float, frame: int, position: int) -> int:
         """The samples of silence before a frame whose time is `lead` samples later than what has been decoded."""
-        if lead < max(_LEAST_GAP_SECONDS * self.sample_rate, frame / 2):
+        # A program stream may give a frame the time of the next one.
+        least_frames = 1.5 if self._format == "mpeg" else 0.5
+        if lead < max(_LEAST_GAP_SECONDS * self.sample_rate, least_frames * frame):
             return 0
         if self._format not in _MAY_PAUSE or lead > _LONGEST_PAUSE_SECONDS * self.sample_rate:
             raise self._fault(position, f"{lead / self.sample_rate:.2f} s are missing, so it is damaged")
