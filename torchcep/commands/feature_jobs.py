@@ -38,7 +38,7 @@ def with_own_outputs(clips: Iterable[Clip], for_archive: bool, failures: Failure
             if for_archive:
                 # Kaldi's keys end at the first space.
                 clip = clip._replace(name=(output := re.sub(r"\s", "_", clip.name)))
-            elif clip.name.startswith("/") or ".." in PurePosixPath(clip.name).parts:
+            elif Path(clip.name).anchor or ".." in Path(clip.name).parts:
                 raise ValueError(f"The key {clip.name!r} of {clip.audio} would be written outside the output folder.")
             else:
                 # Some file systems tell neither case nor Unicode forms apart.
