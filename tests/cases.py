@@ -13,6 +13,10 @@ def _fitted(stage):
     return stage.fit([5 * torch.rand(2, 5, 30, generator=torch.Generator().manual_seed(3))])
 
 
+def _recordings():
+    return {"noises": [babble(2500, seed=5)], "responses": [babble(900, seed=6) * torch.logspace(0, -2, 900)]}
+
+
 STAGES = {
     "decibels": lambda: stages.Decibels(floor=0.1, epsilon=0.05),
     "one learned root": lambda: stages.Root(0.3, learn=True, scale=3.0),
@@ -57,6 +61,18 @@ FRONTENDS = {
     "equal areas": lambda: torchcep.FrontEnd(n_mels=6, learn_edges=True, filterbank="slaney"),
     "degraded joined magnitudes": lambda: torchcep.Combined(
         *(torchcep.FrontEnd(stages.Root(), n_mels=count, power=1.0) for count in (7, 5)), degrade=_EVERY_CONDITION
+    ),
+    "degraded with recordings": lambda: torchcep.Fbank(
+        n_mels=6, learn_edges=True, degrade={**_EVERY_CONDITION, **_recordings(), "recorded": 0.6}
+    ),
+    "degraded bats": lambda: torchcep.Fbank(
+        n_mels=6,
+        sample_rate=64000,
+        f_min=10000,
+        win_length=400,
+        hop_length=160,
+        learn_edges=True,
+        degrade={**_EVERY_CONDITION, "band_limits": 1},
     ),
     "degraded learned edges": lambda: torchcep.Fbank(n_mels=6, learn_edges=True, degrade=_EVERY_CONDITION),
 }

@@ -11,8 +11,10 @@ from scipy import signal
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchcep
-from tests.support import FRONTENDS, OWN_LAYOUTS, babble, close, features_of, moved
+from tests import cases
+from tests.support import FRONTENDS, OWN_LAYOUTS, babble, close, features_of, moved, running_on
 from torchcep import compat, stages
+from torchcep.ops.kernels.cpu import degradation, native
 from torchcep.stages import Degrade
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(empty|all zero)")
@@ -102,6 +104,48 @@ def test_the_kernel_agrees_with_the_reference_at_any_level(lengths, n_mels, hop_
     )
 
 
+@pytest.mark.parametrize("kernel", native.INSTRUCTION_SETS)
+@pytest.mark.parametrize("name", [name for name in cases.FRONTENDS if name.startswith("degraded")])
+def test_the_kernels_gradients_are_those_of_the_reference(name, kernel, monkeypatch):
+    passes, mix = [], degradation.mix
+    monkeypatch.setattr(degradation, "mix", lambda *given: passes.append(len(given)) or mix(*given))
+    with running_on(kernel):
+        cases.check_frontend(name, "native", (9000, 5000, 0, 500, 9000, 7000))
+    assert passes == [2, 4]
+
+
+def test_threads_change_no_bit_of_the_gradients():
+    frontend, found = torchcep.Fbank(learn_edges=True, degrade=ALWAYS), []
+    for threads in (1, 3):
+        torch.set_num_threads(threads)
+        torch.manual_seed(0)
+        energies = torchcep.FrontEnd()(babble(6, 40_000)).requires_grad_()
+        found.append(torch.autograd.grad(frontend.degrade(energies).log().sum(), energies)[0])
+    assert torch.equal(*found)
+
+
+@pytest.mark.parametrize("backend", ["native", "reference"])
+@pytest.mark.parametrize("shares", [{"noise": 0}, ALWAYS])
+def test_nan_in_one_item_reaches_no_other_items_gradient(backend, shares):
+    broken = AUDIO[:3].clone()
+    broken[1, 1000] = torch.nan
+    with torchcep.use_backend(backend):
+        torchcep.Fbank(degrade=shares)(broken.requires_grad_())[::2].sum().backward()
+    assert broken.grad[::2].isfinite().all() and broken.grad[::2].any()
+
+
+def test_one_compiled_graph_serves_every_length_and_strength():
+    torch.compiler.reset()
+    frontend, graphs = torchcep.Fbank(n_mels=20, learn_edges=True, degrade=True), []
+    compiled = torch.compile(frontend, dynamic=True, fullgraph=True, backend=lambda graph, _: graphs.append(1) or graph)
+    for step in range(10):
+        frontend.degrade.strength, audio = step / 9, babble(3, 3000 + 731 * step)
+        found, snr = seeded(compiled, audio), frontend.degrade.last_conditions["snr"]
+        close(found, seeded(frontend, audio))
+        assert torch.equal(snr, frontend.degrade.last_conditions["snr"])
+    assert len(graphs) == 1 and snr.isfinite().any()
+
+
 def test_learned_edges_and_the_waveform_get_true_gradients():
     frontend = moved(torchcep.Fbank(n_mels=8, learn_edges=True, degrade=ALWAYS)).double()
 
@@ -181,6 +225,8 @@ def test_the_parts_of_combined_hear_the_same_audio():
         (lambda: Degrade(snr=(20, 0)), "least first"),
         (lambda: Degrade(snr=10), "two numbers"),
         (lambda: Degrade(noise=80), "noise=80"),
+        (lambda: setattr(Degrade(), "strength", 1.5), "strength=1.5"),
+        (lambda: Degrade(generator=7), "torch.Generator"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )

@@ -1,5 +1,8 @@
 """The simulated conditions against real ones, which SciPy and NumPy apply to the waveform."""
 
+import functools
+import pickle
+
 import numpy as np
 import pytest
 import torch
@@ -10,7 +13,7 @@ from tests.support import babble, close
 from torchcep.core.inspection import operands_of, plan_of
 from torchcep.ops.reference.degradation import draws
 from torchcep.ops.reference.degradation.band_response import band_response
-from torchcep.stages import Degrade
+from torchcep.stages import Degrade, SpecAugment
 
 NOTHING = {"noise": 0, "babble": 0, "rooms": 0, "channels": 0, "band_limits": 0, "warp": 0}
 ANALYSES = {
@@ -126,3 +129,75 @@ def test_alone_it_assumes_the_default_analysis():
     alone = Degrade()(energies({})(audio), lengths)
     torch.manual_seed(1)
     close(alone, torchcep.FrontEnd(Degrade())(audio, [4000, 1040, 0, 4000]))
+
+
+@pytest.mark.parametrize("backend", ["native", "reference"])
+def test_babble_among_silent_items_still_reaches_its_snr(backend):
+    frontend, audio = energies({"preemphasis": 0.0}, noise=1, babble=1, snr=(10, 10)), torch.zeros(8, 8000)
+    audio[0] = torch.randn(8000)
+    with torchcep.use_backend(backend):
+        gains = torch.stack([frontend(audio)[0].sum() for _ in range(40)]) / energies({"preemphasis": 0.0})(audio).sum()
+    assert gains.min() - 1 > 0.06 and gains.max() - 1 < 0.15
+
+
+@pytest.mark.parametrize(
+    "bank",
+    [
+        {"sample_rate": 256_000, "f_min": 10_000, "win_length": 512, "hop_length": 256},
+        {"sample_rate": 1000, "f_min": 10, "win_length": 512, "hop_length": 256},
+    ],
+    ids=["bats", "elephants"],
+)
+def test_a_band_limit_leaves_much_of_any_bank(bank):
+    audio = torch.randn(3000).expand(200, -1)
+    kept = (energies(bank, band_limits=1)(audio) / energies(bank)(audio)).mean(2) > 0.5
+    assert 0.4 < kept.float().mean(1).min() < 0.9
+
+
+def test_strength_scales_every_share_and_is_saved(tmp_path):
+    audio, frontend = babble(1000).expand(2000, -1), torchcep.FrontEnd(n_mels=8, degrade=True)
+    frontend.degrade.strength = 0
+    assert torch.allclose(frontend(audio), torchcep.FrontEnd(n_mels=8)(audio), rtol=1e-4, atol=0)
+    frontend.degrade.strength = 0.5
+    frontend(audio)
+    drawn = frontend.degrade.last_conditions
+    reached = [drawn["snr"].isfinite(), drawn["rt60"] > 0, drawn["channel"] > 0, drawn["band_limit"]]
+    assert [float(each.float().mean()) for each in reached] == pytest.approx([0.375, 0.175, 0.25, 0.075], abs=0.03)
+    assert float((1 / drawn["warp"] - 1).abs().max()) == pytest.approx(0.075, abs=0.002)
+    frontend.save(tmp_path / "a")
+    assert torchcep.load(tmp_path / "a").degrade.strength == 0.5 and not frontend.state_dict()
+
+
+def test_last_conditions_say_what_each_item_got(white_noise_only):
+    frontend, audio = energies({"preemphasis": 0.0}, noise=0.5, snr=(-10, 0)), torch.randn(30, 32000)
+    assert frontend.degrade.last_conditions == {}
+    added = frontend(audio).sum((1, 2)) / energies({"preemphasis": 0.0})(audio).sum((1, 2)) - 1
+    snr = frontend.degrade.last_conditions["snr"]
+    assert 5 < snr.isinf().sum() < 25 and torch.allclose(added, 10 ** (-snr / 10), rtol=0.1, atol=1e-4)
+
+
+@pytest.mark.parametrize("kind", [Degrade, SpecAugment])
+def test_a_generator_of_its_own_is_all_that_it_draws_from(kind, tmp_path):
+    def frontend(seed):
+        return torchcep.FrontEnd(kind(generator=torch.Generator().manual_seed(seed)))
+
+    audio, before = babble(6, 8000), torch.get_rng_state()
+    first, again, other = (frontend(seed)(audio) for seed in (1, 1, 2))
+    assert torch.equal(first, again) and not torch.equal(first, other) and torch.equal(torch.get_rng_state(), before)
+    assert torch.equal(pickle.loads(pickle.dumps(frontend(1)))(audio), first)
+    frontend(1).save(tmp_path / "a")
+    assert torchcep.load(tmp_path / "a").train()(audio).shape == first.shape
+
+
+@pytest.mark.parametrize("backend", ["native", "reference"])
+@pytest.mark.parametrize("kind", [functools.partial(Degrade, noise=1), functools.partial(SpecAugment, time_masks=9)])
+def test_tied_channels_get_one_draw_and_other_items_their_own(kind, backend):
+    def are_alike(features):
+        return [torch.equal(features[0], other) for other in features[1:]]
+
+    audio, tied = babble(8000).expand(2, 3, -1), torchcep.FrontEnd(kind(tie_channels=True))
+    with torchcep.use_backend(backend):
+        assert are_alike(tied(audio).flatten(0, 1)) == [True, True, False, False, False]
+        assert not any(are_alike(tied(audio.flatten(0, 1))))
+        assert not any(are_alike(torchcep.FrontEnd(kind())(audio).flatten(0, 1)))
+        assert are_alike(kind(tie_channels=True)(torchcep.FrontEnd()(audio)).flatten(0, 1))[:3] == [True, True, False]

@@ -4,6 +4,7 @@ import torch
 import torchcep
 from tests.support import babble
 from torchcep import stages
+from torchcep.compat.transformers.whisper import Whisper
 
 
 def runs(flags):
@@ -53,3 +54,10 @@ def test_in_eval_it_is_absent_and_streams_never_mask():
 def test_wrong_arguments_are_named(wrong):
     with pytest.raises((TypeError, ValueError), match=next(iter(wrong))):
         stages.SpecAugment(**wrong)
+
+
+def test_masks_lie_in_the_clip_though_whispers_padding_is_taken_for_audio():
+    layer = Whisper(stages=[stages.SpecAugment(feature_masks=0, fill=7.0)], n_samples=160_000)
+    hidden = (layer(babble(32000).expand(30, -1), [32000, 16000] * 15) == 7).all(1)
+    assert hidden[::2, 100:200].any() and not hidden[::2, 200:].any() and not hidden[1::2, 100:].any()
+    assert float(hidden.sum(1).float().mean()) == pytest.approx(10, abs=3)

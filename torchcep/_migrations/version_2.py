@@ -4,6 +4,7 @@ from collections.abc import Callable
 from types import SimpleNamespace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -20,8 +21,9 @@ from ..ops.reference import moments, suppression
 from ..ops.reference.afe import building_blocks, decisions, pipeline, wiener
 from ..ops.settings import Operands
 from ..ops.specs import steps
-from ..stages import Deltas, Stack, Stage
+from ..stages import Degrade, Deltas, Stack, Stage
 from ..stages.base import run_stages
+from ..stages.kinds import LastCall, TrainingStage
 from ..stages.stacking import StackStream
 from ..stages.temporal import TemporalFilter
 
@@ -53,6 +55,12 @@ def _upgrade_frontend(kind: type, state: dict[str, Any]) -> None:
 
 def _upgrade_stage(kind: type, state: dict[str, Any]) -> None:
     state.pop("_zeroes_padding", None)
+    if issubclass(kind, TrainingStage):
+        state.update({"generator": None, "tie_channels": False, "_last_call": LastCall()} | state)
+    if issubclass(kind, Degrade):
+        state.update(recorded=1.0, _noises=None, _responses=None, _analyzed={})
+        state["_originals"] = {**state["_originals"], "_strength": np.ones(1)}
+        state["_strength"] = state["_table_marker"].new_ones(1)
     if "_sighting" in state:
         state["_fit_check"] = state.pop("_sighting")
     for name in _FORMER_TABLES.get(kind.__name__, ()) if kind.__module__ == "torchcep.stages.pncc" else ():

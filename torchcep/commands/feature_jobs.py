@@ -18,8 +18,8 @@ from .._progress import Progress
 from ..core.base import BaseFrontEnd
 from ..io import features
 from ..io.audio import AudioError
-from ..io.extraction import extract
 from ..io.segments import Reader
+from .extraction import extract
 from .frontend_names import ForRate
 from .inputs import Clip, tell_of_resampling
 from .messages import Failures

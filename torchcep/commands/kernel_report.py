@@ -10,8 +10,9 @@ from ..core.inspection import operands_of, plan_of
 from ..frontends import AFE
 from ..ops.dispatch.backends import CUDA, NATIVE, TRITON, why_unsupported
 from ..ops.kernels.backend import Backend
+from ..ops.settings import IN_FRAMES
 from ..ops.specs.fused import Variant
-from ..stages.degrade import Bands, simulation_of
+from ..ops.specs.simulation import Mixing
 from ..stages.explanation import single_stages, why_not_on
 from ..stages.kinds import TrainingStage
 
@@ -47,9 +48,8 @@ def _rows(
     if not isinstance(frontend, AFE) or frontend.arguments().get("append") is not None:
         yield "frames, FFT and filterbank", place
     if frontend.degrade is not None:
-        simulation = simulation_of(frontend.degrade, Bands.of(operands, plan.settings, frontend.sample_rate))
-        note = "in training only" + "; PyTorch for gradients" * isinstance(simulation, others.forward_only)
-        yield "Degrade", _place([others], device, partial(why_unsupported, work=simulation), note)
+        mixing = Mixing(len(operands.weights), frontend.hop_length, frontend.sample_rate, 1, False, IN_FRAMES)
+        yield "Degrade", _place([others], device, partial(why_unsupported, work=mixing), "in training only")
     folded = [plan.compression, *plan.linear]
     for stage in frontend.stages:
         if any(stage is each for each in folded):

@@ -14,6 +14,7 @@ from ..modules.base import BaseModule, is_customized
 from ..modules.caching import cached_call
 from ..modules.casting import checked_dtype
 from ..ops.dispatch.fused import fused
+from ..ops.reference.degradation.band_response import Spectrum
 from ..ops.reference.sequences import frame_numbers
 from ..ops.runtime import gpus
 from ..ops.runtime.modes import is_recording_for_elsewhere, is_recording_graph
@@ -23,11 +24,12 @@ from ..ops.settings import ROOT, FrameCounter, Operands, Settings, count_frames,
 from ..stages.base import Stage, frame_stride, lengths_after, run_stages
 from ..stages.compose import Chain
 from ..stages.compression import Root
-from ..stages.degrade import Bands, Degrade, DegradeOption, degrade_stage, run_degrade
+from ..stages.degrade import Degrade, DegradeOption, bands_for, degrade_stage, run_degrade
 from ..stages.filterbanks import Filterbank, JoinedFilterbank
 from ..stages.fitted import FittedStage
-from ..stages.inputs import flat_lengths, full_precision, whole_lengths
+from ..stages.inputs import announce_channels, flat_lengths, full_precision, whole_lengths
 from ..stages.kinds import is_idle
+from ..stages.spec_augment import announce_padding
 from .options import DEFAULTS, Analysis
 from .plan import Plan, make_plan
 from .probes import check_streams_rightly
@@ -100,6 +102,8 @@ class BaseFrontEnd(BaseModule, internal=True):
             raise AttributeError(f"{name} is fixed once the front-end is built. Pass {name}={value!r} to build it.")
         if name == "degrade" and (value := degrade_stage(value)) is not None:
             value.train(self.training)
+            # Not at the first call, which may be compiled.
+            value._analyze_recordings(Spectrum.of(self._settings), self.table("window"), self.sample_rate)
         super().__setattr__(name, value)
 
     @property
@@ -137,6 +141,8 @@ class BaseFrontEnd(BaseModule, internal=True):
     def _flat_batch(self, waveform: Tensor, lengths: Any, is_for_compute: bool = False) -> tuple[Tensor, Tensor | None]:
         """``(batch, samples)`` and its lengths. For `_compute` alone, int16 stays, and lengths may go uncopied."""
         signal = self._flat_signal(waveform, keeps_int16=is_for_compute and not self.dither)
+        if waveform.ndim > 2 and self.training:
+            announce_channels(self, waveform.shape[:-1])
         if lengths is None:
             check_layout(waveform)
             return signal, None
@@ -154,7 +160,7 @@ class BaseFrontEnd(BaseModule, internal=True):
     def _compute(self, signal: Tensor, lengths: Tensor | None, unpadded: Tensor | None = None) -> Tensor:
         """``(batch, samples)`` to ``(batch, features, frames)``.
 
-        A layer whose tool takes the features of padding too gives the items' `unpadded` lengths, for `degrade`.
+        A layer whose tool takes the features of padding too gives the items' `unpadded` lengths, for augmentation.
         """
         signal = self._dithered(signal) if self.dither else signal
         with full_precision(signal):
@@ -178,6 +184,8 @@ class BaseFrontEnd(BaseModule, internal=True):
         else:
             plan = plan.unfolded()
             features = self._degraded_energies(degrade, plan, signal, lengths, unpadded)
+        if unpadded is not None and self.training:
+            announce_padding(plan.tail, count_frames(unpadded, plan.settings))
         if plan.tail or degrade is not None:
             counter = FrameCounter(plan.settings.hop_length, plan.settings.count_offset)
             features = run_stages(plan.tail, features, lengths, counter, self.time_major)
@@ -197,12 +205,13 @@ class BaseFrontEnd(BaseModule, internal=True):
     ) -> Tensor:
         operands, settings = self._operands(plan, signal, lengths), plan.settings
         energies = self._analyze(plan, operands, settings)
-        bands = Bands.of(operands, settings, self.sample_rate)
-        if unpadded is None:
+        own = lengths if unpadded is None else unpadded.clamp_max(signal.shape[1])
+        bands = bands_for(degrade, operands, settings, self.sample_rate, own)
+        if own is None or unpadded is None:
             return run_degrade(
                 degrade, energies, lengths, bands, FrameCounter(settings.hop_length, settings.count_offset)
             )
-        frames = count_frames(unpadded.clamp_max(signal.shape[1]), settings)
+        frames = count_frames(own, settings)
         return torch.where(frame_numbers(energies) < frames[:, None, None], degrade(energies, frames, bands), energies)
 
     def _exportable_features(self, signal: Tensor, lengths: Tensor | None, unpadded: Tensor | None) -> Tensor:

@@ -22,7 +22,7 @@ from ..ops.specs import steps
 from ..ops.specs.tail import Tail
 from .custom import check_result, with_item_ends
 from .flow import Flow, Memory, through_context
-from .inputs import flat_lengths, full_precision
+from .inputs import announce_channels, flat_lengths, full_precision
 from .streams import ContextStream, StageStream
 
 _MANY_FRAMES = 2**40
@@ -129,6 +129,8 @@ class Stage(BaseModule, internal=True):
             mutate_outside_graph(_bind_at_first_call, self, int(specialized(n_channels)), values.device)
         n_out = self.bind(n_channels)
         self._bring_tables_to(values.device)
+        if len(items) > 1:
+            announce_channels(self, items)
         counts = None if lengths is None else flat_lengths(lengths, values, 2, "frames")
         flat = values.reshape(math.prod(items), n_channels, frames).to(torch.promote_types(values.dtype, torch.float32))
         if _is_empty(flat):

@@ -11,11 +11,16 @@ from ..modules.arguments import parameters_of
 from ..modules.base import is_built_in
 from ..ops.dispatch.operations import run
 from ..ops.reference.band_shapes import mel, triangles
-from ..ops.reference.degradation.band_response import Spectrum
-from ..ops.reference.degradation.simulation import DegradeSettings
-from ..ops.settings import IN_FRAMES, NO_LENGTHS, FrameCounter, Operands, Settings
-from ..ops.specs.simulation import Simulation
+from ..ops.reference.degradation import conditions as drawn
+from ..ops.reference.degradation.band_response import Spectrum, raised
+from ..ops.reference.degradation.conditions import Conditions
+from ..ops.reference.degradation.draws import Choices, DegradeSettings
+from ..ops.reference.sequences import frame_counts, mask_padding
+from ..ops.runtime.modes import mutate_outside_graph, needs_plain_torch
+from ..ops.settings import IN_FRAMES, NO_LENGTHS, FrameCounter, Operands, Settings, as_floats, in_type_of, replaced
+from ..ops.specs.simulation import Drawing, Mixing, stacked
 from .kinds import TrainingStage
+from .recordings import Noises, Recordings, Responses, Sources, over_white, reverberated
 
 # The default analysis, which is assumed where no front-end says otherwise.
 _USUAL_RATE, _USUAL_F_MIN, _USUAL_WIN_LENGTH = 16000, 20.0, 400
@@ -29,10 +34,21 @@ class Bands(NamedTuple):
     window: Tensor
     spectrum: Spectrum
     sample_rate: int
+    # The mean square of each item's waveform, where recorded noise must be scaled to it.
+    signal_power: Tensor | None = None
 
-    @classmethod
-    def of(cls, operands: Operands, settings: Settings, sample_rate: int) -> "Bands":
-        return cls(operands.weights, operands.window, Spectrum.of(settings), sample_rate)
+
+def bands_for(
+    stage: "Degrade", operands: Operands, settings: Settings, sample_rate: int, lengths: Tensor | None
+) -> Bands:
+    """`lengths` count each item's own samples."""
+    power = None
+    if stage._noises is not None:
+        samples = as_floats(operands.waveform)[:, None].to(operands.window.dtype)
+        power = (
+            mask_padding(samples, lengths).square().sum(2, keepdim=True) / frame_counts(samples, lengths)
+        ).flatten()
+    return Bands(operands.weights, operands.window, Spectrum.of(settings), sample_rate, power)
 
 
 def _range(name: str, pair: Any, low: float, high: float) -> tuple[float, float]:
@@ -47,9 +63,11 @@ def _range(name: str, pair: Any, low: float, high: float) -> tuple[float, float]
 class Degrade(TrainingStage):
     """In training mode, makes linear band energies sound as if from other speakers, rooms, channels and noises.
 
-    Each item gets conditions of its own, drawn from torch's generator. In ``eval()`` it does nothing. Give it to a
-    front-end as ``degrade=``, or as the first stage: it then follows that front-end's bank, power, pre-emphasis and
-    hop. Alone, it assumes those of ``Fbank``.
+    Each item gets conditions of its own. In ``eval()`` it does nothing. Give it to a front-end as ``degrade=``, or as
+    the first stage: it then follows that front-end's bank, power, pre-emphasis and hop. Alone, it assumes those of
+    ``Fbank``.
+
+    Recordings and the generator belong to one training. `save` leaves them out, so a loaded front-end simulates.
 
     Args:
         noise: The share of items that get noise, from 0 to 1.
@@ -60,6 +78,15 @@ class Degrade(TrainingStage):
         channels: The share of items that get a smooth, random gain across the bands, from 0 to 1.
         band_limits: The share of items that lose both ends of the spectrum, as on a telephone. From 0 to 1.
         warp: How far formants may move, as a share of their frequency, from 0 to 0.5.
+        noises: Recorded noises: a folder, or a list of files or of tensors at the front-end's rate. An item gets a
+            random stretch of a random one, in place of simulated noise and babble. An hour takes about 200 MB.
+        responses: Impulse responses of rooms, given likewise. They take the place of simulated rooms.
+        recorded: Of the items with noise, or with a room, the share that get a recording if there are any. The rest get
+            the simulated kind. From 0 to 1.
+        strength: Scales `noise`, `rooms`, `channels`, `band_limits` and `warp`, from 0 to 1. It may be set at any step,
+            and a compiled graph stays as it is.
+        generator: A ``torch.Generator`` of its own, in place of torch's.
+        tie_channels: Gives the channels of ``(batch, channels, samples)`` the same conditions.
 
     Shape:
         ``(..., channels, frames)`` to the same.
@@ -70,6 +97,10 @@ class Degrade(TrainingStage):
         >>> torch.equal(frontend(audio), frontend(audio)), torch.equal(frontend.eval()(audio), torchcep.MFCC()(audio))
         (False, True)
     """
+
+    _adjustable_settings = frozenset({"strength"})
+    # A table, so that a new value is only a new input to a compiled graph.
+    _strength: Tensor
 
     def __init__(
         self,
@@ -82,12 +113,63 @@ class Degrade(TrainingStage):
         channels: float = 0.5,
         band_limits: float = 0.15,
         warp: float = 0.15,
+        noises: Sources = None,
+        responses: Sources = None,
+        recorded: float = 1.0,
+        strength: float = 1.0,
+        generator: torch.Generator | None = None,
+        tie_channels: bool = False,
     ) -> None:
-        super().__init__()
+        super().__init__(generator, tie_channels)
         self.noise, self.babble = number("noise", noise, 0, 1), number("babble", babble, 0, 1)
         self.rooms, self.channels = number("rooms", rooms, 0, 1), number("channels", channels, 0, 1)
         self.band_limits, self.warp = number("band_limits", band_limits, 0, 1), number("warp", warp, 0, 0.5)
         self.snr, self.rt60 = _range("snr", snr, -60, 100), _range("rt60", rt60, 0.01, 20)
+        self.recorded, self.strength = number("recorded", recorded, 0, 1), strength
+        self._noises = None if noises is None else Recordings("noises", noises)
+        self._responses = None if responses is None else Recordings("responses", responses)
+        # By the analysis that they were made for.
+        self._analyzed: dict[tuple[Any, ...], tuple[Noises | None, Responses | None]] = {}
+
+    @property
+    def strength(self) -> float:
+        """Scales every share, from 0 to 1. It may be set."""
+        return float(self._originals["_strength"][0])
+
+    @strength.setter
+    def strength(self, value: float) -> None:
+        value = value.item() if isinstance(value, Tensor) else value
+        self.register_table("_strength", [float(number("strength", value, 0, 1))])
+
+    @property
+    def last_conditions(self) -> dict[str, Tensor]:
+        """What each item drew in the last call in training mode, in the order of the flattened batch.
+
+        ``"snr"`` is in dB, and infinite without noise. ``"babble"`` is its share of the noise. ``"rt60"`` is in
+        seconds, and 0 without a simulated room. ``"channel"`` is the gain's deviation in dB, ``"band_limit"`` a flag,
+        and ``"warp"`` the factor by which frequencies rose. ``"noise"`` and ``"response"`` number the recording, in
+        the order of the list or of the folder's names, and are -1 for none. Before the first call it is empty.
+        """
+        if not self._last_call.drawn:
+            return {}
+        numbers, strength, noise, response = self._last_call.drawn
+        choices, none = Choices(self._shares(), numbers, strength), torch.full_like(numbers[:, :1], -1).long()
+        noise, response = none if noise is None else noise, none if response is None else response
+        found = {
+            "snr": torch.where(choices.has_noise, choices.snr, torch.inf),
+            "babble": choices.babble_share * (choices.has_noise & (noise < 0)),
+            "rt60": choices.rt60 * (choices.has_room & (response < 0)),
+            "channel": choices.channel_db,
+            "band_limit": choices.has_limits,
+            "warp": 1 / choices.stretch,
+            "noise": noise,
+            "response": response,
+        }
+        return {name: values[:, 0] for name, values in found.items()}
+
+    def arguments(self) -> dict[str, Any]:
+        """Without the recordings and the generator, which are not saved."""
+        return {name: value for name, value in super().arguments().items() if name not in ("noises", "responses")}
 
     def forward(self, values: Tensor, lengths: Any = None, bands: Bands | None = None) -> Tensor:
         """In training mode, gives the energies under new random conditions.
@@ -102,19 +184,104 @@ class Degrade(TrainingStage):
     def transform(self, values: Tensor, lengths: Tensor | None) -> Tensor:
         return self._degraded(values, lengths, _usual_bands(values), IN_FRAMES) if self.training else values
 
+    def _shares(self) -> DegradeSettings:
+        return DegradeSettings(*[getattr(self, name) for name in DegradeSettings._fields])
+
     def _degraded(self, energies: Tensor, lengths: Tensor | None, bands: Bands, counter: FrameCounter) -> Tensor:
         if not self.training or energies.numel() == 0:
             return energies
-        simulation = simulation_of(self, bands, NO_LENGTHS if lengths is None else counter)
-        count = sum(simulation.random_shapes(energies.shape[0], energies.shape[2]).sizes())
-        numbers = torch.randn(count, dtype=energies.dtype, device=energies.device)
-        return run(simulation, energies, lengths, bands.weights, bands.window, numbers)[0]
+        (batch, n_bands, frames), spectrum = energies.shape, bands.spectrum
+        tied, counter = self._tied_items(batch), NO_LENGTHS if lengths is None else counter
+        mixing = Mixing(n_bands, spectrum.hop_length, bands.sample_rate, tied, self._noises is not None, counter)
+        shapes = mixing.random_shapes(batch, frames)
+        numbers = self._random(torch.randn, sum(shapes.sizes()), energies.dtype, energies.device)
+        randoms, strength = shapes.cut_from(numbers), in_type_of(energies, self._strength)
+        own = [
+            each if tied == 1 else each.repeat_interleave(tied, 0)
+            for each in (randoms.choices, randoms.channel, randoms.color)
+        ]
+        drawing = Drawing(self._shares(), spectrum, bands.sample_rate, n_bands, bands.window.shape[0])
+        conditions, _ = run(drawing, *own, strength, bands.weights, bands.window)
+        scene = _Scene(raised(energies, 2 / spectrum.power), conditions)
+        if self._noises is not None or self._responses is not None:
+            scene = self._with_recordings(
+                scene, counter.frames(lengths), bands, Choices(drawing.settings, own[0], strength)
+            )
+        if not needs_plain_torch():
+            self._last_call.drawn = own[0], strength, scene.noise, scene.response
+        return raised(
+            run(mixing, scene.powers, lengths, scene.conditions, numbers, *scene.recorded)[0], spectrum.power / 2
+        )
+
+    def _analyze_recordings(self, spectrum: Spectrum, window: Any, sample_rate: int, device: Any = "cpu") -> None:
+        """Does nothing but move them, if they have been analysed so before."""
+        if self._noises is None and self._responses is None:
+            return
+        key = tuple(spectrum), len(window), sample_rate
+        if key not in self._analyzed:
+            with torch.device("cpu"), torch.inference_mode(False), torch.autocast("cpu", enabled=False):
+                taper = torch.tensor(window.tolist(), dtype=torch.float32)
+                self._analyzed[key] = (
+                    self._noises and Noises.of(self._noises.at(sample_rate), spectrum, taper),
+                    self._responses and Responses.of(self._responses.at(sample_rate), spectrum, sample_rate),
+                )
+        moved: Any = [kind and type(kind)(*(tensor.to(device) for tensor in kind)) for kind in self._analyzed[key]]
+        self._analyzed[key] = tuple(moved)
+
+    def _with_recordings(self, scene: "_Scene", frames: Tensor | None, bands: Bands, choices: Choices) -> "_Scene":
+        powers, conditions = scene.powers, Conditions(*scene.conditions.unbind(1))
+        key = tuple(bands.spectrum), bands.window.shape[0], bands.sample_rate
+        if key not in self._analyzed or any(kind and kind[0].device != powers.device for kind in self._analyzed[key]):
+            mutate_outside_graph(
+                self._analyze_recordings, bands.spectrum, bands.window, bands.sample_rate, powers.device
+            )
+        (noises, responses), recorded, noise, response = self._analyzed[key], [], None, None
+        # An item with a recording has no use for the draws of the simulated kind, so those choose the recording.
+        if responses is not None:
+            has, chosen = (
+                choices.happens(drawn.HAS_ROOM, self.rooms * self.recorded),
+                responses.chosen(choices.uniform(drawn.RT60, 0, 1)),
+            )
+            echoes, powers = responses.echoes(chosen, bands.weights), mask_padding(powers, frames)
+            direct_share = echoes[..., 0] / echoes.sum(2).clamp_min(1e-20)
+            depth = torch.where(has, (1 - direct_share.square()).clamp_min(1e-12).sqrt(), conditions.ripple_depth)
+            conditions = replaced(conditions, tail_strength=conditions.tail_strength * ~has, ripple_depth=depth)
+            powers, response = (
+                torch.where(has[..., None], reverberated(powers, echoes), powers),
+                torch.where(has, chosen, -1),
+            )
+        if noises is not None:
+            has, chosen = (
+                choices.happens(drawn.HAS_NOISE, self.noise * self.recorded),
+                noises.chosen(choices.uniform(drawn.COLOR, 0, 1)),
+            )
+            start, ratio = choices.uniform(drawn.FALL, 0, 1), conditions.noise_ratio
+            densities = noises.densities(chosen, start, powers, frames, bands.weights, bands.spectrum)
+            recorded = [densities * _whole_over_banded(scene.powers, frames, bands, conditions.band_shares)]
+            conditions, noise = (
+                replaced(conditions, noise_ratio=ratio * ~has, recorded_ratio=ratio * has),
+                torch.where(has, chosen, -1),
+            )
+        return _Scene(powers, stacked(conditions), recorded, noise, response)
 
 
-def simulation_of(stage: Degrade, bands: Bands, counter: FrameCounter = NO_LENGTHS) -> Simulation:
-    settings = DegradeSettings(*[getattr(stage, name) for name in DegradeSettings._fields])
-    n_bands, win_length = bands.weights.shape[0], bands.window.shape[0]
-    return Simulation(settings, bands.spectrum, bands.sample_rate, n_bands, win_length, counter)
+class _Scene(NamedTuple):
+    """What is mixed, and which recordings the items got."""
+
+    powers: Tensor
+    conditions: Tensor
+    recorded: Sequence[Tensor] = ()
+    noise: Tensor | None = None
+    response: Tensor | None = None
+
+
+def _whole_over_banded(powers: Tensor, frames: Tensor | None, bands: Bands, band_shares: Tensor) -> Tensor:
+    """Each item's mean density over the whole spectrum, which an SNR counts, over the mean of its bands' densities."""
+    if bands.signal_power is None:
+        return (bands.weights.sum(0) > 0).to(powers.dtype).mean()
+    to_density = band_shares * raised(over_white(bands.weights, bands.spectrum), 2 / bands.spectrum.power)
+    banded = (mask_padding(powers, frames).sum(2) * to_density).sum(1)[:, None, None] / frame_counts(powers, frames)
+    return bands.signal_power[:, None, None] * bands.window.square().sum() / banded.clamp_min(1e-15)
 
 
 def run_degrade(

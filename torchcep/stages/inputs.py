@@ -1,6 +1,8 @@
 """What stages and front-ends do with their input before any work."""
 
+import math
 import warnings
+from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
@@ -87,3 +89,10 @@ def warn_of_labels_as_lengths(signal: Any, lengths: Any) -> None:
             UserWarning,
             stacklevel=2,
         )
+
+
+def announce_channels(root: torch.nn.Module, leading: Sequence[int]) -> None:
+    """Stages see a flat batch. Those that tie channels are told here that its last leading dimension holds them."""
+    for module in root.modules():
+        if hasattr(type(module), "_expect_channels"):
+            module._expect_channels(math.prod(leading), leading[-1])  # type: ignore[operator]

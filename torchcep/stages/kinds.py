@@ -1,11 +1,13 @@
 """The kinds of stage that front-ends and streams treat specially."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from .._checks import flag
 from ..modules.base import is_built_in
 from ..ops.reference.sequences import frame_numbers
 from ..ops.specs import steps
@@ -95,8 +97,49 @@ class RecursiveStage(Stage, internal=True):
         return result
 
 
+class LastCall:
+    """What one call leaves for a stage, or the stage leaves behind. The compiler follows writes to a plain object."""
+
+    def __init__(self) -> None:
+        # The items of the flattened batch, and the channels of each recording among them.
+        self.items_and_channels: tuple[int, int] | None = None
+        # Where another tool's recipe takes the features of padding too, the frames that are each item's own.
+        self.unpadded_frames: Tensor | None = None
+        self.drawn: tuple[Any, ...] = ()
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        """A copy or a pickle of the stage has had no call."""
+        return LastCall, ()
+
+
 class TrainingStage(Stage, internal=True):
     """Random in training mode. In eval mode, and in any stream, it passes its input on."""
+
+    def __init__(self, generator: torch.Generator | None = None, tie_channels: bool = False) -> None:
+        super().__init__()
+        if not isinstance(generator, torch.Generator | None):
+            raise TypeError(f"generator must be a torch.Generator, not {generator!r}.")
+        self.generator, self.tie_channels, self._last_call = generator, flag("tie_channels", tie_channels), LastCall()
+
+    def arguments(self) -> dict[str, Any]:
+        """Without the generator, which belongs to one training and is not saved."""
+        return {name: value for name, value in super().arguments().items() if name != "generator"}
+
+    def _random(self, draw: Callable[..., Tensor], size: Any, dtype: torch.dtype, device: torch.device) -> Tensor:
+        if self.generator is None:
+            return draw(size, dtype=dtype, device=device)
+        return draw(size, dtype=dtype, device=self.generator.device, generator=self.generator).to(device)
+
+    def _expect_channels(self, items: int, channels: int) -> None:
+        if self.tie_channels and self.training:
+            self._last_call.items_and_channels = items, channels
+
+    def _tied_items(self, items: int) -> int:
+        """How many items in a row share a draw in this call."""
+        if not self.tie_channels or (expected := self._last_call.items_and_channels) is None:
+            return 1
+        self._last_call.items_and_channels = None
+        return expected[1] if expected[0] == items else 1
 
     def _as_step(self, tables: list[Tensor]) -> steps.Step | None:
         return None if self.training else steps.Series(())

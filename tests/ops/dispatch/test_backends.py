@@ -9,11 +9,9 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import torchcep
 from tests.support import FRONTENDS, HANG_SECONDS, babble, close, needs_triton, python
 from torchcep import stages
-from torchcep.core.inspection import plan_of
 from torchcep.ops.dispatch import backends
 from torchcep.ops.kernels.cpu import native
 from torchcep.ops.specs import steps
-from torchcep.ops.specs.fused import Variant
 
 
 @pytest.fixture(autouse=True)
@@ -164,11 +162,3 @@ def test_tritons_record_lists_just_the_steps_that_it_can_launch():
     from torchcep.ops.kernels.triton import backend, tail
 
     assert set(backend.STEPS) == {*tail.LAUNCHERS, steps.Channels}
-
-
-def test_a_gpu_with_neither_package_is_told_of_both(monkeypatch):
-    monkeypatch.setattr(backends, "_warned", set())
-    monkeypatch.setattr("torchcep.ops.runtime.gpus.is_installed", lambda module: False)
-    variant = Variant(plan_of(torchcep.MFCC()).settings, 23, 13, torch.float32, False)
-    with pytest.warns(RuntimeWarning, match="cuda-bindings is not installed.*extra 'cuda'.*Triton is not installed"):
-        assert backends.resolve("auto", torch.device("cuda"), torch.float32, variant).name == "reference"

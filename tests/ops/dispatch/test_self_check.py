@@ -69,7 +69,7 @@ def test_a_faulty_backward_pass_or_stage_falls_back_too(gpu, monkeypatch):
         spoil(monkeypatch, launcher, "backward", lambda grads: [grad * torch.nan for grad in grads])
     with pytest.warns(RuntimeWarning, match="gradient") as caught:
         found = results(frontend, audio, None, "auto")
-    assert len(caught) == 3
+    assert sum(each.category is RuntimeWarning for each in caught) == 3
     close(found[1], expected[1])
     forget(monkeypatch)
     spoil(monkeypatch, TRITON.operations(), "forward", lambda pair: (-pair[0], pair[1]))
@@ -157,7 +157,13 @@ def test_backward_through_deltas_scatters_nothing_twice(gpu):
         close(grad[1, 0], [-0.8, -0.2, 0.2, 0.8, 0, 0, 0, 0, 0])
 
 
-@pytest.mark.parametrize(("device", "cause"), [("mps", "need a CUDA device"), ("cuda", "Triton is not installed")])
+@pytest.mark.parametrize(
+    ("device", "cause"),
+    [
+        ("mps", r"back end: the C\+\+ kernel runs on the CPU, and the input is on mps.$"),
+        ("cuda", "extra 'cuda'.*Triton is not installed"),
+    ],
+)
 def test_auto_warns_once_on_a_gpu_with_no_kernels(monkeypatch, device, cause):
     forget(monkeypatch)
     monkeypatch.setattr(gpus, "is_installed", lambda module: False)

@@ -15,7 +15,9 @@ from torchcep.ops.kernels.cuda.backend import CUDA
 
 LIMITS = {
     **dict.fromkeys(("mfcc", "words", "cepstral_time"), 8),
-    **dict.fromkeys(("dscc", "pcen", "pncc", "robust", "robust_v2"), 14),
+    **dict.fromkeys(("dscc", "pcen", "pncc", "robust"), 14),
+    # In training mode, of which Degrade takes four.
+    "robust_v2": 15,
 }
 
 

@@ -11,9 +11,6 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import torchcep
 from tests.cases import FRONTENDS
 from tests.support import babble
-from torchcep.core.inspection import plan_of
-from torchcep.ops.dispatch import backends
-from torchcep.ops.specs.fused import Variant
 
 
 @functools.cache
@@ -50,10 +47,3 @@ def test_no_front_end_needs_an_operator_that_mps_lacks(name):
     with Operators() as seen:
         frontend(audio, [4000, 3000]).sum().backward()
     assert seen.on_the_device and not seen.on_the_device & operators_that_mps_lacks()
-
-
-def test_the_warning_speaks_of_the_cpu_and_not_of_triton(monkeypatch):
-    monkeypatch.setattr(backends, "_warned", set())
-    variant = Variant(plan_of(torchcep.MFCC()).settings, 23, 13, torch.float32, False)
-    with pytest.warns(RuntimeWarning, match=r"back end: the C\+\+ kernel runs on the CPU, and the input is on mps.$"):
-        assert backends.resolve("auto", torch.device("mps"), torch.float32, variant).name == "reference"

@@ -26,8 +26,6 @@ def run_on(backend: Backend, operation: Operation, inputs: tuple[Any, ...]) -> t
     is_direct = can_bypass_dispatcher(*inputs)
     if is_direct and not backend.needs_self_check:
         return backend.operations().forward(operation, inputs)
-    if not is_direct and type(operation) in backend.forward_only:
-        return operation.reference(*inputs)
     first = inputs[0]
     text = serialize(operation, may_hold_symbols=torch.compiler.is_compiling() or is_fake(first))
     is_named = requested_backend() == backend.name
@@ -97,7 +95,7 @@ def _differentiate(ctx: Any, grad: Tensor | None, _: Tensor | None) -> tuple[Non
     if suits_kernels and _passes_check(ctx.text, ctx.backend, ctx.is_named, grad.device, True, may_launch(inputs[0])):
         first, joined = torch.ops.torchcep.operation_backward(ctx.text, ctx.backend, inputs, extra, grad, wanted != [0])
         parts = joined.split([inputs[place].numel() for place in tables]) if wanted != [0] else []
-        found = {0: first, **dict(zip(tables, parts, strict=False))}
+        found = {0: first, **{place: part.view_as(inputs[place]) for place, part in zip(tables, parts, strict=False)}}
     else:
         found = _reference_gradients(operation, inputs, grad, wanted)
     return None, None, [found[place] if place in wanted else None for place in range(len(inputs))]

@@ -120,6 +120,8 @@ def _compare_operation(backend: Backend, device: torch.device, operation: Operat
     grad = uniform(*truth.shape)
     first, tables = backend.operations().backward(operation, moved, extra, grad.to(device), True)
     places = operation.learnable_tables()
-    expected = torch.autograd.grad(truth, [exact[place] for place in (0, *places)], grad.double())
+    leaves = [exact[place] for place in (0, *places)]
+    expected = torch.autograd.grad(truth, leaves, grad.double(), materialize_grads=True)
     found = first, *tables.split([inputs[place].numel() for place in places] or [0])
-    return {f"gradient {index} of {name}": pair for index, pair in enumerate(zip(found, expected, strict=False))}
+    pairs = ((each.view(truth.shape), truth) for each, truth in zip(found, expected, strict=False))
+    return {f"gradient {index} of {name}": pair for index, pair in enumerate(pairs)}

@@ -27,8 +27,6 @@ class Backend:
     # These import and return its launchers: modules with a `forward` and a `backward`.
     fused: Callable[[], Any] = lambda: None
     operations: Callable[[], Any] = lambda: None
-    # The kinds of operation for which it has no backward pass.
-    forward_only: tuple[type, ...] = ()
     # The uninitialised result and extra of an operation, as its launcher makes them.
     empty_results: Callable[[Any, Tensor], tuple[Tensor, Tensor]] = lambda work, first: work.empty_results(first)
     # Kernels that are compiled on the user's machine must pass a self-check against the reference before use.

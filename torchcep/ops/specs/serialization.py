@@ -7,17 +7,17 @@ from typing import Any, get_args
 import torch
 
 from ..reference.degradation.band_response import Spectrum
-from ..reference.degradation.simulation import DegradeSettings
+from ..reference.degradation.draws import DegradeSettings
 from ..reference.moments import Spread
 from ..runtime.torch_internals import constant_under_compile, specialized
 from ..settings import FrameCounter
 from .offsets import BoundedValues, Triangles
 from .operation import Operation
-from .simulation import Simulation
+from .simulation import Drawing, Mixing
 from .steps import Step
 from .tail import Tail
 
-_OPERATIONS = Tail, Simulation, BoundedValues, Triangles
+_OPERATIONS = Tail, Drawing, Mixing, BoundedValues, Triangles
 _RECORDS = {
     record.__name__: record
     for record in (*_OPERATIONS, *get_args(Step), FrameCounter, Spread, DegradeSettings, Spectrum)

@@ -156,53 +156,44 @@ int check_arranging() {
   return wrong;
 }
 
-// With no warp, room or channel, and steady noise in full agreement, the amplitudes of speech and noise simply add.
-// The other items take every step on random values, for the sanitizers.
-int check_degrading() {
-  const int64_t batch = 3, bands = between(1, 9), frames = between(1, 100), apart = between(0, 13),
-                step = between(1, 9);
-  const int64_t rows = batch * bands, track = bands * (frames + apart * (batch - 1));
-  const std::vector<int64_t> lengths{between(1, frames), between(-2, 1), frames + 9};
-  const Floats values = uniform(rows * frames, 0, 1), ones(std::max(track, rows), 1), twos(track, 2);
-  const Floats knots(rows * ((frames - 1) / step + 2), 3), babble = uniform(track, 0, 1), shares(bands, 1.f / bands);
-  const Floats babble_share{0, 0.5, 0.5}, noise_ratio{0.25, 1, 1};
-  Floats some = uniform(rows, 0, 1), out(values.size(), NAN);
-  std::vector<int64_t> sources(rows);
-  for (int64_t row = 0; row < rows; ++row) sources[row] = row < bands ? row : between(-1, bands);
-  std::fill_n(some.begin(), bands, 0.f);
-  const float *one = ones.data(), *other = some.data();
-  degrade({values.data(), lengths.data(), batch, bands, frames}, {apart,
-                                                                  step,
-                                                                  sources.data(),
-                                                                  sources.data(),
-                                                                  one,
-                                                                  other,
-                                                                  other,
-                                                                  other,
-                                                                  other,
-                                                                  one,
-                                                                  knots.data(),
-                                                                  babble_share.data(),
-                                                                  noise_ratio.data(),
-                                                                  one,
-                                                                  other,
-                                                                  one,
-                                                                  shares.data(),
-                                                                  shares.data(),
-                                                                  twos.data(),
-                                                                  one,
-                                                                  twos.data(),
-                                                                  babble.data(),
-                                                                  one},
-          out.data(), 2);
-  double level = 0;
-  for (int64_t at = 0; at < bands * frames; ++at) level += values[at] * (at % frames < lengths[0]);
-  const double noise = std::sqrt(0.25 * level / (bands * lengths[0]));
-  int wrong = 0;
-  for (int64_t at = 0; at < bands * frames; ++at) {
-    wrong += !(std::abs(out[at] - (at % frames < lengths[0] ? std::pow(std::sqrt(values[at]) + noise, 2) : 0)) < 1e-5);
+// An item's result is proportional to its own level, and does not depend on that of another. So by Euler's theorem, its
+// input times its gradient sums to its result times the given gradient.
+int check_degrading(const Kernel& kernel) {
+  using namespace degrade;
+  const int64_t tied = between(1, 2), batch = 3 * tied, bands = between(1, 9), frames = between(1, 100);
+  const int64_t step = between(1, 9), knots = between(1, 20), width = between(1, 4), size = batch * bands * frames;
+  const int64_t track = frames + 2 * kFramesApart, moments = (frames - 1) / step + 2;
+  std::vector<int64_t> lengths(batch, frames + 9);
+  lengths[0] = between(1, frames), lengths[1] = between(-2, 1);
+  const Floats values = uniform(size, 0.1, 1), recorded = uniform(size, 0.1, 1), given = uniform(size, -1, 1);
+  const Floats starts = uniform(kTalkers, 0, 1), swell = uniform(3 * moments, -1, 1),
+               flicker = uniform(2 * track, -1, 1);
+  const Floats patches = uniform(3 * knots * moments, -1, 1),
+               tracks = uniform((bands + 1) * (track + width - 1), -1, 1);
+  Floats conditions = uniform(batch * kConditions * bands, 0.2, 0.8);
+  for (int64_t row = 0; row < batch * bands; ++row) {
+    float* own = &conditions[row / bands * kConditions * bands + row % bands];
+    own[kBandBelow * bands] = between(-1, bands), own[kBandAbove * bands] = between(-1, bands);
+    own[kPlaces * bands] *= 2;
   }
-  for (const float value : out) wrong += !(value >= 0);
+  const float* t = tracks.data();
+  const Mixing mixing{tied,         step,           knots, width, width, conditions.data(), starts.data(),
+                      swell.data(), patches.data(), t,     t,     t,     flicker.data(),    recorded.data()};
+  Floats out(size, NAN), grad(size, NAN), grad_recorded(size, NAN), grad_conditions(conditions.size(), NAN);
+  const Sequences in{values.data(), lengths.data(), batch, bands, frames};
+  passes_for(kernel).forward(in, mixing, out.data(), 2);
+  passes_for(kernel).backward(in, mixing, {given.data(), grad_conditions.data(), grad_recorded.data()}, grad.data(), 2);
+  int wrong = 0;
+  for (int64_t item = 0; item < batch; ++item) {
+    double by_result = 0, by_input = 0, scale = 0;
+    for (int64_t at = item * bands * frames; at < (item + 1) * bands * frames; ++at) {
+      const bool is_own = at % frames < lengths[item];
+      wrong += !(is_own ? out[at] > 0 && std::isfinite(grad_recorded[at]) : out[at] == 0 && grad[at] == 0);
+      by_result += given[at] * out[at], by_input += grad[at] * values[at], scale += out[at];
+    }
+    wrong += !(std::abs(by_result - by_input) <= 1e-4 * scale + 1e-4);
+  }
+  for (const float value : grad_conditions) wrong += !std::isfinite(value);
   return wrong;
 }
 
@@ -240,8 +231,9 @@ int main() {
     error = std::max(error, check_fused(kernel, 16, 2000));
     std::printf("%s with %d lanes: %.1e\n", kernel.name, kernel.lanes, error);
     worst = std::max(worst, error) + check_tails(kernel);
+    for (int repeat = 0; repeat < 50; ++repeat) worst += check_degrading(kernel);
   }
-  for (int repeat = 0; repeat < 50; ++repeat) worst += check_arranging() + check_degrading() + check_afe();
+  for (int repeat = 0; repeat < 50; ++repeat) worst += check_arranging() + check_afe();
   std::printf("on %s threads\n", thread_pool_name());
   std::puts(worst < 2e-4 ? "agrees" : "differs");
   return !(worst < 2e-4);

@@ -1,5 +1,7 @@
 """The Triton kernels before and after the fused operation, against the reference in float64."""
 
+import warnings
+
 import pytest
 import torch
 
@@ -32,10 +34,13 @@ def test_a_compiled_stage_over_several_tiles_with_no_lengths(gpu, name):
     cases.check_stage(name, [30 if "suppression" in name else 530])
 
 
-@pytest.mark.parametrize("name", usually(cases.FRONTENDS, "words"))
+@pytest.mark.parametrize("name", usually(cases.FRONTENDS, "words", "degraded learned edges"))
 @on_stand_in
 def test_a_compiled_front_end(gpu, name):
-    cases.check_frontend(name, "auto")
+    with warnings.catch_warnings():
+        # A kernel that fails its self-check gives way to the reference, with only a warning.
+        warnings.simplefilter("error", RuntimeWarning)
+        cases.check_frontend(name, "auto")
     assert {"fused_forward", "fused_backward"} < {launch.name for launch in gpu.launches}
 
 
@@ -143,3 +148,11 @@ def test_a_stage_in_the_interpreter(name):
 @pytest.mark.parametrize("name", sampled(cases.FRONTENDS, "words"))
 def test_a_front_end_in_the_interpreter(name):
     cases.check_frontend(name, "triton", (1000, 700))
+
+
+@pytest.mark.exhaustive
+@on_stand_in
+def test_degrade_with_tied_channels_learns_its_edges_on_the_kernels(gpu):
+    frontend = torchcep.Fbank(n_mels=6, learn_edges=True, degrade={"noise": 1, "babble": 1, "tie_channels": True})
+    cases.assert_matches_float64(moved(frontend), babble(4, 2000).view(2, 2, -1), None, "triton")
+    assert {"unmix", "undraw_conditions", "return_to_weights"} < {launch.name for launch in gpu.launches}

@@ -5,7 +5,7 @@ import torch
 from ...specs import steps
 from ...specs.fused import Variant
 from ...specs.offsets import BoundedValues, Triangles
-from ...specs.simulation import Simulation
+from ...specs.simulation import Mixing
 from ..backend import Backend, Work
 from . import fused, graph, native, operations
 
@@ -30,7 +30,7 @@ def _why_unsupported(work: Work) -> str | None:
         return "its kernel takes the whole utterance, and no sliding window"
     if isinstance(work, steps.SlidingNormalize) and work.pooled:
         return "its kernel for a sliding window does not pool the channels"
-    has_kernel = isinstance(work, (BoundedValues, Triangles, Simulation)) or type(work).__name__ in graph.STEP_KINDS
+    has_kernel = isinstance(work, (BoundedValues, Triangles, Mixing)) or type(work).__name__ in graph.STEP_KINDS
     return None if has_kernel else f"it has no kernel for {type(work).__name__}"
 
 
@@ -40,5 +40,4 @@ NATIVE = Backend(
     _why_unsupported,
     fused=lambda: fused,
     operations=lambda: operations,
-    forward_only=(Simulation,),
 )

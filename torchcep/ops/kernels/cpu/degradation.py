@@ -1,31 +1,39 @@
-"""Launches the loop that puts band powers into given conditions. It has no backward pass."""
+"""Launches the loops that put band powers into their conditions, and their adjoint."""
+
+from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from ...reference.degradation.conditions import Conditions, count_knots
+from ...settings import CPU, dense
+from ...specs.simulation import Mixing
 from . import native
 
 
-def degraded(powers: Tensor, lengths: Tensor | None, conditions: Conditions) -> Tensor:
-    powers, lengths = native.dense_batch(powers, lengths)
-    batch, bands, frames = powers.shape
-    track = bands, frames + conditions.frames_apart * (batch - 1)
-    shapes: dict[str, tuple[int, ...]] = {
-        "noise_knots": (batch, bands, count_knots(frames, conditions.frames_per_knot)),
-        **dict.fromkeys(("band_shares", "leaking_shares"), (bands,)),
-        **dict.fromkeys(("babble_share", "noise_ratio"), (batch,)),
-        **dict.fromkeys(("ripple", "fluctuation", "agreement", "babble"), track),
-        "flicker": (1, track[1]),
-    }
-    types = dict.fromkeys(("band_below", "band_above"), torch.int64)
-    fields = [
-        native.as_dense(field, shapes.get(name, (batch, bands)), types.get(name, torch.float32))
-        if isinstance(field, Tensor)
-        else field
-        for name, field in conditions._asdict().items()
-    ]
-    addresses = [field.data_ptr() if isinstance(field, Tensor) else field for field in fields]
-    out = torch.empty_like(powers)
-    native.kernel.degrade(native.sequences(powers, lengths), addresses, out.data_ptr(), torch.get_num_threads())
+def mix(mixing: Mixing, inputs: Sequence[Any], grad: Tensor | None = None, grad_tables: Tensor | None = None) -> Tensor:
+    """The result; or, given its gradient, that of the powers. `grad_tables` is filled unless it is empty."""
+    powers, lengths, *tables = inputs
+    shape, _, *shapes = mixing.input_shapes(powers.shape)
+    powers, conditions, numbers, *recorded = native.checked_floats([powers, *tables], [shape, *shapes])
+    if (frames := mixing.counter.frames(lengths)) is not None:
+        frames = dense("lengths", frames, shape[:1], torch.int64, CPU)
+    randoms, out = mixing.random_shapes(shape[0], shape[2]).cut_from(numbers), torch.empty_like(powers)
+    starts, track_frames = torch.special.ndtr(randoms.starts), randoms.flicker.shape[1]
+    widths = [track.shape[1] - track_frames + 1 for track in (randoms.ripple, randoms.fluctuation)]
+    arrays = conditions, starts, *randoms[randoms._fields.index("swell") :]
+    gradients = [0, 0, 0]
+    if grad is not None:
+        (grad,) = native.checked_floats([grad], [shape])
+        wanted = () if grad_tables is None or not len(grad_tables) else grad_tables.tensor_split([conditions.numel()])
+        gradients[: 1 + len(wanted)] = [each.data_ptr() if each.numel() else 0 for each in (grad, *wanted)]
+    native.kernel.mix(
+        native.sequences(powers, frames),
+        (mixing.tied, mixing.frames_per_knot, randoms.patches.shape[1], *widths),
+        (*native.addresses(arrays), recorded[0].data_ptr() if recorded else 0),
+        tuple(gradients),
+        out.data_ptr(),
+        native.selected,
+        torch.get_num_threads(),
+    )
     return out

@@ -9,10 +9,9 @@ from torch import Tensor
 from ...reference.stacking import strided_count
 from ...settings import CPU, NO_LENGTHS, dense, empty_frames
 from ...specs.offsets import BoundedValues, Triangles
-from ...specs.simulation import Simulation
+from ...specs.simulation import Mixing
 from ...specs.tail import Tail
-from . import native
-from .degradation import degraded
+from . import degradation, native
 from .graph import Graph, graph_of
 from .native import addresses, checked_floats
 
@@ -25,8 +24,8 @@ def forward(operation: Any, inputs: Sequence[Any]) -> tuple[Tensor, Tensor | Non
         result = empty_frames(inputs[0], shape, operation.time_major)
         _run_graph(graph, operation, inputs, result)
         return result, None
-    if isinstance(operation, Simulation):
-        return operation.applied_by(degraded, *inputs), None
+    if isinstance(operation, Mixing):
+        return degradation.mix(operation, inputs), None
     inputs = checked_floats(inputs, operation.input_shapes(inputs[0].shape))
     if isinstance(operation, Triangles):
         weights, spans = operation.empty_results(inputs[0])
@@ -52,6 +51,8 @@ def backward(
         gradients = grad.data_ptr(), tables.data_ptr() if len(tables) else 0
         _run_graph(graph, operation, inputs, grad_first, gradients)
         return grad_first, tables
+    if isinstance(operation, Mixing):
+        return degradation.mix(operation, inputs, grad, tables), tables
     result_shape = (operation.n_bands, operation.n_bins) if isinstance(operation, Triangles) else first.shape
     *inputs, grad = checked_floats([*inputs, grad], [*operation.input_shapes(first.shape), result_shape])
     if isinstance(operation, BoundedValues):

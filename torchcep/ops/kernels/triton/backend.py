@@ -5,14 +5,14 @@ from typing import Any
 
 import torch
 
-from ...reference.degradation.simulation import DegradeSettings
+from ...reference.degradation.draws import DegradeSettings
 from ...runtime import gpus
 from ...settings import IN_FRAMES
 from ...specs import steps
 from ...specs.fused import Variant
 from ...specs.offsets import BoundedValues, Triangles
 from ...specs.operation import Operation
-from ...specs.simulation import Simulation
+from ...specs.simulation import Drawing, Mixing
 from ...specs.tail import Tail
 from ..backend import Backend, Work
 from .memory_plan import empty_results, memory_plan
@@ -46,9 +46,9 @@ def _why_unsupported(work: Work) -> str | None:
         return f"its kernel for a sliding window takes up to {_LONGEST_WINDOW} frames, and does not pool the channels"
     if isinstance(work, Triangles) and work.n_bands > _MOST_TRIANGLES:
         return f"its kernel takes up to {_MOST_TRIANGLES} filters"
-    if isinstance(work, Simulation) and work.n_bands > _MOST_DEGRADED_BANDS:
+    if isinstance(work, Drawing | Mixing) and work.n_bands > _MOST_DEGRADED_BANDS:
         return f"its kernels take up to {_MOST_DEGRADED_BANDS} bands"
-    has_kernel = isinstance(work, (Variant, BoundedValues, Triangles, Simulation, *STEPS))
+    has_kernel = isinstance(work, (Variant, BoundedValues, Triangles, Drawing, Mixing, *STEPS))
     return None if has_kernel else f"it has no kernel for {type(work).__name__}"
 
 
@@ -57,9 +57,11 @@ def _probes(operation: Operation) -> list[Operation]:
         # One step at a time: after another step, a rounding could change a rank or a recursion's choice.
         placed = memory_plan(operation.step, operation.n_in).placed
         return [Tail(each.step, each.source.size, IN_FRAMES) for each in placed]
-    if isinstance(operation, Simulation):
+    if isinstance(operation, Drawing):
         spectrum = operation.spectrum._replace(n_fft=62)
-        return [operation._replace(settings=_EVERY_CONDITION, spectrum=spectrum, counter=IN_FRAMES)]
+        return [operation._replace(settings=_EVERY_CONDITION, spectrum=spectrum)]
+    if isinstance(operation, Mixing):
+        return [operation._replace(tied=min(operation.tied, 2), counter=IN_FRAMES)]
     if isinstance(operation, Triangles):
         return [operation._replace(n_bins=20)]
     assert isinstance(operation, BoundedValues)

@@ -12,13 +12,13 @@ from torch import Tensor
 from ...settings import NONE
 from ...specs import steps
 from ...specs.operation import Operation
-from ...specs.simulation import Simulation
+from ...specs.simulation import Mixing
 from ...specs.steps import Channels, Compress, Parallel, Series, Step, Table
 from ...specs.tail import Tail
 
 INPUT, RESULT, SCRATCH = range(3)
-# Degrade's kernels keep for backward so many values for each band and frame, and so many for each band.
-KEPT_ARRAYS, KEPT_ROWS = 4, 22
+# Degrade's kernels keep for backward so many values for each band and frame, and so many for each item.
+KEPT_ARRAYS, KEPT_VALUES = 4, 3
 
 
 class Rows(NamedTuple):
@@ -126,8 +126,7 @@ def empty_results(operation: Operation, first: Tensor) -> tuple[Tensor, Tensor]:
         # The kernels need each channel's frames side by side, so the result is never time-major.
         plan, (batch, _, frames) = memory_plan(operation.step, operation.n_in), first.shape
         return first.new_empty(batch, plan.n_out, frames), first.new_empty(batch, plan.n_scratch, frames)
-    if isinstance(operation, Simulation):
+    if isinstance(operation, Mixing):
         batch, n_bands, frames = first.shape
-        # Each item's last value holds an int32: the batch's frames up to the item's end.
-        return first.new_empty(first.shape), first.new_empty(batch, n_bands * (KEPT_ARRAYS * frames + KEPT_ROWS) + 1)
+        return first.new_empty(first.shape), first.new_empty(batch, KEPT_VALUES + KEPT_ARRAYS * n_bands * frames)
     return operation.empty_results(first)

@@ -10,16 +10,22 @@ from ...runtime import gpus
 from ...settings import dense
 from ...specs.offsets import BoundedValues, Triangles
 from ...specs.operation import Operation
-from ...specs.simulation import Simulation
+from ...specs.simulation import Drawing, Mixing
 from ...specs.tail import Tail
 from . import degradation, offsets, tail
 from .memory_plan import empty_results
 
-_LAUNCHERS: dict[type, Any] = {Tail: tail, Simulation: degradation, BoundedValues: offsets, Triangles: offsets}
+_LAUNCHERS: dict[type, Any] = {
+    Tail: tail,
+    Drawing: degradation,
+    Mixing: degradation,
+    BoundedValues: offsets,
+    Triangles: offsets,
+}
 
 
 def _checked(operation: Operation, inputs: Sequence[Tensor]) -> list[Tensor]:
-    has_lengths, device = isinstance(operation, Tail | Simulation), inputs[0].device
+    has_lengths, device = isinstance(operation, Tail | Mixing), inputs[0].device
     return [
         dense(
             f"Input {place} of {type(operation).__name__}",

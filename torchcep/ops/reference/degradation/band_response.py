@@ -8,6 +8,8 @@ from torch import Tensor
 
 from ...settings import Settings
 
+LEAST_POWER = 1e-30
+
 
 class Spectrum(NamedTuple):
     """Those of the `Settings` that shape the bands' response."""
@@ -41,12 +43,17 @@ class BandResponse(NamedTuple):
     nyquist: float
 
 
+def emphasis_at(bins: Tensor, settings: Spectrum) -> Tensor:
+    """The pre-emphasis's gain in power."""
+    return (1 - settings.preemphasis) ** 2 + 4 * settings.preemphasis * (math.pi / settings.n_fft * bins).sin().square()
+
+
 def band_response(weights: Tensor, window: Tensor, settings: Spectrum, sample_rate: int) -> BandResponse:
     """It is worked out from today's weights, so it follows learned edges, and passes gradients to them."""
-    weights = weights.clamp_min(0)
+    # Unlike that of clamp_min, its slope at 0 is the same in every version of torch.
+    weights = weights.relu()
     bins = torch.arange(weights.shape[1], device=weights.device, dtype=weights.dtype)
-    coefficient = settings.preemphasis
-    emphasis = (1 - coefficient) ** 2 + 4 * coefficient * (math.pi / settings.n_fft * bins).sin().square()
+    emphasis = emphasis_at(bins, settings)
     totals = weights.sum(1, keepdim=True)
     shares = weights / torch.where(totals > 0, totals, 1)
     concentration = shares.square().sum(1)
@@ -64,3 +71,11 @@ def band_response(weights: Tensor, window: Tensor, settings: Spectrum, sample_ra
         hop_seconds=settings.hop_length / sample_rate,
         nyquist=sample_rate / 2,
     )
+
+
+def raised(values: Tensor, exponent: float) -> Tensor:
+    """``values ** exponent``. Zero gets no gradient, since a root's slope is infinite there."""
+    if exponent == 1:
+        return values
+    is_zero = values <= LEAST_POWER
+    return torch.where(is_zero, 0, torch.where(is_zero, 1, values) ** exponent)

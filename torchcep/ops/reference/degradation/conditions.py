@@ -1,122 +1,123 @@
-"""Puts band powers into given conditions. The function in plain PyTorch is the definition; it draws nothing."""
+"""What is drawn for each item: its random numbers, and the conditions that they stand for."""
 
-from typing import NamedTuple
+import math
+from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor
 
-from ...runtime.products import product
-from ..recursions import smooth
-from ..sequences import frame_counts, mask_padding
+from ..band_shapes import mel
 
-# Of a density whose mean is about 1. The C++ has the same constant.
-LEAST_DENSITY = 1e-12
+# Spectra are drawn on the mel scale, in units that put 8 kHz at 1, so that they do not depend on the bank.
+UNIT_MELS = float(mel(8000.0))
+NEPERS_PER_DB = math.log(10) / 10
+# The knots of each random curve across the bands, for one of those units.
+CHANNEL_KNOTS, NOISE_COLOR_KNOTS, NOISE_PATCH_KNOTS = 6, 8, 20
+NOISE_KNOT_SECONDS, RIPPLE_SECONDS, FLUCTUATION_SECONDS = 0.08, 0.04, 0.02
+TALKERS = 6
+# Drawing a number for every value would cost more than all the rest. So the items share tracks of numbers, and each
+# reads them from this many frames later than the item before.
+FRAMES_APART = 13
+# What is drawn once for each item.
+(
+    WARP, HAS_ROOM, RT60, DIRECT_TO_TAIL, HAS_CHANNEL, CHANNEL, HAS_LIMITS, LOW_CUT, HIGH_CUT, STOP_BAND, LEAKAGE,
+    HAS_NOISE, SNR, SWELL, PATCHES, COLOR, FALL, HAS_BABBLE, BABBLE, N_CHOICES,
+) = range(20)  # fmt: skip
 
 
 class Conditions(NamedTuple):
-    """The work is on spectral densities, with a mean of about 1. The C++ reads the fields in order.
+    """Each is ``(batch, bands)``. Stacked as ``(batch, fields, bands)``, they are read in order by the kernels.
 
-    A track is ``(bands, frames + frames_apart * (batch - 1))``, and item i reads it from ``i * frames_apart`` on.
-    Drawing a random number for every value would cost more than all the rest.
+    They act on spectral densities: the bands' powers over their response to white noise, at a mean of 1.
     """
 
-    frames_apart: int
-    frames_per_knot: int
-    # A band's density is a weighted sum of two bands' powers. All four are (batch, bands).
+    # These are the same in every band, or are indices, and have no gradient.
+    # A warped band lies between these two.
     band_below: Tensor
     band_above: Tensor
-    weight_below: Tensor
-    weight_above: Tensor
-    # The room's tail is a running mean of the earlier frames at this rate, times the strength. Both are (batch, bands).
+    # The room's tail is a running mean of the earlier frames at this rate, times the strength.
     tail_rate: Tensor
     tail_strength: Tensor
-    # (batch, bands): how much of the ripple the speech takes on, from 0 to 1; and the channel's gain.
+    # The power of simulated noise over that of the speech, and babble's share of it; the same ratio for a recording.
+    noise_ratio: Tensor
+    babble_share: Tensor
+    recorded_ratio: Tensor
+    # How far the noise swells and fades, as a whole and in patches.
+    swell_db: Tensor
+    patches_db: Tensor
+
+    # These follow the filterbank.
+    # How far a warped band lies from the one below towards the one above.
+    along: Tensor
+    # How much of the ripple the speech takes on, from 0 to 1; and the channel's gain.
     ripple_depth: Tensor
     gain: Tensor
-    # (batch, bands, knots): the noise's mean density at every `frames_per_knot`-th frame, at any scale.
-    noise_knots: Tensor
-    # (batch,): the babble's share of the noise, and the noise's power over that of the speech.
-    babble_share: Tensor
-    noise_ratio: Tensor
+    # The noise's steady spectrum.
+    steady_db: Tensor
     # After the noise: the share of each band that passes, and what it then gets of the frame's mean density.
     passed: Tensor
     leakage: Tensor
-    # (batch, bands): from a density back to the band's power.
-    output_scale: Tensor
-    # (bands,): each band's share of the spectrum; and the same with the pre-emphasis, which is what leaks.
+
+    # These describe the filterbank, and are the same for every item.
+    # The band's power in white noise. It is 0 for a band that holds no FFT bin.
+    white: Tensor
+    # Its share of the spectrum; and the same with the pre-emphasis, which is what leaks.
     band_shares: Tensor
     leaking_shares: Tensor
-    # Tracks: factors of mean 1 for speech and for noise; twice the cosine between the two; and the babble's density.
-    ripple: Tensor
-    fluctuation: Tensor
-    agreement: Tensor
-    babble: Tensor
-    # A track of one row: factors of mean 1 for the leakage.
-    flicker: Tensor
+    # The standard deviation of its power in steady noise, over the mean; and its centre in units of mels.
+    spread: Tensor
+    places: Tensor
 
 
-def count_knots(frames: int, frames_per_knot: int) -> int:
-    return (frames - 1) // frames_per_knot + 2
+N_CONDITIONS, N_CONSTANT_CONDITIONS = len(Conditions._fields), Conditions._fields.index("along")
 
 
-def mean_over_item(values: Tensor, lengths: Tensor | None, band_weights: Tensor) -> Tensor:
-    """The weighted sum over the bands, averaged over each item's frames, as ``(batch, 1, 1)``."""
-    total = mask_padding(_over_bands(values, band_weights), lengths).sum(2, keepdim=True)
-    return total / frame_counts(values, lengths)
+def frames_in(seconds: float, hop_seconds: float) -> int:
+    return max(round(seconds / hop_seconds), 1)
 
 
-def _over_bands(values: Tensor, band_weights: Tensor) -> Tensor:
-    return product(band_weights.expand(values.shape[0], 1, -1), values)
+def count_curve_knots(knots_per_unit: int, nyquist: float) -> int:
+    return math.ceil((knots_per_unit - 1) * 1127 * math.log1p(nyquist / 700) / UNIT_MELS) + 1
 
 
-def degraded(powers: Tensor, lengths: Tensor | None, conditions: Conditions) -> Tensor:
-    """``(batch, bands, frames)`` to the same. What lies past an item's end has no effect, and comes out as 0."""
+class RandomNumbers(NamedTuple):
+    """All the random numbers of a batch, or their shapes. They are standard Gaussian, so that one call draws them."""
 
-    def read(track: Tensor) -> Tensor:
-        return track.unfold(1, powers.shape[2], conditions.frames_apart).transpose(0, 1)
+    choices: Any
+    starts: Any
+    channel: Any
+    color: Any
+    swell: Any
+    patches: Any
+    ripple: Any
+    fluctuation: Any
+    agreement: Any
+    flicker: Any
 
-    speech, gain = _warped(powers, conditions), conditions.gain[..., None]
-    speech = (speech + _tail(speech, conditions)) * torch.addcmul(
-        gain, gain * conditions.ripple_depth[..., None], read(conditions.ripple - 1)
-    )
+    @classmethod
+    def shapes(cls, draws: int, n_bands: int, frames: int, hop_seconds: float, nyquist: float) -> "RandomNumbers":
+        """There are fewer `draws` than items where channels are tied."""
+        track = frames + FRAMES_APART * (draws - 1)
+        moments = (frames - 1) // frames_in(NOISE_KNOT_SECONDS, hop_seconds) + 2
 
-    def scaled(density: Tensor, level: Tensor) -> Tensor:
-        return density * (level / mean_over_item(density, lengths, conditions.band_shares).clamp_min(LEAST_DENSITY))
+        def smooth(seconds: float) -> tuple[int, ...]:
+            return n_bands + 1, track + frames_in(seconds, hop_seconds) - 1
 
-    level = mean_over_item(speech, lengths, conditions.band_shares) * conditions.noise_ratio[:, None, None]
-    babble_level = level * conditions.babble_share[:, None, None]
-    noise = scaled(_between_knots(powers, conditions) * read(conditions.fluctuation), level - babble_level)
-    noise = noise + scaled(read(conditions.babble), babble_level)
-    # Waves add, not powers, so the sum has a term of either sign.
-    product = speech * noise
-    counts = product > LEAST_DENSITY**2
-    cross = torch.where(counts, product, 1).sqrt() * counts
-    mixed = torch.addcmul(speech + noise, cross, read(conditions.agreement)) * conditions.passed[..., None]
-    leaking = _over_bands(mixed, conditions.leaking_shares) * read(conditions.flicker)
-    return mask_padding(
-        torch.addcmul(mixed, conditions.leakage[..., None], leaking) * conditions.output_scale[..., None], lengths
-    )
+        return cls(
+            choices=(draws, N_CHOICES),
+            starts=(TALKERS, 1),
+            channel=(draws, count_curve_knots(CHANNEL_KNOTS, nyquist)),
+            color=(draws, count_curve_knots(NOISE_COLOR_KNOTS, nyquist)),
+            swell=(draws, moments),
+            patches=(draws, count_curve_knots(NOISE_PATCH_KNOTS, nyquist), moments),
+            ripple=smooth(RIPPLE_SECONDS),
+            fluctuation=smooth(FLUCTUATION_SECONDS),
+            agreement=smooth(FLUCTUATION_SECONDS),
+            flicker=(2, track),
+        )
 
+    def sizes(self) -> list[int]:
+        return [math.prod(shape) for shape in self]
 
-def _warped(powers: Tensor, conditions: Conditions) -> Tensor:
-    batch, n_bands, _ = powers.shape
-    first_rows = n_bands * torch.arange(batch, device=powers.device)[:, None]
-    below, above = (
-        powers.flatten(0, 1).index_select(0, (first_rows + bands).flatten()).view(powers.shape)
-        for bands in (conditions.band_below, conditions.band_above)
-    )
-    return torch.addcmul(below * conditions.weight_below[..., None], above, conditions.weight_above[..., None])
-
-
-def _tail(density: Tensor, conditions: Conditions) -> Tensor:
-    # The recursion has a rate for each channel, so the whole batch becomes one item.
-    rows = density.flatten(0, 1)[None]
-    means = smooth(rows, torch.zeros_like(rows[..., 0]), conditions.tail_rate.flatten()).view(density.shape)
-    return torch.nn.functional.pad(means, (1, -1)) * conditions.tail_strength[..., None]
-
-
-def _between_knots(like: Tensor, conditions: Conditions) -> Tensor:
-    knots, step = conditions.noise_knots, conditions.frames_per_knot
-    along = torch.arange(step, device=like.device, dtype=like.dtype) / step
-    lines = torch.lerp(knots[..., :-1, None], knots[..., 1:, None], along)
-    return lines.flatten(2)[..., : like.shape[2]]
+    def cut_from(self, numbers: Tensor) -> "RandomNumbers":
+        """From shapes to tensors of those shapes."""
+        return RandomNumbers(*[part.view(shape) for part, shape in zip(numbers.split(self.sizes()), self, strict=True)])

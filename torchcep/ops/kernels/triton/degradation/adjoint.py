@@ -1,90 +1,155 @@
-"""The gradient of the band energies. Babble makes each item depend on the others, so three kernels gather it in turn.
+"""The gradients of the band powers and of the conditions.
 
-An item's own level cancels, since all that is added to it is scaled by it. It counts only where the item is babble.
+Babble makes each item depend on the others, so three kernels gather them in turn. An item's own level cancels, since
+all that is added to it is scaled by it. It counts only where the item is babble.
 """
 
+import triton
 import triton.language as tl
 
 from ..arithmetic import decaying_sums
 from ..common import kernel, program_range
 from ..rows import count_frames
 from . import record
-from .mixing import item_means, mixed_tile, noise_gains
-from .record import FRAMES_APART, LEAST_DENSITY, TALKERS, raised, raised_slope, read, read_one, talker_start
+from .mixing import item_means, mixed_tile, noise_gains, of_mean_one, smooth_track, steady_noise, warp_sources
+from .record import FRAMES_APART, LEAST_DENSITY, TALKERS, over_white, read, read_one, talker_start, write
+
+
+@triton.jit
+def _over_frames(tile: tl.tensor) -> tl.tensor:
+    return tl.sum(tile, 1, keep_dims=True)
 
 
 @kernel
 def unmix(
-    x: tl.tensor, rows: tl.tensor, ends: tl.tensor, kept_stride: tl.int64, lengths: tl.tensor, hop: tl.int64,
-    offset: tl.int64, n_frames: tl.int32, n_bands: tl.int32, batch: tl.int32, power: tl.float32,
-    arrays: tl.tensor, agreement: tl.tensor, track_stride: tl.int64, flicker: tl.tensor, track_frames: tl.int64,
-    dy: tl.tensor, grad_speech: tl.tensor, grad_density: tl.tensor, grad_babble: tl.tensor,
-    SQUARE: tl.constexpr, BANDS: tl.constexpr, COLUMNS: tl.constexpr,
+    x: tl.tensor, conditions: tl.tensor, kept: tl.tensor, whole: tl.tensor, kept_stride: tl.int64, lengths: tl.tensor,
+    hop: tl.int64, offset: tl.int64, n_frames: tl.int32, n_bands: tl.int32, batch: tl.int32, tied: tl.int32,
+    arrays: tl.tensor, recorded: tl.tensor, has_recorded: tl.int32, track_frames: tl.int64,
+    swell: tl.tensor, patches: tl.tensor, patch_knots: tl.int32, n_moments: tl.int32, frames_per_knot: tl.int32,
+    ripple: tl.tensor, ripple_stride: tl.int64, fluctuation: tl.tensor, agreement: tl.tensor, track_stride: tl.int64,
+    flicker: tl.tensor,
+    dy: tl.tensor, grad_speech: tl.tensor, grad_density: tl.tensor, grad_babble: tl.tensor, grad_rows: tl.tensor,
+    grad_recorded: tl.tensor, BANDS: tl.constexpr, COLUMNS: tl.constexpr,
 ) -> None:  # fmt: skip
-    """Writes the gradients of the item's warped density and of the babble that it heard. `grad_speech` is scratch."""
+    """Writes the gradients of the item's warped density, its conditions and its noises. `grad_speech` is scratch."""
     item, bands = tl.program_id(0).to(tl.int64), tl.arange(0, BANDS)[:, None].to(tl.int64)
     count, size = count_frames(lengths, item, hop, offset, n_frames), n_bands.to(tl.int64) * n_frames
-    own, arrays, start = (
-        rows + item * kept_stride,
-        arrays + item * kept_stride + bands * n_frames,
-        item * size + bands * n_frames,
-    )
-    shares = read(own, record.BAND_SHARES, bands, n_bands)
-    level, noise_mean, babble_mean = item_means(arrays, shares, bands, n_bands, count, n_frames, COLUMNS)
+    own, grad_rows = conditions + item * record.N_CONDITIONS * n_bands, grad_rows + item * record.N_CONDITIONS * n_bands
+    arrays, start = arrays + item * kept_stride + bands * n_frames, item * size + bands * n_frames
+    draw, level = item // tied, tl.load(kept + item * kept_stride + record.LEVEL)
+    shares, zeros = read(own, record.BAND_SHARES, bands, n_bands), tl.zeros((BANDS, COLUMNS), tl.float32)
+    speech_mean, noise_mean, babble_mean = item_means(arrays, shares, bands, n_bands, count, n_frames, COLUMNS)
     noise_gain, babble_gain = noise_gains(own, n_bands, noise_mean, babble_mean)
-    by_noise, by_babble = tl.zeros((BANDS, COLUMNS), tl.float32), tl.zeros((BANDS, COLUMNS), tl.float32)
-    for first in range(0, count, COLUMNS):
+    recorded_gain = read_one(own, record.RECORDED_RATIO, n_bands)
+
+    # Back through the band limit and the sum. For now, grad_babble holds the gradient of all the noise.
+    by_noise, by_babble, by_added, by_spread = zeros, zeros, zeros, zeros
+    by_own, by_leak, by_others = zeros, zeros, zeros
+    passed, leakage = read(own, record.PASSED, bands, n_bands), read(own, record.LEAKAGE, bands, n_bands)
+    scale, leaking_shares = (
+        level * read(own, record.WHITE, bands, n_bands),
+        read(own, record.LEAKING_SHARES, bands, n_bands),
+    )
+    for first in range(0, n_frames, COLUMNS):
         t = first + tl.arange(0, COLUMNS)[None, :]
-        exists = (bands < n_bands) & (t < count)
+        exists, given = (bands < n_bands) & (t < count), tl.load(dy + start + t, (bands < n_bands) & (t < count), 0.0)
         speech = tl.load(arrays + record.SPEECH * size + t, exists, 0.0)
         noise = noise_gain * tl.load(arrays + record.NOISE * size + t, exists, 0.0)
         babble = babble_gain * tl.load(arrays + record.BABBLE * size + t, exists, 0.0)
-        added = level * (noise + babble)
-        powers, cross, leakage = mixed_tile(
-            speech, added, own, agreement, track_stride, flicker, track_frames, bands, n_bands,
-            item * FRAMES_APART + t, t < count,
+        added = noise + babble + recorded_gain * tl.load(recorded + start + t, exists & (has_recorded != 0), 0.0)
+        heard, cross, cross_slope, leaking, factor = mixed_tile(
+            speech, speech_mean * added, own, agreement, track_stride, flicker, track_frames, bands, n_bands,
+            draw * FRAMES_APART + t, t < count,
         )  # fmt: skip
-        grad = tl.load(dy + start + t, exists, 0.0) * raised_slope(powers, power / 2, SQUARE)
-        grad *= read(own, record.OUTPUT_SCALE, bands, n_bands)
-        grad += read(own, record.LEAKING_SHARES, bands, n_bands) * tl.sum(grad * leakage, 0, keep_dims=True)
-        grad *= read(own, record.PASSED, bands, n_bands)
-        grad_added = grad * (1 + cross / tl.where(cross == 0, 1.0, 2 * added))
+        grad_leaking = tl.sum(given * scale * leakage, 0, keep_dims=True) * factor
+        by_own, by_leak, by_others = by_own + given * heard, by_leak + given * leaking, by_others + grad_leaking * heard
+        grad = passed * (scale * given + leaking_shares * grad_leaking)
+        grad_added = grad * (1 + cross / tl.where(cross == 0, 1.0, 2 * speech_mean * added))
         tl.store(grad_speech + start + t, grad * (1 + cross / tl.where(cross == 0, 1.0, 2 * speech)), exists)
         tl.store(grad_babble + start + t, grad_added, exists)
+        is_wanted = (bands < n_bands) & (t < n_frames) & (has_recorded != 0)
+        tl.store(grad_recorded + start + t, tl.where(exists, speech_mean * recorded_gain * grad_added, 0.0), is_wanted)
         by_noise, by_babble = by_noise + grad_added * noise, by_babble + grad_added * babble
+        by_added, by_spread = by_added + grad_added * added, by_spread + grad * cross_slope
+    own_sum, leak_sum, others_sum = _over_frames(by_own), _over_frames(by_leak), _over_frames(by_others)
+    write(grad_rows, record.WHITE, bands, n_bands, level * (passed * own_sum + leakage * leak_sum))
+    write(grad_rows, record.LEAKAGE, bands, n_bands, scale * leak_sum)
+    write(grad_rows, record.PASSED, bands, n_bands, scale * own_sum + leaking_shares * others_sum)
+    write(grad_rows, record.LEAKING_SHARES, bands, n_bands, passed * others_sum)
 
+    # Back through the means, to each kind of noise and to the speech before its gain.
     tl.debug_barrier()
-    weights, through_babble = shares / tl.maximum(count, 1), tl.sum(by_babble)
-    through_level = (tl.sum(by_noise) + through_babble) * weights
-    through_mean = tl.where(babble_mean < LEAST_DENSITY, 0.0, through_babble / tl.maximum(babble_mean, LEAST_DENSITY))
-    rate, carried = read_one(own, record.TAIL_RATE, n_bands), tl.zeros((BANDS, 1), tl.float32)
+    weights, by_speech_mean = shares / tl.maximum(count, 1), tl.sum(by_added)
+    by_noise_mean = -speech_mean * tl.sum(by_noise) / tl.where(noise_mean < LEAST_DENSITY, float("inf"), noise_mean)
+    by_babble_mean = -speech_mean * tl.sum(by_babble) / tl.where(babble_mean < LEAST_DENSITY, float("inf"), babble_mean)
+    spread, gain = read(own, record.SPREAD, bands, n_bands), read(own, record.GAIN, bands, n_bands)
+    depth = read(own, record.RIPPLE_DEPTH, bands, n_bands)
+    swell, patches = swell + draw * n_moments, patches + draw * patch_knots * n_moments
+    by_shares, by_steady, by_places, by_gain, by_depth = zeros, zeros, zeros, zeros, zeros
+    for first in range(0, count, COLUMNS):
+        t = first + tl.arange(0, COLUMNS)[None, :]
+        exists, places = (bands < n_bands) & (t < count), draw * FRAMES_APART + t
+        grad_added = speech_mean * tl.load(grad_babble + start + t, exists, 0.0)
+        grad = tl.where(exists, tl.load(grad_speech + start + t, exists, 0.0) + by_speech_mean * weights, 0.0)
+        noise = tl.load(arrays + record.NOISE * size + t, exists, 0.0)
+        by_shares += by_speech_mean * tl.load(arrays + record.SPEECH * size + t, exists, 0.0) + by_noise_mean * noise
+        by_shares += by_babble_mean * tl.load(arrays + record.BABBLE * size + t, exists, 0.0)
+        from_babble = tl.where(level < float("inf"), babble_gain * grad_added + by_babble_mean * weights, 0.0)
+        tl.store(grad_babble + start + t, from_babble, exists)
+
+        grad_noise = tl.where(exists, noise_gain * grad_added + by_noise_mean * weights, 0.0)
+        track = smooth_track(fluctuation, track_stride, track_frames, bands, places, exists)
+        fluctuating, log_slope = of_mean_one(spread * spread, track)
+        slope = steady_noise(own, bands, n_bands, t, count, swell, patches, patch_knots, n_moments, frames_per_knot)[1]
+        by_steady, by_places = by_steady + grad_noise * noise, by_places + grad_noise * slope * fluctuating
+        by_spread += grad_noise * noise * log_slope * 2 * spread
+
+        rippling, log_slope = of_mean_one(
+            spread, smooth_track(ripple, ripple_stride, track_frames, bands, places, exists)
+        )
+        by_factor, factor = (
+            grad * tl.load(arrays + record.DRY_SPEECH * size + t, exists, 0.0),
+            1 + depth * (rippling - 1),
+        )
+        by_gain, by_depth = by_gain + by_factor * factor, by_depth + by_factor * (rippling - 1)
+        by_spread += by_factor * gain * depth * rippling * log_slope
+        tl.store(grad_speech + start + t, grad * gain * factor, exists)
+    write(grad_rows, record.BAND_SHARES, bands, n_bands, _over_frames(by_shares) / tl.maximum(count, 1))
+    write(grad_rows, record.STEADY_DB, bands, n_bands, record.NEPERS_PER_DB * _over_frames(by_steady))
+    write(grad_rows, record.PLACES, bands, n_bands, _over_frames(by_places))
+    write(grad_rows, record.GAIN, bands, n_bands, _over_frames(by_gain))
+    write(grad_rows, record.RIPPLE_DEPTH, bands, n_bands, gain * _over_frames(by_depth))
+    write(grad_rows, record.SPREAD, bands, n_bands, _over_frames(by_spread))
+
+    # Back through the room, from the last frame to the first.
+    tl.debug_barrier()
+    rate, carried, by_along = read_one(own, record.TAIL_RATE, n_bands), tl.zeros((BANDS, 1), tl.float32), zeros
     for first in range(0, count, COLUMNS):
         t = count - 1 - first - tl.arange(0, COLUMNS)[None, :]
         exists = (bands < n_bands) & (t >= 0)
-        grad = babble_gain * tl.load(grad_babble + start + t, exists, 0.0) - through_mean * weights
-        tl.store(grad_babble + start + t, level * grad, exists)
-        has_next, factors = exists & (t + 1 < count), arrays + record.FACTOR * size + t
-        following = (tl.load(grad_speech + start + t + 1, has_next, 0.0) + through_level) * tl.load(
-            factors + 1, has_next, 0.0
-        )
+        following = tl.load(grad_speech + start + t + 1, exists & (t + 1 < count), 0.0)
         echoes, carried = decaying_sums(rate * following, 1 - rate, carried)
-        direct = (tl.load(grad_speech + start + t, exists, 0.0) + through_level) * tl.load(factors, exists, 0.0)
-        tl.store(grad_density + start + t, direct + read_one(own, record.TAIL_STRENGTH, n_bands) * echoes, exists)
+        grad = tl.load(grad_speech + start + t, exists, 0.0) + read_one(own, record.TAIL_STRENGTH, n_bands) * echoes
+        tl.store(grad_density + start + t, grad, exists)
+        below, above = warp_sources(x + item * size + t, own, level, bands, n_bands, n_frames, exists)
+        by_along += grad * (above - below)
+    write(grad_rows, record.ALONG, bands, n_bands, _over_frames(by_along))
+    for constant_row in tl.static_range(record.ALONG):
+        write(grad_rows, constant_row, bands, n_bands, 0.0)
 
 
 @kernel
 def sum_over_listeners(
-    x: tl.tensor, rows: tl.tensor, ends: tl.tensor, kept_stride: tl.int64, lengths: tl.tensor, hop: tl.int64,
-    offset: tl.int64, n_frames: tl.int32, n_bands: tl.int32, batch: tl.int32, power: tl.float32,
-    grad_babble: tl.tensor, grad_track: tl.tensor, track_frames: tl.int64,
-    SQUARE: tl.constexpr, BANDS: tl.constexpr, COLUMNS: tl.constexpr,
+    x: tl.tensor, conditions: tl.tensor, kept: tl.tensor, whole: tl.tensor, kept_stride: tl.int64, lengths: tl.tensor,
+    hop: tl.int64, offset: tl.int64, n_frames: tl.int32, n_bands: tl.int32, batch: tl.int32, tied: tl.int32,
+    grad_babble: tl.tensor, grad_track: tl.tensor, track_frames: tl.int64, BANDS: tl.constexpr, COLUMNS: tl.constexpr,
 ) -> None:  # fmt: skip
     """A program takes a tile of the babble's track, and adds up the items that heard it."""
     places, bands = program_range(0, COLUMNS)[None, :], tl.arange(0, BANDS)[:, None]
     lowest, total = tl.program_id(0).to(tl.int64) * COLUMNS, tl.zeros((BANDS, COLUMNS), tl.float32)
-    stop = tl.minimum((lowest + COLUMNS) // FRAMES_APART + 1, batch)
-    for item in range(tl.maximum(lowest - n_frames, 0) // FRAMES_APART, stop):
-        t = places - item * FRAMES_APART
+    stop = tl.minimum(((lowest + COLUMNS) // FRAMES_APART + 1) * tied, batch)
+    for item in range(tl.maximum(lowest - n_frames, 0) // FRAMES_APART * tied, stop):
+        t = places - item // tied * FRAMES_APART
         exists = (bands < n_bands) & (t >= 0) & (t < count_frames(lengths, item, hop, offset, n_frames))
         total += tl.load(grad_babble + (item * n_bands + bands).to(tl.int64) * n_frames + t, exists, 0.0)
     tl.store(grad_track + bands * track_frames + places, total, (bands < n_bands) & (places < track_frames))
@@ -92,49 +157,51 @@ def sum_over_listeners(
 
 @kernel
 def return_to_bands(
-    x: tl.tensor, rows: tl.tensor, ends: tl.tensor, kept_stride: tl.int64, lengths: tl.tensor, hop: tl.int64,
-    offset: tl.int64, n_frames: tl.int32, n_bands: tl.int32, batch: tl.int32, power: tl.float32,
+    x: tl.tensor, conditions: tl.tensor, kept: tl.tensor, whole: tl.tensor, kept_stride: tl.int64, lengths: tl.tensor,
+    hop: tl.int64, offset: tl.int64, n_frames: tl.int32, n_bands: tl.int32, batch: tl.int32, tied: tl.int32,
     grad_density: tl.tensor, grad_track: tl.tensor, track_frames: tl.int64, starts: tl.tensor, dx: tl.tensor,
-    SQUARE: tl.constexpr, BANDS: tl.constexpr, COLUMNS: tl.constexpr,
+    grad_rows: tl.tensor, BANDS: tl.constexpr, COLUMNS: tl.constexpr,
 ) -> None:  # fmt: skip
     """Undoes the warp, and adds what the item's frames gave as babble."""
     item, bands = tl.program_id(0).to(tl.int64), tl.arange(0, BANDS)[:, None].to(tl.int64)
     count, size = count_frames(lengths, item, hop, offset, n_frames), n_bands.to(tl.int64) * n_frames
-    own, start = rows + item * kept_stride, item * size + bands * n_frames
-    total, begin = tl.load(ends + (batch - 1) * kept_stride), tl.load(ends + (item - 1) * kept_stride, item > 0, 0)
-    to_density, by_level = read(own, record.TO_DENSITY, bands, n_bands), tl.zeros((BANDS, COLUMNS), tl.float32)
+    own, grad_rows = conditions + item * record.N_CONDITIONS * n_bands, grad_rows + item * record.N_CONDITIONS * n_bands
+    start, level = item * size + bands * n_frames, tl.load(kept + item * kept_stride + record.LEVEL)
+    total = tl.load(whole + (batch - 1) * kept_stride + record.END)
+    begin = tl.load(whole + (item - 1) * kept_stride + record.END, item > 0, 0)
+    to_density, zeros = over_white(own, bands, n_bands) / level, tl.zeros((BANDS, COLUMNS), tl.float32)
+    by_talk = zeros
     for first in range(0, count, COLUMNS):
         t = first + tl.arange(0, COLUMNS)[None, :]
-        exists, grad = (bands < n_bands) & (t < count), tl.zeros((BANDS, COLUMNS), tl.float32)
+        exists, grad = (bands < n_bands) & (t < count), zeros
         for talker in range(TALKERS):
             earliest = (talker_start(starts, talker, total) - begin - t + total) % total
             # A track that is longer than the batch's speech comes round to each frame again.
             for lap in range(0, track_frames, total):
                 places = earliest + lap
                 grad += tl.load(grad_track + bands * track_frames + places, exists & (places < track_frames), 0.0)
-        voice = raised(tl.load(x + start + t, exists, 0.0), 2 / power, SQUARE) * to_density
-        is_heard = tl.abs(voice) < float("inf")
-        by_level += tl.where(is_heard, grad * voice, 0.0)
-        grad = tl.where(is_heard, grad * to_density, 0.0)
+        by_talk += grad * tl.load(x + start + t, exists, 0.0) * to_density
         for band in range(n_bands):
-            weight = tl.where(
-                read_one(own + band, record.BAND_BELOW, n_bands) == bands,
-                read_one(own + band, record.WEIGHT_BELOW, n_bands),
-                0.0,
-            )
-            weight += tl.where(
-                read_one(own + band, record.BAND_ABOVE, n_bands) == bands,
-                read_one(own + band, record.WEIGHT_ABOVE, n_bands),
-                0.0,
-            )
+            along = read_one(own + band, record.ALONG, n_bands)
+            weight = tl.where(read_one(own + band, record.BAND_BELOW, n_bands) == bands, 1 - along, 0.0)
+            weight += tl.where(read_one(own + band, record.BAND_ABOVE, n_bands) == bands, along, 0.0)
             grad += weight * tl.load(grad_density + (item * n_bands + band) * n_frames + t, t < count, 0.0)
         tl.store(dx + start + t, grad, exists)
 
     tl.debug_barrier()
-    through_level = tl.sum(by_level) * read(own, record.LEVEL_SLOPE, bands, n_bands)
+    by_each = tl.where(level > record.LEAST_LEVEL, -tl.sum(by_talk) / tl.maximum(count, 1), 0.0)
+    through_level, densities, by_scale = by_each * read(own, record.BAND_SHARES, bands, n_bands), zeros, zeros
+    by_shares, by_white = (
+        read(grad_rows, record.BAND_SHARES, bands, n_bands),
+        read(grad_rows, record.WHITE, bands, n_bands),
+    )
     for first in range(0, n_frames, COLUMNS):
         t = first + tl.arange(0, COLUMNS)[None, :]
         exists = (bands < n_bands) & (t < count)
-        slope = raised_slope(tl.load(x + start + t, exists, 0.0), 2 / power, SQUARE)
-        grad = (tl.load(dx + start + t, exists, 0.0) - through_level) * slope
-        tl.store(dx + start + t, tl.where(exists, grad, 0.0), (bands < n_bands) & (t < n_frames))
+        powers = tl.load(x + start + t, exists, 0.0)
+        grad = tl.where(exists, (tl.load(dx + start + t, exists, 0.0) + through_level) * to_density, 0.0)
+        tl.store(dx + start + t, grad, (bands < n_bands) & (t < n_frames))
+        densities, by_scale = densities + powers * to_density, by_scale + grad * powers
+    tl.debug_barrier()
+    write(grad_rows, record.BAND_SHARES, bands, n_bands, by_shares + by_each * _over_frames(densities))
+    write(grad_rows, record.WHITE, bands, n_bands, by_white - over_white(own, bands, n_bands) * _over_frames(by_scale))

@@ -1,9 +1,10 @@
-"""Puts an item into its conditions, as `degraded` defines it. The item's means scale the noise, hence two passes."""
+"""Puts an item into its conditions, as `mixed` defines it. The item's means scale the noise, hence two passes."""
 
 import triton
 import triton.language as tl
 
-from ....reference.degradation import draws
+from ....reference.degradation import conditions as drawn
+from ....reference.degradation import mixing
 from ..arithmetic import at_least, decaying_sums, log1p
 from ..common import constant, kernel
 from ..rows import count_frames
@@ -14,19 +15,18 @@ from .record import (
     TALKERS,
     between_knots,
     from_decibels,
-    load_powers,
-    raised,
+    over_white,
     read,
     read_one,
     talker_start,
 )
 
-_SHARED, _MOST_AGREEMENT = constant(draws.SHARED_BY_NEIGHBORS), constant(draws.MOST_AGREEMENT)
-_PATCH_KNOTS = constant(draws.NOISE_PATCH_KNOTS)
+_SHARED, _MOST_AGREEMENT = constant(mixing.SHARED_BY_NEIGHBORS), constant(mixing.MOST_AGREEMENT)
+_PATCH_KNOTS, _AT_ONCE = constant(drawn.NOISE_PATCH_KNOTS), constant(256)
 
 
 @triton.jit
-def _smooth_track(
+def smooth_track(
     track: tl.tensor, stride: tl.tensor, track_frames: tl.tensor, bands: tl.tensor, places: tl.tensor, exists: tl.tensor
 ) -> tl.tensor:
     width, track, total = (
@@ -40,26 +40,45 @@ def _smooth_track(
 
 
 @triton.jit
-def _of_mean_one(squared_spread: tl.tensor, track: tl.tensor) -> tl.tensor:
+def of_mean_one(squared_spread: tl.tensor, track: tl.tensor) -> tuple[tl.tensor, tl.tensor]:
+    """Log-normal factors, and the slope of their log by `squared_spread`."""
     variance = log1p(squared_spread)
-    return tl.exp(tl.sqrt(variance) * track - variance / 2)
+    deviation = tl.sqrt(variance)
+    slope = (track / tl.where(deviation > 0, deviation, 1.0) - 1) / (2 + 2 * squared_spread)
+    return tl.exp(deviation * track - variance / 2), slope
 
 
 @triton.jit
-def _density(
-    x: tl.tensor, rows: tl.tensor, bands: tl.tensor, n_bands: tl.tensor, n_frames: tl.tensor, exists: tl.tensor,
-    power: tl.tensor, SQUARE: tl.constexpr,
-) -> tl.tensor:  # fmt: skip
-    """`x` points to the frames in the first band."""
-    below = load_powers(
-        x + read(rows, record.BAND_BELOW, bands, n_bands).to(tl.int64) * n_frames, exists, power, SQUARE
+def warp_sources(
+    x: tl.tensor, rows: tl.tensor, level: tl.tensor, bands: tl.tensor, n_bands: tl.tensor, n_frames: tl.tensor,
+    exists: tl.tensor,
+) -> tuple[tl.tensor, tl.tensor]:  # fmt: skip
+    """The densities of the bands below and above. `x` points to the frames in the first band."""
+    below, above = read(rows, record.BAND_BELOW, bands, n_bands), read(rows, record.BAND_ABOVE, bands, n_bands)
+    below, above = below.to(tl.int64), above.to(tl.int64)
+    return (
+        tl.load(x + below * n_frames, exists, 0.0) * (over_white(rows, below, n_bands) / level),
+        tl.load(x + above * n_frames, exists, 0.0) * (over_white(rows, above, n_bands) / level),
     )
-    above = load_powers(
-        x + read(rows, record.BAND_ABOVE, bands, n_bands).to(tl.int64) * n_frames, exists, power, SQUARE
-    )
-    return below * read(rows, record.WEIGHT_BELOW, bands, n_bands) + above * read(
-        rows, record.WEIGHT_ABOVE, bands, n_bands
-    )
+
+
+@triton.jit
+def steady_noise(
+    rows: tl.tensor, bands: tl.tensor, n_bands: tl.tensor, t: tl.tensor, count: tl.tensor, swell: tl.tensor,
+    patches: tl.tensor, patch_knots: tl.tensor, n_moments: tl.tensor, frames_per_knot: tl.tensor,
+) -> tuple[tl.tensor, tl.tensor]:  # fmt: skip
+    """The coloured noise before it fluctuates, and its slope by the band's place."""
+    exists, along = (bands < n_bands) & (t < count), (t % frames_per_knot).to(tl.float32) / frames_per_knot
+    noise, depth = tl.zeros(exists.shape, tl.float32), read_one(rows, record.PATCHES_DB, n_bands)
+    slope, at = noise, (_PATCH_KNOTS - 1) * read(rows, record.PLACES, bands, n_bands)
+    for later in range(2):
+        moment = t // frames_per_knot + later
+        patch, rise = between_knots(patches + moment + 0 * bands, n_moments, patch_knots, at, exists)
+        decibels = patch * depth + read(rows, record.STEADY_DB, bands, n_bands)
+        decibels += read_one(rows, record.SWELL_DB, n_bands) * tl.load(swell + moment, t < count, 0.0)
+        part = tl.where(later == 0, 1 - along, along) * from_decibels(decibels)
+        noise, slope = noise + part, slope + part * rise
+    return noise, slope * (record.NEPERS_PER_DB * (_PATCH_KNOTS - 1) * depth)
 
 
 @triton.jit
@@ -97,7 +116,8 @@ def noise_gains(
     rows: tl.tensor, n_bands: tl.tensor, noise: tl.tensor, babble: tl.tensor
 ) -> tuple[tl.tensor, tl.tensor]:
     """For the noise and the babble with these means, and speech with a mean of 1."""
-    ratio, talking = read_one(rows, record.NOISE_RATIO, n_bands), read_one(rows, record.BABBLE_SHARE, n_bands)
+    ratio = read_one(rows, record.NOISE_RATIO, n_bands)
+    talking = tl.where(babble >= LEAST_DENSITY, read_one(rows, record.BABBLE_SHARE, n_bands), 0.0)
     return ratio * (1 - talking) / at_least(noise, LEAST_DENSITY), ratio * talking / at_least(babble, LEAST_DENSITY)
 
 
@@ -106,88 +126,107 @@ def mixed_tile(
     speech: tl.tensor, noise: tl.tensor, rows: tl.tensor, agreement: tl.tensor, track_stride: tl.tensor,
     flicker: tl.tensor, track_frames: tl.tensor, bands: tl.tensor, n_bands: tl.tensor, places: tl.tensor,
     has_frame: tl.tensor,
-) -> tuple[tl.tensor, tl.tensor, tl.tensor]:  # fmt: skip
-    """The powers; the term that depends on the phases; and each band's share of the leakage."""
-    track = _smooth_track(agreement, track_stride, track_frames, bands, places, has_frame & (bands < n_bands))
-    cosines = 1.4142135623730951 * read(rows, record.SPREAD, bands, n_bands) * track
-    cross = tl.where(speech * noise > LEAST_DENSITY * LEAST_DENSITY, tl.sqrt(at_least(speech * noise, 0.0)), 0.0)
-    cross *= tl.minimum(tl.maximum(cosines, -_MOST_AGREEMENT), _MOST_AGREEMENT)
-    mixed = tl.where(bands < n_bands, (speech + noise + cross) * read(rows, record.PASSED, bands, n_bands), 0.0)
+) -> tuple[tl.tensor, tl.tensor, tl.tensor, tl.tensor, tl.tensor]:  # fmt: skip
+    """The sum; its term that depends on the phases, and that term's slope by the spread; what leaks; its factor."""
+    slope = 1.4142135623730951 * smooth_track(
+        agreement, track_stride, track_frames, bands, places, has_frame & (bands < n_bands)
+    )
+    cosines = read(rows, record.SPREAD, bands, n_bands) * slope
+    root = tl.where(speech * noise > LEAST_DENSITY * LEAST_DENSITY, tl.sqrt(at_least(speech * noise, 0.0)), 0.0)
+    cross = root * tl.minimum(tl.maximum(cosines, -_MOST_AGREEMENT), _MOST_AGREEMENT)
+    heard = tl.where(bands < n_bands, speech + noise + cross, 0.0)
     one, other = tl.load(flicker + places, has_frame, 0.0), tl.load(flicker + track_frames + places, has_frame, 0.0)
-    leakage = read(rows, record.LEAKAGE, bands, n_bands) * ((one * one + other * other) / 2)
-    leaking = tl.sum(mixed * read(rows, record.LEAKING_SHARES, bands, n_bands), 0, keep_dims=True)
-    return (mixed + leakage * leaking) * read(rows, record.OUTPUT_SCALE, bands, n_bands), cross, leakage
+    factor = (one * one + other * other) / 2
+    weights = read(rows, record.PASSED, bands, n_bands) * read(rows, record.LEAKING_SHARES, bands, n_bands)
+    leaking = tl.sum(heard * weights, 0, keep_dims=True) * factor
+    return heard, cross, tl.where(tl.abs(cosines) <= _MOST_AGREEMENT, root * slope, 0.0), leaking, factor
+
+
+@kernel
+def measure(
+    x: tl.tensor, conditions: tl.tensor, kept: tl.tensor, whole: tl.tensor, kept_stride: tl.int64, lengths: tl.tensor,
+    hop: tl.int64, offset: tl.int64, n_frames: tl.int32, n_bands: tl.int32, batch: tl.int32, tied: tl.int32,
+    BANDS: tl.constexpr, COLUMNS: tl.constexpr,
+) -> None:  # fmt: skip
+    """Keeps what the other items must know of this one, to hear it as babble."""
+    item, bands = tl.program_id(0).to(tl.int64), tl.arange(0, BANDS)[:, None].to(tl.int64)
+    count, counts = count_frames(lengths, item, hop, offset, n_frames), tl.zeros((_AT_ONCE,), tl.int32)
+    for first in range(0, item + 1, _AT_ONCE):
+        others = first + tl.arange(0, _AT_ONCE)
+        counted = count_frames(lengths, tl.minimum(others, item), hop, offset, n_frames)
+        counts += tl.where(others <= item, tl.maximum(counted, 1), 0)
+    tl.store(whole + item * kept_stride + record.END, tl.sum(counts))
+
+    own, totals = conditions + item * record.N_CONDITIONS * n_bands, tl.zeros((BANDS, COLUMNS), tl.float32)
+    for first_frame in range(0, count, COLUMNS):
+        t = first_frame + tl.arange(0, COLUMNS)[None, :]
+        totals += tl.load(x + (item * n_bands + bands) * n_frames + t, (bands < n_bands) & (t < count), 0.0)
+    weights = read(own, record.BAND_SHARES, bands, n_bands) * over_white(own, bands, n_bands) / tl.maximum(count, 1)
+    level = at_least(tl.sum(totals * weights), record.LEAST_LEVEL)
+    tl.store(kept + item * kept_stride + record.LEVEL, level)
+    tl.store(kept + item * kept_stride + record.VOICE, tl.where((level < float("inf")) & (count > 0), 1 / level, 0.0))
 
 
 @kernel
 def mix(
-    x: tl.tensor, rows: tl.tensor, ends: tl.tensor, kept_stride: tl.int64, lengths: tl.tensor, hop: tl.int64,
-    offset: tl.int64, n_frames: tl.int32, n_bands: tl.int32, batch: tl.int32, power: tl.float32,
-    arrays: tl.tensor, agreement: tl.tensor, track_stride: tl.int64, flicker: tl.tensor, track_frames: tl.int64,
-    y: tl.tensor, starts: tl.tensor, swell: tl.tensor, patches: tl.tensor, patch_knots: tl.int32, n_moments: tl.int32,
-    frames_per_knot: tl.int32, ripple: tl.tensor, ripple_stride: tl.int64, fluctuation: tl.tensor,
-    SQUARE: tl.constexpr, BANDS: tl.constexpr, COLUMNS: tl.constexpr,
+    x: tl.tensor, conditions: tl.tensor, kept: tl.tensor, whole: tl.tensor, kept_stride: tl.int64, lengths: tl.tensor,
+    hop: tl.int64, offset: tl.int64, n_frames: tl.int32, n_bands: tl.int32, batch: tl.int32, tied: tl.int32,
+    arrays: tl.tensor, recorded: tl.tensor, has_recorded: tl.int32, track_frames: tl.int64,
+    swell: tl.tensor, patches: tl.tensor, patch_knots: tl.int32, n_moments: tl.int32, frames_per_knot: tl.int32,
+    ripple: tl.tensor, ripple_stride: tl.int64, fluctuation: tl.tensor, agreement: tl.tensor, track_stride: tl.int64,
+    flicker: tl.tensor,
+    starts: tl.tensor, y: tl.tensor, BANDS: tl.constexpr, COLUMNS: tl.constexpr,
 ) -> None:  # fmt: skip
     item, bands = tl.program_id(0).to(tl.int64), tl.arange(0, BANDS)[:, None].to(tl.int64)
     count, size = count_frames(lengths, item, hop, offset, n_frames), n_bands.to(tl.int64) * n_frames
-    own, arrays = rows + item * kept_stride, arrays + item * kept_stride + bands * n_frames
-    swell, patches = swell + item * n_moments, patches + item * patch_knots * n_moments
+    own, arrays = conditions + item * record.N_CONDITIONS * n_bands, arrays + item * kept_stride + bands * n_frames
+    draw, level = item // tied, tl.load(kept + item * kept_stride + record.LEVEL)
+    swell, patches = swell + draw * n_moments, patches + draw * patch_knots * n_moments
     rate, carried = read_one(own, record.TAIL_RATE, n_bands), tl.zeros((BANDS, 1), tl.float32)
-    total = tl.load(ends + (batch - 1) * kept_stride)
+    total = tl.load(whole + (batch - 1) * kept_stride + record.END)
     for first in range(0, count, COLUMNS):
         t = first + tl.arange(0, COLUMNS)[None, :]
-        exists, places = (bands < n_bands) & (t < count), item * FRAMES_APART + t
-        spread = read(own, record.SPREAD, bands, n_bands)
-        before = _density(x + item * size + t - 1, own, bands, n_bands, n_frames, exists & (t > 0), power, SQUARE)
-        tail, carried = decaying_sums(rate * before, 1 - rate, carried)
-        speech = _density(x + item * size + t, own, bands, n_bands, n_frames, exists, power, SQUARE)
-        speech += read_one(own, record.TAIL_STRENGTH, n_bands) * tail
-        rippling = _of_mean_one(spread, _smooth_track(ripple, ripple_stride, track_frames, bands, places, exists))
-        factor = read(own, record.GAIN, bands, n_bands) * (
-            1 + read_one(own, record.RIPPLE_DEPTH, n_bands) * (rippling - 1)
-        )
-        tl.store(arrays + record.SPEECH * size + t, speech * factor, exists)
-        tl.store(arrays + record.FACTOR * size + t, factor, exists)
+        exists, places = (bands < n_bands) & (t < count), draw * FRAMES_APART + t
+        spread, along = read(own, record.SPREAD, bands, n_bands), read(own, record.ALONG, bands, n_bands)
+        below, above = warp_sources(x + item * size + t - 1, own, level, bands, n_bands, n_frames, exists & (t > 0))
+        tail, carried = decaying_sums(rate * ((1 - along) * below + along * above), 1 - rate, carried)
+        below, above = warp_sources(x + item * size + t, own, level, bands, n_bands, n_frames, exists)
+        dry = (1 - along) * below + along * above + read_one(own, record.TAIL_STRENGTH, n_bands) * tail
+        rippling = of_mean_one(spread, smooth_track(ripple, ripple_stride, track_frames, bands, places, exists))[0]
+        factor = 1 + read(own, record.RIPPLE_DEPTH, bands, n_bands) * (rippling - 1)
+        tl.store(arrays + record.SPEECH * size + t, dry * read(own, record.GAIN, bands, n_bands) * factor, exists)
+        tl.store(arrays + record.DRY_SPEECH * size + t, dry, exists)
 
-        noise, along = tl.zeros((BANDS, COLUMNS), tl.float32), (t % frames_per_knot).to(tl.float32) / frames_per_knot
-        at = (_PATCH_KNOTS - 1) * read(own, record.PLACES, bands, n_bands)
-        for later in range(2):
-            moment = t // frames_per_knot + later
-            decibels = between_knots(patches + moment + 0 * bands, n_moments, patch_knots, at, exists)
-            decibels = decibels * read_one(own, record.PATCHES_DB, n_bands) + read(
-                own, record.STEADY_DB, bands, n_bands
-            )
-            decibels += read_one(own, record.SWELL_DB, n_bands) * tl.load(swell + moment, t < count, 0.0)
-            noise += tl.where(later == 0, 1 - along, along) * from_decibels(decibels)
-        noise *= _of_mean_one(
-            spread * spread, _smooth_track(fluctuation, track_stride, track_frames, bands, places, exists)
-        )
+        noise = steady_noise(own, bands, n_bands, t, count, swell, patches, patch_knots, n_moments, frames_per_knot)[0]
+        noise *= of_mean_one(
+            spread * spread, smooth_track(fluctuation, track_stride, track_frames, bands, places, exists)
+        )[0]
         tl.store(arrays + record.NOISE * size + t, noise, exists)
 
         babble = tl.zeros((BANDS, COLUMNS), tl.float32)
         for talker in range(TALKERS):
-            back = places.to(tl.int32) % total
-            others, frames = _find_frames(
-                (talker_start(starts, talker, total) - back + total) % total, ends, kept_stride, batch
-            )
-            voice = load_powers(x + others * size + bands * n_frames + frames, exists, power, SQUARE)
-            voice *= tl.load(rows + others * kept_stride + record.TO_DENSITY * n_bands + bands, exists, 0.0)
-            # One item's NaN must not reach the others.
-            babble += tl.where(tl.abs(voice) < float("inf"), voice, 0.0)
-        tl.store(arrays + record.BABBLE * size + t, babble, exists)
+            back = (talker_start(starts, talker, total) - places.to(tl.int32) % total + total) % total
+            others, frames = _find_frames(back, whole + record.END, kept_stride, batch)
+            voice = tl.load(kept + others * kept_stride + record.VOICE)
+            powers = tl.load(x + others * size + bands * n_frames + frames, exists & (voice > 0), 0.0)
+            babble += powers * voice * over_white(conditions + others * record.N_CONDITIONS * n_bands, bands, n_bands)
+        tl.store(arrays + record.BABBLE * size + t, tl.where(level < float("inf"), babble, 0.0), exists)
 
     tl.debug_barrier()
     shares = read(own, record.BAND_SHARES, bands, n_bands)
-    level, noise_mean, babble_mean = item_means(arrays, shares, bands, n_bands, count, n_frames, COLUMNS)
+    speech_mean, noise_mean, babble_mean = item_means(arrays, shares, bands, n_bands, count, n_frames, COLUMNS)
     noise_gain, babble_gain = noise_gains(own, n_bands, noise_mean, babble_mean)
+    recorded_gain, start = read_one(own, record.RECORDED_RATIO, n_bands), item * size + bands * n_frames
     for first in range(0, n_frames, COLUMNS):
         t = first + tl.arange(0, COLUMNS)[None, :]
         exists = (bands < n_bands) & (t < count)
-        added = level * noise_gain * tl.load(arrays + record.NOISE * size + t, exists, 0.0)
-        added += level * babble_gain * tl.load(arrays + record.BABBLE * size + t, exists, 0.0)
-        powers, _, _ = mixed_tile(
-            tl.load(arrays + record.SPEECH * size + t, exists, 0.0), added, own, agreement, track_stride, flicker,
-            track_frames, bands, n_bands, item * FRAMES_APART + t, t < count,
+        added = noise_gain * tl.load(arrays + record.NOISE * size + t, exists, 0.0)
+        added += babble_gain * tl.load(arrays + record.BABBLE * size + t, exists, 0.0)
+        added += recorded_gain * tl.load(recorded + start + t, exists & (has_recorded != 0), 0.0)
+        heard, _, _, leaking, _ = mixed_tile(
+            tl.load(arrays + record.SPEECH * size + t, exists, 0.0), speech_mean * added, own, agreement, track_stride,
+            flicker, track_frames, bands, n_bands, draw * FRAMES_APART + t, t < count,
         )  # fmt: skip
-        result = tl.where(exists, raised(powers, power / 2, SQUARE), 0.0)
-        tl.store(y + item * size + bands * n_frames + t, result, (bands < n_bands) & (t < n_frames))
+        density = heard * read(own, record.PASSED, bands, n_bands) + read(own, record.LEAKAGE, bands, n_bands) * leaking
+        result = tl.where(exists, density * (level * read(own, record.WHITE, bands, n_bands)), 0.0)
+        tl.store(y + start + t, result, (bands < n_bands) & (t < n_frames))

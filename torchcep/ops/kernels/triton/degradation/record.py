@@ -1,28 +1,30 @@
-"""What the kernels keep of each item: rows of a value for each band, and arrays of one for each band and frame.
+"""Where the kernels find an item's conditions and what is kept of it, and the small functions that they share.
 
-Every kernel begins with the same arguments: the energies `x`, the `rows`, and the `ends` of the items among all the
-batch's frames; the stride of what is kept; what counts an item's frames; the sizes; and the spectrum's power.
+Every kernel that mixes begins with the same arguments: the powers `x`; the stacked `conditions`; what is `kept` of each
+item, as floats and as `whole` numbers, and its stride; what counts an item's frames; and the sizes.
 """
 
 import triton
 import triton.language as tl
 
-from ....reference.degradation import conditions, draws, simulation
+from ....reference.degradation import band_response, conditions, mixing
 from .. import memory_plan
 from ..common import constant
 
-# Most are the fields of `Conditions`. One that has a value for each item is the same in every band.
+# The fields of `Conditions`.
 (
-    BAND_BELOW, BAND_ABOVE, WEIGHT_BELOW, WEIGHT_ABOVE, TAIL_RATE, TAIL_STRENGTH, RIPPLE_DEPTH, GAIN, BABBLE_SHARE,
-    NOISE_RATIO, PASSED, LEAKAGE, OUTPUT_SCALE, BAND_SHARES, LEAKING_SHARES, TO_DENSITY, SPREAD, PLACES, STEADY_DB,
-    SWELL_DB, PATCHES_DB, LEVEL_SLOPE,
-) = map(constant, range(memory_plan.KEPT_ROWS))  # fmt: skip
-# The speech; the noise and the babble before they are scaled; and the speech's gain.
-SPEECH, NOISE, BABBLE, FACTOR = map(constant, range(memory_plan.KEPT_ARRAYS))
+    BAND_BELOW, BAND_ABOVE, TAIL_RATE, TAIL_STRENGTH, NOISE_RATIO, BABBLE_SHARE, RECORDED_RATIO, SWELL_DB, PATCHES_DB,
+    ALONG, RIPPLE_DEPTH, GAIN, STEADY_DB, PASSED, LEAKAGE, WHITE, BAND_SHARES, LEAKING_SHARES, SPREAD, PLACES,
+    N_CONDITIONS,
+) = map(constant, range(conditions.N_CONDITIONS + 1))  # fmt: skip
+# The item's mean density; what scales it to 1 as babble, or 0 if it is no talker; the batch's frames up to its end.
+LEVEL, VOICE, END = map(constant, range(memory_plan.KEPT_VALUES))
+# The speech; the noise and the babble before they are scaled; and the speech before its gain and its ripple.
+SPEECH, NOISE, BABBLE, DRY_SPEECH = map(constant, range(memory_plan.KEPT_ARRAYS))
 
-FRAMES_APART, TALKERS = constant(draws.FRAMES_APART), constant(draws.TALKERS)
-LEAST_DENSITY, LEAST_POWER = constant(conditions.LEAST_DENSITY), constant(simulation.LEAST_POWER)
-_NEPERS_PER_DB = constant(draws.NEPERS_PER_DB)
+FRAMES_APART, TALKERS = constant(conditions.FRAMES_APART), constant(conditions.TALKERS)
+LEAST_DENSITY, LEAST_LEVEL = constant(mixing.LEAST_DENSITY), constant(mixing.LEAST_LEVEL)
+LEAST_POWER, NEPERS_PER_DB = constant(band_response.LEAST_POWER), constant(conditions.NEPERS_PER_DB)
 
 
 @triton.jit
@@ -44,18 +46,19 @@ def raised(values: tl.tensor, exponent: tl.tensor, IS_ONE: tl.constexpr) -> tl.t
 
 
 @triton.jit
-def raised_slope(values: tl.tensor, exponent: tl.tensor, IS_ONE: tl.constexpr) -> tl.tensor:
-    return tl.zeros_like(values) + 1 if IS_ONE else exponent * raised(values, exponent - 1, False)
+def write(rows: tl.tensor, row: tl.constexpr, bands: tl.tensor, n_bands: tl.tensor, values: tl.tensor) -> None:
+    tl.store(rows + row * n_bands + bands, values, bands < n_bands)
 
 
 @triton.jit
-def load_powers(x: tl.tensor, exists: tl.tensor, power: tl.tensor, SQUARE: tl.constexpr) -> tl.tensor:
-    return raised(tl.load(x, exists, 0.0), 2 / power, SQUARE)
+def over_white(rows: tl.tensor, bands: tl.tensor, n_bands: tl.tensor) -> tl.tensor:
+    white = read(rows, WHITE, bands, n_bands)
+    return tl.where(white > 0, 1 / tl.where(white > 0, white, 1.0), 0.0)
 
 
 @triton.jit
 def from_decibels(decibels: tl.tensor) -> tl.tensor:
-    return tl.exp(_NEPERS_PER_DB * decibels)
+    return tl.exp(NEPERS_PER_DB * decibels)
 
 
 @triton.jit
@@ -66,14 +69,15 @@ def uniform(normal: tl.tensor) -> tl.tensor:
 @triton.jit
 def between_knots(
     knots: tl.tensor, stride: tl.tensor, n_knots: tl.tensor, at: tl.tensor, exists: tl.tensor
-) -> tl.tensor:
+) -> tuple[tl.tensor, tl.tensor]:
+    """The value, and its slope by `at`."""
     below = tl.floor(at)
     knots += below.to(tl.int32) * stride
     lower, upper = (
         tl.load(knots, exists & (below < n_knots), 0.0),
         tl.load(knots + stride, exists & (below + 1 < n_knots), 0.0),
     )
-    return lower + (at - below) * (upper - lower)
+    return lower + (at - below) * (upper - lower), upper - lower
 
 
 @triton.jit

@@ -1,20 +1,45 @@
-// Band powers in simulated conditions.
+// Band powers in simulated conditions, as reference/degradation/mixing.py defines them.
 #pragma once
 
 #include "../common/sequences.h"
+#include "../fused/job.h"
 
-namespace torchcep {
+namespace torchcep::degrade {
 
-// As Conditions in reference/degradation/conditions.py, which gives each field's shape and meaning.
-struct Conditions {
-  int64_t frames_apart, frames_per_knot;
-  const int64_t *band_below, *band_above;
-  const float *weight_below, *weight_above, *tail_rate, *tail_strength, *ripple_depth, *gain, *noise_knots,
-      *babble_share, *noise_ratio, *passed, *leakage, *output_scale, *band_shares, *leaking_shares, *ripple,
-      *fluctuation, *agreement, *babble, *flicker;
+// The fields of Conditions in reference/degradation/conditions.py, which gives their meanings.
+// clang-format off
+enum Condition {
+  kBandBelow, kBandAbove, kTailRate, kTailStrength, kNoiseRatio, kBabbleShare, kRecordedRatio, kSwellDb, kPatchesDb,
+  kAlong, kRippleDepth, kGain, kSteadyDb, kPassed, kLeakage,
+  kWhite, kBandShares, kLeakingShares, kSpread, kPlaces, kConditions
+};
+// clang-format on
+
+constexpr int64_t kFramesApart = 13, kTalkers = 6;
+
+struct Mixing {
+  int64_t tied, frames_per_knot, patch_knots;
+  // The frames over which these two tracks are smoothed. The agreement's are the fluctuation's.
+  int64_t ripple_width, fluctuation_width;
+  const float* conditions;  // (batch, kConditions, bands)
+  const float* starts;      // (kTalkers), uniform from 0 to 1
+  // As in RandomNumbers.
+  const float *swell, *patches, *ripple, *fluctuation, *agreement, *flicker;
+  const float* recorded;  // like the input, or null
 };
 
-// out has the shape of the input, and 0 past each item's length.
-void degrade(const Sequences& in, const Conditions& conditions, float* out, int threads);
+struct Gradients {
+  const float* result;
+  // Either may be null.
+  float *conditions, *recorded;
+};
 
-}  // namespace torchcep
+// Both write an array like the input, with 0 past each item's length.
+struct Passes {
+  void (*forward)(const Sequences& in, const Mixing& mixing, float* out, int threads);
+  void (*backward)(const Sequences& in, const Mixing& mixing, const Gradients& gradients, float* grad_in, int threads);
+};
+
+Passes passes_for(const Kernel& kernel);
+
+}  // namespace torchcep::degrade

@@ -37,26 +37,28 @@ PyObject* py_arrange(PyObject*, PyObject* args) {
   return run_unlocked([&] { arrange(in, frames, fill, time_major, out, threads); });
 }
 
-PyObject* py_degrade(PyObject*, PyObject* args) {
+PyObject* py_mix(PyObject*, PyObject* args) {
   Sequences in;
-  Conditions c;
+  degrade::Mixing m;
+  degrade::Gradients g;
+  const Kernel* kernel;
   float* out;
   int threads;
   // clang-format off
-  if (!PyArg_ParseTuple(args, "O&(LLO&O&O&O&O&O&O&O&O&O&O&O&O&O&O&O&O&O&O&O&O&)O&i", to_sequences, &in,
-        &c.frames_apart, &c.frames_per_knot,
-        to_address, &c.band_below, to_address, &c.band_above, to_address, &c.weight_below, to_address, &c.weight_above,
-        to_address, &c.tail_rate, to_address, &c.tail_strength, to_address, &c.ripple_depth, to_address, &c.gain,
-        to_address, &c.noise_knots, to_address, &c.babble_share, to_address, &c.noise_ratio,
-        to_address, &c.passed, to_address, &c.leakage, to_address, &c.output_scale, to_address, &c.band_shares,
-        to_address, &c.leaking_shares,
-        to_address, &c.ripple, to_address, &c.fluctuation, to_address, &c.agreement, to_address, &c.babble,
-        to_address, &c.flicker, to_address, &out, &threads)) {
+  if (!PyArg_ParseTuple(args, "O&(LLLLL)(O&O&O&O&O&O&O&O&O&)(O&O&O&)O&O&i", to_sequences, &in,
+        &m.tied, &m.frames_per_knot, &m.patch_knots, &m.ripple_width, &m.fluctuation_width,
+        to_address, &m.conditions, to_address, &m.starts, to_address, &m.swell, to_address, &m.patches,
+        to_address, &m.ripple, to_address, &m.fluctuation, to_address, &m.agreement, to_address, &m.flicker,
+        to_address, &m.recorded,
+        to_address, &g.result, to_address, &g.conditions, to_address, &g.recorded, to_address, &out,
+        to_kernel, &kernel, &threads)) {
     return nullptr;
   }
   // clang-format on
-  if (c.frames_apart < 0 || c.frames_per_knot < 1) return refuse("The steps along time must be positive.");
-  return run_unlocked([&] { degrade(in, c, out, threads); });
+  if (m.tied < 1 || m.frames_per_knot < 1) return refuse("The steps along the batch and along time must be positive.");
+  const degrade::Passes passes = degrade::passes_for(*kernel);
+  return run_unlocked(
+      [&] { g.result ? passes.backward(in, m, g, out, threads) : passes.forward(in, m, out, threads); });
 }
 
 PyObject* py_afe(PyObject*, PyObject* args) {
@@ -89,7 +91,7 @@ PyObject* py_thread_pool(PyObject*, PyObject*) { return PyUnicode_FromString(thr
 
 PyMethodDef methods[] = {{"fused", py_fused, METH_VARARGS, nullptr},
                          {"arrange", py_arrange, METH_VARARGS, nullptr},
-                         {"degrade", py_degrade, METH_VARARGS, nullptr},
+                         {"mix", py_mix, METH_VARARGS, nullptr},
                          {"afe", py_afe, METH_VARARGS, nullptr},
                          {"instruction_sets", py_instruction_sets, METH_NOARGS, nullptr},
                          {"thread_pool", py_thread_pool, METH_NOARGS, nullptr},

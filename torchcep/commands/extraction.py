@@ -9,11 +9,11 @@ from torch import Tensor
 
 from ..core.base import BaseFrontEnd
 from ..core.inspection import frames_last, plan_of, stream_of
+from ..io.audio import joined
 from ..ops.reference.moments import Spread
 from ..stages import Normalize, Stage
 from ..stages.base import run_stages
 from ..stages.normalization import spread_of
-from .audio import joined
 
 _FRAMES_AT_ONCE = 4096
 

@@ -3,7 +3,7 @@ import numpy as np
 import torchcep
 from tests.support import babble, close
 from torchcep import stages
-from torchcep.io.extraction import extract
+from torchcep.commands.extraction import extract
 
 AUDIO = babble(3011)
 
