@@ -279,3 +279,14 @@ def test_what_a_killed_command_began_is_removed_and_another_jobs_is_not(tmp_path
     own.touch(), other.touch()
     extract(write(tmp_path / "a.wav"), "--format", form, out=out)
     assert not own.exists() and other.exists()
+
+
+def test_plot_shows_draws_of_degrade_and_writes_them_as_audio(tmp_path, capsys):
+    (config := tmp_path / "noisy.yaml").write_text("frontend: {type: MFCC, degrade: {noise: 1, snr: [0, 0], rooms: 0}}")
+    quiet_then_speech = np.concatenate([np.zeros(4000, np.float32), AUDIO[:4000]])
+    arguments = [write(tmp_path / "a.wav", quiet_then_speech), "--frontend", config, "--out", tmp_path / "x.png"]
+    assert main(["plot", *map(str, arguments), "--degrade", "--draws=2"]) == 0
+    assert outputs(tmp_path) == ["a.wav", "noisy.yaml", "x-0.wav", "x-1.wav", "x-2.wav", "x.png"]
+    clean, *draws = (soundfile.read(tmp_path / f"x-{number}.wav")[0] for number in range(3))
+    assert clean[:3000].std() < 0.01 * clean.std() and all(draw[:3000].std() > 0.2 * draw.std() for draw in draws)
+    assert capsys.readouterr().out.count("at 0 dB") == 2

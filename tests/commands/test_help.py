@@ -7,7 +7,7 @@ import torchcep
 from tests.support import python
 from torchcep import cli
 from torchcep._files.configs import shipped_configs
-from torchcep.analysis.plots import learned_values, plot_features, plot_learning
+from torchcep.analysis.plots import learned_values, plot_change, plot_features
 from torchcep.training.config import default_settings
 
 HELP_SCRIPT = """
@@ -40,8 +40,8 @@ def test_plots_have_a_colour_bar_and_a_panel_only_for_what_moved():
     assert plot_features({"a": torchcep.MFCC()}, {"b": {16000: torch.randn(2000)}}).axes[0].images[0].colorbar
     frontend = torchcep.RootCepstrum(learn_gamma=True, learn_edges=True)
     before = learned_values(frontend)
-    (fixed,) = plot_learning(before, before).axes
+    (fixed,) = plot_change(before, before).axes
     assert "fixed" in fixed.get_title() and fixed.get_legend() is None
     for panels, parameter in enumerate(frontend.parameters(), 2):
         torch.nn.init.normal_(parameter, std=0.1)
-        assert len(plot_learning(before, learned_values(frontend)).axes) == panels
+        assert len(plot_change(before, learned_values(frontend)).axes) == panels

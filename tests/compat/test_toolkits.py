@@ -162,9 +162,16 @@ def test_lhotse_wrong_input_names_its_cause():
     extractor = compat.lhotse.Extractor(torchcep.MFCC())
     for call, message in (
         (lambda: extractor.extract(np.zeros(800, np.float32), 8000), "8000 Hz"),
-        (lambda: extractor.extract(np.zeros((2, 800), np.float32), 16000), "one channel"),
+        (lambda: extractor.extract(np.zeros((2, 2, 800), np.float32), 16000), "must be .samples"),
         (lambda: compat.lhotse.Extractor(compat.speechbrain.Fbank()), "another tool's layout"),
         (lambda: compat.lhotse.Fbank(lhotse.FbankConfig(use_energy=True)), "use_energy"),
     ):
         with pytest.raises(ValueError, match=message):
             call()
+
+
+def test_a_stereo_cut_gets_the_features_that_lhotse_gives_it(speech, tmp_path, agree):
+    soundfile.write(tmp_path / "a.wav", torch.stack([speech[:8000], speech[8000:16000]], 1), 16000, "FLOAT")
+    cut = lhotse.Recording.from_file(tmp_path / "a.wav").to_cut()
+    ours, theirs = (cut.compute_features(each) for each in (compat.lhotse.Fbank(), lhotse.Fbank()))
+    agree("lhotse Fbank, log", torch.from_numpy(ours), torch.from_numpy(theirs), 1e-3)

@@ -1,17 +1,22 @@
 """Each layer against its extractor: the whole model input, padding included."""
 
+import warnings
+
 import numpy as np
 import pytest
 import torch
 import transformers
 
+import torchcep
 from torchcep import compat
+from torchcep.export import to_onnx
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(empty|all zero)")
 CASES = [
     ("Whisper", {}),
     ("Whisper", {"feature_size": 128, "chunk_length": 1, "hop_length": 100, "n_fft": 512, "padding_value": 0.25}),
     ("Whisper", {"chunk_length": 2}),
+    ("Qwen3ASR", {"chunk_length": 5, "feature_size": 40}),
     ("Parakeet", {}),
     ("Parakeet", {"feature_size": 128, "preemphasis": None}),
     ("Parakeet", {"sampling_rate": 8000, "feature_size": 40, "n_fft": 256, "win_length": 201, "hop_length": 80}),
@@ -48,7 +53,11 @@ def model_input(extractor, clips):
     """The features, and the number of frames that their mask marks, where there is one."""
     name = type(extractor).__name__
     options = (
-        {"padding": True} if "Speech2Text" in name else {"return_attention_mask": True} if "Whisper" in name else {}
+        {"padding": True}
+        if "Speech2Text" in name
+        else {"return_attention_mask": True}
+        if name[:4] in ("Whis", "Qwen")
+        else {}
     )
     arrays = [clip.numpy() for clip in clips]
     inputs = extractor(arrays, sampling_rate=extractor.sampling_rate, return_tensors="pt", **options)
@@ -126,3 +135,26 @@ def test_clap_refuses_to_take_random_parts_of_a_long_clip():
     assert layer(torch.zeros(1, 50_000), [48_000]).shape == (1, 4, 101, 64)
     with pytest.raises(ValueError, match="truncation='fusion'"):
         layer(torch.zeros(1, 50_000))
+
+
+def test_whisper_warns_of_a_cut_and_takes_long_audio_on_request(speech, agree):
+    extractor, audio = extractor_of("Whisper", chunk_length=1), speech[None, :40_123]
+    layer, whole = compat.transformers.from_extractor(extractor), {"truncation": False, "padding": "longest"}
+    with pytest.warns(UserWarning, match="cut to its first 1 s.*truncation=False"):
+        assert layer(audio).shape == (1, 80, 100)
+    with warnings.catch_warnings(action="error"):
+        layer(audio, [16000]), layer(audio, truncation=True)
+        expected = extractor(audio.numpy(), sampling_rate=layer.sampling_rate, return_tensors="pt", **whole)
+        agree("transformers Whisper, log", layer(audio, **whole), expected.input_features, 1e-3)
+
+
+def test_whispers_features_can_be_heard(speech):
+    layer = compat.transformers.from_extractor(extractor_of("Whisper", chunk_length=1))
+    features = layer(speech[None, 8000:24000])
+    assert (layer(torchcep.to_audio(layer, features, iterations=20)) - features).abs().mean() < 0.03
+
+
+@pytest.mark.exhaustive
+def test_whispers_layer_exports(tmp_path):
+    layer = compat.transformers.from_extractor(extractor_of("Whisper", chunk_length=5))
+    assert to_onnx(layer, tmp_path / "a.onnx") < 1e-3

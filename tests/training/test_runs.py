@@ -1,6 +1,7 @@
 """Whole runs, through the command line."""
 
 import json
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -19,6 +20,19 @@ from torchcep.training.runs.dataset import Data
 from torchcep.training.runs.run import run
 
 pytestmark = [pytest.mark.filterwarnings("ignore"), pytest.mark.usefixtures("without_pictures")]
+
+
+def test_a_run_trains_on_recordings_and_does_not_need_them_afterwards(words, tmp_path):
+    (noise, rooms), out = tones.sounds(tmp_path), tmp_path / "run"
+    recordings = f"frontend.degrade.noises={noise}", f"frontend.degrade.responses={rooms}"
+    for folder, settings in ((out, recordings), (tmp_path / "simulated", ())):
+        assert (
+            command("train", "robust_v2", "--data", words, "--out", folder, *tones.SMALL, "train.epochs=1", *settings)
+            == 0
+        )
+    assert table(out / "history.csv")[0]["loss"] != table(tmp_path / "simulated/history.csv")[0]["loss"]
+    shutil.rmtree(noise), shutil.rmtree(rooms)
+    assert load_recognizer(out).frontend.degrade is not None
 
 
 def test_a_run_learns_saves_transcribes_and_is_never_overwritten_silently(words, tmp_path, capsys):

@@ -61,5 +61,5 @@ def sounds(folder, kinds=("hum",)):
 
 
 def draw_nothing(monkeypatch):
-    for name in ("run.plot_learning", "run.save_figure", "history.History.draw"):
+    for name in ("run.plot_change", "run.save_figure", "history.History.draw"):
         monkeypatch.setattr(f"torchcep.training.runs.{name}", lambda *arguments: None)

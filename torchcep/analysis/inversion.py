@@ -70,7 +70,7 @@ def to_audio(
 def _check(frontend: BaseFrontEnd, features: Tensor) -> None:
     if not isinstance(frontend, BaseFrontEnd):
         raise TypeError(f"frontend must be a front-end of torchcep, not {type(frontend).__name__}.")
-    require_standard_layout(frontend, "to_audio")
+    require_standard_layout(frontend, "to_audio", may_pad=True)
     if is_customized(frontend, if_unknown=False):
         raise ValueError("These features cannot be inverted: the front-end has a hook, or a forward of your own.")
     if not is_one_fused_operation(frontend):

@@ -1,5 +1,6 @@
 """Pictures of features, of learned values and of separability. matplotlib is imported only when one is drawn."""
 
+import copy
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -58,6 +59,20 @@ def plot_features(frontends: Mapping[str, BaseFrontEnd], clips: Mapping[str, Map
     return figure
 
 
+def plot_draws(energies: Mapping[str, Tensor], seconds: float) -> Any:
+    """Band energies, ``(bands, frames)``, under their titles. All are in decibels below the peak of the first."""
+    figure, axes = new_figure(len(energies), 1, 9, 0.6 + 1.5 * len(energies), sharex=True)
+    peak = next(iter(energies.values())).max().clamp_min(1e-30)
+    for (axis,), (title, values) in zip(axes, energies.items(), strict=True):
+        decibels, extent = 10 * (values / peak).clamp_min(1e-10).log10(), (0, seconds, 0, len(values))
+        image = axis.imshow(decibels, origin="lower", aspect="auto", extent=extent, vmin=-70, vmax=0, cmap="magma")
+        axis.set_title(plain(title), fontsize=9, loc="left")
+        axis.set_ylabel("band")
+    figure.colorbar(image, ax=axes, aspect=8 * len(energies), pad=0.01, label="dB")
+    axes[-1, 0].set_xlabel("seconds")
+    return figure
+
+
 def learned_values(frontend: BaseFrontEnd) -> dict[str, list[list[float]]]:
     """The edges of each filterbank and the exponents of each root."""
     modules = list(frontend.modules())
@@ -67,7 +82,7 @@ def learned_values(frontend: BaseFrontEnd) -> dict[str, list[list[float]]]:
     }
 
 
-def plot_learning(before: Mapping[str, list[list[float]]], after: Mapping[str, list[list[float]]]) -> Any:
+def plot_change(before: Mapping[str, list[list[float]]], after: Mapping[str, list[list[float]]]) -> Any:
     """Takes two results of `learned_values`. It has a panel for the filters, and one for each thing that moved."""
     moved = [name for name in ("edges", "gamma") if before[name] != after[name]]
     figure, ((filters, *others),) = new_figure(
@@ -95,6 +110,23 @@ def plot_learning(before: Mapping[str, list[list[float]]], after: Mapping[str, l
             for gamma in values["gamma"]:
                 exponents.plot(gamma, marker="o", markersize=3, **style)
         exponents.set(title="Root exponents (dashed: before)", xlabel="band (one point: all bands)")
+    return figure
+
+
+def plot_learned(frontend: BaseFrontEnd, path: StrPath | None = None) -> Any:
+    """Draws a front-end's filters and root exponents beside those that it started with, and returns the figure.
+
+    It needs the ``plot`` extra.
+
+    Args:
+        frontend: Any, trained or not. It is not changed.
+        path: Where to save the figure. By default it is not saved.
+    """
+    now, untrained = learned_values(frontend), copy.deepcopy(frontend)
+    untrained.reset_parameters()
+    figure = plot_change(learned_values(untrained), now)
+    if path is not None:
+        save_figure(figure, path)
     return figure
 
 

@@ -14,8 +14,15 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("file", type=Path, metavar="FILE")
     parser.add_argument("--frontend", nargs="+", required=True, metavar="NAME_OR_FILE", help=FRONTEND_HELP)
     parser.add_argument("--out", required=True, type=Path, help="the picture: .png, .svg or .pdf")
+    meaning = "draw what the front-end's Degrade, or the default one, makes of the file, and write each draw as audio"
+    parser.add_argument("--degrade", action="store_true", help=meaning)
+    parser.add_argument("--draws", type=int, default=4, metavar="N", help="for --degrade (default: 4)")
+    parser.add_argument("--seed", type=int, default=0, help="for --degrade (default: 0)")
     add_channel_option(parser)
-    examples = help_texts.examples("plot one.flac --frontend mfcc dscc runs/words --out side-by-side.png")
+    examples = help_texts.examples(
+        "plot one.flac --frontend mfcc dscc runs/words --out side-by-side.png",
+        "plot one.flac --frontend robust_v2 --degrade --out draws.png",
+    )
     parser.epilog = help_texts.epilog(help_texts.configs(), examples)
 
 
@@ -35,6 +42,14 @@ def main(arguments: Namespace) -> int:
         {each.sample_rate for each in frontends.values()},
     )
     audio = {rate: torch.from_numpy(read_audio(excerpt, rate, _MOST_SECONDS)) for rate in rates}
+    if arguments.degrade:
+        from .degraded_draws import write_draws
+
+        if len(frontends) > 1:
+            raise ValueError("--degrade takes one front-end.")
+        (frontend,) = frontends.values()
+        write_draws(frontend, audio[frontend.sample_rate], arguments.draws, arguments.seed, arguments.out)
+        return 0
     save_figure(plot_features(frontends, {arguments.file.name: audio}), arguments.out)
     print(f"Wrote {arguments.out}.")
     return 0

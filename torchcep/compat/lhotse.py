@@ -125,7 +125,7 @@ class Extractor(lhotse.FeatureExtractor):
         """``(frames, features)``, as an array for an array and as a tensor for a tensor.
 
         Args:
-            samples: ``(samples,)`` or ``(1, samples)``.
+            samples: ``(samples,)`` or ``(channels, samples)``. Like lhotse's own, it takes the first channel.
             sampling_rate: In Hz. It must be the front-end's.
         """
         return self.extract_batch([samples], sampling_rate)[0]
@@ -156,9 +156,9 @@ class Extractor(lhotse.FeatureExtractor):
 
 def _mono(clip: Any) -> Tensor:
     samples = torch.as_tensor(clip)
-    if samples.ndim > 1 and samples.shape[:-1].numel() != 1:
-        raise ValueError(f"A clip has shape {tuple(samples.shape)}, but must have one channel. Use cut.to_mono().")
-    return samples.reshape(-1)
+    if samples.ndim > 2 and samples.shape[:-1].numel() != 1:
+        raise ValueError(f"A clip has shape {tuple(samples.shape)}, but must be (samples,) or (channels, samples).")
+    return samples[(0,) * (samples.ndim - 1)]
 
 
 @register_extractor

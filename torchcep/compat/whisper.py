@@ -15,7 +15,14 @@ _TOP_FREQUENCY = 8000
 
 
 def recipe(
-    extras: Extras, n_mels: int, top_db: float | None, sample_rate: int, n_fft: int, hop_length: int, dither: float
+    extras: Extras,
+    n_mels: int,
+    top_db: float | None,
+    sample_rate: int,
+    n_fft: int,
+    hop_length: int,
+    dither: float,
+    floor: float = 1e-10,
 ) -> tuple[Analysis, Filterbank, list[Stage]]:
     analysis = analysis_with(
         sample_rate=sample_rate,
@@ -27,7 +34,7 @@ def recipe(
         conventions={"framing": "center_drop_last"},
     )
     limit = [] if top_db is None else [LimitRange(number("top_db", top_db) * math.log(10) / 10, inplace=True)]
-    stages = [extras.log(1e-10), *limit, Rescale(1 / (4 * math.log(10)), 1.0, inplace=True)]
+    stages = [extras.log(floor), *limit, Rescale(1 / (4 * math.log(10)), 1.0, inplace=True)]
     return analysis, extras.bank("slaney", n_mels, 0, _TOP_FREQUENCY, fft_bins(analysis)), stages
 
 

@@ -57,6 +57,8 @@ class BaseFrontEnd(BaseModule, internal=True):
     _SHOWN_SETTINGS = ("win_length", "hop_length", "n_fft")
     # False in a layer that takes or gives another tool's layout.
     _has_standard_layout = True
+    # True too in such a layer, if it differs only in its padding.
+    _has_features_before_frames = False
     # False where `_analyze` does more than the one fused operation that the plan describes.
     _is_one_fused_operation = True
     time_major = False

@@ -32,11 +32,11 @@ def stream_of(frontend: BaseFrontEnd, n_stages: int) -> Stream:
     return frontend._new_stream(n_stages)
 
 
-def require_standard_layout(frontend: BaseFrontEnd, purpose: str) -> BaseFrontEnd:
-    if not frontend._has_standard_layout:
+def require_standard_layout(frontend: BaseFrontEnd, purpose: str, *, may_pad: bool = False) -> BaseFrontEnd:
+    if not (frontend._has_standard_layout or (may_pad and frontend._has_features_before_frames)):
         raise ValueError(
             f"{purpose} needs features as (..., n_features, frames), and {name_of(type(frontend))} gives another "
-            "tool's layout. docs/compatibility.md has the same features as a plain front-end."
+            "tool's layout or padding. docs/compatibility.md has the same features as a plain front-end."
         )
     return frontend
 
@@ -56,3 +56,10 @@ def reframed(frontend: BaseFrontEnd, settings: Settings) -> BaseFrontEnd:
     twin = copy.copy(frontend)
     twin._settings = settings
     return twin
+
+
+def band_energies_of(frontend: BaseFrontEnd) -> BaseFrontEnd:
+    """A front-end with the same frames and filters, and no stage."""
+    return BaseFrontEnd(
+        frontend._analysis._replace(settings=plan_of(frontend).unfolded().settings), frontend.filterbank, []
+    )

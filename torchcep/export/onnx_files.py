@@ -88,7 +88,7 @@ def _for_inference(frontend: Any) -> BaseFrontEnd:
             f"to_onnx takes a front-end or a StreamingStep, not {type(frontend).__name__}. "
             "Export a whole model with torch.onnx.export."
         )
-    layer = copy.deepcopy(require_standard_layout(frontend, "to_onnx")).to("cpu", torch.float32)
+    layer = copy.deepcopy(require_standard_layout(frontend, "to_onnx", may_pad=True)).to("cpu", torch.float32)
     layer.output_dtype = None
     return layer.eval().requires_grad_(False)
 

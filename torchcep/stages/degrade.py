@@ -222,8 +222,10 @@ class Degrade(TrainingStage):
             with torch.device("cpu"), torch.inference_mode(False), torch.autocast("cpu", enabled=False):
                 taper = torch.tensor(window.tolist(), dtype=torch.float32)
                 self._analyzed[key] = (
-                    self._noises and Noises.of(self._noises.at(sample_rate), spectrum, taper),
-                    self._responses and Responses.of(self._responses.at(sample_rate), spectrum, sample_rate),
+                    None if self._noises is None else Noises.of(self._noises.at(sample_rate), spectrum, taper),
+                    None
+                    if self._responses is None
+                    else Responses.of(self._responses.at(sample_rate), spectrum, sample_rate),
                 )
         moved: Any = [kind and type(kind)(*(tensor.to(device) for tensor in kind)) for kind in self._analyzed[key]]
         self._analyzed[key] = tuple(moved)

@@ -173,8 +173,10 @@ def override(values: dict[str, Any], assignment: str) -> None:
         for key in parents:
             index: Any = int(key) if isinstance(place, list) else key
             child = place[index] if isinstance(place, list) else place.get(key)
-            # A bare name stands for {type: name}.
-            place[index] = {} if child is None else {"type": child} if isinstance(child, str) else child
+            # A bare name stands for {type: name}; and true, as in degrade: true, for the defaults.
+            place[index] = (
+                {} if child is None or child is True else {"type": child} if isinstance(child, str) else child
+            )
             place = place[index]
         place[int(last) if isinstance(place, list) else last] = parse_yaml(text, assignment)
     except (AttributeError, IndexError, TypeError, ValueError) as error:

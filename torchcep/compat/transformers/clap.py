@@ -16,6 +16,8 @@ from .extractor import MOST_SAMPLES, Extractor, own_lengths
 class CLAP(Extractor):
     """``(batch, 1, frames, features)``, or four such views for fusion, of audio filled up to `nb_max_samples`."""
 
+    _mask_name = ""
+
     def __init__(
         self,
         *,
@@ -47,6 +49,21 @@ class CLAP(Extractor):
 
     def _tables_of_extractor(self) -> Mapping[str, np.ndarray]:
         return {"mel_filters" if self.truncation == "fusion" else "mel_filters_slaney": self._fixed_weights().T}
+
+    def _honors(self, option: str, value: Any) -> bool:
+        return option in ("truncation", "padding") and value == getattr(self, option)
+
+    def _needs_stock_call(self, lengths: Tensor, options: dict[str, Any]) -> bool:
+        return int(lengths.max()) > self.nb_max_samples
+
+    def _model_inputs(
+        self, extractor: Any, waveforms: Tensor, lengths: Tensor, options: dict[str, Any]
+    ) -> dict[str, Tensor]:
+        is_longer = torch.zeros(len(lengths), 1, dtype=torch.bool)
+        if self.truncation == "fusion":
+            # As the extractor does, so that the model's fusion gets an item.
+            is_longer[np.random.randint(0, len(lengths))] = True
+        return super()._model_inputs(extractor, waveforms, lengths, options) | {"is_longer": is_longer}
 
     def _most_probe_samples(self) -> int:
         return self.nb_max_samples

@@ -37,6 +37,39 @@ class Extractor(OwnLayoutLayer, internal=True):
     """By default the layout is ``(batch, frames, features)``, with `_fill` past each item's frames."""
 
     _fill = 0.0
+    # What the extractor calls its results, and its mask's type. Some have no mask.
+    _features_name, _mask_name, _mask_type = "input_features", "attention_mask", torch.int32
+    # The options of the extractor's call that the layer takes, or that have no effect, beside the usual ones.
+    _call_options: tuple[str, ...] = ()
+
+    @property
+    def sampling_rate(self) -> int:
+        """`sample_rate`, by its name in transformers."""
+        return self.sample_rate
+
+    def _honors(self, option: str, value: Any) -> bool:
+        """Whether `_model_inputs` gives what the extractor does, if its call has this option at this value."""
+        return option in self._call_options or (option == "padding" and value in (True, "longest"))
+
+    def _needs_stock_call(self, lengths: Tensor, options: dict[str, Any]) -> bool:
+        """Whether the extractor does something with these clips that the layer does not."""
+        return False
+
+    def _model_inputs(
+        self, extractor: Any, waveforms: Tensor, lengths: Tensor, options: dict[str, Any]
+    ) -> dict[str, Tensor]:
+        """All that the extractor's call gives. `options` has every option of that call."""
+        inputs = {self._features_name: (features := self(waveforms, lengths))}
+        if self._mask_name and self._wants_mask(extractor, options):
+            inputs[self._mask_name] = self._mask(self.output_lengths(lengths), features.shape[1], features.device)
+        return inputs
+
+    def _wants_mask(self, extractor: Any, options: dict[str, Any]) -> bool:
+        wanted = options.get("return_attention_mask")
+        return extractor.return_attention_mask if wanted is None else wanted
+
+    def _mask(self, marked: Tensor, frames: int, device: torch.device) -> Tensor:
+        return (torch.arange(frames, device=device) < marked.to(device)[:, None]).to(self._mask_type)
 
     @staticmethod
     def _read_setting(extractor: Any, name: str) -> Any:

@@ -20,6 +20,7 @@ class Gemma3n(Extractor):
     """Of audio that is cut to 30 s, and padded to a multiple of 128 samples. Frames of the padding are computed too."""
 
     _MOST_SAMPLES, _MULTIPLE = 480_000, 128
+    _mask_name, _mask_type = "input_features_mask", torch.bool
 
     def __init__(
         self,

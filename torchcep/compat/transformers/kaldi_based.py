@@ -1,6 +1,6 @@
 """The extractors that start from Kaldi's features: SeamlessM4T, AST and Speech2Text."""
 
-from typing import Unpack
+from typing import Any, Unpack
 
 import numpy as np
 import torch
@@ -74,6 +74,8 @@ class SeamlessM4T(Extractor):
 class AST(Extractor):
     """Kaldi's features, cut or padded with zeros to `max_length` frames, and only then normalised."""
 
+    _features_name, _mask_name = "input_values", ""
+
     def __init__(
         self,
         *,
@@ -133,3 +135,7 @@ class Speech2Text(Extractor):
             raise unsupported("With normalize_vars, normalize_means", normalize_means, "Normalize removes the mean.")
         super().__init__(*_kaldi_parts(extras, sampling_rate, num_mel_bins, "povey", 32768, dither), stages, extras)
         self._fill = number("padding_value", padding_value, -np.inf)
+
+    def _needs_stock_call(self, lengths: Tensor, options: dict[str, Any]) -> bool:
+        """Unless it is told to pad, the extractor gives a list of clips of unequal length."""
+        return options["padding"] is False and len(lengths.unique()) > 1

@@ -1,9 +1,10 @@
 """Parakeet's extractor."""
 
 from collections.abc import Mapping
-from typing import Unpack
+from typing import Any, Unpack
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from .._layer import NO_FLOOR, Extras, LayerOptions, fft_bins, unsupported
@@ -13,6 +14,8 @@ from .extractor import Extractor
 
 class Parakeet(Extractor):
     """NeMo's features."""
+
+    _mask_type, _call_options = torch.bool, ("do_normalize", "return_token_timestamps")
 
     def __init__(
         self,
@@ -35,6 +38,9 @@ class Parakeet(Extractor):
 
     def _tables_of_extractor(self) -> Mapping[str, np.ndarray]:
         return {"mel_filters": self._fixed_weights()}
+
+    def _wants_mask(self, extractor: Any, options: dict[str, Any]) -> bool:
+        return True
 
     def _arranged(self, signal: Tensor, lengths: Tensor | None) -> Tensor:
         return self._time_major(self._compute(signal, lengths), None, frames_with_blank(self, signal.shape[1]))

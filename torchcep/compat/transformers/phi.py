@@ -9,11 +9,13 @@ from torch import Tensor
 from ...ops.reference.band_shapes import mel
 from ...ops.reference.sequences import frame_numbers
 from .._layer import Extras, LayerOptions, analysis_with, fft_bins, unsupported
-from .extractor import Extractor, padded_audio
+from .extractor import Extractor, padded_audio, rounded_up
 
 
 class Phi4(Extractor):
     """Log energies of 16-bit values, from 1 up."""
+
+    _features_name, _mask_name, _mask_type = "audio_input_features", "audio_attention_mask", torch.bool
 
     def __init__(
         self,
@@ -52,6 +54,15 @@ class Phi4(Extractor):
             return getattr(extractor, name)
         low, high = _outer_edges(np.asarray(extractor.mel_filters).T, extractor.sampling_rate / extractor.n_fft)
         return low if name == "mel_min_frequency" else high
+
+    def _model_inputs(
+        self, extractor: Any, waveforms: Tensor, lengths: Tensor, options: dict[str, Any]
+    ) -> dict[str, Tensor]:
+        inputs, rate = super()._model_inputs(extractor, waveforms, lengths, options), extractor.audio_compression_rate
+        rate *= extractor.audio_downsample_rate
+        if len(lengths) == 1:
+            inputs.pop(self._mask_name, None)
+        return inputs | {"audio_embed_sizes": rounded_up(self.output_lengths(lengths), rate) // rate}
 
     def _arranged(self, signal: Tensor, lengths: Tensor | None) -> Tensor:
         if lengths is None or self._n_further_stages:

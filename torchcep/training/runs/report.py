@@ -12,7 +12,7 @@ import numpy as np
 import yaml
 
 from ..._files.paths import write_text
-from ...analysis.plots import new_figure, plain, plot_learning
+from ...analysis.plots import new_figure, plain, plot_change
 from ..bench.statistics import noise_curves, snr_shift
 from ..config import Config
 from .run_folder import write_json
@@ -114,7 +114,7 @@ def write_report(path: Path, results: Results, configs: Mapping[str, Config], co
     details = {
         label: (
             yaml.safe_dump(configs[label].frontend, sort_keys=False),
-            _embedded(plot_learning(runs[0]["before"], runs[0]["after"]))
+            _embedded(plot_change(runs[0]["before"], runs[0]["after"]))
             if runs[0]["before"] != runs[0]["after"]
             else None,
         )

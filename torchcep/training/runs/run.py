@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import torch
 
-from ...analysis.plots import learned_values, plot_learning, save_figure
+from ...analysis.plots import learned_values, plot_change, save_figure
 from ...modules.earlier_defaults import as_in_first_release
 from .. import processes
 from ..bench.conditions import Augmenter
@@ -115,7 +115,7 @@ def _train_and_test(setting: _Setting, folder: Path, resumes: bool, progress: bo
     if processes.rank() == 0:
         recognizer.save(folder)
         history.draw()
-        save_figure(plot_learning(before, learned_values(frontend)), folder / PLOT)
+        save_figure(plot_change(before, learned_values(frontend)), folder / PLOT)
     metrics = score(recognizer, data, config.test, conditions, folder, progress)
     metrics.update(seconds=round(time.monotonic() - started, 1), before=before, after=learned_values(frontend))
     if processes.rank() == 0:

@@ -1,0 +1,219 @@
+"""A true feature extractor whose features come from a layer, and its saved form."""
+
+import copy
+import functools
+import inspect
+from collections.abc import Mapping
+from contextlib import nullcontext
+from typing import Any, ClassVar, TypeVar, Unpack
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._docstrings import documented
+from ...core.recipes import build, describe
+from ...modules.base import evaluating
+from ...stages.kinds import TrainingStage
+from .._layer import LayerOptions
+from .extractor import Extractor
+from .layers import HOLDERS, extractor_in, from_extractor
+
+Holder = TypeVar("Holder")
+
+# The key under which a saved extractor, and a saved model's config, hold the layer.
+KEY, FORMAT_VERSION = "torchcep", 1
+HOW_TO_LOAD = "load it with torchcep.compat.transformers.load"
+_SAVED_TYPE = "TorchcepFeatureExtractor"
+# An extractor sets each saved key as an attribute. This one cannot be set, so a stock class logs its value and raises.
+_TRIPWIRE = "__weakref__"
+# Options of every extractor's call that do not shape the features.
+_USUAL_OPTIONS = ("sampling_rate", "return_tensors", "return_attention_mask", "device")
+
+
+class OnOurKernels:
+    """Comes before a stock extractor's class. The instance has that extractor's attributes, and a `layer`."""
+
+    stock_class: ClassVar[Any]
+    # The layer; or PEFT's wrapper, which holds a copy of it for each adapter.
+    source: Any
+    # An attached layer is in its model's mode, but only the model's own calls may augment.
+    is_attached = False
+
+    @property
+    def layer(self) -> Extractor:
+        source = self.source
+        if isinstance(source, Extractor):
+            return source
+        active = [name for name in source.active_adapters if name in source.modules_to_save]
+        return source.modules_to_save[active[0]] if active and not source.disable_adapters else source.original_module
+
+    def __call__(self, *arguments: Any, **given: Any) -> Any:
+        from transformers import BatchFeature
+
+        signature = inspect.signature(self.stock_class.__call__)
+        call = signature.bind(self, *arguments, **given)
+        call.apply_defaults()
+        _, (_, speech), *rest = call.arguments.items()
+        options = {name: value for name, value in rest if signature.parameters[name].default is not signature.empty}
+        if (rate := options.get("sampling_rate")) not in (None, self.layer.sample_rate):
+            raise ValueError(
+                f"The audio is at {rate} Hz, and the extractor at {self.layer.sample_rate} Hz. Resample it."
+            )
+        waveforms, lengths = padded_batch(speech)
+        foreign = [
+            f"{name}={value!r}"
+            for name, value in options.items()
+            if not (
+                name in _USUAL_OPTIONS or value == signature.parameters[name].default or self.layer._honors(name, value)
+            )
+        ]
+        if foreign or self.layer._needs_stock_call(lengths, options):
+            if not self.gives_stock_features():
+                cause = ", ".join(foreign) or "these clips' lengths, with these options"
+                raise ValueError(f"Only the stock extractor takes {cause}, and its features are not this layer's.")
+            return self.stock_class.__call__(self, *arguments, **given)
+        with torch.no_grad(), evaluating(self.layer) if self.is_attached else nullcontext():
+            inputs = self.layer._model_inputs(self, waveforms.to(self.layer.window.device), lengths, options)
+        arrays = {
+            name: (value.float() if value.is_floating_point() else value).cpu().numpy()
+            for name, value in inputs.items()
+        }
+        return BatchFeature(arrays, tensor_type=options.get("return_tensors"))
+
+    def stock(self) -> Any:
+        twin = object.__new__(self.stock_class)
+        vars(twin).update({name: value for name, value in vars(self).items() if name not in ("source", "is_attached")})
+        return twin
+
+    def gives_stock_features(self) -> bool:
+        """Whether the layer adds nothing but augmentation."""
+
+        def in_inference(layer: Extractor) -> dict[str, Any]:
+            arguments = layer.arguments()
+            stages = [stage for stage in arguments.get("stages", ()) if not isinstance(stage, TrainingStage)]
+            return {name: value for name, value in (arguments | {"stages": stages, "degrade": None}).items() if value}
+
+        has_state = bool(self.layer.state_dict())
+        return not has_state and in_inference(self.layer) == in_inference(from_extractor(self.stock()))
+
+    def saved_form(self) -> dict[str, Any]:
+        kind = next(each for each in self.stock_class.__mro__ if each.__module__.startswith("transformers."))
+        return {
+            "format_version": FORMAT_VERSION,
+            "extractor": describe(self.stock().to_dict()) | {"feature_extractor_type": kind.__name__},
+            "recipe": describe(self.layer),
+            "state": describe(self.layer.state_dict()),
+        }
+
+    def to_dict(self) -> dict[str, Any]:
+        """Where the features are the stock ones, so is the saved form. Otherwise no stock class can load it."""
+        if self.gives_stock_features():
+            return self.stock().to_dict()
+        warning = f"This extractor has features of its own; {HOW_TO_LOAD}."
+        return {"feature_extractor_type": _SAVED_TYPE, _TRIPWIRE: warning, KEY: self.saved_form()}
+
+    @classmethod
+    def from_dict(cls, feature_extractor_dict: dict[str, Any], **options: Any) -> Any:
+        if KEY in feature_extractor_dict:
+            extractor = restored(feature_extractor_dict[KEY])
+            return (extractor, options) if options.pop("return_unused_kwargs", False) else extractor
+        found = cls.stock_class.from_dict(feature_extractor_dict, **options)
+        return (replace_extractor(found[0]), found[1]) if isinstance(found, tuple) else replace_extractor(found)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Its class is made at run time, and has no name to be found by."""
+        return with_layer, (self.stock(), self.source, self.is_attached)
+
+
+def padded_batch(speech: Any) -> tuple[Tensor, Tensor]:
+    """From one clip, a list of clips or a 2-D array. As in transformers, whole numbers are not scaled."""
+    is_batch = speech.ndim > 1 if hasattr(speech, "ndim") else len(speech) > 0 and np.ndim(speech[0]) > 0
+    clips = [
+        clip.detach().float() if isinstance(clip, Tensor) else torch.tensor(np.asarray(clip, np.float32))
+        for clip in (speech if is_batch else [speech])
+    ]
+    if wrong := [tuple(clip.shape) for clip in clips if clip.ndim != 1]:
+        raise ValueError(f"Each clip must be one channel, (samples,), but one has shape {wrong[0]}.")
+    return torch.nn.utils.rnn.pad_sequence(clips, batch_first=True), torch.tensor([len(clip) for clip in clips])
+
+
+@functools.cache
+def let_auto_classes_load() -> None:
+    from transformers import AutoFeatureExtractor, FeatureExtractionMixin, PretrainedConfig
+
+    loader = type(_SAVED_TYPE, (OnOurKernels, FeatureExtractionMixin), {})
+    # Extractors are registered by a config, but are then found by their name.
+    AutoFeatureExtractor.register(type("TorchcepConfig", (PretrainedConfig,), {}), loader, exist_ok=True)
+
+
+@functools.cache
+def _class_for(stock_class: type) -> type:
+    let_auto_classes_load()
+    return type(stock_class.__name__, (OnOurKernels, stock_class), {"stock_class": stock_class})
+
+
+def with_layer(extractor: Any, layer: Extractor, is_attached: bool = False) -> Any:
+    """A new extractor. The given one stays as it is."""
+    stock = extractor.stock() if isinstance(extractor, OnOurKernels) else extractor
+    stock_class: Any = type(stock)
+    ours: Any = object.__new__(_class_for(stock_class))
+    vars(ours).update(copy.deepcopy(vars(stock)), source=layer, is_attached=is_attached)
+    return ours
+
+
+def check_saved(saved: Any) -> None:
+    if not isinstance(saved, Mapping) or not {"format_version", "extractor", "recipe", "state"} <= saved.keys():
+        raise ValueError(f"The saved front-end, under the key {KEY!r}, is damaged.")
+    if saved["format_version"] != FORMAT_VERSION:
+        raise ValueError("This front-end was saved by a newer torchcep. Upgrade to open it.")
+
+
+def load_state(layer: Extractor, state: Mapping[str, Any]) -> None:
+    try:
+        layer.load_state_dict({name: torch.as_tensor(values, device="cpu") for name, values in state.items()})
+    except RuntimeError as error:
+        raise ValueError(f"What was learned and saved does not fit these options. Leave them out. {error}") from None
+
+
+def restored(saved: Mapping[str, Any]) -> Any:
+    import transformers
+
+    check_saved(saved)
+    settings = dict(saved["extractor"])
+    stock_class = getattr(transformers, settings.pop("feature_extractor_type"))
+    with torch.device("cpu"):
+        layer = build(saved["recipe"])
+    if not (isinstance(layer, Extractor) and issubclass(stock_class, transformers.FeatureExtractionMixin)):
+        raise ValueError(f"The saved front-end, under the key {KEY!r}, is no feature extractor.")
+    load_state(layer, saved["state"])
+    return with_layer(stock_class.from_dict(settings), layer.eval())
+
+
+def give_extractor(holder: Any, extractor: Any) -> None:
+    """Also to the processor within a pipeline. An extractor holds none, and stays as it is."""
+    for each in (holder, getattr(holder, "processor", None)):
+        for name in HOLDERS:
+            if getattr(each, name, None) is not None:
+                setattr(each, name, extractor)
+
+
+@documented
+def replace_extractor(x: Holder, **options: Unpack[LayerOptions]) -> Holder:
+    """Puts a feature extractor on our kernels into a processor or a pipeline, and returns that.
+
+    The new extractor is of the old one's class, and takes the same calls. It pickles, and saves with
+    ``save_pretrained``. Its ``layer`` is that of `from_extractor`, in eval mode; ``layer.train()`` turns on `degrade`.
+    If the options change the features, what is saved needs `load`.
+
+    Args:
+        x: A processor or a pipeline, which is changed; or an extractor, for which a new one is returned.
+        **options: Those of `LayerOptions`.
+    """
+    extractor = extractor_in(x)
+    if options or not isinstance(extractor, OnOurKernels):
+        if isinstance(extractor, OnOurKernels) and not extractor.gives_stock_features():
+            raise ValueError("This extractor has features of its own already, which new options would lose.")
+        extractor = with_layer(extractor, from_extractor(extractor, **options).eval())
+    give_extractor(x, extractor)
+    return extractor if extractor_in(x) is x else x
