@@ -66,9 +66,15 @@ newest: .venv/newest/installed-test
 newest-quick: .venv/newest/installed-test
 	.venv/newest/bin/pytest -q -n 2 --dist worksteal tests/io tests/commands tests/migrations tests/core/test_storage.py \
 		tests/training/test_layouts.py tests/training/test_runs.py
+	.venv/newest/bin/pytest -q -n 2 --dist worksteal -m exhaustive tests/io
 
-.venv/newest/installed-test: pyproject.toml setup.py $(KERNEL)
+# Most of the wait, and it touches nothing in the checkout, so other installs may run beside it.
+.venv/newest/installed-torch:
 	$(NEWEST_PYTHON) -m venv .venv/newest
+	.venv/newest/bin/python -m pip install --quiet torch
+	touch $@
+
+.venv/newest/installed-test: pyproject.toml setup.py $(KERNEL) .venv/newest/installed-torch
 	.venv/newest/bin/python -m pip install --quiet --editable ".[test]"
 	touch $@
 

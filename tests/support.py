@@ -38,8 +38,7 @@ def _marked_but(mark, cases, chosen):
     cases = list(cases)
     assert all(case in cases for case in chosen)
     return [
-        pytest.param(*(case if isinstance(case, tuple) else [case]), marks=() if case in chosen else mark)
-        for case in cases
+        pytest.param(*(case if type(case) is tuple else [case]), marks=() if case in chosen else mark) for case in cases
     ]
 
 

@@ -46,7 +46,7 @@ def test_it_says_where_each_stage_runs_and_why(tmp_path, capsys):
     """)
     assert main(["info", str(tmp_path / "my.yaml"), "normalize=stored_mean"]) == 0
     cpu, gpu = places(capsys.readouterr().out)
-    assert cpu["Log"] == cpu["DCT"] == "native, in the fused operation" and "for gradients" in cpu["Degrade"]
+    assert cpu["Log"] == cpu["DCT"] == "native, in the fused operation" and cpu["Degrade"] == "native, in training only"
     assert cpu["Stack"] == cpu["Normalize"] == cpu["StoredNormalize"] == "native, in a tail"
     assert cpu["Gaussianize"].startswith("PyTorch") and "sliding window" in cpu["Gaussianize"]
     assert re.match("triton.*not cuda.*n_fft=480", gpu["Log"]) and gpu["StoredNormalize"] == "triton, in a tail"

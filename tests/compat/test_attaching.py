@@ -13,7 +13,7 @@ import torch
 import transformers
 from transformers import WhisperForConditionalGeneration as Whisper
 
-from tests.support import ROOT, babble, close, moved, python
+from tests.support import ROOT, babble, close, moved, python, sampled
 from torchcep.compat.transformers import Collator, attach, load, replace_extractor
 
 ROWS = [
@@ -183,23 +183,24 @@ def sentences(data):
 @pytest.mark.exhaustive
 def test_a_pipeline_gives_the_same_transcripts_for_a_batch_and_for_two_minutes(pretrained, sentences):
     def transcripts():
-        batch = recognize([clip[:80_000] for clip in sentences[:3]], batch_size=3)
-        return [result["text"] for result in (*batch, recognize(long, return_timestamps=True))]
+        batch = recognize([clip[:80_000] for clip in sentences[:3]], batch_size=3, generate_kwargs=greedy)
+        return [result["text"] for result in (*batch, recognize(long, return_timestamps=True, generate_kwargs=greedy))]
 
     recognize, long = (
         transformers.pipeline("automatic-speech-recognition", pretrained),
         np.concatenate(sentences)[: 120 * 16000],
     )
-    expected, calls = transcripts(), []
+    greedy, calls = {"num_beams": 1}, []
+    expected = transcripts()
     replace_extractor(recognize).feature_extractor.layer.register_forward_hook(lambda *_: calls.append(1))
     assert transcripts() == expected and len(calls) == 4 and len(expected[-1].split()) > 200
 
 
 @pytest.mark.exhaustive
-@pytest.mark.parametrize("options", [[], ["--lora"]], ids=["whole", "LoRA"])
+@pytest.mark.parametrize("options", sampled(["--batch-size=1", "--lora"], "--lora"))
 def test_the_example_gives_the_same_transcripts_in_a_new_process(pretrained, data, options, tmp_path):
     example, folders = ROOT / "examples/finetune_whisper.py", (data / "librispeech/dev", tmp_path)
-    trained = python(example, *folders, "--steps=1", "--batch-size=1", f"--noises={data / 'noise/cafe'}", *options)
+    trained = python(example, *folders, "--steps=1", "--batch-size=1", f"--noises={data / 'noise/cafe'}", options)
     heard, again = (
         re.findall(r"^Heard: (.{20,})", text, re.MULTILINE) for text in (trained, python(example, *folders, "--load"))
     )

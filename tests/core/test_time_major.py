@@ -9,10 +9,10 @@ from tests.cases import results
 from tests.gpu.process import on_stand_in
 from tests.support import FRONTENDS, OWN_LAYOUTS, STREAMING, babble, close, every_instruction_set, running_on
 from torchcep import compat, stages
+from torchcep.commands.extraction import extract
 from torchcep.core.recipes import describe
 from torchcep.export import StreamingStep
 from torchcep.export.checking import run_in_steps
-from torchcep.io.extraction import extract
 
 AUDIO, LENGTHS = babble(3, 4000), torch.tensor([4000, 0, 2300])
 EVERY_KIND = {

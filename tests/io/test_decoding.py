@@ -7,12 +7,16 @@ import numpy as np
 import pytest
 
 from tests.io.formats import FORMATS, by_ffmpeg, random_frames, sound, whole_by_ffmpeg
+from tests.support import usually
 from torchcep.io.audio import AudioError, Excerpt, joined, read_audio, read_header
 from torchcep.io.finding import find_audio
 from torchcep.io.segments import Reader
 
 SECONDS, DRAWS = 4, 12
-each_format = pytest.mark.parametrize("form", FORMATS, ids=str)
+COMMON = ("WAV-PCM_16", "NIST-PCM_16", "FLAC-PCM_16", "MP3-MPEG_LAYER_III", "OGG-OPUS", "mp4-aac", "webm-libopus")
+each_format = pytest.mark.parametrize(
+    "form", usually(FORMATS, *(form for form in FORMATS if str(form) in COMMON)), ids=str
+)
 
 
 @pytest.fixture

@@ -14,7 +14,6 @@ from ..modules.base import BaseModule, is_customized
 from ..modules.caching import cached_call
 from ..modules.casting import checked_dtype
 from ..ops.dispatch.fused import fused
-from ..ops.reference.degradation.band_response import Spectrum
 from ..ops.reference.sequences import frame_numbers
 from ..ops.runtime import gpus
 from ..ops.runtime.modes import is_recording_for_elsewhere, is_recording_graph
@@ -24,7 +23,7 @@ from ..ops.settings import ROOT, FrameCounter, Operands, Settings, count_frames,
 from ..stages.base import Stage, frame_stride, lengths_after, run_stages
 from ..stages.compose import Chain
 from ..stages.compression import Root
-from ..stages.degrade import Degrade, DegradeOption, bands_for, degrade_stage, run_degrade
+from ..stages.degrade import Degrade, DegradeOption, bands_for, degrade_stage, prepare_recordings, run_degrade
 from ..stages.filterbanks import Filterbank, JoinedFilterbank
 from ..stages.fitted import FittedStage
 from ..stages.inputs import announce_channels, flat_lengths, full_precision, whole_lengths
@@ -105,7 +104,7 @@ class BaseFrontEnd(BaseModule, internal=True):
         if name == "degrade" and (value := degrade_stage(value)) is not None:
             value.train(self.training)
             # Not at the first call, which may be compiled.
-            value._analyze_recordings(Spectrum.of(self._settings), self.table("window"), self.sample_rate)
+            prepare_recordings(value, self._settings, self.table("window"), self.sample_rate)
         super().__setattr__(name, value)
 
     @property

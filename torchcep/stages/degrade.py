@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -284,6 +285,10 @@ def _whole_over_banded(powers: Tensor, frames: Tensor | None, bands: Bands, band
     to_density = band_shares * raised(over_white(bands.weights, bands.spectrum), 2 / bands.spectrum.power)
     banded = (mask_padding(powers, frames).sum(2) * to_density).sum(1)[:, None, None] / frame_counts(powers, frames)
     return bands.signal_power[:, None, None] * bands.window.square().sum() / banded.clamp_min(1e-15)
+
+
+def prepare_recordings(stage: Degrade, settings: Settings, window: np.ndarray, sample_rate: int) -> None:
+    stage._analyze_recordings(Spectrum.of(settings), window, sample_rate)
 
 
 def run_degrade(

@@ -1,5 +1,6 @@
 """Loading what was saved with a front-end of its own."""
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -8,7 +9,7 @@ from .attaching import STOPS_STOCK_LOADERS, attach, with_saved_frontend
 from .replacing import OnOurKernels, let_auto_classes_load, replace_extractor
 
 
-def load(kind: Any, folder: StrPath, **options: Any) -> Any:
+def load(kind: Any, folder: StrPath, options: Mapping[str, Any] | None = None) -> Any:
     """``kind.from_pretrained(folder)``, with the front-end that was saved there.
 
     Args:
@@ -16,11 +17,12 @@ def load(kind: Any, folder: StrPath, **options: Any) -> Any:
             ``WhisperForConditionalGeneration``. A model comes back attached, and with its adapter if it has one.
         folder: What ``save_pretrained`` wrote; or, but for an adapter, its name on the hub. Beside an adapter, the
             processor must have been saved too.
-        **options: For ``from_pretrained``.
+        options: Further arguments of ``from_pretrained``, such as ``{"dtype": "float16"}``. By default there are none.
     """
     import transformers
 
     let_auto_classes_load()
+    options = options or {}
     if issubclass(kind, transformers.FeatureExtractionMixin):
         kind = transformers.AutoFeatureExtractor
     if not issubclass(kind, transformers.PreTrainedModel):

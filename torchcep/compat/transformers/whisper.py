@@ -34,7 +34,7 @@ class _PaddingAudio(Extractor, internal=True):
         self,
         waveforms: Tensor,
         lengths: Any = None,
-        *,
+        # These cannot be keyword-only, since torch's older ONNX exporter passes every default by position.
         truncation: bool | None = None,
         padding: str | bool | None = None,
         max_length: int | None = None,
@@ -48,6 +48,9 @@ class _PaddingAudio(Extractor, internal=True):
             self._warn_of_cut(samples, counts)
         with plain_operators():
             return self._shaped_like(self._of_padded(signal, counts, samples), waveforms)
+
+    def _most_probe_samples(self) -> int:
+        return min(super()._most_probe_samples(), self.n_samples or MOST_SAMPLES)
 
     def _padded_length(
         self, longest: Any, truncation: bool | None, padding: Any, max_length: int | None, multiple: int | None

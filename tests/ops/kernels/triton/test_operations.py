@@ -34,7 +34,7 @@ def test_a_compiled_stage_over_several_tiles_with_no_lengths(gpu, name):
     cases.check_stage(name, [30 if "suppression" in name else 530])
 
 
-@pytest.mark.parametrize("name", usually(cases.FRONTENDS, "words", "degraded learned edges"))
+@pytest.mark.parametrize("name", usually(cases.FRONTENDS, "words"))
 @on_stand_in
 def test_a_compiled_front_end(gpu, name):
     with warnings.catch_warnings():
