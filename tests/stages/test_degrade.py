@@ -199,5 +199,11 @@ def test_tied_channels_get_one_draw_and_other_items_their_own(kind, backend):
     with torchcep.use_backend(backend):
         assert are_alike(tied(audio).flatten(0, 1)) == [True, True, False, False, False]
         assert not any(are_alike(tied(audio.flatten(0, 1))))
+        if backend == "native":
+            assert are_alike(torch.compile(tied, fullgraph=True, backend="eager")(audio).flatten(0, 1))[:3] == [
+                True,
+                True,
+                False,
+            ]
         assert not any(are_alike(torchcep.FrontEnd(kind())(audio).flatten(0, 1)))
         assert are_alike(kind(tie_channels=True)(torchcep.FrontEnd()(audio)).flatten(0, 1))[:3] == [True, True, False]

@@ -353,6 +353,11 @@ def test_common_voice_loses_only_the_quotes_that_a_csv_writer_added(tmp_path):
     assert [text for _, text in found(tmp_path)["train"]] == ['He said "go" twice.', *sentences[1:]]
 
 
+def test_common_voice_as_a_spreadsheet_saves_it_has_every_cell_in_quotes(tmp_path):
+    made(tmp_path, {"a.wav": None, "train.tsv": '"path"\t"sentence"\t"up_votes"\n"a.wav"\t"""Wait."""\t"2"'})
+    assert found(tmp_path) == {"train": [("a.wav", '"Wait."')]}
+
+
 def test_a_supervision_that_spans_two_windows_counts_once(tmp_path):
     cuts = [
         {"id": "c", "start": start, "duration": 0.5, "recording": RECORDING, "supervisions": [supervision]}

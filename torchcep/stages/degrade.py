@@ -1,7 +1,7 @@
 """Training in simulated conditions."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
@@ -12,31 +12,19 @@ from ..modules.arguments import parameters_of
 from ..modules.base import is_built_in
 from ..ops.dispatch.operations import run
 from ..ops.reference.band_shapes import mel, triangles
-from ..ops.reference.degradation import conditions as drawn
 from ..ops.reference.degradation.band_response import Spectrum, raised
-from ..ops.reference.degradation.conditions import Conditions
 from ..ops.reference.degradation.draws import Choices, DegradeSettings
 from ..ops.reference.sequences import frame_counts, mask_padding
 from ..ops.runtime.modes import mutate_outside_graph, needs_plain_torch
-from ..ops.settings import IN_FRAMES, NO_LENGTHS, FrameCounter, Operands, Settings, as_floats, in_type_of, replaced
-from ..ops.specs.simulation import Drawing, Mixing, stacked
+from ..ops.settings import IN_FRAMES, NO_LENGTHS, FrameCounter, Operands, Settings, as_floats, in_type_of
+from ..ops.specs.simulation import Drawing, Mixing
 from .kinds import TrainingStage
-from .recordings import Noises, Recordings, Responses, Sources, over_white, reverberated
+from .recordings import Noises, Recordings, Responses, Sources
+from .scenes import Bands, Scene, in_recorded_noise, in_recorded_rooms
 
 # The default analysis, which is assumed where no front-end says otherwise.
 _USUAL_RATE, _USUAL_F_MIN, _USUAL_WIN_LENGTH = 16000, 20.0, 400
 _USUAL_SPECTRUM = Spectrum(n_fft=512, hop_length=160, preemphasis=0.97, power=2.0)
-
-
-class Bands(NamedTuple):
-    """The analysis that made some band energies."""
-
-    weights: Tensor
-    window: Tensor
-    spectrum: Spectrum
-    sample_rate: int
-    # The mean square of each item's waveform, where recorded noise must be scaled to it.
-    signal_power: Tensor | None = None
 
 
 def bands_for(
@@ -203,88 +191,51 @@ class Degrade(TrainingStage):
         ]
         drawing = Drawing(self._shares(), spectrum, bands.sample_rate, n_bands, bands.window.shape[0])
         conditions, _ = run(drawing, *own, strength, bands.weights, bands.window)
-        scene = _Scene(raised(energies, 2 / spectrum.power), conditions)
+        scene = Scene(raised(energies, 2 / spectrum.power), conditions)
         if self._noises is not None or self._responses is not None:
-            scene = self._with_recordings(
-                scene, counter.frames(lengths), bands, Choices(drawing.settings, own[0], strength)
-            )
+            choices = Choices(drawing.settings, own[0], strength)
+            scene = self._with_recordings(scene, counter.frames(lengths), bands, choices)
         if not needs_plain_torch():
             self._last_call.drawn = own[0], strength, scene.noise, scene.response
-        return raised(
-            run(mixing, scene.powers, lengths, scene.conditions, numbers, *scene.recorded)[0], spectrum.power / 2
-        )
+        powers, _ = run(mixing, scene.powers, lengths, scene.conditions, numbers, *scene.recorded)
+        return raised(powers, spectrum.power / 2)
 
-    def _analyze_recordings(self, spectrum: Spectrum, window: Any, sample_rate: int, device: Any = "cpu") -> None:
-        """Does nothing but move them, if they have been analysed so before."""
-        if self._noises is None and self._responses is None:
+    def _analyze_recordings(self, spectrum: Spectrum, window: Any, sample_rate: int) -> None:
+        key = _analysis_key(spectrum, window, sample_rate)
+        if key in self._analyzed or (self._noises is None and self._responses is None):
             return
-        key = tuple(spectrum), len(window), sample_rate
-        if key not in self._analyzed:
-            with torch.device("cpu"), torch.inference_mode(False), torch.autocast("cpu", enabled=False):
-                taper = torch.tensor(window.tolist(), dtype=torch.float32)
-                self._analyzed[key] = (
-                    None if self._noises is None else Noises.of(self._noises.at(sample_rate), spectrum, taper),
-                    None
-                    if self._responses is None
-                    else Responses.of(self._responses.at(sample_rate), spectrum, sample_rate),
-                )
-        moved: Any = [kind and type(kind)(*(tensor.to(device) for tensor in kind)) for kind in self._analyzed[key]]
-        self._analyzed[key] = tuple(moved)
+        noises = responses = None
+        with torch.device("cpu"), torch.inference_mode(False), torch.autocast("cpu", enabled=False):
+            if self._noises is not None:
+                noises = Noises.of(self._noises.at(sample_rate), spectrum, torch.tensor(window.tolist()).float())
+            if self._responses is not None:
+                responses = Responses.of(self._responses.at(sample_rate), spectrum, sample_rate)
+        self._analyzed = {**self._analyzed, key: (noises, responses)}
+        self._place_tables(self._table_marker.device)
 
-    def _with_recordings(self, scene: "_Scene", frames: Tensor | None, bands: Bands, choices: Choices) -> "_Scene":
-        powers, conditions = scene.powers, Conditions(*scene.conditions.unbind(1))
-        key = tuple(bands.spectrum), bands.window.shape[0], bands.sample_rate
-        if key not in self._analyzed or any(kind and kind[0].device != powers.device for kind in self._analyzed[key]):
-            mutate_outside_graph(
-                self._analyze_recordings, bands.spectrum, bands.window, bands.sample_rate, powers.device
-            )
-        (noises, responses), recorded, noise, response = self._analyzed[key], [], None, None
-        # An item with a recording has no use for the draws of the simulated kind, so those choose the recording.
-        if responses is not None:
-            has, chosen = (
-                choices.happens(drawn.HAS_ROOM, self.rooms * self.recorded),
-                responses.chosen(choices.uniform(drawn.RT60, 0, 1)),
-            )
-            echoes, powers = responses.echoes(chosen, bands.weights), mask_padding(powers, frames)
-            direct_share = echoes[..., 0] / echoes.sum(2).clamp_min(1e-20)
-            depth = torch.where(has, (1 - direct_share.square()).clamp_min(1e-12).sqrt(), conditions.ripple_depth)
-            conditions = replaced(conditions, tail_strength=conditions.tail_strength * ~has, ripple_depth=depth)
-            powers, response = (
-                torch.where(has[..., None], reverberated(powers, echoes), powers),
-                torch.where(has, chosen, -1),
-            )
+    def _place_tables(self, device: torch.device) -> None:
+        super()._place_tables(device)
+
+        def moved(analyzed: Any) -> Any:
+            return analyzed and type(analyzed)(*(tensor.to(device) for tensor in analyzed))
+
+        # They have no other copy, and so never go to "meta". Replicas share the dictionary, so it is replaced.
+        if device.type != "meta":
+            self._analyzed = {key: (moved(one), moved(other)) for key, (one, other) in self._analyzed.items()}
+
+    def _with_recordings(self, scene: Scene, frames: Tensor | None, bands: Bands, choices: Choices) -> Scene:
+        if (key := _analysis_key(bands.spectrum, bands.window, bands.sample_rate)) not in self._analyzed:
+            mutate_outside_graph(self._analyze_recordings, bands.spectrum, bands.window, bands.sample_rate)
+        noises, responses = self._analyzed[key]
         if noises is not None:
-            has, chosen = (
-                choices.happens(drawn.HAS_NOISE, self.noise * self.recorded),
-                noises.chosen(choices.uniform(drawn.COLOR, 0, 1)),
-            )
-            start, ratio = choices.uniform(drawn.FALL, 0, 1), conditions.noise_ratio
-            densities = noises.densities(chosen, start, powers, frames, bands.weights, bands.spectrum)
-            recorded = [densities * _whole_over_banded(scene.powers, frames, bands, conditions.band_shares)]
-            conditions, noise = (
-                replaced(conditions, noise_ratio=ratio * ~has, recorded_ratio=ratio * has),
-                torch.where(has, chosen, -1),
-            )
-        return _Scene(powers, stacked(conditions), recorded, noise, response)
+            scene = in_recorded_noise(scene, frames, bands, choices, noises, self.noise * self.recorded)
+        if responses is not None:
+            scene = in_recorded_rooms(scene, frames, bands, choices, responses, self.rooms * self.recorded)
+        return scene
 
 
-class _Scene(NamedTuple):
-    """What is mixed, and which recordings the items got."""
-
-    powers: Tensor
-    conditions: Tensor
-    recorded: Sequence[Tensor] = ()
-    noise: Tensor | None = None
-    response: Tensor | None = None
-
-
-def _whole_over_banded(powers: Tensor, frames: Tensor | None, bands: Bands, band_shares: Tensor) -> Tensor:
-    """Each item's mean density over the whole spectrum, which an SNR counts, over the mean of its bands' densities."""
-    if bands.signal_power is None:
-        return (bands.weights.sum(0) > 0).to(powers.dtype).mean()
-    to_density = band_shares * raised(over_white(bands.weights, bands.spectrum), 2 / bands.spectrum.power)
-    banded = (mask_padding(powers, frames).sum(2) * to_density).sum(1)[:, None, None] / frame_counts(powers, frames)
-    return bands.signal_power[:, None, None] * bands.window.square().sum() / banded.clamp_min(1e-15)
+def _analysis_key(spectrum: Spectrum, window: Any, sample_rate: int) -> tuple[Any, ...]:
+    return *spectrum, int(window.shape[0]), sample_rate
 
 
 def prepare_recordings(stage: Degrade, settings: Settings, window: np.ndarray, sample_rate: int) -> None:

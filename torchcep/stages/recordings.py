@@ -187,10 +187,3 @@ class Responses(NamedTuple):
         totals = (weights := weights.clamp_min(0)).sum(1, keepdim=True)
         shares = weights / torch.where(totals > 0, totals, 1)
         return product(self.spectra[chosen[:, 0]].to(weights.dtype), shares.mT).mT
-
-
-def reverberated(powers: Tensor, echoes: Tensor) -> Tensor:
-    """Convolves each band of each item along time. An FFT's rounding would bury the quiet frames."""
-    rows, taps = powers.flatten(0, 1), echoes.flatten(0, 1).flip(1)
-    padded = torch.nn.functional.pad(rows, (taps.shape[1] - 1, 0))
-    return torch.nn.functional.conv1d(padded[None], taps[:, None], groups=rows.shape[0]).view(powers.shape)

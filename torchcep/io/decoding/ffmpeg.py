@@ -25,7 +25,7 @@ _CODECS_WITH_CHECKSUMS = ("ac3", "ape", "eac3", "flac", "tta", "wavpack")
 # These decode a frame that was cut as if it were whole. Their frames have one size, but for padding at 44.1 kHz.
 _CODECS_OF_EVEN_FRAMES = ("ac3", "eac3", "mp2")
 # The first type of frame that holds no speech, but comfort noise or nothing (RFC 4867). Each stands for 20 ms.
-_AMR_PAUSES, _AMR_FRAMES_A_SECOND = {"amr_nb": 8, "amr_wb": 9}, 50
+_AMR_PAUSES, _AMR_FRAMES_A_SECOND = {"amrnb": 8, "amrwb": 9}, 50
 # Times are rounded, and those of a live recording waver.
 _LEAST_GAP_SECONDS, _MOST_OVERLAP_SECONDS, _LONGEST_PAUSE_SECONDS = 0.015, 0.5, 6 * 3600
 
@@ -46,7 +46,7 @@ class FFmpeg:
         self._stream: Any = container.streams.audio[0]
         if (codec := self._stream.codec_context) is None:
             raise UndecodableError("no decoder knows its sample encoding")
-        self._codec = codec.codec.canonical_name
+        self._codec = codec.name.removesuffix("float")
         if self._codec in _CODECS_WITH_CHECKSUMS:
             codec.options = {"err_detect": "crccheck+explode"}
         self.sample_rate, self.channels = codec.sample_rate, len(codec.layout.channels)

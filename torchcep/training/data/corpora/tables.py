@@ -62,7 +62,8 @@ def _holds_a_file(cell: str) -> bool:
 
 def _quoting(text: str, place: int, delimiter: str) -> Any:
     """Programs put no quotes around text between tabs or bars, so there a quote may be part of the speech."""
-    if delimiter in ",;" or '"' not in text:
+    header = next(itertools.islice(lines_of(text), place, None))
+    if delimiter in ",;" or '"' not in text or '"' in header:
         return csv.QUOTE_MINIMAL
     try:
         # Only Common Voice has this column.
