@@ -1,4 +1,3 @@
-import os
 import re
 import struct
 import sys
@@ -23,7 +22,9 @@ EXPECTED = torchcep.MFCC()(torch.from_numpy(AUDIO)).T
 
 def write(path, audio=AUDIO, rate=16000, subtype="FLOAT", **options):
     path.parent.mkdir(parents=True, exist_ok=True)
-    soundfile.write(os.fsencode(path), audio, rate, subtype, **{"format": "WAV", **options})
+    # Python opens the file, since soundfile takes some names only as text, and others only as bytes.
+    with path.open("w+b") as file:
+        soundfile.write(file, audio, rate, subtype, **{"format": "WAV", **options})
     return path
 
 
