@@ -215,23 +215,24 @@ class Degrade(TrainingStage):
 
     def _place_tables(self, device: torch.device) -> None:
         super()._place_tables(device)
-
-        def moved(analyzed: Any) -> Any:
-            return analyzed and type(analyzed)(*(tensor.to(device) for tensor in analyzed))
-
         # They have no other copy, and so never go to "meta". Replicas share the dictionary, so it is replaced.
         if device.type != "meta":
-            self._analyzed = {key: (moved(one), moved(other)) for key, (one, other) in self._analyzed.items()}
+            self._analyzed = {key: _moved(analyses, device) for key, analyses in self._analyzed.items()}
 
     def _with_recordings(self, scene: Scene, frames: Tensor | None, bands: Bands, choices: Choices) -> Scene:
         if (key := _analysis_key(bands.spectrum, bands.window, bands.sample_rate)) not in self._analyzed:
             mutate_outside_graph(self._analyze_recordings, bands.spectrum, bands.window, bands.sample_rate)
-        noises, responses = self._analyzed[key]
+        # They are there already, unless this is a replica on another GPU, or a dry run on "meta".
+        noises, responses = _moved(self._analyzed[key], scene.powers.device)
         if noises is not None:
             scene = in_recorded_noise(scene, frames, bands, choices, noises, self.noise * self.recorded)
         if responses is not None:
             scene = in_recorded_rooms(scene, frames, bands, choices, responses, self.rooms * self.recorded)
         return scene
+
+
+def _moved(analyses: tuple[Any, ...], device: torch.device) -> tuple[Any, ...]:
+    return tuple(None if each is None else type(each)(*(table.to(device) for table in each)) for each in analyses)
 
 
 def _analysis_key(spectrum: Spectrum, window: Any, sample_rate: int) -> tuple[Any, ...]:
