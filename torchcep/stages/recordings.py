@@ -13,7 +13,7 @@ from torch.nn.utils.rnn import pad_sequence
 
 from ..ops.reference import fused
 from ..ops.reference.degradation.band_response import Spectrum, emphasis_at, raised
-from ..ops.reference.sequences import frame_counts, mask_padding
+from ..ops.reference.sequences import local_mean
 from ..ops.runtime.products import product
 from ..ops.settings import NONE, ZEROS, Settings, as_floats
 
@@ -107,17 +107,17 @@ class Noises(NamedTuple):
     def of(cls, recordings: Iterable[Tensor], spectrum: Spectrum, window: Tensor) -> "Noises":
         size, window = len(window), window / window.norm()
         settings = Settings(
-            size,
-            spectrum.hop_length,
-            spectrum.n_fft,
-            0,
-            spectrum.hop_length - size,
-            ZEROS,
-            False,
-            NONE,
-            spectrum.preemphasis,
-            spectrum.power,
-            0.0,
+            win_length=size,
+            hop_length=spectrum.hop_length,
+            n_fft=spectrum.n_fft,
+            left_padding=0,
+            count_offset=spectrum.hop_length - size,
+            padding=ZEROS,
+            remove_dc=False,
+            compression=NONE,
+            preemphasis=spectrum.preemphasis,
+            power=spectrum.power,
+            floor=0.0,
         )
         spectra, powers, audible, ranges, first, first_audible = [], [], [], [], 0, 0
         for audio in recordings:
@@ -147,7 +147,7 @@ class Noises(NamedTuple):
         frames = first + (offsets + torch.arange(like.shape[2], device=like.device)) % count
         weights = weights.clamp_min(0) * over_white(weights, spectrum)[:, None]
         energies = product(self.spectra[frames].to(weights.dtype), weights.mT).mT
-        power = mask_padding(self.powers[frames][:, None], lengths).sum(2, keepdim=True) / frame_counts(like, lengths)
+        power = local_mean(self.powers[frames][:, None], lengths, None)
         return raised(energies, 2 / spectrum.power) / power.clamp_min(1e-20)
 
 

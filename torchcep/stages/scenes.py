@@ -13,7 +13,7 @@ from ..ops.reference.degradation import conditions as drawn
 from ..ops.reference.degradation.band_response import Spectrum, raised
 from ..ops.reference.degradation.conditions import Conditions
 from ..ops.reference.degradation.draws import Choices
-from ..ops.reference.sequences import frame_counts, mask_padding
+from ..ops.reference.sequences import local_mean, mask_padding
 from ..ops.settings import replaced
 from ..ops.specs.simulation import stacked
 from .recordings import Noises, Responses, over_white
@@ -62,7 +62,7 @@ def _whole_over_banded(powers: Tensor, frames: Tensor | None, bands: Bands, band
     if bands.signal_power is None:
         return (bands.weights.sum(0) > 0).to(powers.dtype).mean()
     to_density = band_shares * raised(over_white(bands.weights, bands.spectrum), 2 / bands.spectrum.power)
-    banded = (mask_padding(powers, frames).sum(2) * to_density).sum(1)[:, None, None] / frame_counts(powers, frames)
+    banded = (local_mean(powers, frames, None) * to_density[..., None]).sum(1, keepdim=True)
     return bands.signal_power[:, None, None] * bands.window.square().sum() / banded.clamp_min(1e-15)
 
 

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..._checks import choice, number, whole_number
 from ...core.inspection import reframed
+from ...ops.reference.sequences import local_mean
 from ...ops.runtime.modes import has_values, is_recording_graph
 from ...ops.runtime.plain_operators import plain_operators
 from ...ops.runtime.sizes import at_least, at_most
@@ -138,12 +139,9 @@ class Whisper(_PaddingAudio):
     ) -> dict[str, Tensor]:
         if options.get("do_normalize"):
             lengths = lengths.clamp_max(self._padded_length(waveforms.shape[1], *map(options.get, _PADDING_OPTIONS)))
-            is_own = (torch.arange(waveforms.shape[1]) < lengths[:, None]).to(waveforms.device)
-            centered = waveforms - (waveforms * is_own).sum(1, keepdim=True) / is_own.sum(1, keepdim=True)
-            waveforms = (
-                centered
-                / ((centered * is_own).square().sum(1, keepdim=True) / is_own.sum(1, keepdim=True) + 1e-7).sqrt()
-            )
+            rows, counts = waveforms[:, None], lengths.to(waveforms.device)
+            centered = rows - local_mean(rows, counts, None)
+            waveforms = (centered / (local_mean(centered.square(), counts, None) + 1e-7).sqrt())[:, 0]
         return super()._model_inputs(extractor, waveforms, lengths, options)
 
 
