@@ -55,23 +55,6 @@ def one_clip(bare, frontends, clip, rounds):
         print(f"| {name} | {1e6 * seconds:.1f} | {seconds / times['Bare MFCC']:.2f} |")
 
 
-def learning_in_noise(audio, rounds):
-    """Forward and backward with learned edges."""
-    noises, response = [torch.randn(60 * peers.RATE)], torch.randn(8000) * torch.logspace(0, -3, 8000)
-    options = {
-        "No `degrade`": None,
-        "`degrade=True`": True,
-        "With recorded noise": {"noises": noises},
-        "With a recorded room of 0.5 s too": {"noises": noises, "responses": [response]},
-    }
-    layers = {name: torchcep.Fbank(learn_edges=True, degrade=each) for name, each in options.items()}
-    work = {name: with_gradient(layer, audio[:16], None, list(layer.parameters())) for name, layer in layers.items()}
-    times = medians(work, rounds)
-    print("\n| `Fbank(learn_edges=True)`, 16 clips of 10 s | ms | Ratio |\n| --- | --- | --- |")
-    for name, seconds in times.items():
-        print(f"| {name} | {1000 * seconds:.3g} | {seconds / times['No `degrade`']:.2f} |")
-
-
 def streamed(frontend, chunks):
     stream = frontend.stream()
     return [*map(stream.push, chunks), stream.flush()]
@@ -132,7 +115,6 @@ if __name__ == "__main__":
     with torchcep.use_backend("native"):
         batches(bare, frontends, audio, rounds)
         one_clip(bare, frontends, audio[:1, : peers.RATE].clone(), rounds)
-        learning_in_noise(audio, rounds)
         streams(bare, audio, rounds)
         deployed_streams(bare, audio, rounds)
         lengths(frontends, rounds)
