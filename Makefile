@@ -44,6 +44,7 @@ bench: .venv/installed-bench
 	$(BIN)/python benchmarks/learning.py
 	$(BIN)/python benchmarks/memory.py
 	$(BIN)/python benchmarks/reading.py
+	$(BIN)/python benchmarks/exported.py
 
 runtimes:
 	$(PYTHON) -m venv .venv/runtimes

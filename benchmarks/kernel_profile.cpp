@@ -60,8 +60,9 @@ int main() {
   job.matrix = matrix.data(), job.features = features.data(), job.plan = find_plan(512);
 
   const Kernel kernel{"avx2", kLanes, forward_run, backward_run};
-  const Work work = prepare(job);
-  const Offsets& at = work.offsets;
+  const Prepared prepared = prepare(job);
+  const Work work{job, prepared};
+  const Offsets& at = prepared.offsets;
   const Scratch scratch(at.total * kLanes, 1);
   Frames frames(job, {0, 8, kLanes});
   frames.advance();
@@ -89,5 +90,5 @@ int main() {
   profile("Filters", taps, [&] { apply_filters(work, memory + at.squared, memory + at.energy); });
   profile("Log", 40 * 12, [&] { compress(job, memory + at.energy, memory + at.compressed); });
   profile("DCT", 40 * 13, [&] { multiply(job.matrix, 13, 40, 40, 1, memory + at.compressed, memory + at.features); });
-  print("The whole batch", all_operations, best_time([&] { forward(job, kernel, 1); }, 1, 100) / (32 * 998 / 8));
+  print("The whole batch", all_operations, best_time([&] { forward(work, kernel, 1); }, 1, 100) / (32 * 998 / 8));
 }

@@ -15,8 +15,8 @@ if TYPE_CHECKING:
 __all__ = [
     "AFE", "DCC", "DSCC", "MFCC", "PCEN", "PNCC", "BankDesign", "BaseFrontEnd", "CepstralTimeMatrix", "Combined",
     "Conventions", "DecorrelatedCepstrum", "Fbank", "FrontEnd", "MelLoss", "Options", "RootCepstrum",
-    "__version__", "analysis", "compat", "design_entropic_filterbank", "export", "from_config", "load", "stages",
-    "to_audio", "use_backend",
+    "__version__", "analysis", "compat", "design_entropic_filterbank", "export", "from_config", "load",
+    "load_recognizer", "stages", "to_audio", "use_backend",
 ]  # fmt: skip
 
 # An old pickle may name these before anything has loaded the package. torchcep/_migrations fills them.

@@ -24,5 +24,6 @@ from .frontends import (
 )
 from .losses import MelLoss
 from .ops.dispatch.backends import use_backend
+from .training.loading import load_recognizer
 
 _migrations.install()

@@ -53,6 +53,8 @@ def test_a_saved_front_end_through_the_command(name, speech, tmp_path, capsys, r
     soundfile.write(clip, speech[:20000].numpy(), 16000)
     assert cli.main(["export", str(saved), "--out", str(out), "--audio", str(clip)]) == 0
     assert "ONNX Runtime is within" in capsys.readouterr().out and b"torchcep/" not in out.read_bytes()
+    # ONNX Runtime 1.17 opens up to version 9 of the format.
+    assert (onnx.load(out).ir_version, onnx.load(out).opset_import[0].version) == (8, 18)
     run, batch = in_onnx_runtime(out), batch_of(speech)
     features, frames = run(*batch)
     record_property(f"ONNX Runtime: {name}", worst := worst_difference(features, frontend, *batch))
@@ -100,7 +102,7 @@ def test_the_check_notices_small_features_nan_and_wrong_counts_but_lets_a_few_ra
         audio, lengths = 1e-3 * babble(1, 16000), torch.tensor([16000])
         features = frontend(audio)
         change(features)
-        return difference_from_eager(frontend, audio, lengths, features, torch.tensor([98 + extra_frames]))
+        return difference_from_eager(frontend, audio, lengths, features, torch.tensor([98 + extra_frames]), "It")
 
     assert check(torchcep.DSCC(), lambda features: features[..., :3].add_(1)) == pytest.approx(1)
     for wrong in [
@@ -121,6 +123,8 @@ def test_the_check_notices_small_features_nan_and_wrong_counts_but_lets_a_few_ra
         ("afe", "cannot be exported"),
         ("fbank --frames 3", "Add --streaming"),
         ("fbank --streaming --frames 0", "frames"),
+        ("fbank --opset 11", "opset"),
+        ("fbank --format c --streaming", "for ONNX"),
         ("fbank mfcc", "one front-end"),
         ("fbank normalize=stored_mean", "needs stored statistics"),
         ("fbank --audio gone.wav", "gone.wav"),

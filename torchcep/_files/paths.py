@@ -79,3 +79,8 @@ def atomic_path(path: StrPath) -> Iterator[Path]:
 def write_text(path: StrPath, text: str) -> None:
     with atomic_path(path) as temporary:
         temporary.write_text(text, encoding="utf-8")
+
+
+def write_bytes(path: StrPath, contents: bytes) -> None:
+    with atomic_path(path) as temporary:
+        temporary.write_bytes(contents)

@@ -19,6 +19,7 @@ from ..core.options import (
 )
 from ..core.waveforms import check_layout, float_samples
 from ..ops.reference import fused as reference
+from ..ops.reference.framing import cut_frames, shape_frames
 from ..ops.settings import count_frames
 from ..stages.inputs import flat_lengths, warn_of_labels_as_lengths
 
@@ -122,8 +123,8 @@ class _Histograms:
                 self._add_clip(signal, None if labels is None else labels[item])
 
     def _add_clip(self, signal: Tensor, label: Any) -> None:
-        frames = reference.cut_frames(signal.double()[None], None, self._settings)[0]
-        power = reference.power_spectrum(reference.shape_frames(frames, self._window, self._settings), self._settings)
+        frames = cut_frames(signal.double()[None], None, self._settings)[0]
+        power = reference.power_spectrum(shape_frames(frames, self._window, self._settings), self._settings)
         peaks = power.amax(1, keepdim=True)
         cepstra = torch.fft.irfft((power / peaks.clamp_min(1e-300) + 1e-12).log(), self._settings.n_fft)
         smooth = torch.fft.rfft(cepstra * self._kept).real

@@ -11,7 +11,7 @@ from .._docstrings import documented
 from ..core.base import BaseFrontEnd
 from ..core.inspection import frames_last, is_one_fused_operation, operands_of, plan_of, require_standard_layout
 from ..modules.base import is_customized
-from ..ops.reference import fused as reference
+from ..ops.reference.framing import cut_frames
 from ..ops.reference.recursions import smooth
 from ..ops.settings import Settings
 from ..stages.inputs import flat_lengths, full_precision
@@ -105,7 +105,7 @@ class _Synthesis:
         self._samples = _fewest_samples(energies.shape[1], settings)
         # The sample that each place of each frame reads, counted from 1 so that padding with zeros has a number too.
         numbers = torch.arange(1, self._samples + 1, dtype=torch.float64, device=energies.device)
-        self._sources = reference.cut_frames(numbers[None], None, self._settings)[0].long()
+        self._sources = cut_frames(numbers[None], None, self._settings)[0].long()
         coverage = self._overlap_add(self._window.expand_as(self._sources))
         # Samples that the windows hardly see would otherwise grow without bound.
         self._coverage = coverage.clamp_min(1e-4 * float(coverage.max()))

@@ -11,6 +11,7 @@ from .run_options import INPUT_HELP, add_channel_option, reading_of, split_overr
 def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("run", type=Path, metavar="RUN", help="the folder that training wrote")
     parser.add_argument("files", nargs="+", metavar="INPUT", help=INPUT_HELP)
+    parser.add_argument("--scores", action="store_true", help="add a column with the confidence, from 0 to 1")
     add_channel_option(parser)
     parser.epilog = help_texts.examples("transcribe runs/words one.wav clips/ data/test/wav.scp manifest.json")
 
@@ -30,6 +31,6 @@ def main(arguments: Namespace) -> int:
     for clip in clips:
         with failures.reporting(clip.key):
             tell_of_resampling(reader.rate(clip.audio)[0], rate)
-            (text,) = recognizer.transcribe(*padded([joined(reader.blocks(clip.audio, rate))]))
-            print(printable(f"{clip.key or clip.audio}\t{text}"))
+            ((text, confidence),) = recognizer.recognize(*padded([joined(reader.blocks(clip.audio, rate))]))
+            print(printable(f"{clip.key or clip.audio}\t{text}") + (f"\t{confidence:.3f}" if arguments.scores else ""))
     return int(failures.count > 0)

@@ -98,9 +98,19 @@ class EnergyFrontEnd(CompatLayer, internal=True):
         features = super()._analyze(plan, operands, settings)
         if self._energy is None:
             return features
-        signal, lengths = operands.waveform, operands.lengths
         if stages := self._unfolded_stages(plan):
-            features = run_stages(stages, features, lengths, FrameCounter(settings.hop_length, settings.count_offset))
+            counter = FrameCounter(settings.hop_length, settings.count_offset)
+            features = run_stages(stages, features, operands.lengths, counter)
+        energy = fused(*self._energy_call(operands, settings))
+        return torch.cat([energy, features] if self._energy == "first" else [features, energy], 1)
+
+    def _fused_calls(self, operands: Operands, settings: Settings) -> list[tuple[Operands, Settings]]:
+        calls = super()._fused_calls(operands, settings)
+        if self._energy is not None:
+            calls.insert(0 if self._energy == "first" else 1, self._energy_call(operands, settings))
+        return calls
+
+    def _energy_call(self, operands: Operands, settings: Settings) -> tuple[Operands, Settings]:
         window, preemphasis = (self.energy_window, 0.0) if self._raw_energy else (self.window, settings.preemphasis)
         settings = replaced(
             settings,
@@ -112,5 +122,6 @@ class EnergyFrontEnd(CompatLayer, internal=True):
             scale=1.0,
         )
         weights, spans = self.energy_filter()
-        energy = fused(Operands(signal, lengths, window, weights, spans, None, None).in_one_precision(), settings)
-        return torch.cat([energy, features] if self._energy == "first" else [features, energy], 1)
+        return Operands(
+            operands.waveform, operands.lengths, window, weights, spans, None, None
+        ).in_one_precision(), settings

@@ -14,7 +14,7 @@ from ..modules.base import BaseModule, is_customized
 from ..modules.caching import cached_call
 from ..modules.casting import checked_dtype
 from ..ops.dispatch.fused import fused
-from ..ops.reference.sequences import frame_numbers
+from ..ops.reference.sequences import first_frames, frame_numbers
 from ..ops.runtime import gpus
 from ..ops.runtime.modes import is_recording_for_elsewhere, is_recording_graph
 from ..ops.runtime.plain_operators import plain_operators
@@ -229,7 +229,7 @@ class BaseFrontEnd(BaseModule, internal=True):
                 (samples + _MOST_EXPORTED_SAMPLES - 1) // _MOST_EXPORTED_SAMPLES
             )
         frames = lengths_after(self.stages, counted // settings.hop_length)
-        return features.index_select(2, torch.arange(frames, device=signal.device))
+        return first_frames(features, frames)
 
     def _flat_signal(self, waveform: Tensor, keeps_int16: bool = False) -> Tensor:
         signal = checked_samples(waveform) if keeps_int16 else float_samples(waveform)
@@ -257,6 +257,10 @@ class BaseFrontEnd(BaseModule, internal=True):
     def _analyze(self, plan: Plan, operands: Operands, settings: Settings) -> Tensor:
         """All that comes before the plan's tail. A stream's `settings` differ from the plan's in their framing."""
         return fused(operands, settings)
+
+    def _fused_calls(self, operands: Operands, settings: Settings) -> list[tuple[Operands, Settings]]:
+        """The fused operations that `_analyze` runs, in the order in which it joins their channels."""
+        return [(operands, settings)]
 
     def _n_analyzed(self, operands: Operands) -> int:
         """The channels that `_analyze` gives."""

@@ -27,6 +27,11 @@ def operands_of(frontend: BaseFrontEnd, signal: Tensor, lengths: Tensor | None =
     return frontend._operands(frontend._plan(), signal, lengths)
 
 
+def fused_calls_of(frontend: BaseFrontEnd) -> list[tuple[Operands, Settings]]:
+    """The fused operations whose channels, one after another, go into its plan's tail. Their waveform is empty."""
+    return frontend._fused_calls(operands_of(frontend, frontend.window.new_empty(0, 0)), plan_of(frontend).settings)
+
+
 def stream_of(frontend: BaseFrontEnd, n_stages: int) -> Stream:
     """Through only the first `n_stages` of its plan's tail."""
     return frontend._new_stream(n_stages)

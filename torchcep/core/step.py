@@ -7,11 +7,12 @@ from .._checks import MAX_WINDOW_FRAMES, whole_number
 from .._docstrings import documented
 from ..modules.pickling import Versioned
 from ..modules.registry import name_of
+from ..ops.reference.framing import margin_after
 from ..ops.runtime.modes import is_recording_graph
 from ..ops.runtime.plain_operators import plain_operators
 from ..ops.settings import count_frames
 from ..stages.base import advance_flow
-from ..stages.flow import Flow, Memory, through_context
+from ..stages.flow import Flow, Memory, through_context, with_history
 from ..stages.inputs import flat_lengths, full_precision
 from .analysis_stream import reach_of
 from .base import BaseFrontEnd
@@ -130,18 +131,20 @@ class StreamingStep(Versioned, nn.Module):
         frontend = self.frontend
         plan = frontend._plan()
         settings = plan.settings
-        beyond_end = settings.count_offset - settings.left_padding + settings.win_length - settings.hop_length
-        # A frame's own samples, what the mirror at the end reads before them, and one more for the pre-emphasis.
-        before = max(settings.left_padding, 0) + max(2 * beyond_end + 1 - settings.win_length, 0) + 1
-        flow = through_context(
-            Flow(signal[:, None], 1, self.chunk_length, 0, position, total),
-            memory,
-            lambda samples, lengths: frontend._analyze(
-                plan, frontend._operands(plan, samples[:, 0], lengths), settings
-            ),
-            before,
-            reach_of(settings) - 1,
-            settings.hop_length,
-        )
+        hop_length, beyond_end, reach = settings.hop_length, margin_after(settings), reach_of(settings)
+
+        def analyze(samples: Tensor, lengths: Tensor | None) -> Tensor:
+            return frontend._analyze(plan, frontend._operands(plan, samples[:, 0], lengths), settings)
+
+        flow = Flow(signal[:, None], 1, self.chunk_length, 0, position, total)
+        delay, n_frames = (reach - 1) // hop_length, self.chunk_length // hop_length
+        if delay and max(settings.left_padding, beyond_end) <= 0 and not settings.signal_preemphasis:
+            # No frame reads past an item's ends, so the graph need not look for them.
+            held = with_history(flow, memory, delay * hop_length)
+            flow = Flow(analyze(held, None), 0, n_frames, delay, position // hop_length, total)
+        else:
+            # A frame's own samples, what the mirror at the end reads before them, and one more for the pre-emphasis.
+            before = max(settings.left_padding, 0) + max(2 * beyond_end + 1 - settings.win_length, 0) + 1
+            flow = through_context(flow, memory, analyze, before, reach - 1, hop_length)
         flow = flow._replace(n_channels=int(flow.values.shape[1]), total=count_frames(total, settings))
         return advance_flow(plan.tail, flow, memory)

@@ -1,5 +1,6 @@
 """Holding what another runtime computes to the front-end itself."""
 
+import copy
 from collections.abc import Callable, Sequence
 
 import torch
@@ -7,11 +8,28 @@ from torch import Tensor
 
 from ..core.base import BaseFrontEnd
 from ..core.inspection import frames_last
-from ..core.probes import SHARE_OF_SWAPS
+from ..core.probes import SHARE_OF_SWAPS, probe_signal
 from ..core.step import StreamingStep
+from ..core.waveforms import float_samples
 from ..stages import Gaussianize, StoredGaussianize
 
 _ABSOLUTE_TOLERANCE, _SHARE_OF_PEAK = 1e-3, 1e-4
+_PROBE_FRAMES = 400
+
+
+def for_inference(frontend: BaseFrontEnd) -> BaseFrontEnd:
+    """A copy on the CPU, in float32 and in eval mode."""
+    layer = copy.deepcopy(frontend).to("cpu", torch.float32)
+    layer.output_dtype = None
+    return layer.eval().requires_grad_(False)
+
+
+def probe_batch(frontend: BaseFrontEnd, audio: Tensor | None) -> tuple[Tensor, Tensor]:
+    """The clip, a part of it, and nothing: other sizes than those that an exporter sees."""
+    clip = probe_signal(frontend, _PROBE_FRAMES, with_silence=False)[0] if audio is None else float_samples(audio)
+    if clip.ndim != 1 or frontend.output_lengths(len(clip)) == 0 or not clip.isfinite().all():
+        raise ValueError(f"audio must be one finite clip, long enough for a frame; its shape is {tuple(clip.shape)}.")
+    return clip.detach().cpu().float().repeat(3, 1), torch.tensor([len(clip), 2 * len(clip) // 3, 0])
 
 
 def run_in_steps(
@@ -32,13 +50,13 @@ def run_in_steps(
 
 
 def difference_from_eager(
-    frontend: BaseFrontEnd, waveform: Tensor, lengths: Tensor, features: Tensor, frames: Tensor
+    frontend: BaseFrontEnd, waveform: Tensor, lengths: Tensor, features: Tensor, frames: Tensor, source: str
 ) -> float:
     """The largest. Raises ValueError if it is more than roundings explain."""
     expected, expected_frames = frontend(waveform, lengths), frontend.output_lengths(lengths)
     if features.shape != expected.shape or not torch.equal(frames, expected_frames):
         raise ValueError(
-            f"The graph gives shape {tuple(features.shape)} and {frames.tolist()} frames, and the front-end "
+            f"{source} gives shape {tuple(features.shape)} and {frames.tolist()} frames, and the front-end "
             f"{tuple(expected.shape)} and {expected_frames.tolist()}. Nothing was written."
         )
     features, expected = frames_last(frontend, features), frames_last(frontend, expected)
@@ -50,7 +68,7 @@ def difference_from_eager(
     wrong_frames = (differences > allowed).sum(2)
     if not differences.isfinite().all() or (wrong_frames > has_ranks * SHARE_OF_SWAPS * frames[:, None]).any():
         raise ValueError(
-            f"The graph differs from the front-end by {float(differences.max()):.2g}, so nothing was written. A stage "
+            f"{source} differs from the front-end by {float(differences.max()):.2g}, so nothing was written. A stage "
             "that branches in Python on values or sizes, or that draws random numbers, cannot be exported. If you gave "
             "audio with bands more than 80 dB below its peak, roundings may be the cause: check on another clip."
         )

@@ -15,6 +15,7 @@ from ..core.options import Analysis, closing_stages
 from ..core.plan import Plan
 from ..core.recipes import describe
 from ..ops.dispatch.fused import fused
+from ..ops.reference.framing import margin_after
 from ..ops.settings import Operands, Settings, replaced
 from ..stages.base import Stage
 from ..stages.compose import Branches, Chain, Select
@@ -28,12 +29,10 @@ from .frontend import FrontEnd, refuse_own_code
 def _spectrum_options(analysis: Analysis) -> dict[str, object]:
     settings = analysis.settings
     shared = ("win_length", "hop_length", "n_fft", "preemphasis", "remove_dc", "power", "spectrum_epsilon")
-    before = settings.left_padding
-    after = settings.count_offset - before + settings.win_length - settings.hop_length
     return {
         "sample_rate": analysis.sample_rate,
         **{name: getattr(settings, name) for name in shared},
-        "center or framing": (before, after),
+        "center or framing": (settings.left_padding, margin_after(settings)),
         "padding": next(name for name, padding in PADDINGS.items() if padding == settings.padding),
         "input_scale": analysis.scale,
         "dither": analysis.dither,
@@ -138,17 +137,18 @@ class Combined(BaseFrontEnd):
             refuse_own_code("Combined", part)
         return super()._plan()
 
-    def _analyze(self, plan: Plan, operands: Operands, settings: Settings) -> Tensor:
-        if not self._passes:
-            return fused(operands, settings)
-        results = [
-            fused(
+    def _fused_calls(self, operands: Operands, settings: Settings) -> list[tuple[Operands, Settings]]:
+        return [
+            (
                 replaced(operands, weights=operands.weights[first:stop], spans=operands.spans[first:stop]),
                 replaced(settings, signal_preemphasis=over_signal),
             )
             for first, stop, over_signal in self._passes
-        ]
-        return torch.cat(results, 1)
+        ] or [(operands, settings)]
+
+    def _analyze(self, plan: Plan, operands: Operands, settings: Settings) -> Tensor:
+        results = [fused(*call) for call in self._fused_calls(operands, settings)]
+        return torch.cat(results, 1) if self._passes else results[0]
 
     def arguments(self) -> dict[str, Any]:
         arguments = super().arguments()

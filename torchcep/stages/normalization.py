@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import Literal, Self, get_args
 
-import torch
 from torch import Tensor
 
 from .._checks import MAX_WINDOW_FRAMES, choice, flag, number, whole_number
@@ -53,7 +52,8 @@ def count_present(present: Tensor) -> Tensor:
 
 
 def _window_means(windows: Tensor, present: Tensor, pooled: bool) -> Tensor:
-    means = torch.where(present, windows, 0).sum(3) / count_present(present)
+    # What is not present is finite, and runtimes multiply faster than they select.
+    means = (windows * present.to(windows.dtype)).sum(3) / count_present(present)
     return means.mean(1, keepdim=True) if pooled else means
 
 

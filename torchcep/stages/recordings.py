@@ -13,6 +13,7 @@ from torch.nn.utils.rnn import pad_sequence
 
 from ..ops.reference import fused
 from ..ops.reference.degradation.band_response import Spectrum, emphasis_at, raised
+from ..ops.reference.framing import shape_frames
 from ..ops.reference.sequences import local_mean
 from ..ops.runtime.products import product
 from ..ops.settings import NONE, ZEROS, Settings, as_floats
@@ -124,7 +125,7 @@ class Noises(NamedTuple):
             looped = (audio - audio.mean()).repeat(-(-size // len(audio)))
             frames = looped.unfold(0, size, spectrum.hop_length).split(_FRAMES_AT_ONCE)
             spectra += [
-                fused.power_spectrum(fused.shape_frames(each, window, settings), settings).bfloat16() for each in frames
+                fused.power_spectrum(shape_frames(each, window, settings), settings).bfloat16() for each in frames
             ]
             powers.append(own := torch.cat([(each * window).square().sum(1) for each in frames]))
             audible.append(first + (own >= _AUDIBLE_SHARE * own.mean()).nonzero()[:, 0])

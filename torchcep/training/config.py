@@ -83,6 +83,7 @@ class Augment:
     room_folder: str | None = _setting(None, _optional(lambda name, value: str(value)))
     channels: float = _setting(0.0, number, high=1)
     speed: float = _setting(0.0, number, high=0.5)
+    streams: float = _setting(0.6, number, high=1)
     time_masks: int = _setting(0, whole_number, low=0, high=100)
     time_mask_width: int = _setting(10, whole_number, high=1000)
     feature_masks: int = _setting(0, whole_number, low=0, high=100)

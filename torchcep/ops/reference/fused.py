@@ -7,8 +7,9 @@ from torch import Tensor
 
 from ..runtime.modes import is_recording_for_elsewhere
 from ..runtime.products import product
-from ..settings import LOG, NONE, ROOT, SYMMETRIC, ZEROS, Operands, Settings, as_floats, count_frames
+from ..settings import LOG, NONE, ROOT, Operands, Settings, as_floats, count_frames
 from . import real_dft
+from .framing import cut_frames, shape_frames, shaped_columns
 
 
 def fused(operands: Operands, settings: Settings) -> Tensor:
@@ -19,12 +20,15 @@ def fused(operands: Operands, settings: Settings) -> Tensor:
         nothing = sum(tensor[..., :0].sum() for tensor in (window, *operands.differentiable()) if tensor is not None)
         return window.new_zeros(shape) + nothing
     samples = as_floats(waveform).to(window.dtype)
-    if is_recording_for_elsewhere():
-        spectrum = _spectrum_by_products(samples, lengths, window, settings)
-    else:
-        spectrum = power_spectrum(shape_frames(cut_frames(samples, lengths, settings), window, settings), settings).mT
     bins = torch.arange(settings.n_bins, device=weights.device)
     banded = torch.where((bins >= spans[:, :1]) & (bins < spans[:, 1:]), weights, 0)
+    if is_recording_for_elsewhere():
+        squared, banded = real_dft.squared_spectrum(
+            shaped_columns(samples, lengths, window, settings), banded, settings
+        )
+        spectrum = _raised(squared, settings)
+    else:
+        spectrum = power_spectrum(shape_frames(cut_frames(samples, lengths, settings), window, settings), settings).mT
     features = _times_frames(banded, spectrum)
     if settings.compression != NONE:
         features = compress(
@@ -44,64 +48,6 @@ def _times_frames(matrix: Tensor, values: Tensor) -> Tensor:
     An export keeps the matrix on the left, since dynamic quantisers round a constant right factor.
     """
     return matrix @ values if is_recording_for_elsewhere() else product(values.mT, matrix.mT).mT
-
-
-def _spectrum_by_products(waveform: Tensor, lengths: Tensor | None, window: Tensor, settings: Settings) -> Tensor:
-    """``(batch, bins, frames)``. Gathering is slower than unfold, but it puts no condition on the length."""
-    frames, win_length, device = count_frames(waveform.shape[1], settings), settings.win_length, waveform.device
-    places = (
-        torch.arange(win_length, device=device)[:, None] + torch.arange(frames, device=device) * settings.hop_length
-    )
-    gathered = _ready_to_cut(waveform, lengths, settings).index_select(1, places.flatten())
-    columns = shape_frames(gathered.reshape(waveform.shape[0], win_length, frames), window[:, None], settings, dim=1)
-    return _raised(real_dft.squared_spectrum(columns, settings), settings)
-
-
-def cut_frames(waveform: Tensor, lengths: Tensor | None, settings: Settings) -> Tensor:
-    """``(batch, samples)`` to ``(batch, frames, win_length)``, each item padded at its own ends."""
-    used = (count_frames(waveform.shape[1], settings) - 1) * settings.hop_length + settings.win_length
-    return _ready_to_cut(waveform, lengths, settings)[:, :used].unfold(1, settings.win_length, settings.hop_length)
-
-
-def _ready_to_cut(waveform: Tensor, lengths: Tensor | None, settings: Settings) -> Tensor:
-    """Samples in which frame t starts at ``t * hop_length``."""
-    win_length, hop_length, device = settings.win_length, settings.hop_length, waveform.device
-    frames = count_frames(waveform.shape[1], settings)
-    if settings.signal_preemphasis:
-        places = torch.arange(waveform.shape[1], device=device)
-        previous = torch.where(places > 0, waveform.index_select(1, (places - 1).clamp_min(0)), 0)
-        waveform = waveform - settings.preemphasis * previous
-    if settings.left_padding != 0 or settings.count_offset > hop_length - win_length:
-        positions = torch.arange((frames - 1) * hop_length + win_length, device=device) - settings.left_padding
-        waveform = _padded(waveform, lengths, positions, settings.padding)
-    elif lengths is not None:
-        # No frame crosses an item's end, but NaN in the padding would reach the gradients.
-        waveform = torch.where(torch.arange(waveform.shape[1], device=device) < lengths[:, None], waveform, 0)
-    return waveform
-
-
-def _padded(waveform: Tensor, lengths: Tensor | None, positions: Tensor, padding: int) -> Tensor:
-    whole = torch.ones(1, dtype=torch.int64, device=waveform.device) * waveform.shape[1]
-    length = (whole if lengths is None else torch.minimum(lengths, whole))[:, None]
-    repeats_end = int(padding == SYMMETRIC)
-    # An empty item is mirrored as if it had one sample, which keeps its indices within the batch.
-    mirrored = length.clamp_min(1)
-    period = (2 * (mirrored - 1 + repeats_end)).clamp_min(1)
-    # Runtimes disagree on the remainder of a negative number.
-    phase = torch.where(positions < 0, -positions - repeats_end, positions) % period
-    source = torch.where(phase < mirrored, phase, period - phase - repeats_end).clamp_min(0)
-    present = (positions >= 0) & (positions < length) if padding == ZEROS else length > 0
-    return torch.where(present, waveform.gather(1, source.expand(waveform.shape[0], -1)), 0)
-
-
-def shape_frames(frames: Tensor, window: Tensor, settings: Settings, dim: int = -1) -> Tensor:
-    """A frame's samples lie along `dim`."""
-    if settings.remove_dc:
-        frames = frames - frames.mean(dim, keepdim=True)
-    if settings.preemphasis and not settings.signal_preemphasis:
-        previous = torch.cat([frames.narrow(dim, 0, 1), frames.narrow(dim, 0, settings.win_length - 1)], dim)
-        frames = frames - settings.preemphasis * previous
-    return frames * window
 
 
 def power_spectrum(frames: Tensor, settings: Settings) -> Tensor:

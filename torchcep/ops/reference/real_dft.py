@@ -10,42 +10,66 @@ import torch
 from torch import Tensor
 
 from ..runtime.modes import outside_any_mode
+from ..runtime.sizes import reshaped
 from ..settings import Settings
+from .framing import are_few
+
+# A DFT of so many points or more is cheaper in two steps.
+_LEAST_TO_SPLIT = 16
 
 
-def _split(n_fft: int) -> tuple[int, int]:
-    """Two factors of the size, as alike as can be. The first is the larger."""
-    columns = max(size for size in range(1, math.isqrt(n_fft) + 1) if n_fft % size == 0)
-    return n_fft // columns, columns
+def _split(size: int) -> tuple[int, int]:
+    """Two factors, as alike as can be. The first is the larger."""
+    smaller = max(factor for factor in range(1, math.isqrt(size) + 1) if size % factor == 0)
+    return size // smaller, smaller
 
 
-def _dft_factors(n_fft: int, used_rows: int, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
-    """Cooley and Tukey's two steps, for samples laid out in rows. Real and imaginary parts have rows of their own."""
-    rows, columns = _split(n_fft)
-    low, high = np.arange(rows)[:, None], np.arange(n_fft // 2 // rows + 1)
-    first = np.exp(-2j * np.pi / rows * low * np.arange(used_rows))
-    second = np.exp(-2j * np.pi / n_fft * (low + rows * high)[..., None] * np.arange(columns))
-    real_first = np.concatenate([first.real, first.imag])
-    real_second = np.block([[second.real, -second.imag], [second.imag, second.real]])
-    return torch.from_numpy(real_first).to(dtype), torch.from_numpy(real_second).to(dtype)
+def _steps(n_fft: int, win_length: int, has_few_frames: bool) -> tuple[list[np.ndarray], np.ndarray]:
+    """The matrices of Cooley and Tukey's steps, and the frequencies that come out of the last.
+
+    The first step takes the samples in rows, and gives only half of its frequencies, since the samples are real. A
+    later one has a matrix for each frequency so far. Real and imaginary parts come out in alternate rows, which is the
+    order in which the next step takes them, so nothing is transposed.
+    """
+    period, rest = _split(n_fft)
+    frequencies = np.arange(period // 2 + 1)
+    turns = np.exp(-2j * np.pi / period * frequencies[:, None] * np.arange(-(-win_length // rest)))
+    matrices = [np.stack([turns.real, turns.imag], 1).reshape(2 * len(turns), -1)]
+    for radix in (rest,) if has_few_frames or rest < _LEAST_TO_SPLIT else _split(rest):
+        finer, period = frequencies[:, None] + period * np.arange(radix), period * radix
+        turns = np.exp(-2j * np.pi / period * finer[..., None] * np.arange(radix))
+        rows = np.block([turns.real, -turns.imag]), np.block([turns.imag, turns.real])
+        matrices.append(np.stack(rows, 2).reshape(len(turns), 2 * radix, 2 * radix))
+        frequencies = finer.flatten()
+    return matrices, frequencies
 
 
-def squared_spectrum(frames: Tensor, settings: Settings) -> Tensor:
-    """``(batch, win_length, frames)`` to ``(batch, bins, frames)``.
+def _tables(n_fft: int, win_length: int, has_few_frames: bool, dtype: torch.dtype) -> tuple[Tensor, ...]:
+    """The bin that each row of the spectrum holds; 1 for each row, or 0 if an earlier has that bin; and the matrices."""
+    matrices, frequencies = _steps(n_fft, win_length, has_few_frames)
+    bins = np.minimum(frequencies, n_fft - frequencies)
+    is_first = np.isin(np.arange(len(bins)), np.unique(bins, return_index=True)[1])
+    return torch.from_numpy(bins).long(), *(torch.from_numpy(table).to(dtype) for table in (is_first, *matrices))
 
-    Two small products take a fifth of the work of one DFT matrix, and round less. A runtime's own DFT, where it has
+
+def squared_spectrum(frames: Tensor, weights: Tensor, settings: Settings) -> tuple[Tensor, Tensor]:
+    """Takes ``(batch, win_length, frames)``, and filters of ``(bands, bins)``. Gives the spectrum and the filters with
+    their bins in an order of its own, since sorting them would copy the whole spectrum.
+
+    The small products take a tenth of the work of one DFT matrix, and round less. A runtime's own DFT, where it has
     one, is slow and loses digits if the size is no power of two.
     """
-    rows, columns = _split(settings.n_fft)
-    used_rows, highs = -(-settings.win_length // columns), settings.n_fft // 2 // rows + 1
-    batch, count = frames.shape[0], frames.shape[2]
-    first, second = (
-        factor.to(frames.device) for factor in outside_any_mode(_dft_factors, settings.n_fft, used_rows, frames.dtype)
-    )
-    padded = torch.nn.functional.pad(frames, (0, 0, 0, used_rows * columns - settings.win_length))
-    halfway = first @ padded.reshape(batch, used_rows, columns, count).transpose(1, 2)
-    # Here and below a reshape would do, but torch 2.13 puts conditions on the strides of dimensions that it joins.
-    parts = second @ torch.cat([halfway[:, :, :rows], halfway[:, :, rows:]], 1).transpose(1, 2)
-    squares = parts * parts
-    powers = squares[:, :, :highs] + squares[:, :, highs:]
-    return torch.cat([powers[:, :, high] for high in range(highs)], 1)[:, : settings.n_bins]
+    (batch, _, count), n_fft = frames.shape, settings.n_fft
+    tables = outside_any_mode(_tables, n_fft, settings.win_length, are_few(count), frames.dtype)
+    bins, is_first, first, *later = (table.to(frames.device) for table in tables)
+    # Plain numbers, even in a trace.
+    rows, rest = int(first.shape[1]), _split(n_fft)[1]
+    if missing := rows * rest - settings.win_length:
+        frames = torch.nn.functional.pad(frames, (0, 0, 0, missing))
+    parts = first @ reshaped(frames, batch, rows, rest * count)
+    for matrices in later:
+        groups, rows = int(matrices.shape[0]), int(matrices.shape[1])
+        rest = 2 * rest // rows
+        parts = matrices @ reshaped(parts, batch, groups, rows, rest * count)
+    squared = reshaped(parts * parts, batch, groups * rows // 2, 2, count).sum(2)
+    return squared, weights.index_select(1, bins) * is_first

@@ -31,6 +31,11 @@ def take_frames(values: Tensor, places: Tensor) -> Tensor:
     return values.gather(-1, places.expand(values.shape[0], values.shape[1], -1))
 
 
+def first_frames(values: Tensor, count: int) -> Tensor:
+    """For a graph, where a slice would put a condition on the length. Runtimes index rows faster than columns."""
+    return values.mT.index_select(1, torch.arange(count, device=values.device)).mT.contiguous()
+
+
 def frames_around(values: Tensor, lengths: Tensor | None, width: int) -> Tensor:
     """``(batch, width, channels, frames)``: the frames around each frame, with each item's ends repeated."""
     frames = values.shape[-1]

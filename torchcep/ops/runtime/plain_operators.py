@@ -34,7 +34,8 @@ def _remainder(values: Tensor, divisor: Any) -> Tensor:
 
 
 def _quotient(values: Tensor, divisor: Any) -> Tensor:
-    return _still_whole(values // divisor)
+    is_unchanged = isinstance(divisor, int) and divisor == 1 and not values.is_floating_point()
+    return values.clone() if is_unchanged else _still_whole(values // divisor)
 
 
 def _still_whole(values: Tensor) -> Tensor:

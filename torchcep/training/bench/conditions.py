@@ -9,11 +9,14 @@ import numpy as np
 import soxr
 
 from ..._checks import choice
+from ...core.base import BaseFrontEnd
 from ..config import Augment, Bench
+from ..data.batches import Clips
+from ..data.lead_ins import LeadIn, lead_in_samples
 from .channels import apply_channel, channel_response, random_channel
 from .degradations import add_noise, load_noises, load_rooms, reverberate, simulated_room
 
-CLEAN = "clean"
+CLEAN, STREAM = "clean", "stream"
 SUMMARY_SNRS = (10, 0)
 
 
@@ -33,7 +36,15 @@ class Condition:
     def describe(self) -> dict[str, Any]:
         return {"kind": self.kind, "source": self.source, "snr": self.snr}
 
+    @property
+    def lead_in(self) -> int:
+        """The samples that `apply` puts before the clip."""
+        return self.sound[0].samples if self.kind == STREAM else 0
+
     def apply(self, speech: np.ndarray, clip: int) -> np.ndarray:
+        if self.kind == STREAM:
+            lead_in, clips = self.sound
+            return lead_in.before(speech, clips.read, len(clips), np.random.default_rng(clip))
         if self.snr is not None:
             # Seeded by the clip and the noise alone: the same for every front-end, seed, batch and SNR.
             return add_noise(
@@ -46,10 +57,22 @@ class Condition:
         )
 
 
+def stream_conditions(frontend: BaseFrontEnd, clips: Clips) -> list[Condition]:
+    """For a front-end that keeps a state: each clip straight after others, and after others with pauses."""
+    samples = lead_in_samples(frontend)
+    return [
+        Condition(STREAM, name, sound=(LeadIn(samples, clips.sample_rate, pauses), clips))
+        for name, pauses in (("speech", 0.0), ("pauses", 1.0))
+        if samples
+    ]
+
+
 def summary_conditions(conditions: dict[str, dict[str, Any]]) -> list[str]:
     """Those behind the one figure for degraded speech: each noise at 10 and 0 dB, each room and each channel."""
     return [
-        name for name, about in conditions.items() if about["kind"] != CLEAN and about["snr"] in (None, *SUMMARY_SNRS)
+        name
+        for name, about in conditions.items()
+        if about["kind"] not in (CLEAN, STREAM) and about["snr"] in (None, *SUMMARY_SNRS)
     ]
 
 

@@ -82,7 +82,10 @@ def _transcripts(
     groups = clips.groups(_BATCH_SECONDS[recognizer.settings.type])[processes.rank() :: processes.world_size()]
     for group in Progress(groups, desc="Testing", disable=not progress or processes.rank() > 0):
         speech = [clips.read(index) for index in group]
-        texts = [recognizer.transcribe(*padded(list(map(condition.apply, speech, group)))) for condition in conditions]
+        results = (
+            recognizer.recognize(*padded(list(map(each.apply, speech, group))), each.lead_in) for each in conditions
+        )
+        texts = [[result.text for result in each] for each in results]
         heard.update(zip(group, zip(*texts, strict=True), strict=True))
     recognizer.train(was_training)
     return [texts for _, texts in sorted(pair for share in processes.gathered(heard) for pair in share.items())]

@@ -51,7 +51,7 @@ def _centers_figure(banks: dict[str, list[float]]) -> Any:
 
 def experiment(testbed: Testbed) -> list[str]:
     """Each bank is designed on the training part of the corpus that tests it. Its classes are words, or phones."""
-    words = "words", Batches(testbed.audio.clips["train"]).in_order, MODELS
+    words = "words", Batches(testbed.audio.clips["train"]).labeled, MODELS
     sentences = "sentences", partial(_labeled_clips, testbed), [SENTENCES]
     trials: list[tuple[Any, ...]] = [*((count, *words) for count in _COUNTS), (_COUNTS[0], *sentences)]
     systems: Systems = {}

@@ -1,5 +1,6 @@
 """Clips read as they are needed, and batched by length."""
 
+import copy
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
@@ -10,10 +11,12 @@ from torch.utils.data import Dataset, Sampler
 
 from ...io.audio import joined
 from ...io.segments import Reader
+from .lead_ins import LeadIn
 from .survey import Survey
 
 _CACHE_BYTES = 2**28
 _BATCHES_PER_POOL = 8
+_SHARE_OF_PAUSES = 0.4
 _LONG_SECONDS, _LONG_TIMES_MEDIAN = 40, 4
 
 Augmentation = Callable[[np.ndarray, np.random.Generator], np.ndarray]
@@ -23,6 +26,8 @@ class Batch(NamedTuple):
     waveforms: Tensor
     lengths: Tensor
     texts: list[str]
+    # The samples before each clip, which the lengths count too.
+    lead_in: int = 0
 
 
 def padded(clips: Sequence[np.ndarray]) -> tuple[Tensor, Tensor]:
@@ -67,14 +72,29 @@ class Batches(Dataset[Batch]):
 
     def __init__(self, clips: Clips, augment: Augmentation | None = None, seed: int = 0) -> None:
         self.clips, self._augment, self._seed = clips, augment, seed
+        self._lead_in, self._share_in_streams = 0, 0.0
+
+    def in_streams(self, lead_in: int, share: float) -> "Batches":
+        """The same, but in this share of the batches each clip follows so many samples of the others."""
+        batches = copy.copy(self)
+        batches._lead_in, batches._share_in_streams = lead_in, share
+        return batches
 
     def __getitem__(self, key: tuple[int, list[int]]) -> Batch:
         epoch, indices = key
         clips = [self.clips.read(index) for index in indices]
+        rng = np.random.default_rng([self._seed, epoch, indices[0]])
         if self._augment is not None:
-            rng = np.random.default_rng([self._seed, epoch, indices[0]])
             clips = [self._augment(clip, rng) for clip in clips]
-        return Batch(*padded(clips), [self.clips.utterances[index].text for index in indices])
+        samples = self._lead_in if rng.random() < self._share_in_streams else 0
+        if samples:
+            lead_in = LeadIn(samples, self.clips.sample_rate, _SHARE_OF_PAUSES)
+            clips = [lead_in.before(clip, clips.__getitem__, len(clips), rng) for clip in clips]
+        return Batch(*padded(clips), [self.clips.utterances[index].text for index in indices], samples)
+
+    def labeled(self) -> Iterator[tuple[Tensor, Tensor, list[str]]]:
+        """All clips, as the design of a filterbank takes them."""
+        return ((batch.waveforms, batch.lengths, batch.texts) for batch in self.in_order())
 
     def in_order(self, epoch: int = 0, most_seconds: float = 128) -> Iterator[Batch]:
         return (self[epoch, group] for group in self.clips.groups(most_seconds))

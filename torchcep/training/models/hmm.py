@@ -63,11 +63,13 @@ class WordHMMs(nn.Module):
     def mixtures(self) -> Mixtures:
         return Mixtures(self.log_weights, self.means, self.variances)
 
-    def decode(self, features: Tensor, frames: Tensor) -> list[list[int]]:
+    def forward(self, features: Tensor, frames: Tensor) -> tuple[Tensor, Tensor]:
+        """Each word's log probability by its best path, ``(batch, words)``; and the frames, as the network gives."""
+        scores = features.new_zeros(len(features), len(self.paths))
         if features.shape[-1] == 0:
-            return [[] for _ in frames]
+            return scores.log_softmax(1), frames
         if self.transform is None:
-            return self._best_words(self.mixtures(), features, frames)[:, None].tolist()
+            return self._scores(self.mixtures(), features, frames), frames
         # Projecting on the features of a flat spectrum gives each frame's mean log energy.
         flat = self.transform.sum(1).to(features)
         levels = (flat @ features / (flat @ flat)).masked_fill(
@@ -75,13 +77,12 @@ class WordHMMs(nn.Module):
         )
         quiet = levels.argsort(1).argsort(1) < (frames[:, None] * _QUIET_SHARE).ceil()
         steps = (levels.where(quiet, 0).sum(1) / quiet.sum(1).clamp_min(1) / _NOISE_STEP).round()
-        words = torch.zeros_like(frames)
         for step in steps.unique():
             group = steps == step
             noise = features[group].mT[quiet[group]]
             mixtures = self._compensated(noise, self.transform) if len(noise) else self.mixtures()
-            words[group] = self._best_words(mixtures, features[group], frames[group])
-        return words[:, None].tolist()
+            scores[group] = self._scores(mixtures, features[group], frames[group])
+        return scores, frames
 
     def _compensated(self, noise: Tensor, transform: Tensor) -> Mixtures:
         variance, mean = torch.var_mean(noise, 0, correction=0)
@@ -91,11 +92,11 @@ class WordHMMs(nn.Module):
         variance = torch.maximum(variance, self.variances.amin((0, 1)))
         return Mixtures(self.log_weights, *combine_models(self.means, self.variances, mean, variance, transform))
 
-    def _best_words(self, mixtures: Mixtures, features: Tensor, frames: Tensor) -> Tensor:
+    def _scores(self, mixtures: Mixtures, features: Tensor, frames: Tensor) -> Tensor:
         scores, live_states = self.search(mixtures, features, frames)
         self.live_states += int(live_states.sum())
         self.decoded_frames += int(frames.sum())
-        return scores.argmax(1)
+        return scores.log_softmax(1)
 
     def search(self, mixtures: Mixtures, features: Tensor, frames: Tensor) -> tuple[Tensor, Tensor]:
         """The score of each word's best path, ``(batch, words)``, and each clip's live states summed over its frames.

@@ -3,7 +3,9 @@
 import torch
 from torch import Tensor, nn
 
-from ...ops.reference.sequences import frame_numbers
+from ...ops.reference.sequences import first_frames, frame_numbers
+from ...ops.reference.stacking import strided_count
+from ...ops.runtime.modes import is_recording_for_elsewhere
 from ...stages import SpecAugment
 from ..config import Augment, Model
 
@@ -45,17 +47,20 @@ class Network(nn.Module):
 
     def forward(self, features: Tensor, frames: Tensor) -> tuple[Tensor, Tensor]:
         """Log probabilities, ``(batch, classes)`` or ``(batch, steps, units + 1)``, and each item's steps."""
-        # Batch normalisation needs two values, even from a clip shorter than a window.
-        features = nn.functional.pad(features, (0, max(2 * self.subsampling - features.shape[-1], 0)))
+        # Batch normalisation needs two values, even from a clip shorter than a window. A graph cannot ask if it is.
+        given, least, is_recorded = features.shape[-1], 2 * self.subsampling, is_recording_for_elsewhere()
+        features = nn.functional.pad(features, (0, least if is_recorded else max(least - given, 0)))
         hidden = self.standardise(features) * _mask(features, frames)
-        steps = (frames + self.subsampling - 1) // self.subsampling
+        steps = strided_count(frames, self.subsampling)
         hidden = self.first(self.spec_augment.transform(hidden, frames))
         hidden = hidden * (mask := _mask(hidden, steps))
         for block in self.blocks:
             hidden = torch.addcmul(hidden, block(hidden), mask)
-        summary = (
-            hidden.mT if self.ctc else torch.cat([hidden.sum(-1) / steps.clamp_min(1)[:, None], hidden.amax(-1)], 1)
-        )
+        if self.ctc:
+            count = strided_count(given, self.subsampling)
+            summary = (first_frames(hidden, count) if is_recorded else hidden[..., :count]).transpose(1, 2)
+        else:
+            summary = torch.cat([hidden.sum(-1) / steps.clamp_min(1)[:, None], hidden.amax(-1)], 1)
         return self.output(summary).float().log_softmax(-1), steps
 
     def loss(self, features: Tensor, frames: Tensor, targets: list[list[int]]) -> Tensor:
@@ -65,11 +70,3 @@ class Network(nn.Module):
             return nn.functional.cross_entropy(scores, units, label_smoothing=0.1)
         sizes = torch.tensor([len(target) for target in targets])
         return nn.functional.ctc_loss(scores.transpose(0, 1), units, steps, sizes, self.blank, zero_infinity=True)
-
-    def decode(self, features: Tensor, frames: Tensor) -> list[list[int]]:
-        scores, steps = self(features, frames)
-        best = scores.argmax(-1).cpu()
-        if not self.ctc:
-            return best[:, None].tolist()
-        paths = (path[:count].unique_consecutive() for path, count in zip(best, steps.tolist(), strict=True))
-        return [path[path != self.blank].tolist() for path in paths]

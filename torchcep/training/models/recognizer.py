@@ -2,7 +2,9 @@
 
 import dataclasses
 import json
+import math
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -12,6 +14,10 @@ from ...analysis import cepstral_transform
 from ...core.base import BaseFrontEnd
 from ...core.inspection import frames_last
 from ...core.loading import load
+from ...core.waveforms import check_layout, float_samples
+from ...ops.reference.sequences import mask_padding
+from ...ops.reference.stacking import strided_count
+from ...stages.inputs import flat_lengths
 from ..config import Augment, Model
 from ..data.vocabulary import Vocabulary
 from .hmm import WordHMMs
@@ -21,17 +27,29 @@ FRONTEND_FILE, MODEL_FILE = "frontend.safetensors", "model.safetensors"
 _MODEL_FORMAT = FileFormat("a run's model", version=1, texts=("vocabulary", "model"))
 
 
-def _equalized(waveforms: Tensor, sample_rate: int) -> Tensor:
-    """Scales each zero-padded clip to an RMS of 0.1 in its loudest 0.1 s, which noise changes least."""
-    step = sample_rate // 100
-    power = nn.functional.pad(waveforms, (0, 10 * step)).square().unfold(1, step, step).mean(-1)
-    return waveforms * (0.1 * power.unfold(1, 10, 1).mean(-1).amax(1, keepdim=True).clamp_min(1e-12).rsqrt())
+class Recognition(NamedTuple):
+    """The `confidence` is the label's probability; or the geometric mean over CTC's steps that give a unit."""
+
+    text: str
+    confidence: float
+
+
+_NOTHING = Recognition("", 0.0)
+
+
+def _equalized(waveforms: Tensor, lengths: Tensor, sample_rate: int) -> Tensor:
+    """Scales each clip to an RMS of 0.1 in its loudest 0.1 s, which noise changes least."""
+    step, own = sample_rate // 100, mask_padding(waveforms[:, None], lengths)
+    power = nn.functional.avg_pool1d(nn.functional.pad(own, (0, 11 * step)).square(), step)
+    return waveforms * (0.1 * nn.functional.avg_pool1d(power, 10, 1).amax(2).clamp_min(1e-12).rsqrt())
 
 
 class Recognizer(nn.Module):
     def __init__(self, frontend: BaseFrontEnd, vocabulary: Vocabulary, settings: Model, augment: Augment) -> None:
         super().__init__()
         self.frontend, self.vocabulary, self.settings = frontend, vocabulary, settings
+        # CTC's blank is the last.
+        self.labels = [*vocabulary.units, *([] if vocabulary.kind == "labels" else [""])]
         sizes = frontend.n_features, len(vocabulary.units)
         self.acoustic: Network | WordHMMs
         if settings.type == "conv":
@@ -44,19 +62,48 @@ class Recognizer(nn.Module):
         else:
             raise ValueError("model.type=hmm recognises isolated words, and these transcripts are continuous speech.")
 
-    def features(self, waveforms: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
-        device = self.frontend.window.device
+    def forward(self, waveform: Tensor, lengths: Any = None) -> Tensor:
+        """Log probabilities, as `torchcep.load_recognizer` describes them."""
+        samples = float_samples(waveform)
+        if lengths is None:
+            check_layout(samples)
+            lengths = torch.ones(samples.shape[:-1], dtype=torch.int64) * samples.shape[-1]
+        clips = samples if samples.ndim == 2 else samples.reshape(math.prod(samples.shape[:-1]), samples.shape[-1])
+        scores, _ = self.acoustic(*self.features(clips, flat_lengths(lengths, samples, 1, "samples")))
+        return scores if samples.ndim == 2 else scores.reshape(*samples.shape[:-1], *scores.shape[1:])
+
+    def output_lengths(self, lengths: Any) -> Any:
+        """CTC's steps for each number of samples. For a classifier, the frames."""
+        frames = self.frontend.output_lengths(lengths)
+        return frames if self.vocabulary.kind == "labels" else strided_count(frames, self.settings.subsampling)
+
+    def features(self, waveforms: Tensor, lengths: Tensor, lead_in: int = 0) -> tuple[Tensor, Tensor]:
+        """The first `lead_in` samples of each item, a whole number of hops, only warm the front-end's state."""
+        frontend, device = self.frontend, self.frontend.window.device
         if self.settings.level == "equalised":
-            waveforms = _equalized(waveforms, self.frontend.sample_rate)
-        features = frames_last(self.frontend, self.frontend(waveforms.to(device), lengths))
-        return features, self.frontend.output_lengths(lengths).to(device)
+            waveforms = _equalized(waveforms, lengths.to(waveforms.device), frontend.sample_rate)
+        features = frames_last(frontend, frontend(waveforms.to(device), lengths))
+        if lead_in:
+            features, lengths = features[..., lead_in // frontend.output_hop_length :], lengths - lead_in
+        return features, frontend.output_lengths(lengths).to(device)
 
     @torch.no_grad()
-    def transcribe(self, waveforms: Tensor, lengths: Tensor) -> list[str]:
-        """A clip too short for one frame gives no words."""
-        features, frames = self.features(waveforms, lengths)
-        decoded = zip(self.acoustic.decode(features, frames), frames.tolist(), strict=True)
-        return [self.vocabulary.decode(units) if count else "" for units, count in decoded]
+    def recognize(self, waveforms: Tensor, lengths: Tensor, lead_in: int = 0) -> list[Recognition]:
+        """A clip too short for one frame gives no words, with no confidence."""
+        features, frames = self.features(waveforms, lengths, lead_in)
+        scores, steps = self.acoustic(features, frames)
+        log_probabilities, best = (each.cpu() for each in scores.max(-1))
+        results = []
+        for path, logs, count in zip(best, log_probabilities, steps.tolist(), strict=True):
+            if self.vocabulary.kind == "labels":
+                units = [int(path)]
+            else:
+                path, logs, blank = path[:count], logs[:count], len(self.labels) - 1
+                units = [unit for unit in path.unique_consecutive().tolist() if unit != blank]
+                # Most steps are sure blanks, which would hide the doubt about the units.
+                logs = logs[path != blank] if units else logs
+            results.append(Recognition(self.vocabulary.decode(units), float(logs.mean().exp())) if count else _NOTHING)
+        return results
 
     def save(self, folder: Path) -> None:
         self.frontend.save(folder / FRONTEND_FILE)

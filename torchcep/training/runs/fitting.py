@@ -26,6 +26,7 @@ from ..bench.conditions import CLEAN, Condition
 from ..bench.evaluation import evaluate
 from ..config import Config
 from ..data.batches import Batch, Batches, Clips, ShuffledByLength
+from ..data.lead_ins import lead_in_samples
 from ..models.hmm import WordHMMs
 from ..models.network import Network
 from ..models.recognizer import Recognizer
@@ -69,7 +70,7 @@ class _Task(lightning.LightningModule):
         network = self.recogniser.acoustic
         assert isinstance(network, Network)
         targets = [self.recogniser.vocabulary.encode(text) for text in batch.texts]
-        loss = network.loss(*self.recogniser.features(batch.waveforms, batch.lengths), targets)
+        loss = network.loss(*self.recogniser.features(batch.waveforms, batch.lengths, batch.lead_in), targets)
         self._losses.append(loss.detach())
         if self.trainer.progress_bar_callback is not None:
             self.log("loss", loss, prog_bar=True, logger=False, batch_size=len(targets))
@@ -117,7 +118,7 @@ def fit_network(fitting: Fitting, checkpoint: Path, resumes: bool, sets_long_apa
         batches.clips.seconds, settings.batch_size, config.seed, processes.rank(), world_size, sets_long_apart
     )
     loader = DataLoader(
-        batches,
+        batches.in_streams(lead_in_samples(recognizer.frontend), config.augment.streams),
         batch_size=None,
         sampler=sampler,
         num_workers=settings.workers,

@@ -75,10 +75,7 @@ def prepare_frontend(recipe: Any, batches: Batches, vocabulary: Vocabulary) -> B
     def design(plain: dict[str, Any], options: dict[str, Any]) -> list[float]:
         draft = from_config({"frontend": plain})
         shared = {name: plain[name] for name in _SHARED_OPTIONS if plain.get(name) is not None}
-        examples = (
-            batch if vocabulary.kind == "labels" else (batch.waveforms, batch.lengths)
-            for batch in Batches(batches.clips).in_order()
-        )
+        examples = (each if vocabulary.kind == "labels" else each[:2] for each in Batches(batches.clips).labeled())
         n_filters = draft.filterbank.n_bands
         return design_entropic_filterbank(
             examples, n_filters, sample_rate=draft.sample_rate, **shared, **options

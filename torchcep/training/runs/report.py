@@ -28,7 +28,9 @@ def _rates(runs: list[dict[str, Any]], condition: str) -> np.ndarray:
 def summarise(results: Results) -> dict[str, Any]:
     """Each front-end's mean and standard deviation over the seeds, and its shift against the first front-end."""
     baseline = next(iter(results.values()))
-    clean, *others = baseline[0]["error_rate"]
+    # Only a front-end that keeps a state is tested within streams.
+    every_run = [run for runs in results.values() for run in runs]
+    clean, *others = (name for name in baseline[0]["error_rate"] if all(name in run["error_rate"] for run in every_run))
     names = [clean, *([] if baseline[0]["degraded_mean"] is None else [DEGRADED]), *others]
     summary = {}
     for label, runs in results.items():

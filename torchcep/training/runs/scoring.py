@@ -9,7 +9,7 @@ from ..._files.paths import atomic_path
 from ...core.inspection import operands_of, plan_of
 from ...ops.dispatch.backends import fused_backend
 from .. import processes
-from ..bench.conditions import Condition, summary_conditions
+from ..bench.conditions import Condition, stream_conditions, summary_conditions
 from ..bench.evaluation import Scores, evaluate
 from ..config import Bench
 from ..data.batches import Clips
@@ -25,6 +25,7 @@ def score(
     """Writes the hypotheses and the counts of errors, and returns the metrics."""
     frontend = recognizer.frontend
     clips = data.at(frontend.sample_rate).clips[bench.part]
+    conditions = [*conditions, *stream_conditions(frontend, clips)]
     scores = evaluate(recognizer, clips, conditions, progress, bench.unit)
     described, rates = {condition.name: condition.describe() for condition in conditions}, scores.error_rates()
     degraded = [rates[name] for name in summary_conditions(described)]

@@ -105,7 +105,7 @@ double check_fused(const Kernel& kernel, int64_t n_fft, int64_t most_frames) {
   job.matrix = has_matrix ? in[kMatrix].data() : nullptr, job.plan = find_plan(n_fft);
   job.lengths = lengths.data(), job.window = window.data(), job.spans = spans.data(), job.features = features.data();
   if ((job.is_int16 = between(0, 1))) job.waveform = whole_samples.data();
-  forward(job, kernel, 2);
+  forward({job, prepare(job)}, kernel, 2);
 
   std::vector<Floats> gradients;
   std::vector<Doubles> exact;
@@ -113,7 +113,7 @@ double check_fused(const Kernel& kernel, int64_t n_fft, int64_t most_frames) {
   job.features = incoming.data(), job.grad_waveform = gradients[kWaveform].data();
   job.grad_weights = gradients[kWeights].data(), job.grad_exponents = gradients[kExponents].data();
   job.grad_matrix = has_matrix ? gradients[kMatrix].data() : nullptr;
-  backward(job, kernel, 2);
+  backward({job, prepare(job)}, kernel, 2);
 
   const Doubles expected = plain_features(job, exact);
   double error = 0, scale = 1;

@@ -154,14 +154,14 @@ int check_stream(const Kernel& kernel) {
   const std::vector<const float*> tables = example.addresses();
   // It is given the samples, or else the energies.
   const bool analyzes = between(0, 2), time_major = between(0, 1);
-  const Analysis analysis{job, std::max(16 - before, before + 1)};
+  const Analysis analysis{{job}, std::max(16 - before, before + 1)};
   const Stream stream(analyzes ? std::optional(analysis) : std::nullopt, example.graph, tables, between(0, 9),
                       time_major);
 
   Floats energies(batch * bands * frames), expected(batch * n_out * out_frames);
   job.batch = batch, job.samples = job.row_stride = samples, job.frames = frames;
   job.waveform = audio.data(), job.features = energies.data(), job.time_major = between(0, 1);
-  forward(job, kernel, 1);
+  forward({job, prepare(job)}, kernel, 1);
   if (job.time_major) energies = transposed(energies, frames, bands);
   forward(Batch{example.graph, {energies.data(), nullptr, batch, bands, frames}, tables.data(), false}, expected.data(),
           kernel, 1);
@@ -176,8 +176,9 @@ int check_stream(const Kernel& kernel) {
     const int64_t first = stream.frames_out(pushed, false), fresh = stream.frames_out(pushed + count, is_last) - first;
     Floats chunk(rows * count), result(batch * n_out * fresh, 7);
     for (size_t at = 0; at < chunk.size(); ++at) chunk[at] = input[at / count * total + pushed + at % count];
+    Workspace workspace = stream.workspace(batch, count, kernel, 2);
     stream.push({batch, pushed, held.data(), memory.data()}, {chunk.data(), count, false, is_last}, result.data(),
-                kernel, 2);
+                workspace);
     if (time_major) result = transposed(result, fresh, n_out);
     for (size_t at = 0; at < result.size(); ++at) {
       wrong += differs(result[at], expected[at / fresh * out_frames + first + at % fresh]);

@@ -1,9 +1,12 @@
-"""Builds and runs kernel_check.cpp, with tail_check.cpp."""
+"""Builds and runs kernel_check.cpp, with tail_check.cpp; and library_check.cpp."""
 
+import os
+import re
 import shutil
 import subprocess
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from tests.support import ROOT
@@ -53,7 +56,7 @@ def test_kernels_agree_with_a_plain_dft(tmp_path, compiler, flags, emulator, lef
     if missing := [tool for tool in (compiler, *emulator) if not shutil.which(tool)]:
         pytest.skip(f"needs {' and '.join(missing)}")
     sources = [*Path(__file__).parent.glob("*.cpp"), *SOURCES.rglob("*.cpp")]
-    sources = [path for path in sources if path.stem != left_out and path.parent.name != "python"]
+    sources = [path for path in sources if path.stem != left_out and path.parent.name not in ("python", "library")]
     build = [
         compiler,
         "-std=c++17",
@@ -77,3 +80,25 @@ def test_kernels_agree_with_a_plain_dft(tmp_path, compiler, flags, emulator, lef
     assert result.returncode == 0 and expected in result.stdout and "agrees" in result.stdout, (
         result.stdout + result.stderr
     )
+
+
+def test_no_damaged_file_crashes_the_c_library_and_no_stream_allocates(tmp_path):
+    """TORCHCEP_FUZZ="ROUNDS SEED" makes it longer, or another run."""
+    stored = np.load(ROOT / "tests/saved/tcep_v1.npz")
+    files = [tmp_path / name for name in stored if name.endswith(".tcep")]
+    for path in files:
+        path.write_bytes(stored[path.name].tobytes())
+    sources = [
+        path for folder in ("common", "fused", "tail", "stream", "library") for path in SOURCES.glob(f"{folder}/*.cpp")
+    ]
+    sources = [path for path in sources if path.stem != "nodes"]
+    checks = [Path(__file__).with_name("portable_nodes.cpp"), ROOT / "tests/export/library_check.cpp"]
+    flags = ["-std=c++17", "-fno-math-errno", "-w", *SANITIZED, "-fsanitize=float-cast-overflow", f"-I{SOURCES}"]
+    subprocess.run(["g++", *flags, *sources, *checks, "-ldl", "-o", tmp_path / "check"], check=True)
+    command = [tmp_path / "check", *os.environ.get("TORCHCEP_FUZZ", "1000 0").split(), *files]
+    result = subprocess.run(command, capture_output=True, text=True, env={"ASAN_OPTIONS": "detect_leaks=0"})
+    assert result.returncode == 0, result.stdout + result.stderr
+    print(result.stdout)
+    # Damage that is always refused, or never, would try little.
+    opened, refused = map(int, re.findall(r"\d+", result.stdout))
+    assert 0.2 < opened / (opened + refused) < 0.8

@@ -74,6 +74,10 @@ class Graph:
         nodes = tuple((_NODE_KINDS.index(kind), *rest, dict(settings)) for kind, *rest, settings in self._nodes)
         self.native = native.kernel.make_graph(nodes, len(self.shapes))
 
+    @property
+    def nodes(self) -> list[Node]:
+        return list(self._nodes)
+
     def _write_result(self, step: steps.Step, value: Value) -> None:
         """Branches that end the tree are written straight to the result, with no join."""
         if isinstance(step, steps.Series) and step.parts:
@@ -100,7 +104,7 @@ class Graph:
         return Slice(self._nodes.setdefault(node, len(self._nodes)), 0, node.width)
 
     def _as_one_node(self, value: Value) -> Slice:
-        if len(value) == 1 and value[0].size == list(self._nodes)[value[0].node].width:
+        if len(value) == 1 and value[0].size == self.nodes[value[0].node].width:
             return value[0]
         return self._append(Node("Join", _width(value), tuple(value)))
 

@@ -17,8 +17,10 @@ inline int useful_threads(int threads, int64_t tasks, int64_t values) {
 // So many floats for each thread, on cache lines of their own, and with any contents.
 class Scratch {
  public:
+  // With 32-bit sizes, too large a request must fail, and not wrap around.
   Scratch(int64_t floats, int threads)
-      : stride_((floats / kLine + 2) * kLine), memory_(new float[stride_ * threads + kLine]) {}
+      : stride_((floats / kLine + 2) * kLine),
+        memory_(new float[size_t(std::min<uint64_t>(stride_ * threads + kLine, SIZE_MAX))]) {}
 
   float* of(int worker) const {
     const auto past_line = reinterpret_cast<uintptr_t>(memory_.get()) / sizeof(float) % kLine;

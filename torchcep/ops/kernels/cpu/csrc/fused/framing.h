@@ -122,7 +122,7 @@ inline void load_tile(const Work& work, const Frames& frames, float* edges, Vec*
   const int64_t length = job.win_length;
   const float* rows[kLanes];
   (job.is_int16 ? locate_frames<int16_t> : locate_frames<float>)(job, frames, edges, rows);
-  Shaper shape{work.half_window.data(), frames.preemphasis(), load_column(rows, 0)};
+  Shaper shape{work.prepared.half_window.data(), frames.preemphasis(), load_column(rows, 0)};
   for (int lane = 0; job.signal_preemphasis && lane < frames.count; ++lane) {
     if (frames.lanes[lane].inside) shape.previous[lane] = rows[lane][-1];
   }

@@ -3,6 +3,7 @@
 
 #include <algorithm>
 #include <cstdint>
+#include <optional>
 #include <type_traits>
 #include <vector>
 
@@ -32,7 +33,10 @@ struct FftPlan {
   std::vector<Twiddle> split;  // separates the spectra of the even and the odd samples
 };
 
-// Null where the size is odd, too large, or has a factor above 5. It is not thread-safe.
+// Nothing where the size is odd, too large, or has a factor above 5.
+std::optional<FftPlan> make_plan(int64_t n_fft);
+
+// The same or null, from a cache that lasts as long as the process. It is not thread-safe.
 const FftPlan* find_plan(int64_t n_fft);
 
 inline float as_float(float sample) { return sample; }
@@ -102,11 +106,18 @@ struct Offsets {
   int64_t exponent_sums, matrix_sums, n_sums;  // counted from `sums`, which starts with the weights'
 };
 
-struct Work {
-  const Job& job;
+// What depends only on a job's settings, its tables and the gradients that it wants, and so serves many calls.
+struct Prepared {
   std::vector<Span> spans;
   std::vector<float> half_window, packed_weights;
   Offsets offsets;
+};
+
+Prepared prepare(const Job& job);
+
+struct Work {
+  const Job& job;
+  const Prepared& prepared;
 };
 
 // The tile code, as built for one instruction set.
@@ -120,7 +131,7 @@ struct Kernel {
 // Those that this processor can run, the best first.
 const std::vector<Kernel>& kernels();
 
-void forward(const Job& job, const Kernel& kernel, int threads);
-void backward(const Job& job, const Kernel& kernel, int threads);
+void forward(const Work& work, const Kernel& kernel, int threads);
+void backward(const Work& work, const Kernel& kernel, int threads);
 
 }  // namespace torchcep

@@ -27,7 +27,7 @@ std::vector<int> choose_radices(int points) {
   return radices;
 }
 
-FftPlan make_plan(int points, const std::vector<int>& radices) {
+FftPlan plan_with(int points, const std::vector<int>& radices) {
   FftPlan plan{points, {}, std::vector<int>(points + 1), {}};
   int block = points;
   for (int radix : radices) {
@@ -52,13 +52,18 @@ FftPlan make_plan(int points, const std::vector<int>& radices) {
 
 }  // namespace
 
+std::optional<FftPlan> make_plan(int64_t n_fft) {
+  if (n_fft < 2 || n_fft > kMaxFft || n_fft % 2) return std::nullopt;
+  const std::vector<int> radices = choose_radices(int(n_fft / 2));
+  if (radices.empty()) return std::nullopt;
+  return plan_with(int(n_fft / 2), radices);
+}
+
 const FftPlan* find_plan(int64_t n_fft) {
   static std::map<int64_t, FftPlan> plans;
   if (auto known = plans.find(n_fft); known != plans.end()) return &known->second;
-  if (n_fft < 2 || n_fft > kMaxFft || n_fft % 2) return nullptr;
-  const std::vector<int> radices = choose_radices(int(n_fft / 2));
-  if (radices.empty()) return nullptr;
-  return &plans.emplace(n_fft, make_plan(int(n_fft / 2), radices)).first->second;
+  std::optional<FftPlan> plan = make_plan(n_fft);
+  return plan ? &plans.emplace(n_fft, std::move(*plan)).first->second : nullptr;
 }
 
 }  // namespace torchcep

@@ -11,39 +11,6 @@ constexpr int64_t kFramesPerRun = 256;
 // Sums are kept per share, not per thread, so that up to this many threads give the same bits.
 constexpr int64_t kShares = 32;
 
-Work prepare(const Job& job) {
-  Work work{job, std::vector<Span>(job.n_bands), std::vector<float>(job.win_length), {}, {}};
-  for (int64_t n = 0; n < job.win_length; ++n) work.half_window[n] = job.window[n] / 2;
-  int64_t weights = 0;
-  for (int64_t band = 0; band < job.n_bands; ++band) {
-    const int64_t first = std::clamp<int64_t>(job.spans[2 * band], 0, job.bins());
-    const int64_t count = std::clamp<int64_t>(job.spans[2 * band + 1], first, job.bins()) - first;
-    work.spans[band] = {first, count, weights};
-    weights += (count + kWeightGroup - 1) / kWeightGroup * kWeightGroup;
-  }
-  work.packed_weights.resize(weights);
-  for (int64_t band = 0; band < job.n_bands; ++band) {
-    const Span& span = work.spans[band];
-    std::copy_n(job.weights + band * job.bins() + span.first, span.count, work.packed_weights.data() + span.offset);
-  }
-  Offsets& at = work.offsets;
-  at.exponent_sums = job.grad_weights ? weights : 0;
-  at.matrix_sums = at.exponent_sums + (job.grad_exponents ? job.n_bands : 0);
-  at.n_sums = at.matrix_sums + (job.grad_matrix ? job.n_features * job.n_bands : 0);
-  auto reserve = [&](int64_t vectors) { return (at.total += vectors) - vectors; };
-  at.tile = reserve(job.n_fft);
-  at.squared = reserve(job.bins() + kWeightGroup);
-  at.energy = reserve(job.n_bands);
-  at.compressed = reserve(job.n_bands);
-  at.features = reserve(job.n_features);
-  at.grad_bands = reserve(job.n_bands);
-  at.raised = reserve(job.bins() + kWeightGroup);
-  at.grad_spectrum = reserve(job.bins() + kWeightGroup);
-  at.edges = reserve(job.win_length + 1);
-  at.sums = reserve(at.n_sums);
-  return work;
-}
-
 // The batch's frames in runs of `size`: every `step`-th of them, from the `phase`-th on.
 std::vector<Run> list_runs(const Job& job, int64_t size, int64_t phase, int64_t step) {
   std::vector<Run> runs;
@@ -82,31 +49,65 @@ void zero_in_parallel(float* values, int64_t count, int threads) {
 void write_gradients(const Work& work, const double* sums) {
   const Job& job = work.job;
   for (int64_t band = 0; job.grad_weights && band < job.n_bands; ++band) {
-    const Span& span = work.spans[band];
+    const Span& span = work.prepared.spans[band];
     std::fill_n(job.grad_weights + band * job.bins(), job.bins(), 0.f);
     std::copy_n(sums + span.offset, span.count, job.grad_weights + band * job.bins() + span.first);
   }
-  if (job.grad_exponents) std::copy_n(sums + work.offsets.exponent_sums, job.n_bands, job.grad_exponents);
-  if (job.grad_matrix) std::copy_n(sums + work.offsets.matrix_sums, job.n_features * job.n_bands, job.grad_matrix);
+  if (job.grad_exponents) std::copy_n(sums + work.prepared.offsets.exponent_sums, job.n_bands, job.grad_exponents);
+  if (job.grad_matrix)
+    std::copy_n(sums + work.prepared.offsets.matrix_sums, job.n_features * job.n_bands, job.grad_matrix);
 }
 
 }  // namespace
 
-void forward(const Job& job, const Kernel& kernel, int threads) {
-  const Work work = prepare(job);
+Prepared prepare(const Job& job) {
+  Prepared prepared{std::vector<Span>(job.n_bands), std::vector<float>(job.win_length), {}, {}};
+  for (int64_t n = 0; n < job.win_length; ++n) prepared.half_window[n] = job.window[n] / 2;
+  int64_t weights = 0;
+  for (int64_t band = 0; band < job.n_bands; ++band) {
+    const int64_t first = std::clamp<int64_t>(job.spans[2 * band], 0, job.bins());
+    const int64_t count = std::clamp<int64_t>(job.spans[2 * band + 1], first, job.bins()) - first;
+    prepared.spans[band] = {first, count, weights};
+    weights += (count + kWeightGroup - 1) / kWeightGroup * kWeightGroup;
+  }
+  prepared.packed_weights.resize(weights);
+  for (int64_t band = 0; band < job.n_bands; ++band) {
+    const Span& span = prepared.spans[band];
+    std::copy_n(job.weights + band * job.bins() + span.first, span.count, prepared.packed_weights.data() + span.offset);
+  }
+  Offsets& at = prepared.offsets;
+  at.exponent_sums = job.grad_weights ? weights : 0;
+  at.matrix_sums = at.exponent_sums + (job.grad_exponents ? job.n_bands : 0);
+  at.n_sums = at.matrix_sums + (job.grad_matrix ? job.n_features * job.n_bands : 0);
+  auto reserve = [&](int64_t vectors) { return (at.total += vectors) - vectors; };
+  at.tile = reserve(job.n_fft);
+  at.squared = reserve(job.bins() + kWeightGroup);
+  at.energy = reserve(job.n_bands);
+  at.compressed = reserve(job.n_bands);
+  at.features = reserve(job.n_features);
+  at.grad_bands = reserve(job.n_bands);
+  at.raised = reserve(job.bins() + kWeightGroup);
+  at.grad_spectrum = reserve(job.bins() + kWeightGroup);
+  at.edges = reserve(job.win_length + 1);
+  at.sums = reserve(at.n_sums);
+  return prepared;
+}
+
+void forward(const Work& work, const Kernel& kernel, int threads) {
+  const Job& job = work.job;
   const std::vector<Run> runs = list_runs(job, kFramesPerRun, 0, 1);
   const int64_t n_runs = runs.size();
   threads = useful_threads(threads, n_runs, job.batch * job.frames * job.n_fft);
-  const Scratch scratch(work.offsets.total * kernel.lanes, threads);
+  const Scratch scratch(work.prepared.offsets.total * kernel.lanes, threads);
   prefer_huge_pages(job.features, job.batch * job.n_features * job.frames);
   parallel_for(threads, n_runs + job.batch, [&](int64_t task, int worker) {
     task < n_runs ? kernel.forward(work, runs[task], scratch.of(worker)) : zero_padding(job, task - n_runs);
   });
 }
 
-void backward(const Job& job, const Kernel& kernel, int threads) {
-  const Work work = prepare(job);
-  const int64_t n_sums = work.offsets.n_sums, shares = std::max<int64_t>(kShares, threads);
+void backward(const Work& work, const Kernel& kernel, int threads) {
+  const Job& job = work.job;
+  const int64_t n_sums = work.prepared.offsets.n_sums, shares = std::max<int64_t>(kShares, threads);
   std::vector<double> sums(shares * n_sums);
   if (job.grad_waveform) zero_in_parallel(job.grad_waveform, job.batch * job.samples, threads);
   // Neighbouring runs overlap in the waveform, so even and odd ones take turns. Each is longer than a frame's reach.
@@ -116,7 +117,7 @@ void backward(const Job& job, const Kernel& kernel, int threads) {
     const std::vector<Run> runs = list_runs(job, size, phase, 2);
     const int64_t n_runs = runs.size();
     const int workers = useful_threads(threads, n_runs, job.batch * job.frames * job.n_fft);
-    const Scratch scratch(work.offsets.total * kernel.lanes, workers);
+    const Scratch scratch(work.prepared.offsets.total * kernel.lanes, workers);
     parallel_for(workers, shares, [&](int64_t share, int worker) {
       for (int64_t run = share * n_runs / shares; run < (share + 1) * n_runs / shares; ++run) {
         kernel.backward(work, runs[run], scratch.of(worker), sums.data() + share * n_sums);

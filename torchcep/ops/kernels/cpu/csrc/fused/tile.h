@@ -21,9 +21,9 @@ inline void raise_spectrum(const Job& job, const Vec* squared, Vec* raised) {
 
 inline void apply_filters(const Work& work, Vec* __restrict spectrum, Vec* __restrict energy) {
   for (int i = 0; i < kWeightGroup; ++i) spectrum[work.job.bins() + i] = Vec{};
-  const float* packed = work.packed_weights.data();
+  const float* packed = work.prepared.packed_weights.data();
   const Vec epsilon = splat(work.job.compression == kNone ? 0.f : work.job.energy_epsilon);
-  for (const Span& span : work.spans) {
+  for (const Span& span : work.prepared.spans) {
     const float *weight = packed + span.offset, *end = weight + span.count;
     Vec sums[kWeightGroup] = {epsilon};
     for (const Vec* bin = spectrum + span.first; weight < end; weight += kWeightGroup, bin += kWeightGroup) {
@@ -76,7 +76,7 @@ inline void multiply(const float* matrix, int64_t rows, int64_t row_step, int64_
 // Fills the tile, its spectra, the energies and their compressed values. Returns the spectrum that the filters saw.
 inline const Vec* analyze(const Work& work, const Frames& frames, Vec* scratch) {
   const Job& job = work.job;
-  const Offsets& at = work.offsets;
+  const Offsets& at = work.prepared.offsets;
   Complex* tile = reinterpret_cast<Complex*>(scratch + at.tile);
   load_tile(work, frames, reinterpret_cast<float*>(scratch + at.edges), scratch + at.tile);
   const FftPlan& plan = *job.plan;
@@ -162,8 +162,8 @@ inline void load_features(const Job& job, const Frames& frames, Vec* features) {
 inline void forward_run(const Work& work, const Run& run, float* memory) {
   const Job& job = work.job;
   Vec* scratch = reinterpret_cast<Vec*>(memory);
-  const Vec* compressed = scratch + work.offsets.compressed;
-  Vec* product = scratch + work.offsets.features;
+  const Vec* compressed = scratch + work.prepared.offsets.compressed;
+  Vec* product = scratch + work.prepared.offsets.features;
   for (Frames frames(job, run); frames.advance();) {
     analyze(work, frames, scratch);
     if (job.matrix) multiply(job.matrix, job.n_features, job.n_bands, job.n_bands, 1, compressed, product);
@@ -188,14 +188,14 @@ inline void compress_adjoint(const Job& job, const Vec* energy, Vec* grad, Vec* 
 
 inline void waveform_adjoint(const Work& work, const Frames& frames, Vec* scratch) {
   const Job& job = work.job;
-  const Offsets& at = work.offsets;
+  const Offsets& at = work.prepared.offsets;
   const int64_t bins = job.bins();
   // The squared spectrum is needed again only for a power other than 2; reusing it keeps the tile in cache.
   Vec* __restrict grad = scratch + (job.power == 2.f ? at.squared : at.grad_spectrum);
   std::memset(static_cast<void*>(grad), 0, (bins + kWeightGroup) * sizeof(Vec));
-  const float* packed = work.packed_weights.data();
+  const float* packed = work.prepared.packed_weights.data();
   const Vec* grad_bands = scratch + at.grad_bands;
-  for (const Span& span : work.spans) {
+  for (const Span& span : work.prepared.spans) {
     const float *weight = packed + span.offset, *end = weight + span.count;
     const Vec grad_energy = *grad_bands++;
     for (Vec* bin = grad + span.first; weight < end; weight += kWeightGroup, bin += kWeightGroup) {
@@ -222,7 +222,7 @@ TORCHCEP_INLINE void accumulate(Vec* __restrict sums, const Vec* __restrict valu
 // Recomputes each tile. The parameters' gradients gather lane by lane, and join `totals` once per run.
 inline void backward_run(const Work& work, const Run& run, float* memory, double* totals) {
   const Job& job = work.job;
-  const Offsets& at = work.offsets;
+  const Offsets& at = work.prepared.offsets;
   Vec* scratch = reinterpret_cast<Vec*>(memory);
   Vec *sums = scratch + at.sums, *grad_bands = scratch + at.grad_bands;
   Vec* grad_features = job.matrix ? scratch + at.features : grad_bands;
@@ -236,7 +236,7 @@ inline void backward_run(const Work& work, const Run& run, float* memory, double
     }
     compress_adjoint(job, scratch + at.energy, grad_bands, sums + at.exponent_sums);
     for (int64_t band = 0; job.grad_weights && band < job.n_bands; ++band) {
-      const Span& span = work.spans[band];
+      const Span& span = work.prepared.spans[band];
       accumulate(sums + span.offset, spectrum + span.first, span.count, grad_bands[band]);
     }
     if (job.grad_waveform) waveform_adjoint(work, frames, scratch);

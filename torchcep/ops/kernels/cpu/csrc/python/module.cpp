@@ -23,7 +23,7 @@ PyObject* py_fused(PyObject*, PyObject* args) {
     return nullptr;
   }
   // clang-format on
-  return run_unlocked([&] { (is_backward ? backward : forward)(job, *kernel, threads); });
+  return run_unlocked([&] { (is_backward ? backward : forward)({job, prepare(job)}, *kernel, threads); });
 }
 
 PyObject* py_arrange(PyObject*, PyObject* args) {

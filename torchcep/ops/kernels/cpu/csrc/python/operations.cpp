@@ -86,13 +86,6 @@ PyObject* py_make_graph(PyObject*, PyObject* args) {
   return in_capsule(std::move(graph));
 }
 
-// Ranks are counted in 32 bits.
-bool is_too_long_to_rank(const tail::Graph& graph, int64_t frames) {
-  return std::any_of(graph.begin(), graph.end(), [&](const tail::Node& node) {
-    return node.kind == tail::kRanks && frames * tail::padded(node.width) > INT32_MAX / 2;
-  });
-}
-
 // With the result's gradient it runs backward, and `out` takes the input's.
 PyObject* py_run_graph(PyObject*, PyObject* args) {
   const tail::Graph* graph;
@@ -107,7 +100,7 @@ PyObject* py_run_graph(PyObject*, PyObject* args) {
                         to_address, &grad_tables, to_kernel, &kernel, &threads)) {
     return nullptr;
   }
-  if (is_too_long_to_rank(*graph, in.frames)) return refuse("Too many frames to rank.");
+  if (tail::is_too_long_to_rank(*graph, in.frames)) return refuse("Too many frames to rank.");
   return run_unlocked([&] {
     std::vector<int64_t> frames(hop_length > 0 ? in.batch : 0);
     for (size_t item = 0; item < frames.size(); ++item) {
@@ -125,7 +118,8 @@ PyObject* py_run_graph(PyObject*, PyObject* args) {
 int to_analysis(PyObject* object, void* address) {
   if (object == Py_None) return true;
   Analysis& analysis = static_cast<std::optional<Analysis>*>(address)->emplace();
-  return PyArg_ParseTuple(object, "O&O&L", to_job, &analysis.job, to_job_tables, &analysis.job, &analysis.reach);
+  Job& job = analysis.jobs.emplace_back();
+  return PyArg_ParseTuple(object, "O&O&L", to_job, &job, to_job_tables, &job, &analysis.reach);
 }
 
 // Returns the stream, and the floats of each item's held samples and of its memory.
@@ -141,9 +135,7 @@ PyObject* py_make_stream(PyObject*, PyObject* args) {
       ((capsule != Py_None || !analysis) && !from_capsule<tail::Graph>(capsule, &graph))) {
     return nullptr;
   }
-  for (const tail::Node& node : *graph) {
-    if (node.has(tail::kWholeItem) || node.normalizes) return refuse("A stage needs the whole utterance.");
-  }
+  if (!tail::can_stream(*graph)) return refuse("A stage needs the whole utterance.");
   auto stream = std::make_unique<Stream>(analysis, *graph, std::move(tables), lookahead, time_major);
   const long long held = stream->held_size(), memory = stream->memory_size();
   return Py_BuildValue("NLL", in_capsule(std::move(stream)), held, memory);
@@ -171,7 +163,10 @@ PyObject* py_push(PyObject*, PyObject* args) {
                         &chunk.is_int16, &chunk.is_last, to_address, &result, to_kernel, &kernel, &threads)) {
     return nullptr;
   }
-  return run_unlocked([&] { stream->push(state, chunk, result, *kernel, threads); });
+  return run_unlocked([&] {
+    Workspace workspace = stream->workspace(state.batch, chunk.count, *kernel, threads);
+    stream->push(state, chunk, result, workspace);
+  });
 }
 
 PyObject* py_bounded_values(PyObject*, PyObject* args) {

@@ -3,6 +3,7 @@
 
 #include <optional>
 
+#include "../common/threads.h"
 #include "../tail/schedule.h"
 
 namespace torchcep {
@@ -20,10 +21,20 @@ struct Chunk {
   int is_int16, is_last;
 };
 
-// A stream's fused operation. It gives frame t once there are t * hop_length + reach samples.
+// A stream's fused operations, which give frame t once there are t * hop_length + reach samples.
 struct Analysis {
-  Job job;  // the settings, and the sizes and addresses of the tables
+  // Their settings, and the sizes and addresses of their tables. Several must frame alike, and need a tail and a batch
+  // of one. The tail gets their features one after another.
+  std::vector<Job> jobs;
   int64_t reach;
+};
+
+// The memory that a push needs and does not keep. With one thread, a push allocates nothing else.
+struct Workspace {
+  const Kernel& kernel;
+  int threads;
+  Scratch samples, frames, tile;
+  std::vector<tail::Runner> runners;
 };
 
 class Stream {
@@ -39,18 +50,22 @@ class Stream {
   // The frames that have come out in all, once so much has been pushed.
   int64_t frames_out(int64_t pushed, bool is_last) const;
 
+  // For chunks of up to `count`.
+  Workspace workspace(int64_t batch, int64_t count, const Kernel& kernel, int threads) const;
+
   // `result` is (batch, channels, the frames that this chunk adds to frames_out), or time-major.
-  void push(const StreamState& state, const Chunk& chunk, float* result, const Kernel& kernel, int threads) const;
+  void push(const StreamState& state, const Chunk& chunk, float* result, Workspace& workspace) const;
 
  private:
   // The frames that have reached the tail.
   int64_t frames_in(int64_t pushed, bool is_last) const;
 
   // `frames` are (batch, channels, the frames that this chunk adds to frames_in).
-  void run_tail(const StreamState& state, const Chunk& chunk, const float* frames, float* result, const Kernel& kernel,
-                int threads) const;
+  void run_tail(const StreamState& state, const Chunk& chunk, const float* frames, float* result,
+                Workspace& workspace) const;
 
   const std::optional<Analysis> analysis_;
+  std::vector<Prepared> prepared_;
   const bool time_major_;
   const tail::Graph graph_;
   const std::vector<const float*> addresses_;

@@ -11,6 +11,7 @@ bool has_sound_settings(const Node& node, int64_t n_tables) {
   if (node.before < 0 || node.after < 0 || node.stride < 1 || node.stride > kLongestPeriod) return false;
   if (!node.has(kNeighbors) && (node.before || node.after)) return false;
   if ((node.kind != kStack && node.stride != 1) || (node.kind != kOutput && node.normalizes)) return false;
+  if (node.kind == kPcen && node.is_shared) return false;
   return node.table >= 0 && node.table + node.traits().n_tables <= n_tables;
 }
 
@@ -55,6 +56,24 @@ bool is_sound(const Graph& graph, int64_t n_tables) {
     if (node.kind == kOutput) written += node.width;
   }
   return written > 0 && graph.back().kind == kOutput && has_sound_periods(graph);
+}
+
+int64_t floats_per_table(const Node& node) {
+  if (node.kind == kMatrix) return node.width * node.sources[0].size;
+  if (node.kind == kFilter) return (node.row + 1) * (node.before + 1 + node.after);
+  if (node.kind == kRunningPower) return 1;
+  return node.table_size();
+}
+
+bool can_stream(const Graph& graph) {
+  return std::none_of(graph.begin(), graph.end(),
+                      [](const Node& node) { return node.has(kWholeItem) || node.normalizes; });
+}
+
+bool is_too_long_to_rank(const Graph& graph, int64_t frames) {
+  return std::any_of(graph.begin(), graph.end(), [&](const Node& node) {
+    return node.kind == kRanks && frames * padded(node.width) > INT32_MAX / 2;
+  });
 }
 
 int64_t output_channels(const Graph& graph) {

@@ -176,6 +176,14 @@ using Graph = std::vector<Node>;
 // Whether it can run without leaving its arrays, given tables of the right sizes.
 bool is_sound(const Graph& graph, int64_t n_tables);
 
+// The floats that a node of a sound graph reads from each of its tables.
+int64_t floats_per_table(const Node& node);
+
+bool can_stream(const Graph& graph);
+
+// Ranks are counted in 32 bits.
+bool is_too_long_to_rank(const Graph& graph, int64_t frames);
+
 int64_t output_channels(const Graph& graph);
 
 // For each node, the input's frames for each of its own: the product of the strides that lead to it.
