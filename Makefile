@@ -32,7 +32,8 @@ lint: .venv/installed-lint
 	$(BIN)/lint-imports
 	$(BIN)/python tools/check_private_names.py torchcep
 	$(BIN)/python tools/check_docstrings.py
-	$(BIN)/clang-format --dry-run --Werror $(KERNEL) torchcep/ops/kernels/cuda/*.cu* tests/gpu/*.cpp tests/ops/kernels/*/*.cpp tests/ops/kernels/*/*.h benchmarks/*.cpp
+	$(BIN)/clang-format --dry-run --Werror $(KERNEL) torchcep/ops/kernels/cuda/*.cu* tests/gpu/*.cpp tests/ops/kernels/*/*.cpp tests/ops/kernels/*/*.h benchmarks/*.cpp \
+		tests/export/*.cpp torchcep/export/c/*.c torchcep/export/c/src/*/*.cpp examples/spotter/*.c
 
 docs: .venv/installed-docs
 	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env docs build/docs

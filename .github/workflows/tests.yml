@@ -38,6 +38,8 @@ jobs:
             3.11
       - if: matrix.targets == 'systems'
         run: sudo apt-get update && sudo apt-get install --yes --no-install-recommends wine wine64
+      - if: matrix.targets == 'exhaustive'
+        run: sudo apt-get update && sudo apt-get install --yes --no-install-recommends emscripten
       - name: Hold torch at the lower bound in pyproject.toml
         if: matrix.torch == 'oldest'
         run: |

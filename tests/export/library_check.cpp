@@ -1,6 +1,7 @@
 // Opens damaged forms of the files that it is given, and runs those that open. The sanitizers judge what happens.
 // It also counts what a stream allocates, and makes allocations fail.
 //   library_check ROUNDS SEED FILE...
+#include <cctype>
 #include <cmath>
 #include <cstdio>
 #include <cstdlib>
@@ -9,6 +10,7 @@
 #include <iterator>
 #include <new>
 #include <random>
+#include <utility>
 #include <vector>
 
 #include "library/file.h"
@@ -48,7 +50,7 @@ std::vector<size_t> places_after_names(const Bytes& bytes) {
 }
 
 // Gives a setting the name of another, so that nodes get settings that no export gives them; or a node another kind.
-void rename(Bytes& bytes, size_t end) {
+void change_name(Bytes& bytes, size_t end) {
   static const char* const kSettings[] = {"table",      "is_shared",  "row",     "before",      "after",
                                           "stride",     "window",     "pooled",  "start_frame", "zeros",
                                           "by_channel", "normalizes", "divides", "correction"};
@@ -65,7 +67,7 @@ Bytes damaged(Bytes bytes, const std::vector<size_t>& places) {
   static const double kValues[] = {0,          1,    -1,    2,    3,     4,        7,       16,
                                    255,        -300, 400,   512,  4096,  65536,    1 << 20, 1 << 24,
                                    -(1 << 20), 0.5,  1e-45, 1e30, 1e300, INFINITY, NAN};
-  if (below(4) == 0) rename(bytes, places[below(places.size())]);
+  if (below(4) == 0) change_name(bytes, places[below(places.size())]);
   for (size_t count = below(3); count > 0; --count) {
     const size_t named = places[below(places.size())], anywhere = below(bytes.size());
     switch (below(8)) {

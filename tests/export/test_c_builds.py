@@ -126,4 +126,6 @@ def test_the_guide_leads_to_a_program_that_spots_words(tmp_path, monkeypatch):
     ]
     assert [word for _, word, _ in heard] == said
     best = torchcep.load_recognizer("runs/spotter")(samples).detach().exp().amax(1)
-    assert all(float(chance) == pytest.approx(best[round(float(time) / 0.03)], abs=2e-3) for time, _, chance in heard)
+    assert all(
+        float(chance) == pytest.approx(float(best[round(float(time) / 0.03)]), abs=2e-3) for time, _, chance in heard
+    )

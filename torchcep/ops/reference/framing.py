@@ -43,7 +43,7 @@ def margin_after(settings: Settings) -> int:
 
 
 def _emphasized(signal: Tensor, settings: Settings) -> Tensor:
-    return signal - settings.preemphasis * pad(signal, (1, -1))
+    return signal - settings.preemphasis * pad(signal[:, :-1], (1, 0))
 
 
 def _own_samples(waveform: Tensor, lengths: Tensor | None) -> Tensor:
@@ -79,7 +79,6 @@ def shaped_columns(waveform: Tensor, lengths: Tensor | None, window: Tensor, set
     win_length, hop_length, device = settings.win_length, settings.hop_length, waveform.device
     batch, frames = waveform.shape[0], count_frames(waveform.shape[1], settings)
     widths = [min(hop_length, win_length - start) for start in range(0, win_length, hop_length)]
-    n_hops = frames + len(widths) - 1
     signal = _with_margins(
         _emphasized(waveform, settings) if settings.signal_preemphasis else waveform, lengths, settings
     )
@@ -88,10 +87,16 @@ def shaped_columns(waveform: Tensor, lengths: Tensor | None, window: Tensor, set
         columns = signal.index_select(1, places.flatten()).reshape(batch, win_length, frames)
         return shape_frames(columns, window[:, None], settings, dim=1)
 
-    signal = pad(signal, (0, n_hops * hop_length - signal.shape[1]))
-    hops = reshaped(signal, batch, n_hops, hop_length)
-    preemphasis = 0.0 if settings.signal_preemphasis else settings.preemphasis
-    rows = (reshaped(_emphasized(signal, settings), *hops.shape) if preemphasis else hops).transpose(1, 2)
+    # More than the frames need, since not every runtime pads by a negative number.
+    n_hops = frames + len(widths) - min(margin_after(settings), 0) // hop_length
+    missing, preemphasis = (
+        n_hops * hop_length - signal.shape[1],
+        settings.preemphasis * (not settings.signal_preemphasis),
+    )
+    filled = _between_zeros(signal, 0, missing)
+    emphasized = filled - preemphasis * _between_zeros(signal, 1, missing - 1) if preemphasis else filled
+    hops, rows = (reshaped(each, batch, n_hops, hop_length) for each in (filled, emphasized))
+    rows = rows.transpose(1, 2)
     slices = [rows[:, :width, shift : shift + frames] for shift, width in enumerate(widths)]
     if preemphasis:
         # A frame's first sample is its own predecessor.
@@ -101,6 +106,14 @@ def shaped_columns(waveform: Tensor, lengths: Tensor | None, window: Tensor, set
         sums = torch.stack([hops[:, shift : shift + frames, :width].sum(2) for shift, width in enumerate(widths)], 1)
         columns = columns - (1 - preemphasis) / win_length * sums.sum(1, keepdim=True)
     return columns * window[:, None]
+
+
+def _between_zeros(signal: Tensor, before: int, after: int) -> Tensor:
+    if not torch.jit.is_tracing():
+        return pad(signal, (before, after))
+    # Core ML's converter takes no free amount of padding.
+    zeros = torch.zeros(signal.shape[0], after + 1, dtype=signal.dtype, device=signal.device)
+    return torch.cat([*[zeros[:, :1]] * before, signal, zeros[:, 1:]], 1)
 
 
 def _with_margins(waveform: Tensor, lengths: Tensor | None, settings: Settings) -> Tensor:

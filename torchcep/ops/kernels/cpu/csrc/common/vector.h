@@ -5,6 +5,7 @@
 constexpr int kLanes = TORCHCEP_LANES;
 typedef float Vec __attribute__((vector_size(4 * kLanes), may_alias));
 typedef int32_t Ints __attribute__((vector_size(4 * kLanes), may_alias));
+typedef uint32_t Bits __attribute__((vector_size(4 * kLanes), may_alias));
 typedef float Quad __attribute__((vector_size(16)));
 
 TORCHCEP_INLINE Vec splat(float value) { return value - Vec{}; }
@@ -147,7 +148,7 @@ TORCHCEP_INLINE Vec exponential(Vec x) {
   const Vec r = x - n * kLn2High - n * kLn2Low;
   const Vec tail = 1.f / 24 + r * (1.f / 120 + r * (1.f / 720 + r * (1.f / 5040)));
   const Vec series = 1.f + r * (1.f + r * (0.5f + r * (1.f / 6 + r * tail)));
-  return series * (Vec)((((Ints)shifted + 127) & 255) << 23);
+  return series * (Vec)(((Bits)shifted + 127) << 23);
 }
 
 // (e^u - 1) / u and its derivative. Near zero the closed forms cancel, so series stand in.
