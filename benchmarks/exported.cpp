@@ -1,5 +1,5 @@
 // Loops that benchmarks/exported.py times, so that no call passes through Python.
-#include <vector>
+#include <algorithm>
 
 #include "kaldi-native-fbank/csrc/online-feature.h"
 #include "torchcep.h"

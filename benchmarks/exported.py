@@ -36,8 +36,14 @@ def built(folder):
     theirs = Path(kaldi_native_fbank.__file__).parent
     # Its wheel has the C++ classes within the Python extension.
     core, source = next(theirs.glob("lib/_kaldi_native_fbank*")), Path(__file__).with_suffix(".cpp").resolve()
-    includes = ["-I.", f"-I{theirs / 'include'}", f"-Wl,-rpath,{core.parent}:{ours.parent}"]
-    run(["c++", "-std=c++17", "-O2", "-shared", "-fPIC", *includes, source, ours, core, "-o", "loops.so"])
+    has_old_strings = b"FeatureWindowFunctionC1ERKSs" in core.read_bytes()
+    flags = [
+        f"-D_GLIBCXX_USE_CXX11_ABI={int(not has_old_strings)}",
+        "-I.",
+        f"-I{theirs / 'include'}",
+        f"-Wl,-rpath,{core.parent}:{ours.parent}",
+    ]
+    run(["c++", "-std=c++17", "-O2", "-shared", "-fPIC", *flags, source, ours, core, "-o", "loops.so"])
     return ctypes.CDLL(ours), ctypes.CDLL(folder / "loops.so")
 
 

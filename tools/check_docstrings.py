@@ -21,7 +21,7 @@ from torchcep.core.stream import Stream
 from torchcep.modules.registry import is_ours
 
 # Arguments whose text is a name or a path, and no choice.
-FREE_TEXT = {"folder", "noises", "responses", "path", "path_or_dict", "output_dtype"}
+FREE_TEXT = {"folder", "noises", "responses", "path", "path_or_dict", "run", "output_dtype"}
 # Users meet their instances, and never call their constructors.
 NOT_BUILT_BY_USERS = (torchcep.BaseFrontEnd, Stream, torchcep.compat.lhotse.ExtractorConfig)
 

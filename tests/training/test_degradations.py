@@ -76,6 +76,15 @@ def test_augmentation_draws_its_snr_from_the_range_for_its_share_of_clips(sounds
     assert 80 < len(snrs) < 120 and 5 <= min(snrs) < 6 and 14 < max(snrs) <= 15
 
 
+def test_a_folder_of_training_noises_replaces_all_of_the_tests(sounds, tmp_path):
+    (tmp_path / "other").mkdir()
+    soundfile.write(tmp_path / "other/whistle.wav", np.sin(2 * np.pi / 4 * np.arange(40_000)) / 2, 16000)
+    augment = Augmenter(Augment(noise=1.0, noise_folder=str(tmp_path / "other")), sounds)
+    for seed in range(8):
+        added = np.abs(np.fft.rfft(augment(SPEECH, np.random.default_rng(seed)) - SPEECH)) ** 2
+        assert added[5000] > 0.99 * added.sum()
+
+
 def test_a_simulated_room_decays_within_its_range_of_times(sounds):
     augment, click = Augmenter(Augment(rooms=1.0), sounds), signal.unit_impulse(16000, dtype=np.float32)
     for seed in range(5):

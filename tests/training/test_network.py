@@ -8,9 +8,10 @@ from torchcep.training.config import Augment, Model
 from torchcep.training.models.network import Network
 
 
+@pytest.mark.parametrize("block", ["plain", "gated"])
 @pytest.mark.parametrize("ctc", [False, True])
-def test_a_clips_scores_do_not_depend_on_its_padding(ctc):
-    network, features = Network(5, 3, ctc, Model(channels=8), Augment()), torch.randn(2, 5, 60) + 3
+def test_a_clips_scores_do_not_depend_on_its_padding(ctc, block):
+    network, features = Network(5, 3, ctc, Model(channels=8, block=block), Augment()), torch.randn(2, 5, 60) + 3
     for _ in range(20):
         # Batch normalisation learns a mean, after which zeros do not stay zeros by themselves.
         network(features, torch.tensor([60, 60]))

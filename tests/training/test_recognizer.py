@@ -14,7 +14,7 @@ from tests.training import tones
 from tests.training.running import command
 
 KINDS = {
-    "classifier": ["model.level=equalised"],
+    "classifier": ["model.level=equalised", "model.block=gated"],
     "ctc": ["model.task=ctc", "train.epochs=20", "train.learning_rate=0.02"],
     "hmm": ["model.type=hmm", "model.states=3", "model.mixtures=1", "train.epochs=2"],
 }
@@ -69,7 +69,8 @@ def test_the_module_gives_log_probabilities_of_its_labels(kind, trained, tmp_pat
 
 @pytest.mark.parametrize("kind", usually(["classifier", "ctc"], "ctc"))
 def test_a_whole_recogniser_in_onnx_runtime(kind, trained, tmp_path):
-    assert command("export", trained(kind), "--whole", "--out", out := tmp_path / "x.onnx") == 0
+    out = tmp_path / "x.onnx"
+    assert command("export", trained(kind), "--whole", "--out", out) == 0
     model, recognizer, (_, audio, lengths) = onnx.load(out), torchcep.load_recognizer(trained(kind)), spoken(tmp_path)
     facts = {entry.key: entry.value for entry in model.metadata_props}
     assert [each.name for each in (*model.graph.input, *model.graph.output)] == [

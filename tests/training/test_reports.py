@@ -8,6 +8,7 @@ import pytest
 import torchcep
 from tests.training import tones
 from tests.training.running import command, metrics
+from torchcep.training.runs.comparison import shared_configs
 
 pytestmark = [pytest.mark.filterwarnings("ignore"), pytest.mark.usefixtures("without_pictures")]
 
@@ -64,3 +65,11 @@ def test_the_claims_command_writes_every_table_and_figure(words, tmp_path, monke
     page = (tmp_path / "out/claims.md").read_text()
     assert page.count("\n## ") == 4 and page.count("![") == len(list((tmp_path / "out/figures").iterdir())) == 4
     assert "Model-labelled" in (tmp_path / "out/phones.ctm").read_text()
+
+
+@pytest.mark.parametrize(("base", "speed"), [(None, 0.0), ("librispeech", 0.1)])
+def test_the_strong_baseline_keeps_its_recordings_to_itself(base, speed):
+    configs = shared_configs(["strong_baseline", "robust_v2"], ["train.epochs=3"], base)
+    found = [(each.augment.noise, each.augment.rooms, each.augment.speed) for each in configs.values()]
+    assert found == [(0.75, 0.35, speed), (0, 0, speed)]
+    assert len({(each.model, each.train) for each in configs.values()}) == 1

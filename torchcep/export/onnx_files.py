@@ -27,7 +27,7 @@ def to_onnx(
         frontend: A front-end that does not have another tool's layout, or a `StreamingStep`. It is not changed.
         path: The file, which is written whole or not at all.
         audio: One clip, ``(samples,)``, at the front-end's rate, to check on. By default it is 4 s of swelling noise.
-        opset: The version of ONNX's operators, from 18 up. The file gets the oldest IR version that goes with it.
+        opset: The version of ONNX's operators, from 18, the default, up. The file gets the oldest IR version for it.
 
     Returns:
         The largest difference from the front-end itself.

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
-from .._checks import choice, known_keys, number, whole_number
+from .._checks import choice, flag, known_keys, number, whole_number
 from .._files.configs import parse_yaml, read_config
 from .._files.paths import StrPath
 from .channel_gains import CHANNELS
@@ -52,6 +52,7 @@ class Model:
     task: str = _one_of("auto", "classify", "ctc")
     units: str = _one_of("auto", "words", "characters")
     level: str = _one_of("as_recorded", "equalised")
+    block: str = _one_of("plain", "gated")
     channels: int = _setting(64, whole_number)
     layers: int = _setting(3, whole_number, high=64)
     kernel: int = _setting(5, whole_number, high=31)
@@ -73,12 +74,14 @@ class Train:
     precision: str = _one_of("32", "bf16-mixed", "16-mixed")
     accelerator: str = _one_of("auto", "cpu", "cuda", "mps")
     workers: int = _setting(0, whole_number, low=0, high=256)
+    cache_mb: int = _setting(256, whole_number, low=0, high=2**24)
 
 
 @dataclass(frozen=True)
 class Augment:
     noise: float = _setting(0.0, number, high=1)
     snr: list[float] = _setting([0.0, 20.0], _list_of(_decibels, 2))
+    noise_folder: str | None = _setting(None, _optional(lambda name, value: str(value)))
     rooms: float = _setting(0.0, number, high=1)
     room_folder: str | None = _setting(None, _optional(lambda name, value: str(value)))
     channels: float = _setting(0.0, number, high=1)
@@ -88,6 +91,7 @@ class Augment:
     time_mask_width: int = _setting(10, whole_number, high=1000)
     feature_masks: int = _setting(0, whole_number, low=0, high=100)
     feature_mask_width: int = _setting(5, whole_number)
+    shared: bool = _setting(True, flag)
 
 
 def _columns(name: str, value: Any) -> dict[str, str | None]:

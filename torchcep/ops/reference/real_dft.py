@@ -34,7 +34,7 @@ def _steps(n_fft: int, win_length: int, has_few_frames: bool) -> tuple[list[np.n
     period, rest = _split(n_fft)
     frequencies = np.arange(period // 2 + 1)
     turns = np.exp(-2j * np.pi / period * frequencies[:, None] * np.arange(-(-win_length // rest)))
-    matrices = [np.stack([turns.real, turns.imag], 1).reshape(2 * len(turns), -1)]
+    matrices: list[np.ndarray] = [np.stack([turns.real, turns.imag], 1).reshape(2 * len(turns), -1)]
     for radix in (rest,) if has_few_frames or rest < _LEAST_TO_SPLIT else _split(rest):
         finer, period = frequencies[:, None] + period * np.arange(radix), period * radix
         turns = np.exp(-2j * np.pi / period * finer[..., None] * np.arange(radix))
@@ -45,7 +45,7 @@ def _steps(n_fft: int, win_length: int, has_few_frames: bool) -> tuple[list[np.n
 
 
 def _tables(n_fft: int, win_length: int, has_few_frames: bool, dtype: torch.dtype) -> tuple[Tensor, ...]:
-    """The bin that each row of the spectrum holds; 1 for each row, or 0 if an earlier has that bin; and the matrices."""
+    """The bin in each row of the spectrum; 1 for each row, or 0 if an earlier one has that bin; and the matrices."""
     matrices, frequencies = _steps(n_fft, win_length, has_few_frames)
     bins = np.minimum(frequencies, n_fft - frequencies)
     is_first = np.isin(np.arange(len(bins)), np.unique(bins, return_index=True)[1])

@@ -14,7 +14,7 @@ from ..config import Augment, Bench
 from ..data.batches import Clips
 from ..data.lead_ins import LeadIn, lead_in_samples
 from .channels import apply_channel, channel_response, random_channel
-from .degradations import add_noise, load_noises, load_rooms, reverberate, simulated_room
+from .degradations import add_noise, load_noises, load_rooms, read_noises, reverberate, simulated_room
 
 CLEAN, STREAM = "clean", "stream"
 SUMMARY_SNRS = (10, 0)
@@ -103,11 +103,13 @@ class NoisesAndRooms:
 
 
 class Augmenter:
-    """Uses none of the test's sounds: the other half of each noise, other rooms and random channels."""
+    """Uses none of the test's sounds: other noises or the other half of each, other rooms and random channels."""
 
     def __init__(self, settings: Augment, noises_and_rooms: NoisesAndRooms) -> None:
         self._settings, self._rate = settings, noises_and_rooms.sample_rate
         self._noises = [noise.train for noise in noises_and_rooms.noises.values()]
+        if settings.noise_folder is not None:
+            self._noises = list(read_noises(Path(settings.noise_folder), self._rate).values())
         folder = None if settings.room_folder is None else Path(settings.room_folder)
         self._rooms = list(load_rooms(folder, self._rate).values())
 

@@ -35,11 +35,15 @@ def _without_silence(samples: np.ndarray, sample_rate: int) -> np.ndarray:
 
 
 def load_noises(folder: Path | None, sample_rate: int) -> dict[str, Noise]:
-    """White noise, and a kind for each subfolder of `folder`, or each file lying directly in it."""
+    """White noise, and the kinds in the folder."""
     white = np.random.default_rng(0).standard_normal(_WHITE_SECONDS * sample_rate, dtype=np.float32)
-    noises, files = {"white": Noise.halved(white)}, dict[str, list[Path]]()
-    if folder is None:
-        return noises
+    kinds = {"white": white, **({} if folder is None else read_noises(folder, sample_rate))}
+    return {kind: Noise.halved(samples) for kind, samples in kinds.items()}
+
+
+def read_noises(folder: Path, sample_rate: int) -> dict[str, np.ndarray]:
+    """A kind for each subfolder, and for each file that lies directly in the folder."""
+    noises, files = dict[str, np.ndarray](), dict[str, list[Path]]()
     for path in _recordings(folder):
         files.setdefault(path.stem if path.parent == folder else path.relative_to(folder).parts[0], []).append(path)
     for kind, paths in files.items():
@@ -48,7 +52,7 @@ def load_noises(folder: Path | None, sample_rate: int) -> dict[str, Noise]:
         samples = np.concatenate([_without_silence(excerpt, sample_rate) for excerpt in excerpts])
         if len(samples) < sample_rate // 5:
             raise ValueError(f"The noise {kind!r} in {folder} has less than 0.2 s of sound.")
-        noises[kind] = Noise.halved(samples)
+        noises[kind] = samples
     return noises
 
 

@@ -39,12 +39,13 @@ def padded(clips: Sequence[np.ndarray]) -> tuple[Tensor, Tensor]:
 
 
 class Clips:
-    """The audio of some utterances. The first 256 MB that are read stay in memory, and no more."""
+    """The audio of some utterances. The first that are read stay in memory, up to `cache_bytes`."""
 
     def __init__(self, surveyed: Survey, sample_rate: int) -> None:
         self.utterances, self.seconds, self.sample_rate = surveyed.clips, surveyed.seconds, sample_rate
         self._cache: dict[int, np.ndarray] = {}
-        self._room, self._reader = _CACHE_BYTES, Reader(clip.audio for clip in self.utterances)
+        self.cache_bytes, self._cached_bytes = _CACHE_BYTES, 0
+        self._reader = Reader(clip.audio for clip in self.utterances)
 
     def __len__(self) -> int:
         return len(self.utterances)
@@ -53,8 +54,8 @@ class Clips:
         clip = self._cache.get(index)
         if clip is None:
             clip = joined(self._reader.blocks(self.utterances[index].audio, self.sample_rate))
-            if clip.nbytes <= self._room:
-                self._cache[index], self._room = clip, self._room - clip.nbytes
+            if self._cached_bytes + clip.nbytes <= self.cache_bytes:
+                self._cache[index], self._cached_bytes = clip, self._cached_bytes + clip.nbytes
         return clip
 
     def groups(self, most_seconds: float) -> list[list[int]]:

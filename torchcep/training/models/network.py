@@ -9,15 +9,34 @@ from ...ops.runtime.modes import is_recording_for_elsewhere
 from ...stages import SpecAugment
 from ..config import Augment, Model
 
+# The first layer joins about so many frames, where the gated blocks have wider kernels.
+_FIRST_WIDTH = 5
+
 
 def _layer(inputs: int, settings: Model, stride: int, dilation: int) -> nn.Module:
-    width = settings.kernel | 1
+    width = (settings.kernel if settings.block == "plain" else max(_FIRST_WIDTH, stride)) | 1
     return nn.Sequential(
         nn.Conv1d(inputs, settings.channels, width, stride, dilation * (width // 2), dilation, bias=False),
         nn.BatchNorm1d(settings.channels),
         nn.ReLU(),
         nn.Dropout1d(settings.dropout),
     )
+
+
+class _GatedBlock(nn.Module):
+    """Filters each channel over time, and mixes the channels through a gate. It is fastest on time-major memory."""
+
+    def __init__(self, settings: Model) -> None:
+        super().__init__()
+        channels, width, hidden = settings.channels, settings.kernel | 1, 3 * settings.channels // 2
+        # On a CPU, only the 2-D convolution has a kernel for that order.
+        self.over_time = nn.Conv2d(channels, channels, (1, width), padding=(0, width // 2), groups=channels)
+        self.norm, self.dropout = nn.LayerNorm(channels), nn.Dropout(settings.dropout)
+        self.widen, self.narrow = nn.Linear(channels, 2 * hidden), nn.Linear(hidden, channels)
+
+    def forward(self, hidden: Tensor) -> Tensor:
+        gates, values = self.widen(self.norm(self.over_time(hidden[:, :, None])[:, :, 0].transpose(1, 2))).chunk(2, -1)
+        return self.dropout(self.narrow(nn.functional.silu(gates) * values)).transpose(1, 2)
 
 
 def _mask(values: Tensor, lengths: Tensor) -> Tensor:
@@ -40,9 +59,12 @@ class Network(nn.Module):
             feature_width=augment.feature_mask_width,
         )
         self.first = _layer(n_features, settings, settings.subsampling, 1)
+        self.is_gated = settings.block == "gated"
         self.blocks = nn.ModuleList(
-            _layer(settings.channels, settings, 1, 2 ** (n % 3)) for n in range(settings.layers - 1)
+            _GatedBlock(settings) if self.is_gated else _layer(settings.channels, settings, 1, 2 ** (n % 3))
+            for n in range(settings.layers - 1)
         )
+        self.last_norm = nn.LayerNorm(settings.channels) if self.is_gated else None
         self.output = nn.Linear(settings.channels * (1 if ctc else 2), n_units + ctc)
 
     def forward(self, features: Tensor, frames: Tensor) -> tuple[Tensor, Tensor]:
@@ -54,8 +76,14 @@ class Network(nn.Module):
         steps = strided_count(frames, self.subsampling)
         hidden = self.first(self.spec_augment.transform(hidden, frames))
         hidden = hidden * (mask := _mask(hidden, steps))
+        if self.is_gated:
+            hidden = hidden.transpose(1, 2).contiguous().transpose(1, 2)
         for block in self.blocks:
             hidden = torch.addcmul(hidden, block(hidden), mask)
+        if self.last_norm is not None:
+            # A classifier's maximum over time relies on values that are no lower than the padding.
+            hidden = self.last_norm(hidden.transpose(1, 2)).transpose(1, 2)
+            hidden = hidden if self.ctc else hidden.relu() * mask
         if self.ctc:
             count = strided_count(given, self.subsampling)
             summary = (first_frames(hidden, count) if is_recorded else hidden[..., :count]).transpose(1, 2)

@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 from .. import processes
 from ..config import Config, make_config
@@ -12,20 +13,30 @@ from .report import as_text, summarise, write_report
 from .run import run
 
 
+def _split_off_augmentation(recipe: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """A config less any augmentation that is not shared; and that augmentation."""
+    if make_config(recipe).augment.shared:
+        return recipe, {}
+    return {key: section for key, section in recipe.items() if key != "augment"}, recipe["augment"]
+
+
 def shared_configs(names: Sequence[str], overrides: Sequence[str], base: str | None) -> dict[str, Config]:
-    """Each config's front-end, with all other sections from `base`, or else from the first config."""
+    """Each config's front-end, with all other sections from `base`, or else from the first config.
+
+    Augmentation that a config marks as not shared is its own, and is added to the shared one.
+    """
     if not names:
         raise ValueError("Name at least one config to compare.")
-    recipes, configs = [read_named_config(name) for name in names], dict[str, Config]()
-    shared = read_named_config(base) if base else recipes[0]
-    for name, own in zip(names, recipes, strict=True):
+    recipes, configs = [_split_off_augmentation(read_named_config(name)) for name in names], dict[str, Config]()
+    shared, _ = _split_off_augmentation(read_named_config(base)) if base else recipes[0]
+    for name, (own, augmentation) in zip(names, recipes, strict=True):
         label = Path(name).stem
-        make_config(own)
         if ignored := [key for key in own if key != "frontend" and own[key] != shared.get(key)]:
             processes.say(f"{name}: {', '.join(ignored)} come from {base or names[0]}, so that all runs are alike.")
         while label.casefold() in map(str.casefold, configs):
             label += "+"
-        configs[label] = make_config({**shared, "frontend": own["frontend"]}, overrides)
+        augment = {**(shared.get("augment") or {}), **augmentation}
+        configs[label] = make_config({**shared, "frontend": own["frontend"], "augment": augment}, overrides)
         draft_frontend(configs[label].frontend)
     return configs
 

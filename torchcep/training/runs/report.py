@@ -107,15 +107,21 @@ def _embedded(figure: Any) -> str:
     return "data:image/png;base64," + base64.b64encode(picture.getvalue()).decode()
 
 
+def _own_settings(config: Config) -> str:
+    own = config.frontend if config.augment.shared else {"frontend": config.frontend, "augment": vars(config.augment)}
+    return yaml.safe_dump(own, sort_keys=False)
+
+
 def write_report(path: Path, results: Results, configs: Mapping[str, Config], corpus: str) -> None:
     """Also writes the tables' figures to summary.json."""
     summary, (first, *_) = summarise(results), results.values()
-    shared = {name: section for name, section in next(iter(configs.values())).as_dict().items() if name != "frontend"}
+    usual = next((config for config in configs.values() if config.augment.shared), next(iter(configs.values())))
+    shared = {name: section for name, section in usual.as_dict().items() if name != "frontend"}
     template = resources.files(__package__).joinpath("report.html").read_text(encoding="utf-8")
     page = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined).from_string(template)
     details = {
         label: (
-            yaml.safe_dump(configs[label].frontend, sort_keys=False),
+            _own_settings(configs[label]),
             _embedded(plot_change(runs[0]["before"], runs[0]["after"]))
             if runs[0]["before"] != runs[0]["after"]
             else None,

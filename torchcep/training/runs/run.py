@@ -102,6 +102,7 @@ def _train_and_test(setting: _Setting, folder: Path, resumes: bool, progress: bo
     started, audio = time.monotonic(), data.at(sample_rate)
     conditions = audio.noises_and_rooms.conditions(config.test)
     torch.manual_seed(config.seed)
+    audio.clips["train"].cache_bytes = config.train.cache_mb * 2**20
     batches = Batches(audio.clips["train"], Augmenter(config.augment, audio.noises_and_rooms), config.seed)
     with as_in_first_release(is_of_first_release):
         frontend = prepare_frontend(config.frontend, batches, vocabulary)

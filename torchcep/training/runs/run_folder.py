@@ -35,8 +35,8 @@ def _differences(old: Any, new: Any, name: str = "") -> Iterator[str]:
     if isinstance(old, dict) and isinstance(new, dict):
         for key in dict.fromkeys([*old, *new]):
             yield from _differences(old.get(key), new.get(key), f"{name}.{key}".lstrip("."))
-    # The number of workers changes no result.
-    elif old != new and name != "train.workers":
+    # These change no result.
+    elif old != new and name not in ("train.workers", "train.cache_mb"):
         yield name
 
 

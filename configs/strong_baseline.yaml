@@ -1,0 +1,12 @@
+# The usual recipe against noise: log mel, with recorded noise and rooms on the waveform. It has Degrade's shares.
+# The noises are those of augment.noise_folder, or else the training halves of --noise.
+frontend:
+  type: Fbank
+  n_mels: 80
+  normalize: mean_var
+augment:
+  # In a comparison, the other front-ends do not get this.
+  shared: false
+  noise: 0.75
+  snr: [-3, 25]
+  rooms: 0.35
