@@ -1,6 +1,7 @@
 """torch.compile, torch.export and tracing, at other shapes than those they saw."""
 
 import itertools
+import random
 
 import pytest
 import torch
@@ -97,3 +98,27 @@ def test_export_puts_no_condition_on_named_dimensions(name):
     program = torch.export.export(frontend, EXAMPLE, dynamic_shapes=({0: batch, 1: samples}, {0: batch}))
     assert "torchcep" not in {getattr(node.target, "namespace", "") for node in program.graph.nodes}
     close(program.module()(*OTHERS[0]), frontend(*OTHERS[0]), 2e-4)
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("seed", range(24))
+def test_a_graph_cuts_the_same_frames_under_any_convention(seed):
+    pick = random.Random(seed).choice
+    win_length, remove_dc = pick([2, 16, 23, 50]), pick([False, True])
+    n_fft = pick([win_length, 53, 64, 256])
+    frontend = torchcep.FrontEnd(
+        filterbank=torch.eye(n_fft // 2 + 1),
+        win_length=win_length,
+        hop_length=pick([1, 7, 16, 70]),
+        n_fft=n_fft,
+        remove_dc=remove_dc,
+        power=pick([1.0, 2.0]),
+        conventions={
+            "framing": pick(["whole", "center", "kaldi", (-2, -2), (2, -1), (-1, 2)]),
+            "padding": pick(["reflect", "zeros", "symmetric"]),
+            "preemphasis_over": "frame" if remove_dc else pick(["frame", "signal"]),
+        },
+    )
+    lengths = torch.tensor([333, 140, 3, 0])
+    audio = (babble(4, 333) + 0.1).masked_fill(torch.arange(333) >= lengths[:, None], torch.nan)
+    close(torch.jit.trace(frontend, EXAMPLE, check_trace=False)(audio, lengths), frontend(audio, lengths))

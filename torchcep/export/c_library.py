@@ -69,12 +69,9 @@ def _project_files() -> dict[str, bytes]:
 def _write(folder: Path, files: dict[str, bytes]) -> None:
     if folder.exists() and not folder.is_dir():
         raise NotADirectoryError(f"{folder} is a file, and the C library needs a folder.")
-    recipe = folder / "CMakeLists.txt"
-    is_ours = (
-        recipe.read_bytes().startswith(files[recipe.name][:32])
-        if recipe.is_file()
-        else (folder / FRONTEND_FILE).is_file()
-    )
+    # A project of the user's may hold a copy of the front-end's file too, so its CMakeLists.txt decides.
+    recipe, heading = folder / "CMakeLists.txt", files["CMakeLists.txt"].partition(b",")[0]
+    is_ours = recipe.read_bytes().startswith(heading) if recipe.is_file() else (folder / FRONTEND_FILE).is_file()
     if not is_ours and (taken := [name for name in files if (folder / name).exists()]):
         raise FileExistsError(f"{folder} holds a {taken[0]} that no export wrote. Choose a folder of its own.")
     for name, contents in files.items():

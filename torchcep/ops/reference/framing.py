@@ -89,10 +89,8 @@ def shaped_columns(waveform: Tensor, lengths: Tensor | None, window: Tensor, set
 
     # More than the frames need, since not every runtime pads by a negative number.
     n_hops = frames + len(widths) - min(margin_after(settings), 0) // hop_length
-    missing, preemphasis = (
-        n_hops * hop_length - signal.shape[1],
-        settings.preemphasis * (not settings.signal_preemphasis),
-    )
+    missing = n_hops * hop_length - signal.shape[1]
+    preemphasis = 0.0 if settings.signal_preemphasis else settings.preemphasis
     filled = _between_zeros(signal, 0, missing)
     emphasized = filled - preemphasis * _between_zeros(signal, 1, missing - 1) if preemphasis else filled
     hops, rows = (reshaped(each, batch, n_hops, hop_length) for each in (filled, emphasized))

@@ -79,6 +79,8 @@ class Testbed:
             **sections,
             "frontend": recipe,
             "model": {"type": model, "level": level, **sections.get("model", {})},
+            # The papers train on clips alone.
+            "augment": {"streams": 0, **sections.get("augment", {})},
             "test": {"channels": [], **test},
             "seed": seed,
         }
