@@ -67,8 +67,8 @@ from torchcep.training.bench import evaluation
 from torchcep.training.runs import scoring
 
 def recording(recognizer, *arguments):
-    transcribe, sizes = recognizer.transcribe, []
-    recognizer.transcribe = lambda waveforms, lengths: sizes.append(len(lengths)) or transcribe(waveforms, lengths)
+    recognize, sizes = recognizer.recognize, []
+    recognizer.recognize = lambda clips, *rest: sizes.append(len(clips)) or recognize(clips, *rest)
     scores = evaluation.evaluate(recognizer, *arguments)
     torch.save({"state": recognizer.state_dict(), "scored": sum(sizes)}, "recorded.pt")
     return scores
