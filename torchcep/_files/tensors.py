@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .paths import StrPath, atomic_path
+from .paths import StrPath, write_bytes
 
 
 class Contents(NamedTuple):
@@ -60,8 +60,7 @@ class FileFormat(NamedTuple):
             self._check_size(len(data))
         except ValueError as error:
             raise ValueError(f"{path} could not be loaded again, so it was not saved: {error}") from None
-        with atomic_path(path) as temporary:
-            temporary.write_bytes(data)
+        write_bytes(path, data)
 
     @contextmanager
     def reading(self, path: StrPath) -> Iterator[Contents]:

@@ -118,7 +118,7 @@ class Stream(Versioned):
         n_in = frontend._n_analyzed(operands)
         if not frontend._is_one_fused_operation or fused_backend(operands, settings) is not NATIVE:
             return self._new_analysis(signal), _links(stages, batch, n_in)
-        tail, tables, taken, rest = _leading_tail(stages)
+        tail, tables, taken, rest = leading_tail(stages)
         source = NativeStream(
             Analysis(operands, settings, reach_of(settings)),
             tail,
@@ -173,7 +173,7 @@ def _lookahead(stages: Sequence[Stage]) -> int:
     return ChainStream([stage.stream() for stage in stages]).lookahead
 
 
-def _leading_tail(stages: Sequence[Stage]) -> tuple[steps.Series, list[Tensor], Sequence[Stage], Sequence[Stage]]:
+def leading_tail(stages: Sequence[Stage]) -> tuple[steps.Series, list[Tensor], Sequence[Stage], Sequence[Stage]]:
     """The step and the tables of the first stages, as far as the C++ can run them; those stages; and the others."""
     parts: list[steps.Step] = []
     tables: list[Tensor] = []
@@ -188,7 +188,7 @@ def _links(stages: Sequence[Stage], batch: int, n_in: int) -> list[StageStream]:
     """A C++ stream for each run of stages that it can take, and a stage's own stream for each other."""
     links: list[StageStream] = []
     while stages:
-        tail, tables, taken, rest = _leading_tail(stages)
+        tail, tables, taken, rest = leading_tail(stages)
         if taken:
             links.append(NativeStream(None, tail, tables, batch=batch, n_in=n_in, lookahead=_lookahead(taken)))
         else:

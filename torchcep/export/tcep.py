@@ -9,13 +9,13 @@ from torch import Tensor
 from ..core.analysis_stream import reach_of
 from ..core.base import BaseFrontEnd
 from ..core.inspection import fused_calls_of, plan_of
+from ..core.stream import leading_tail
 from ..frontends import AFE
 from ..modules.base import is_customized
 from ..modules.registry import name_of
 from ..ops.dispatch.backends import NATIVE, why_unsupported
 from ..ops.kernels.cpu.graph import Graph, Node
 from ..ops.settings import Operands, Settings
-from ..ops.specs import steps
 from ..ops.specs.fused import Variant
 from ..stages.base import Stage, step_of, supported_step
 from ..stages.fitted import FittedStage
@@ -32,7 +32,9 @@ def encode(frontend: BaseFrontEnd) -> bytes:
     for module in frontend.modules():
         if isinstance(module, Stage | BaseFrontEnd) and is_customized(module):
             raise ValueError(f"{name_of(type(module))} has a hook or a forward of its own, which C cannot run.")
-    calls, (tail, tables) = fused_calls_of(frontend), _tail_of(frontend)
+    calls, (tail, tables, _, rest) = fused_calls_of(frontend), leading_tail(plan_of(frontend).tail)
+    if rest:
+        raise _refusal(rest[0])
     n_in = sum(operands.output_shape(settings)[1] for operands, settings in calls)
     # Only a tail can join the channels of several fused operations.
     nodes = Graph(tail, n_in, normalizes_in_result=False).nodes if tail.parts or len(calls) > 1 else []
@@ -47,16 +49,6 @@ def encode(frontend: BaseFrontEnd) -> bytes:
         ]
     )
     return contents + _numbers(zlib.crc32(contents))
-
-
-def _tail_of(frontend: BaseFrontEnd) -> tuple[steps.Series, list[Tensor]]:
-    parts: list[steps.Step] = []
-    tables: list[Tensor] = []
-    for stage in plan_of(frontend).tail:
-        if (step := supported_step(stage, NATIVE, tables)) is None:
-            raise _refusal(stage)
-        parts.append(step)
-    return steps.Series(tuple(parts)), tables
 
 
 def _refusal(stage: Stage) -> ValueError:

@@ -59,12 +59,12 @@ class Network(nn.Module):
             feature_width=augment.feature_mask_width,
         )
         self.first = _layer(n_features, settings, settings.subsampling, 1)
-        self.is_gated = settings.block == "gated"
+        is_gated = settings.block == "gated"
         self.blocks = nn.ModuleList(
-            _GatedBlock(settings) if self.is_gated else _layer(settings.channels, settings, 1, 2 ** (n % 3))
+            _GatedBlock(settings) if is_gated else _layer(settings.channels, settings, 1, 2 ** (n % 3))
             for n in range(settings.layers - 1)
         )
-        self.last_norm = nn.LayerNorm(settings.channels) if self.is_gated else None
+        self.last_norm = nn.LayerNorm(settings.channels) if is_gated else None
         self.output = nn.Linear(settings.channels * (1 if ctc else 2), n_units + ctc)
 
     def forward(self, features: Tensor, frames: Tensor) -> tuple[Tensor, Tensor]:
@@ -76,7 +76,8 @@ class Network(nn.Module):
         steps = strided_count(frames, self.subsampling)
         hidden = self.first(self.spec_augment.transform(hidden, frames))
         hidden = hidden * (mask := _mask(hidden, steps))
-        if self.is_gated:
+        if self.last_norm is not None:
+            # Gated blocks want time-major memory.
             hidden = hidden.transpose(1, 2).contiguous().transpose(1, 2)
         for block in self.blocks:
             hidden = torch.addcmul(hidden, block(hidden), mask)

@@ -7,7 +7,7 @@ from typing import Any
 
 from cuda.bindings import nvrtc
 
-from ...._files.paths import atomic_path, cache_folder
+from ...._files.paths import cache_folder, write_bytes
 
 _OPTIONS = ("--std=c++17", "--device-as-default-execution-space")
 _DIGEST_BYTES = 32
@@ -25,8 +25,8 @@ def compiled(source: str, architecture: int) -> bytes:
         if hashlib.sha256(image := stored[_DIGEST_BYTES:]).digest() == stored[:_DIGEST_BYTES]:
             return image
     image = compile_anew(source, architecture)[0]
-    with contextlib.suppress(OSError, RuntimeError), atomic_path(cache_folder() / "kernels" / key) as temporary:
-        temporary.write_bytes(hashlib.sha256(image).digest() + image)
+    with contextlib.suppress(OSError, RuntimeError):
+        write_bytes(cache_folder() / "kernels" / key, hashlib.sha256(image).digest() + image)
     return image
 
 

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import soundfile
 
-from ...._files.paths import atomic_path, cache_folder
+from ...._files.paths import cache_folder, write_bytes
 from ...._progress import Progress
 from ....io.finding import is_hidden
 from ...config import Reading
@@ -152,6 +152,5 @@ class ParquetTable:
         # The folder's name is the clip's speaker where there is none, so it must not depend on the machine.
         file = self._unpacked / self._path.stem / f"{number}.audio"
         if not file.is_file():
-            with atomic_path(file) as temporary:
-                temporary.write_bytes(data)
+            write_bytes(file, data)
         return str(file)

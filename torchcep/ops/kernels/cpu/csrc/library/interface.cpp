@@ -98,13 +98,9 @@ struct torchcep_stream {
         memory(stream.memory_size()),
         workspace(stream.workspace(1, piece, frontend->kernel, 1)) {}
 
-  int64_t new_frames(int64_t count, bool is_last) const {
-    return stream.frames_out(pushed + count, is_last) - stream.frames_out(pushed, false);
-  }
-
   // Returns where the next features go.
   float* advance(const Chunk& chunk, float* features) {
-    const int64_t frames = new_frames(chunk.count, chunk.is_last);
+    const int64_t frames = stream.new_frames(pushed, chunk.count, chunk.is_last);
     stream.push({1, pushed, held.data(), memory.data()}, chunk, features, workspace);
     pushed += chunk.count;
     return features + frames * frontend->n_features;
@@ -229,7 +225,7 @@ void torchcep_stream_close(torchcep_stream* stream) { delete stream; }
 int64_t torchcep_count_push(const torchcep_stream* stream, int64_t count) {
   if (!stream || count < 0) return TORCHCEP_BAD_ARGUMENT;
   if (count > kMostSamples - stream->pushed) return TORCHCEP_TOO_LARGE;
-  return stream->new_frames(count, false);
+  return stream->stream.new_frames(stream->pushed, count, false);
 }
 
 int64_t torchcep_push(torchcep_stream* stream, const float* samples, int64_t count, float* features,
@@ -244,7 +240,7 @@ int64_t torchcep_push_int16(torchcep_stream* stream, const int16_t* samples, int
 
 int64_t torchcep_count_flush(const torchcep_stream* stream) {
   if (!stream) return TORCHCEP_BAD_ARGUMENT;
-  return stream->new_frames(0, true);
+  return stream->stream.new_frames(stream->pushed, 0, true);
 }
 
 int64_t torchcep_flush(torchcep_stream* stream, float* features, int64_t most_frames) {

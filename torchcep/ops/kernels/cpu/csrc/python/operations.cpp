@@ -148,7 +148,7 @@ PyObject* py_count_new_frames(PyObject*, PyObject* args) {
   int is_last;
   if (!PyArg_ParseTuple(args, "O&LLp", from_capsule<Stream>, &stream, &pushed, &count, &is_last)) return nullptr;
   if (pushed < 0) return refuse("The stream has lost count of its samples.");
-  return PyLong_FromLongLong(stream->frames_out(pushed + count, is_last) - stream->frames_out(pushed, false));
+  return PyLong_FromLongLong(stream->new_frames(pushed, count, is_last));
 }
 
 PyObject* py_push(PyObject*, PyObject* args) {

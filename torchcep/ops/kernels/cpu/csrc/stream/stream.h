@@ -50,6 +50,11 @@ class Stream {
   // The frames that have come out in all, once so much has been pushed.
   int64_t frames_out(int64_t pushed, bool is_last) const;
 
+  // The frames that a chunk of `count` adds to those.
+  int64_t new_frames(int64_t pushed, int64_t count, bool is_last) const {
+    return frames_out(pushed + count, is_last) - frames_out(pushed, false);
+  }
+
   // For chunks of up to `count`.
   Workspace workspace(int64_t batch, int64_t count, const Kernel& kernel, int threads) const;
 
