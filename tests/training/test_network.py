@@ -29,3 +29,8 @@ def test_spec_augment_blanks_frames_and_features_in_training_only():
         network.train(training)(torch.randn(64, 20, 100), torch.full((64,), 100))
     frames, features = seen[0].all(1).sum(1), seen[0].all(2).sum(1)
     assert 7 < frames.max() <= 10 and 3 < features.max() <= 5 and not seen[1].any()
+
+
+def test_a_batch_too_short_for_a_frame_adds_no_loss():
+    network = Network(5, 3, True, Model(channels=8), Augment())
+    assert network.loss(torch.zeros(2, 5, 0), torch.tensor([0, 0]), [[1], [2]]) == 0

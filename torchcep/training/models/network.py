@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from ...ops.reference.sequences import first_frames, frame_numbers
+from ...ops.reference.sequences import frame_numbers
 from ...ops.reference.stacking import strided_count
 from ...ops.runtime.modes import is_recording_for_elsewhere
 from ...stages import SpecAugment
@@ -70,8 +70,9 @@ class Network(nn.Module):
     def forward(self, features: Tensor, frames: Tensor) -> tuple[Tensor, Tensor]:
         """Log probabilities, ``(batch, classes)`` or ``(batch, steps, units + 1)``, and each item's steps."""
         # Batch normalisation needs two values, even from a clip shorter than a window. A graph cannot ask if it is.
-        given, least, is_recorded = features.shape[-1], 2 * self.subsampling, is_recording_for_elsewhere()
-        features = nn.functional.pad(features, (0, least if is_recorded else max(least - given, 0)))
+        least = 2 * self.subsampling
+        missing = least if is_recording_for_elsewhere() else max(least - features.shape[-1], 0)
+        features = nn.functional.pad(features, (0, missing))
         hidden = self.standardise(features) * _mask(features, frames)
         steps = strided_count(frames, self.subsampling)
         hidden = self.first(self.spec_augment.transform(hidden, frames))
@@ -86,8 +87,7 @@ class Network(nn.Module):
             hidden = self.last_norm(hidden.transpose(1, 2)).transpose(1, 2)
             hidden = hidden if self.ctc else hidden.relu() * mask
         if self.ctc:
-            count = strided_count(given, self.subsampling)
-            summary = (first_frames(hidden, count) if is_recorded else hidden[..., :count]).transpose(1, 2)
+            summary = hidden.transpose(1, 2)
         else:
             summary = torch.cat([hidden.sum(-1) / steps.clamp_min(1)[:, None], hidden.amax(-1)], 1)
         return self.output(summary).float().log_softmax(-1), steps

@@ -15,7 +15,7 @@ from ...core.base import BaseFrontEnd
 from ...core.inspection import frames_last
 from ...core.loading import load
 from ...core.waveforms import check_layout, float_samples
-from ...ops.reference.sequences import mask_padding
+from ...ops.reference.sequences import first_frames, mask_padding
 from ...ops.reference.stacking import strided_count
 from ...stages.inputs import flat_lengths
 from ..config import Augment, Model
@@ -69,7 +69,12 @@ class Recognizer(nn.Module):
             check_layout(samples)
             lengths = torch.ones(samples.shape[:-1], dtype=torch.int64) * samples.shape[-1]
         clips = samples if samples.ndim == 2 else samples.reshape(math.prod(samples.shape[:-1]), samples.shape[-1])
-        scores, _ = self.acoustic(*self.features(clips, flat_lengths(lengths, samples, 1, "samples")))
+        features, frames = self.features(clips, flat_lengths(lengths, samples, 1, "samples"))
+        scores, _ = self.acoustic(features, frames)
+        if self.vocabulary.kind != "labels":
+            # The network pads its input, and gives steps for that too.
+            steps = strided_count(features.shape[-1], self.settings.subsampling)
+            scores = first_frames(scores.transpose(1, 2), steps).transpose(1, 2).contiguous()
         return scores if samples.ndim == 2 else scores.reshape(*samples.shape[:-1], *scores.shape[1:])
 
     def output_lengths(self, lengths: Any) -> Any:
