@@ -1,36 +1,34 @@
 """What every front-end does: the fused operation, then the stages that did not fold into it."""
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, Self
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from .._checks import flag
 from .._files.paths import StrPath
 from ..modules.base import BaseModule, is_customized
-from ..modules.caching import cached_call
 from ..modules.casting import checked_dtype
 from ..ops.dispatch.fused import fused
 from ..ops.reference.sequences import first_frames, frame_numbers
-from ..ops.runtime import gpus
-from ..ops.runtime.modes import is_recording_for_elsewhere, is_recording_graph
+from ..ops.runtime.modes import is_recording_for_elsewhere
 from ..ops.runtime.plain_operators import plain_operators
 from ..ops.runtime.sizes import at_least
-from ..ops.settings import ROOT, FrameCounter, Operands, Settings, count_frames, replaced
-from ..stages.base import Stage, frame_stride, lengths_after, run_stages
+from ..ops.settings import ROOT, FrameCounter, Operands, Settings, count_frames
+from ..stages.base import Stage, frame_stride, lengths_after, run_stages, run_tail
 from ..stages.compose import Chain
 from ..stages.compression import Root
 from ..stages.degrade import Degrade, DegradeOption, bands_for, degrade_stage, prepare_recordings, run_degrade
 from ..stages.filterbanks import Filterbank, JoinedFilterbank
 from ..stages.fitted import FittedStage
 from ..stages.inputs import announce_channels, flat_lengths, full_precision, whole_lengths
-from ..stages.kinds import is_idle
 from ..stages.spec_augment import announce_padding
 from .options import DEFAULTS, Analysis
 from .plan import Plan, make_plan
+from .prepared import PreparedCall, prepared_call
 from .probes import check_streams_rightly
 from .storage import save
 from .stream import Stream
@@ -46,6 +44,9 @@ class BaseFrontEnd(BaseModule, internal=True):
     Shape:
         ``(..., samples)`` to ``(..., n_features, frames)``, or with `time_major` to ``(..., frames, n_features)``.
     """
+
+    # The prepared calls. As a slot, it is in no copy, pickle or replica.
+    __slots__ = ("_prepared",)
 
     window: Tensor
     # Not among the stages, so that switching it on renames nothing in a state_dict. It may be set as the option is.
@@ -124,10 +125,17 @@ class BaseFrontEnd(BaseModule, internal=True):
     def _most_probe_samples(self) -> int:
         return 2**19
 
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        # They would keep the tables' old memory alive.
+        object.__setattr__(self, "_prepared", {})
+        return super()._apply(fn, recurse)
+
+    def _working_modules(self) -> list[nn.Module]:
+        """With their submodules, all that `_plan` and a call depend on."""
+        return [each for each in (self.filterbank, self.degrade, self.stages) if each is not None]
+
     def _plan(self) -> Plan:
-        # Module.__getattr__ is slow enough to show on a short clip, hence the dictionaries.
-        chain: Any = self._modules["stages"]
-        return make_plan([chain] if is_customized(chain) else list(chain), self._settings)
+        return make_plan([self.stages] if is_customized(self.stages) else list(self.stages), self._settings)
 
     def forward(self, waveform: Tensor, lengths: Tensor | Sequence[int] | None = None) -> Tensor:
         """The features: ``(..., n_features, frames)``, or ``(..., frames, n_features)`` if it is `time_major`.
@@ -137,59 +145,59 @@ class BaseFrontEnd(BaseModule, internal=True):
             lengths: The samples of each item in a padded batch, in the shape ``(...)``. Frames past an item's end are
                 0.
         """
-        return self._shaped_like(self._compute(*self._flat_batch(waveform, lengths, is_for_compute=True)), waveform)
+        signal = self._flat_signal(waveform, keeps_int16=not self.dither)
+        call = prepared_call(self, signal)
+        borrow = call.borrows_lengths and not (signal.requires_grad and torch.is_grad_enabled())
+        features = self._compute(signal, self._flat_lengths(waveform, lengths, borrow), call=call)
+        return self._shaped_like(features, waveform)
 
-    def _flat_batch(self, waveform: Tensor, lengths: Any, is_for_compute: bool = False) -> tuple[Tensor, Tensor | None]:
-        """``(batch, samples)`` and its lengths. For `_compute` alone, int16 stays, and lengths may go uncopied."""
-        signal = self._flat_signal(waveform, keeps_int16=is_for_compute and not self.dither)
+    def _flat_batch(self, waveform: Tensor, lengths: Any) -> tuple[Tensor, Tensor | None]:
+        """``(batch, samples)`` as floats, and its lengths."""
+        return self._flat_signal(waveform), self._flat_lengths(waveform, lengths)
+
+    def _flat_lengths(self, waveform: Tensor, lengths: Any, borrow: bool = False) -> Tensor | None:
         if waveform.ndim > 2 and self.training:
             announce_channels(self, waveform.shape[:-1])
         if lengths is None:
             check_layout(waveform)
-            return signal, None
-        borrow = is_for_compute and gpus.is_gpu(signal.device) and self._is_one_call(signal)
-        return signal, flat_lengths(lengths, waveform, 1, "samples", borrow=borrow)
+            return None
+        return flat_lengths(lengths, waveform, 1, "samples", borrow=borrow)
 
-    def _is_one_call(self, signal: Tensor) -> bool:
-        """Whether the lengths are read just once, by the fused operation's forward pass, which also clamps them."""
-        plan = self._plan()
-        if plan.tail or not self._is_one_fused_operation or self._active_degrade() or is_recording_graph():
-            return False
-        tensors = (signal, self.window, *self.parameters(), *(stage.matrix for stage in plan.linear))
-        return not (torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors))
-
-    def _compute(self, signal: Tensor, lengths: Tensor | None, unpadded: Tensor | None = None) -> Tensor:
+    def _compute(
+        self, signal: Tensor, lengths: Tensor | None, unpadded: Tensor | None = None, call: PreparedCall | None = None
+    ) -> Tensor:
         """``(batch, samples)`` to ``(batch, features, frames)``.
 
         A layer whose tool takes the features of padding too gives the items' `unpadded` lengths, for augmentation.
         """
+        call = prepared_call(self, signal) if call is None else call
         signal = self._dithered(signal) if self.dither else signal
         with full_precision(signal):
             if not is_recording_for_elsewhere():
-                return self._features(signal, lengths, unpadded)
+                return self._features(call, signal, lengths, unpadded)
             with plain_operators():
-                return self._exportable_features(signal, lengths, unpadded)
+                return self._exportable_features(call, signal, lengths, unpadded)
 
     def _dithered(self, signal: Tensor) -> Tensor:
         if not (self.dither and self.training):
             return signal
         return signal + self.dither / self._analysis.scale * torch.randn_like(signal, dtype=torch.float32)
 
-    def _features(self, signal: Tensor, lengths: Tensor | None, unpadded: Tensor | None) -> Tensor:
-        plan, degrade = self._plan(), self._active_degrade()
-        if degrade is None:
-            settings = plan.settings
-            if self.time_major and not plan.tail and self._is_one_fused_operation:
-                settings = replaced(settings, time_major=True)
-            features = self._analyze(plan, self._operands(plan, signal, lengths), settings)
-        else:
-            plan = plan.unfolded()
-            features = self._degraded_energies(degrade, plan, signal, lengths, unpadded)
+    def _features(self, call: PreparedCall, signal: Tensor, lengths: Tensor | None, unpadded: Tensor | None) -> Tensor:
+        plan, degrade, prepared_fused, tables, tail, _ = call
+        operands = self._operands(plan, signal, lengths) if tables is None else Operands(signal, lengths, *tables)
+        settings = plan.settings
+        features = self._analyze(plan, operands, settings) if prepared_fused is None else prepared_fused(operands)
+        if degrade is not None:
+            features = self._degraded(degrade, features, operands, settings, unpadded)
         if unpadded is not None and self.training:
-            announce_padding(plan.tail, count_frames(unpadded, plan.settings))
+            announce_padding(plan.tail, count_frames(unpadded, settings))
         if plan.tail or degrade is not None:
-            counter = FrameCounter(plan.settings.hop_length, plan.settings.count_offset)
-            features = run_stages(plan.tail, features, lengths, counter, self.time_major)
+            counter = FrameCounter(settings.hop_length, settings.count_offset)
+            if tail is not None and features.numel():
+                features = run_tail(*tail, features, lengths, counter, self.time_major)
+            else:
+                features = run_stages(plan.tail, features, lengths, counter, self.time_major)
         if features.shape[1] != self._n_channels:
             raise ValueError(
                 f"The filterbank or a stage was replaced, and they now give {features.shape[1]} features, not "
@@ -197,16 +205,11 @@ class BaseFrontEnd(BaseModule, internal=True):
             )
         return features
 
-    def _active_degrade(self) -> Degrade | None:
-        degrade: Any = self._modules.get("degrade")
-        return None if degrade is None or is_idle(degrade) else degrade
-
-    def _degraded_energies(
-        self, degrade: Degrade, plan: Plan, signal: Tensor, lengths: Tensor | None, unpadded: Tensor | None
+    def _degraded(
+        self, degrade: Degrade, energies: Tensor, operands: Operands, settings: Settings, unpadded: Tensor | None
     ) -> Tensor:
-        operands, settings = self._operands(plan, signal, lengths), plan.settings
-        energies = self._analyze(plan, operands, settings)
-        own = lengths if unpadded is None else unpadded.clamp_max(signal.shape[1])
+        lengths = operands.lengths
+        own = lengths if unpadded is None else unpadded.clamp_max(operands.waveform.shape[1])
         bands = bands_for(degrade, operands, settings, self.sample_rate, own)
         if own is None or unpadded is None:
             return run_degrade(
@@ -215,13 +218,15 @@ class BaseFrontEnd(BaseModule, internal=True):
         frames = count_frames(own, settings)
         return torch.where(frame_numbers(energies) < frames[:, None, None], degrade(energies, frames, bands), energies)
 
-    def _exportable_features(self, signal: Tensor, lengths: Tensor | None, unpadded: Tensor | None) -> Tensor:
+    def _exportable_features(
+        self, call: PreparedCall, signal: Tensor, lengths: Tensor | None, unpadded: Tensor | None
+    ) -> Tensor:
         """A graph cannot branch on having no frame or one. So it works on two spare frames, and drops them last."""
         settings, samples = self._settings, signal.shape[1]
         if lengths is None:
             lengths = torch.ones(signal.shape[0], dtype=torch.int64, device=signal.device) * samples
         spare = 2 * self.output_hop_length - min(settings.count_offset, 0)
-        features = self._features(torch.nn.functional.pad(signal, (0, spare)), lengths, unpadded)
+        features = self._features(call, torch.nn.functional.pad(signal, (0, spare)), lengths, unpadded)
         counted = at_least(samples + settings.count_offset, 0)
         if settings.count_offset >= settings.hop_length:
             # No samples give no frames. The exporter would decide a comparison at once, so a quotient gives 0 or 1.
@@ -248,7 +253,7 @@ class BaseFrontEnd(BaseModule, internal=True):
         return signal
 
     def _operands(self, plan: Plan, signal: Tensor, lengths: Tensor | None) -> Operands:
-        weights, spans = cached_call(self._modules["filterbank"])
+        weights, spans = self.filterbank()
         exponents = None
         if plan.compression is not None and plan.settings.compression >= ROOT:
             exponents = plan.compression.exponents(weights.shape[0])

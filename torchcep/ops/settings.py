@@ -86,6 +86,12 @@ def in_type_of(values: Tensor, table: Tensor) -> Tensor:
     return table if table.dtype is values.dtype else table.to(values.dtype)
 
 
+def as_gradient(grad: Tensor, like: Tensor) -> Tensor:
+    """With the type and the device of `like`, and its values in memory as they are."""
+    is_ready = grad.dtype is like.dtype and grad.device == like.device and not grad.is_neg()
+    return grad if is_ready else grad.to(like).resolve_neg()
+
+
 def empty_frames(like: Tensor, shape: tuple[int, int, int], time_major: bool) -> Tensor:
     """``(batch, channels, frames)``. If it is `time_major`, its transpose is contiguous."""
     if not time_major:
@@ -149,9 +155,7 @@ class Operands(NamedTuple):
 
 
 def dense(name: str, tensor: Tensor, shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
-    # `tensor.device` allocates an object, which is slow enough to show on a short clip.
-    is_there = tensor.is_cpu if device is CPU else tensor.device == device
-    if not is_there or tensor.dtype is not dtype or tensor.shape != shape:
+    if tensor.device != device or tensor.dtype is not dtype or tensor.shape != shape:
         raise ValueError(
             f"{name} must be {dtype} of shape {shape} on {device}, "
             f"not {tensor.dtype} of shape {tuple(tensor.shape)} on {tensor.device}."
@@ -176,15 +180,19 @@ def check_settings(settings: Settings) -> None:
         raise ValueError(f"These settings are impossible: {settings}.")
 
 
-def checked_for_kernel(operands: Operands, settings: Settings) -> Operands:
+def checked_for_kernel(operands: Operands, settings: Settings, has_checked_tables: bool = False) -> Operands:
     """The operands, dense, once every size that a kernel will trust is known to be right."""
+    if has_checked_tables:
+        waveform, lengths = operands[:2]
+        if lengths is None or dense("lengths", lengths, waveform.shape[:1], torch.int64, waveform.device) is lengths:
+            return operands
     check_settings(settings)
     waveform, lengths, window, weights, spans, exponents, matrix = operands
     if waveform.ndim != 2 or weights.ndim != 2 or (matrix is not None and matrix.ndim != 2):
         raise ValueError("The waveform, the weights and the matrix must each have two dimensions.")
     if settings.compression >= ROOT and exponents is None:
         raise ValueError("A root needs exponents.")
-    device, bands = CPU if waveform.is_cpu else waveform.device, weights.shape[0]
+    device, bands = waveform.device, weights.shape[0]
     return Operands(
         waveform,
         None if lengths is None else dense("lengths", lengths, waveform.shape[:1], torch.int64, device),

@@ -10,7 +10,6 @@ from torch import Tensor, nn
 
 from .._checks import flag, number
 from ..modules.arguments import as_array
-from ..modules.caching import cached_call
 from ..ops.settings import BOX_COX, LOG, ROOT
 from ..ops.specs import steps
 from .base import Stage
@@ -160,12 +159,12 @@ class Root(Compression):
         return self.exponent().squeeze(0)
 
     def exponents(self, n_channels: int) -> Tensor:
-        exponents = cached_call(self._modules["exponent"])
+        exponents = self.exponent()
         return exponents if exponents.shape[0] == n_channels else exponents.expand(n_channels)
 
     def _as_step(self, tables: list[Tensor]) -> steps.Step | None:
         # One shared exponent stays one value, which the kernels take faster. A subclass may have its own `exponents`.
-        exponents = cached_call(self._modules["exponent"]) if self._is_ours else self.exponents(self.n_in or 1)
+        exponents = self.exponent() if self._is_ours else self.exponents(self.n_in or 1)
         tables.append(exponents)
         return steps.Compress(self.compression, self.floor, self.energy_epsilon, self.result_scale, exponents.shape[0])
 

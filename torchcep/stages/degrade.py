@@ -13,6 +13,7 @@ from ..modules.base import is_built_in
 from ..ops.dispatch.operations import run
 from ..ops.reference.band_shapes import mel, triangles
 from ..ops.reference.degradation.band_response import Spectrum, raised
+from ..ops.reference.degradation.conditions import RandomNumbers
 from ..ops.reference.degradation.draws import Choices, DegradeSettings
 from ..ops.reference.sequences import frame_counts, mask_padding
 from ..ops.runtime.modes import mutate_outside_graph, needs_plain_torch
@@ -184,11 +185,13 @@ class Degrade(TrainingStage):
         mixing = Mixing(n_bands, spectrum.hop_length, bands.sample_rate, tied, self._noises is not None, counter)
         shapes = mixing.random_shapes(batch, frames)
         numbers = self._random(torch.randn, sum(shapes.sizes()), energies.dtype, energies.device)
-        randoms, strength = shapes.cut_from(numbers), in_type_of(energies, self._strength)
+        randoms, strength = RandomNumbers(*shapes.flat_parts(numbers)), in_type_of(energies, self._strength)
         own = [
-            each if tied == 1 else each.repeat_interleave(tied, 0)
-            for each in (randoms.choices, randoms.channel, randoms.color)
+            randoms.choices.view(shapes.choices),
+            randoms.channel.view(shapes.channel),
+            randoms.color.view(shapes.color),
         ]
+        own = own if tied == 1 else [each.repeat_interleave(tied, 0) for each in own]
         drawing = Drawing(self._shares(), spectrum, bands.sample_rate, n_bands, bands.window.shape[0])
         conditions, _ = run(drawing, *own, strength, bands.weights, bands.window)
         scene = Scene(raised(energies, 2 / spectrum.power), conditions)

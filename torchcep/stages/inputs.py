@@ -50,19 +50,22 @@ def flat_lengths(lengths: Any, signal: Tensor, item_dims: int, unit: str, *, bor
             )
         # The channels of a clip share its length.
         lengths = lengths.view(lengths.shape + (1,) * (len(items) - lengths.ndim)).expand(items)
+    lengths = lengths if len(items) == 1 else lengths.reshape(-1)
     if _can_read(lengths):
         if (longest := int(lengths.max())) > size:
             raise ValueError(f"lengths holds {longest}, which is too long: the input has only {size} {unit}.")
-        return _moved(lengths.reshape(-1), signal.device, copy=not borrow)
+        return _moved(lengths, signal.device, copy=not borrow)
     if is_recording_graph():
         lengths = torch.minimum(lengths.clamp_min(0), torch.ones_like(lengths) * size)
     elif not borrow:
         lengths = lengths.clamp(0, size)
-    return _moved(lengths.reshape(-1), signal.device, copy=False)
+    return _moved(lengths, signal.device, copy=False)
 
 
 def _moved(lengths: Tensor, device: torch.device, copy: bool) -> Tensor:
     """The values at the time of the call, whatever the caller then does to its tensor."""
+    if not copy and lengths.device == device:
+        return lengths
     if lengths.is_cpu and device.type == "cuda":
         # The host does not wait for this copy. CUDA would read pinned memory later, but it reads a clone's at once.
         return lengths.clone().to(device, non_blocking=True)

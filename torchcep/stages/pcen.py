@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from .._checks import flag, number
-from ..modules.caching import cached_call
 from ..ops.reference.gain_control import energy_normalized
 from ..ops.specs import steps
 from .bounded import Bounded
@@ -71,7 +70,7 @@ class NormalizeEnergy(RecursiveStage):
         return n_channels
 
     def _settings(self) -> list[Tensor]:
-        return [cached_call(setting) for setting in (self.smoothing, self.alpha, self.delta, self.r)]
+        return [setting() for setting in (self.smoothing, self.alpha, self.delta, self.r)]
 
     def advance(self, values: Tensor, state: Any) -> tuple[Tensor, Any]:
         return energy_normalized(values, state, self.eps, *(each.to(values.dtype) for each in self._settings()))

@@ -78,7 +78,7 @@ def test_only_nvidia_gets_its_register_limit_and_its_back_end(monkeypatch, hip):
 
     monkeypatch.setattr(torch, "version", SimpleNamespace(hip=hip))
     options = {}
-    launch({(1,): options.update}, (1,))
+    launch({(1,): lambda tensor, **given: options.update(given)}, (1,), torch.empty(1))
     assert ("maxnreg" in options) == (hip is None)
     assert hip is None or "NVIDIA" in CUDA.why_unavailable(torch.device("cuda"))
 

@@ -73,16 +73,19 @@ def resolve(
 ) -> Backend:
     """The first back end that `name` allows and that can run a `Variant` or an `Operation`.
 
-    A named one that cannot raises. ``"auto"`` ends at the reference, and warns once if a fault or a missing package is
-    the cause. Without `checks` nothing is launched, so the self-check is left out.
+    A named one that cannot raises. ``"auto"`` ends at the reference, and warns once if a fault, a missing package or
+    the FFT's size is the cause. Without `checks` nothing is launched, so the self-check is left out.
     """
     offered = candidates(device) if name == "auto" else (BACKENDS[name],)
+    if dtype is torch.float32 and self_check.is_trusted(offered[0], device, work, backward):
+        return offered[0]
     lacking: list[str] = []
     for backend in offered:
-        is_last, is_worth_a_warning = backend is offered[-1], False
-        reason = why_unsupported(backend, work)
+        is_last, reason = backend is offered[-1], why_unsupported(backend, work)
+        # A front-end's size is worth a warning, since the reference is far slower. A stage's settings are not.
+        is_worth_a_warning = reason is not None and is_last and isinstance(work, Variant) and device.type == "cpu"
         if dtype is not torch.float32 and backend is not REFERENCE:
-            reason = f"it computes in float32, not {dtype}"
+            reason, is_worth_a_warning = f"it computes in float32, not {dtype}", False
         if reason is None and (reason := backend.why_unavailable(device)) is not None:
             # Any one of them would do, so the warning names all that is missing.
             lacking.append(reason)
@@ -135,10 +138,11 @@ def fused_backend(operands: Operands, settings: Settings) -> Backend:
     is_usual = name in ("auto", "native") and waveform.is_cpu and dtype is torch.float32
     if is_usual and native.missing is None and settings.n_fft in FFT_SIZES:
         return NATIVE
-    numbers: tuple[Any, ...] = (*settings, *Variant.of(operands, settings)[1:-1])
-    if torch.compiler.is_compiling():
-        numbers = tuple(map(specialized, numbers))
-    return BACKENDS[_resolve_variant(name, waveform.device, dtype, may_launch(waveform), *numbers)]
+    variant, checks = Variant.of(operands, settings), may_launch(waveform)
+    if not torch.compiler.is_compiling():
+        return resolve(name, waveform.device, dtype, variant, checks=checks)
+    numbers = map(specialized, (*settings, *variant[1:-1]))
+    return BACKENDS[_resolve_variant(name, waveform.device, dtype, checks, *numbers)]
 
 
 @constant_under_compile

@@ -5,14 +5,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..kernels.backend import Backend
 from ..reference import fused as reference
-from ..runtime.modes import can_bypass_dispatcher
-from ..settings import KERNEL_GRADIENTS, Operands, Settings, as_floats, check_settings
+from ..runtime.modes import is_plain_gradient, is_unobserved, needs_gradient
+from ..settings import KERNEL_GRADIENTS, Operands, Settings, as_floats, check_settings, checked_for_kernel
 from ..specs.fused import Variant
 from .backends import (
     BACKENDS,
     NATIVE,
     REFERENCE,
+    candidates,
     fused_backend,
     may_launch,
     operations_backend,
@@ -36,9 +38,59 @@ def fused(operands: Operands, settings: Settings) -> Tensor:
     backend = fused_backend(operands, settings)
     if backend is REFERENCE:
         return reference.fused(operands, settings)
-    if can_bypass_dispatcher(operands.waveform, operands.window, operands.weights, operands.exponents, operands.matrix):
-        return backend.fused().forward(operands, settings)
-    return torch.ops.torchcep.fused(*operands, *packed(settings), backend.name)
+    if not is_unobserved(*operands):
+        return torch.ops.torchcep.fused(*operands, *packed(settings), backend.name)
+    if needs_gradient(*operands):
+        return _Direct.apply(*operands, settings, backend)
+    return backend.fused().forward(operands, settings)
+
+
+class PreparedFused:
+    """`fused` for many eager calls whose settings, shapes of tables and requested back end stay the same.
+
+    The first call with each type of waveform chooses the back end. If the tables `are_fixed`, it alone checks them.
+    """
+
+    def __init__(self, settings: Settings, are_fixed: bool) -> None:
+        self._settings, self._are_fixed = settings, are_fixed
+        self._chosen: dict[tuple[torch.dtype, bool], tuple[Backend, Any, bool]] = {}
+
+    def __call__(self, operands: Operands) -> Tensor:
+        waveform, lengths = operands[:2]
+        key, settings = (waveform.dtype, lengths is None), self._settings
+        if type(lengths) not in (Tensor, type(None)) or not (
+            chosen := self._chosen.get(key) or self._choose(key, operands)
+        ):
+            return fused(operands, settings)
+        backend, launcher, are_checked = chosen
+        if needs_gradient(*operands):
+            return _Direct.apply(*operands, settings, backend)
+        return launcher.forward(operands, settings, are_checked)
+
+    def _choose(self, key: tuple[torch.dtype, bool], operands: Operands) -> tuple[Backend, Any, bool] | None:
+        """Only a device's first choice is kept, since the reason against it may pass."""
+        if operands.waveform.dtype is torch.int16 and operations_backend(operands.window) is not NATIVE:
+            return None
+        backend = fused_backend(operands, self._settings)
+        if backend is not candidates(operands.waveform.device)[0]:
+            return None
+        tables = zip(operands[2:], checked_for_kernel(operands, self._settings)[2:], strict=True)
+        self._chosen[key] = backend, backend.fused(), self._are_fixed and all(given is dense for given, dense in tables)
+        return self._chosen[key]
+
+
+class _Direct(torch.autograd.Function):
+    """The operator's work without torch's dispatcher, which takes longer than the kernels on a GPU."""
+
+    @staticmethod
+    def forward(ctx: Any, *arguments: Any) -> Tensor:
+        *tensors, settings, backend = arguments
+        _keep_for_backward(ctx, tensors, settings, backend)
+        return backend.fused().forward(Operands(*tensors), settings)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
+        return *_gradients(ctx, grad), None, None
 
 
 def packed(settings: Settings) -> tuple[list[int], list[float]]:
@@ -82,31 +134,41 @@ def _backward_shapes(grad: Tensor, wanted: list[bool], *arguments: Any) -> tuple
     return tuple(operands.empty_gradients(wanted))
 
 
-def _remember(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-    *tensors, integers, reals, backend = inputs
+def _keep_for_backward(ctx: Any, tensors: Any, settings: Settings, backend: Backend) -> None:
     ctx.save_for_backward(*tensors)
-    ctx.constants, ctx.is_auto = (integers, reals, backend), requested_backend() == "auto"
+    ctx.constants = settings, backend, requested_backend() == "auto"
+
+
+def _remember(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+    operands, settings, backend = _unpacked(inputs)
+    _keep_for_backward(ctx, operands, settings, BACKENDS[backend])
+
+
+def _gradients(ctx: Any, grad: Tensor) -> list[Tensor | None]:
+    """One for each operand."""
+    operands, (settings, backend, is_auto) = Operands(*ctx.saved_tensors), ctx.constants
+    names = [name for name, needed in zip(Operands._fields, ctx.needs_input_grad, strict=False) if needed]
+    wanted = [name in names for name in KERNEL_GRADIENTS]
+    if torch.is_grad_enabled() or "window" in names:
+        # The kernels have no second derivative, and no gradient for the window. The reference has both.
+        backend = REFERENCE
+    elif backend.needs_self_check:
+        _, n_bands, n_features, *rest = Variant.of(operands, settings, tuple(wanted))
+        variant, waveform = Variant(settings, int(n_bands), int(n_features), *rest), operands.waveform
+        name = "auto" if is_auto else backend.name
+        backend = resolve(name, waveform.device, torch.float32, variant, checks=may_launch(waveform))
+    if backend is REFERENCE:
+        found = reference.gradients(operands, settings, grad, names)
+    elif is_plain_gradient(grad) and is_unobserved(*operands):
+        found = dict(zip(KERNEL_GRADIENTS, backend.fused().backward(operands, settings, grad, wanted), strict=True))
+    else:
+        tensors = torch.ops.torchcep.fused_backward(grad, wanted, *operands, *packed(settings), backend.name)
+        found = dict(zip(KERNEL_GRADIENTS, tensors, strict=True))
+    return [found[name] if name in names else None for name in Operands._fields]
 
 
 def _differentiate(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-    arguments = (*ctx.saved_tensors, *ctx.constants)
-    names = [name for name, needed in zip(Operands._fields, ctx.needs_input_grad, strict=False) if needed]
-    (operands, settings, backend), wanted = _unpacked(arguments), [name in names for name in KERNEL_GRADIENTS]
-    if torch.is_grad_enabled() or "window" in names:
-        # The kernels have no second derivative, and no gradient for the window. The reference has both.
-        backend = REFERENCE.name
-    elif BACKENDS[backend].needs_self_check and ctx.is_auto:
-        variant = Variant.of(operands, settings, tuple(wanted))
-        variant = variant._replace(n_bands=int(variant.n_bands), n_features=int(variant.n_features))
-        backend = resolve(
-            "auto", operands.waveform.device, torch.float32, variant, checks=may_launch(operands.waveform)
-        ).name
-    if backend == REFERENCE.name:
-        found = reference.gradients(operands, settings, grad, names)
-    else:
-        tensors = torch.ops.torchcep.fused_backward(grad, wanted, *arguments[:-1], backend)
-        found = dict(zip(KERNEL_GRADIENTS, tensors, strict=True))
-    return *(found[name] if name in names else None for name in Operands._fields), *(None for _ in ctx.constants)
+    return *_gradients(ctx, grad), None, None, None
 
 
 _ARGUMENTS = (

@@ -1,7 +1,6 @@
 """Each kernel that is compiled on the user's machine is compared with the reference, once on each device."""
 
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import torch
@@ -10,6 +9,7 @@ from torch import Tensor
 from ..kernels.backend import Backend
 from ..reference import fused as reference
 from ..runtime import gpus
+from ..runtime.modes import on_another_thread
 from ..settings import KERNEL_GRADIENTS, ROOT, Operands
 from ..specs.fused import Variant
 from ..specs.operation import Operation, Uniform
@@ -17,7 +17,7 @@ from ..specs.operation import Operation, Uniform
 _TOLERANCE = 1e-3
 # For each kernel that has been compared: why it is not to be used, or None.
 _verdicts: dict[tuple[object, ...], str | None] = {}
-# The operations whose kernels all matched the reference. This spares listing their probes at every call.
+# The work whose kernels all matched the reference. This spares every later call all other checks.
 _trusted: set[tuple[object, ...]] = set()
 _MOST_TRUSTED = 1024
 
@@ -25,21 +25,27 @@ _MOST_TRUSTED = 1024
 Comparisons = dict[str, tuple[Tensor, Tensor]]
 
 
+def is_trusted(backend: Backend, device: torch.device, work: Any, backward: bool) -> bool:
+    return (backend, device, work, backward) in _trusted
+
+
 def why_untrusted(backend: Backend, device: torch.device, work: Any, backward: bool) -> str | None:
     """`work` is a `Variant`, which itself says what gradients it wants, or an `Operation`."""
+    if is_trusted(backend, device, work, backward):
+        return None
     if isinstance(work, Variant):
         # A stream moves its framing at every call, and runs the same kernels all the while.
         settings = work.settings
         framing = settings._replace(left_padding=settings.win_length // 2, count_offset=settings.hop_length)
-        return _verdict(_compare_fused, backend, device, work._replace(settings=framing))
-    if (key := (backend, device, work, backward)) in _trusted:
-        return None
-    for probe in backend.probes(work):
-        if reason := _verdict(_compare_operation, backend, device, probe, backward):
-            return reason
-    if len(_trusted) < _MOST_TRUSTED:
-        _trusted.add(key)
-    return None
+        reason = _verdict(_compare_fused, backend, device, work._replace(settings=framing))
+    else:
+        reasons = (_verdict(_compare_operation, backend, device, probe, backward) for probe in backend.probes(work))
+        reason = next(filter(None, reasons), None)
+    if reason is None:
+        if len(_trusted) >= _MOST_TRUSTED:
+            _trusted.clear()
+        _trusted.add((backend, device, work, backward))
+    return reason
 
 
 def _verdict(compare: Callable[..., Comparisons], backend: Backend, device: torch.device, *work: Any) -> str | None:
@@ -50,10 +56,9 @@ def _verdict(compare: Callable[..., Comparisons], backend: Backend, device: torc
         return f"{title} cannot be checked during graph capture; run the same step once before it"
     try:
         # Checkpointing, autocast, fake tensors and torch's other modes belong to a thread, so another is free of them.
-        with ThreadPoolExecutor(1) as pool:
-            wrong = pool.submit(lambda: _first_disagreement(compare(backend, device, *work))).result()
+        wrong = on_another_thread(lambda: _first_disagreement(compare(backend, device, *work)))
     except Exception as error:  # The compilers and the driver raise many kinds.
-        reason = f"{title} failed on {device} ({type(error).__name__}: {error})"
+        reason = f"{title} failed on {device} ({type(error).__name__}: {error}){backend.advice_on_failure()}"
         if not _is_out_of_memory(error):
             _verdicts[key] = reason
         return reason

@@ -33,3 +33,5 @@ class Backend:
     needs_self_check: bool = False
     # For that check: small operations that between them run the same compiled kernels as the given one.
     probes: Callable[[Operation], Sequence[Operation]] = lambda operation: [operation]
+    # What to add to the message if that check raises.
+    advice_on_failure: Callable[[], str] = lambda: ""

@@ -7,6 +7,10 @@ from typing import Any
 
 import torch
 
+from .torch_internals import current_stream
+
+_ALREADY_CURRENT = nullcontext()
+
 
 def is_gpu(device: torch.device) -> bool:
     """ROCm's devices count: torch calls them "cuda" too."""
@@ -22,13 +26,14 @@ def is_capturing(device: torch.device) -> bool:
 
 
 def index_and_stream(device: torch.device) -> tuple[int, int]:
-    stream = torch.cuda.current_stream(device)
-    return stream.device.index, stream.cuda_stream
+    """For a tensor's device, which always has an index."""
+    return device.index, current_stream(device.index)
 
 
 def made_current(device: torch.device) -> AbstractContextManager[Any]:
     """Triton launches on the current device's current stream."""
-    return torch.cuda.device(device) if device.type == "cuda" else nullcontext()
+    is_current = device.index is None or device.index == torch.cuda.current_device()
+    return _ALREADY_CURRENT if is_current else torch.cuda.device(device)
 
 
 @functools.cache

@@ -1,7 +1,8 @@
 """What torch is doing around a call: compiling, exporting, tracing, transforming, or nothing."""
 
+import threading
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future
 from typing import Any, TypeVar
 
 import torch
@@ -9,6 +10,7 @@ from torch import Tensor
 
 from .torch_internals import (
     constant_under_compile,
+    is_batch_of_gradients,
     is_dispatch_mode_active,
     is_exporting,
     is_forward_mode_active,
@@ -17,7 +19,7 @@ from .torch_internals import (
 )
 
 Result = TypeVar("Result")
-_PLAIN_TYPES = (Tensor, torch.nn.Parameter)
+_PLAIN_TYPES = frozenset({Tensor, torch.nn.Parameter, type(None)})
 
 
 def needs_plain_torch() -> bool:
@@ -36,15 +38,34 @@ def is_recording_graph() -> bool:
     return torch.compiler.is_compiling() or is_tracing()
 
 
-def can_bypass_dispatcher(signal: Tensor, *others: Tensor | None) -> bool:
-    """Whether no autograd, compiler or mode must see the call. The dispatcher is slower than a second of audio."""
-    if torch.compiler.is_compiling() or type(signal) not in _PLAIN_TYPES or is_dispatch_mode_active():
+def is_unobserved(*tensors: Tensor | None) -> bool:
+    """Whether no compiler, dispatch mode or tensor subclass must see an operation on them as one of torch's."""
+    if torch.compiler.is_compiling() or is_dispatch_mode_active():
         return False
-    records_gradients = torch.is_grad_enabled()
-    for other in others:
-        if other is not None and (type(other) not in _PLAIN_TYPES or (records_gradients and other.requires_grad)):
-            return False
-    return not (records_gradients and signal.requires_grad)
+    return _PLAIN_TYPES.issuperset(map(type, tensors))
+
+
+def is_plain_eager(tensor: Tensor) -> bool:
+    """Whether it is unobserved, and no transform or trace is under way."""
+    return is_unobserved(tensor) and not (is_function_transform_active() or is_forward_mode_active() or is_tracing())
+
+
+def needs_gradient(*tensors: Tensor | None) -> bool:
+    if torch.is_grad_enabled():
+        for tensor in tensors:
+            if tensor is not None and tensor.requires_grad:
+                return True
+    return False
+
+
+def can_bypass_dispatcher(*tensors: Tensor | None) -> bool:
+    """Whether no autograd, compiler or mode must see the call."""
+    return is_unobserved(*tensors) and not needs_gradient(*tensors)
+
+
+def is_plain_gradient(grad: Tensor) -> bool:
+    """Whether a backward pass may hand it straight to a kernel."""
+    return is_plain_eager(grad) and not is_batch_of_gradients(grad)
 
 
 def has_values(tensor: Tensor) -> bool:
@@ -63,8 +84,23 @@ def outside_any_mode(work: Callable[..., Result], *arguments: Any) -> Result:
     if not (torch.compiler.is_compiling() or needs_plain_torch() or is_dispatch_mode_active()):
         with torch.inference_mode(False):
             return work(*arguments)
-    with ThreadPoolExecutor(1) as pool:
-        return pool.submit(work, *arguments).result()
+    return on_another_thread(work, *arguments)
+
+
+def on_another_thread(work: Callable[..., Result], *arguments: Any) -> Result:
+    """A ``ThreadPoolExecutor`` would refuse once the main thread has returned, though a server's others go on."""
+    outcome: Future[Result] = Future()
+
+    def run() -> None:
+        try:
+            outcome.set_result(work(*arguments))
+        except BaseException as error:
+            outcome.set_exception(error)
+
+    thread = threading.Thread(target=run)
+    thread.start()
+    thread.join()
+    return outcome.result()
 
 
 def mutate_outside_graph(change: Callable[..., None], *arguments: Any) -> None:

@@ -16,6 +16,7 @@ from torch.autograd import forward_ad
 Function = TypeVar("Function", bound=Callable[..., Any])
 # Whether a function that is `constant_under_compile` may be given a module.
 CONSTANTS_TAKE_MODULES = torch.__version__ >= "2.13.0a0"
+_HOOK_TABLES = "_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks"
 
 
 def _assume_true() -> bool:
@@ -48,9 +49,13 @@ def is_forward_mode_active() -> bool:
     return getattr(forward_ad, "_current_level", 0) >= 0
 
 
+def hook_tables(module: nn.Module) -> list[Any]:
+    """The dictionaries of the hooks that calling `module` runs. True stands for one that this torch lacks."""
+    return [module.__dict__.get(name, True) for name in _HOOK_TABLES]
+
+
 def has_hooks(module: nn.Module, if_unknown: bool = True) -> bool:
     """Whether calling `module` runs more than its `forward`."""
-    # Attributes of a module are slow to read, and this runs for each stage at each call.
     own = module.__dict__
     try:
         return bool(
@@ -58,6 +63,12 @@ def has_hooks(module: nn.Module, if_unknown: bool = True) -> bool:
         )
     except KeyError:
         return if_unknown
+
+
+def current_stream(index: int) -> int:
+    """The address of a GPU's current stream. The public way makes an object, which takes longer than a launch."""
+    query = getattr(getattr(torch, "_C", None), "_cuda_getCurrentRawStream", None)
+    return torch.cuda.current_stream(index).cuda_stream if query is None else query(index)
 
 
 def constant_under_compile(function: Function) -> Function:

@@ -1,5 +1,6 @@
 """`Degrade` as two operations. They are given their random numbers, so every back end computes the same."""
 
+import functools
 from typing import Any, NamedTuple
 
 import torch
@@ -12,6 +13,10 @@ from ..reference.degradation.draws import Choices, DegradeSettings, draw_conditi
 from ..reference.degradation.mixing import mixed
 from ..settings import FrameCounter
 from .operation import Shape, Uniform
+
+# On a GPU they make two segments.
+_PROBE_FRAMES = 19
+_cached_shapes = functools.lru_cache(maxsize=16)(RandomNumbers.shapes)
 
 
 def stacked(conditions: Conditions) -> Tensor:
@@ -72,8 +77,12 @@ class Mixing(NamedTuple):
         return drawn.frames_in(drawn.NOISE_KNOT_SECONDS, self.hop_length / self.sample_rate)
 
     def random_shapes(self, batch: int, frames: int) -> RandomNumbers:
-        hop_seconds = self.hop_length / self.sample_rate
-        return RandomNumbers.shapes(batch // self.tied, self.n_bands, frames, hop_seconds, self.sample_rate / 2)
+        # A call asks three times. Sizes that are symbols cannot be keys.
+        are_numbers = not torch.compiler.is_compiling() and type(batch) is type(frames) is int
+        shapes = _cached_shapes if are_numbers else RandomNumbers.shapes
+        return shapes(
+            batch // self.tied, self.n_bands, frames, self.hop_length / self.sample_rate, self.sample_rate / 2
+        )
 
     def reference(self, *inputs: Any) -> tuple[Tensor, None]:
         powers, lengths, table, numbers, *recorded = inputs
@@ -99,11 +108,11 @@ class Mixing(NamedTuple):
         return [2, 4] if self.has_recorded else [2]
 
     def example(self, uniform: Uniform) -> list[Tensor]:
-        shapes = self.input_shapes((2 * self.tied, self.n_bands, 7))
+        shapes = self.input_shapes((2 * self.tied, self.n_bands, _PROBE_FRAMES))
         powers, _, table, numbers, *recorded = (uniform(*shape) for shape in shapes)
         table = 0.2 + 0.6 * table
         table[:, :N_CONSTANT_CONDITIONS] = table[:, :N_CONSTANT_CONDITIONS, :1].clone()
         table[:, :2] = (uniform(len(table), 2, self.n_bands) * self.n_bands).floor()
-        spread = Conditions._fields.index("spread")
-        table[:, spread] = table[0, spread].clone()
-        return [0.1 + powers, torch.tensor([7, 4] * self.tied), table, 3 * numbers - 1.5, *recorded]
+        of_the_bank = Conditions._fields.index("white")
+        table[:, of_the_bank:] = table[0, of_the_bank:].clone()
+        return [0.1 + powers, torch.tensor([_PROBE_FRAMES, 4] * self.tied), table, 3 * numbers - 1.5, *recorded]

@@ -35,7 +35,7 @@ float __uint_as_float(unsigned bits) {
 
 #include "kernels.cu"
 
-Pair shared_memory[SHARED_BYTES / sizeof(Pair)];
+Quad shared_memory[SHARED_BYTES / sizeof(Quad)];
 
 void read_bytes(void* into, size_t size) {
   if (std::fread(into, 1, size, stdin) != size) std::abort();

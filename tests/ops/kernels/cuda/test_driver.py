@@ -21,6 +21,7 @@ def forget_kernels(monkeypatch):
     from torchcep.ops.kernels.cuda import driver, fused
 
     monkeypatch.setattr(self_check, "_verdicts", {})
+    monkeypatch.setattr(self_check, "_trusted", set())
     for module, name in ((fused, "_functions"), (driver, "device_at")):
         monkeypatch.setattr(module, name, functools.cache(getattr(module, name).__wrapped__))
 

@@ -36,9 +36,10 @@ def on_the_host(compilers, monkeypatch, tmp_path):
             subprocess.run(["g++", *options, f"-I{tmp_path}", source, "-o", target], check=True)
             return target
 
-        def launch(build, name, blocks, fields):
-            tensors = {key: fields[key] for key, _ in fused.Job._fields_ if isinstance(fields.get(key), torch.Tensor)}
-            job = fused.Job(**{**fields, **{key: tensor.nbytes for key, tensor in tensors.items()}})
+        def launch(build, name, blocks, job, given):
+            tensors = {key: each for (key, _), each in zip(job._fields_, given, strict=False) if each is not None}
+            for key, tensor in tensors.items():
+                setattr(job, key, tensor.nbytes)
             sent = bytes(job) + b"".join(tensor.numpy().tobytes() for tensor in tensors.values())
             command = [program(build), name, str(blocks)]
             done = subprocess.run(command, input=sent, capture_output=True, timeout=HANG_SECONDS)

@@ -7,10 +7,10 @@ from ...settings import Operands, Settings, checked_for_kernel
 from . import native
 
 
-def checked(operands: Operands, settings: Settings) -> Operands:
+def checked(operands: Operands, settings: Settings, has_checked_tables: bool = False) -> Operands:
     if not operands.waveform.is_cpu:
         raise ValueError(f"The native kernel runs on the CPU, and the input is on {operands.waveform.device}.")
-    return checked_for_kernel(operands, settings)
+    return checked_for_kernel(operands, settings, has_checked_tables)
 
 
 def tables_of(operands: Operands) -> tuple[int, ...]:
@@ -45,8 +45,8 @@ def _launch(operands: Operands, settings: Settings, features: Tensor, gradients:
     )
 
 
-def forward(operands: Operands, settings: Settings) -> Tensor:
-    operands = checked(operands, settings)
+def forward(operands: Operands, settings: Settings, has_checked_tables: bool = False) -> Tensor:
+    operands = checked(operands, settings, has_checked_tables)
     features = operands.empty_features(settings)
     _launch(operands, settings, features, None)
     return features

@@ -1,5 +1,6 @@
 """The record of the CUDA back end, which has the fused operation alone."""
 
+import functools
 from typing import Any
 
 import torch
@@ -25,6 +26,7 @@ def _why_unsupported(work: Work) -> str | None:
     return None
 
 
+@functools.cache
 def _fused() -> Any:
     from . import fused
 

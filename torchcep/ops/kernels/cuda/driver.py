@@ -14,11 +14,11 @@ _SHARED_WITHOUT_ASKING = 48 * 1024
 
 
 def _call(function: Callable[..., Any], *arguments: Any) -> Any:
-    status, *results = function(*arguments)
-    if status:
+    results = function(*arguments)
+    if status := results[0]:
         kind = torch.OutOfMemoryError if status == driver.CUresult.CUDA_ERROR_OUT_OF_MEMORY else RuntimeError
         raise kind(f"{function.__name__} failed with {status.name}")
-    return results[0] if results else None
+    return results[-1]
 
 
 class Device:
@@ -66,10 +66,14 @@ class Device:
         """The driver copies the argument before it returns, also into a graph that is being captured."""
         if blocks > MOST_BLOCKS:
             raise ValueError(f"This input needs {blocks} blocks, and CUDA allows {MOST_BLOCKS}. Split the batch.")
-        arguments = (ctypes.c_void_p * 1)(ctypes.addressof(argument))
+        arguments = ctypes.c_void_p(ctypes.addressof(argument))
         shape = blocks, 1, 1, threads, 1, 1, shared_bytes
-        with self._current():
+        # `_current` spelled out, since a generator would cost as much as the launch.
+        _call(driver.cuCtxPushCurrent, self._context)
+        try:
             _call(driver.cuLaunchKernel, function, *shape, stream, ctypes.addressof(arguments), 0)
+        finally:
+            _call(driver.cuCtxPopCurrent)
 
 
 @functools.cache

@@ -79,10 +79,15 @@ __forceinline__ void fft(Pair (&v)[N]) {
 }
 
 // A block works on a tile of FRAMES frames. In the first pass a frame's threads are neighbours, so that their loads
-// coalesce. From then on neighbours hold neighbouring frames, and the odd row length keeps them in different banks.
+// coalesce. From then on neighbours hold neighbouring frames.
 constexpr int kFirstRadix = kHalf / SECOND_RADIX, kWorkers = SECOND_RADIX, kThreads = FRAMES * kWorkers;
-static_assert(kFirstRadix <= kWorkers && kThreads % 32 == 0 && kBins % 2 == 1);
-using Spectra = Pair[FRAMES][kBins];
+static_assert(kFirstRadix <= kWorkers && kThreads % 32 == 0);
+using Spectra = Pair[FRAMES][ROW_LENGTH];
+
+// Sixteen threads read their pairs at once, and must find them in different banks. They are all frames of kApart
+// workers. So rows begin kApart banks apart, and neighbouring workers read places at an odd distance.
+constexpr int kApart = 16 / FRAMES, kPassStride = SECOND_RADIX + (kApart > 1);
+static_assert(ROW_LENGTH % (2 * kApart) == kApart && ROW_LENGTH >= kBins && ROW_LENGTH >= kFirstRadix * kPassStride);
 
 __device__ const Twiddles<kHalf, kFirstRadix, SECOND_RADIX> between_passes;
 __device__ const Twiddles<N_FFT, 2, kHalf / 2 + 1> between_halves;
@@ -98,7 +103,7 @@ __forceinline__ void transform_tile(Pair (&v)[kFirstRadix], Spectra& spectra) {
 #pragma unroll
   for (int k = 0; k < kFirstRadix; ++k) {
     const int column = loading_column();
-    spectra[loading_frame()][k * SECOND_RADIX + column] = k ? v[k] * between_passes.at[k][column] : v[k];
+    spectra[loading_frame()][k * kPassStride + column] = k ? v[k] * between_passes.at[k][column] : v[k];
   }
   __syncthreads();
   Pair* const row = spectra[own_frame()];
@@ -107,7 +112,7 @@ __forceinline__ void transform_tile(Pair (&v)[kFirstRadix], Spectra& spectra) {
   Pair w[SECOND_RADIX];
   if (has_work) {
 #pragma unroll
-    for (int j = 0; j < SECOND_RADIX; ++j) w[j] = row[worker * SECOND_RADIX + j];
+    for (int j = 0; j < SECOND_RADIX; ++j) w[j] = row[worker * kPassStride + j];
     fft(w);
   }
   __syncthreads();

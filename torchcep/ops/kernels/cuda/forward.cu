@@ -38,7 +38,8 @@ extern "C" __global__ void __launch_bounds__(kThreads, kBlocksAtOnce) fused_forw
   const float* const powers = reinterpret_cast<const float*>(shared.spectra[frame]) + worker % 2;
   // From the highest band down, so that a worker's extra band is one of the narrowest.
   for (int band = BANDS - 1 - worker; band >= 0; band -= kWorkers) {
-    const float value = compressed(job, band, band_energy<2>(job, band, powers)).value;
+    const float energy = band_energy(job, band, Span(job, band), [&](int bin) { return powers[2 * bin]; });
+    const float value = compressed(job, band, energy).value;
     if (FEATURES) {
       shared.bands[band][frame] = value;
     } else {

@@ -2,23 +2,22 @@
 
 import ctypes
 import functools
+import struct
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from ...runtime import gpus
-from ...settings import ROOT, Operands, Settings, checked_for_kernel
+from ...settings import ROOT, Operands, Settings, as_gradient, checked_for_kernel, empty_frames
 from . import compiler, driver
-from .source import Build
+from .source import GATHERED_SAMPLES, Build
 
 # Each block has a row of sums. Their number depends on no device, so neither does the order of the additions.
 _MOST_SUMMING_BLOCKS, _MOST_SUMS = 512, 2**24
 _FIELDS: dict[Any, tuple[str, ...]] = {
-    ctypes.c_void_p: (
-        *("waveform", "lengths", "window", "weights", "spans", "exponents", "matrix", "grad"),
-        *("features", "sums", "tile_gradients", "grad_waveform"),
-    ),
+    ctypes.c_void_p: (*Operands._fields, "features", "grad", "sums", "tile_gradients", "grad_waveform"),
     ctypes.c_int64: (
         *("samples", "item_stride", "frames"),
         *("grad_item_stride", "grad_feature_stride", "grad_frame_stride", "tile_span"),
@@ -29,6 +28,9 @@ _FIELDS: dict[Any, tuple[str, ...]] = {
 }
 
 
+_POINTERS = [struct.Struct(f"{count}P") for count in range(len(_FIELDS[ctypes.c_void_p]) + 1)]
+
+
 class Job(ctypes.Structure):
     """As in job.cuh."""
 
@@ -36,74 +38,85 @@ class Job(ctypes.Structure):
 
 
 @functools.cache
-def _functions(build: Build, index: int) -> dict[str, Any]:
+def _functions(build: Build, index: int) -> dict[str, tuple[Any, int, int]]:
+    """Each kernel, with its threads and its shared memory."""
     device = driver.device_at(index)
     names = ("fused_backward", "gather_tiles") if build.is_backward else ("fused_forward",)
-    return device.load(compiler.compiled(build.source(), device.architecture), names, build.shared_bytes)
+    loaded = device.load(compiler.compiled(build.source(), device.architecture), names, build.shared_bytes)
+    return {name: (loaded[name], build.threads, 0 if name == "gather_tiles" else build.shared_bytes) for name in names}
 
 
-def launch(build: Build, name: str, blocks: int, fields: dict[str, Any]) -> None:
-    job = Job(**{key: value.data_ptr() if isinstance(value, Tensor) else value for key, value in fields.items()})
-    index, stream = gpus.index_and_stream(fields["waveform"].device)
-    shared_bytes = 0 if name == "gather_tiles" else build.shared_bytes
-    driver.device_at(index).launch(_functions(build, index)[name], blocks, build.threads, shared_bytes, stream, job)
+def launch(build: Build, name: str, blocks: int, job: Job, tensors: Sequence[Tensor | None]) -> None:
+    """`tensors` are the job's pointers, from the first on."""
+    _POINTERS[len(tensors)].pack_into(job, 0, *[0 if tensor is None else tensor.data_ptr() for tensor in tensors])
+    index, stream = gpus.index_and_stream(tensors[0].device)  # type: ignore[union-attr]
+    function, threads, shared_bytes = _functions(build, index)[name]
+    driver.device_at(index).launch(function, blocks, threads, shared_bytes, stream, job)
 
 
-def _prepared(operands: Operands, settings: Settings, *wanted: bool) -> tuple[Build, dict[str, Any]]:
-    operands = checked_for_kernel(operands, settings)
-    waveform = operands.waveform.resolve_neg()
-    waveform = waveform if waveform.stride(1) == 1 else waveform.contiguous()
-    n_features = 0 if operands.matrix is None else len(operands.matrix)
-    build = Build.of(settings, len(operands.weights), n_features, waveform.dtype, *wanted)
-    batch, _, frames = operands.output_shape(settings)
+@functools.lru_cache(maxsize=256)
+def _build_and_job(settings: Settings, *rest: Any) -> tuple[Build, Job]:
+    """The job has its settings filled in. Each call fills a copy."""
+    constants = _FIELDS[ctypes.c_int32] + _FIELDS[ctypes.c_float]
+    return Build.of(settings, *rest), Job(**{name: getattr(settings, name) for name in constants})
+
+
+def _job_for(
+    operands: Operands, settings: Settings, shape: tuple[int, int, int], *wanted: bool
+) -> tuple[Build, Job, tuple[Tensor | None, ...]]:
+    """For checked operands, whose features have this `shape`."""
+    waveform, (batch, n_outputs, frames) = operands.waveform, shape
+    item_stride, sample_stride = waveform.stride()
+    if sample_stride != 1 or waveform.is_neg():
+        waveform = waveform.resolve_neg().contiguous()
+        item_stride = waveform.stride(0)
+    sizes = (n_outputs, 0) if operands.matrix is None else (operands.weights.shape[0], n_outputs)
+    build, filled = _build_and_job(settings, *sizes, waveform.dtype, *wanted)
     tiles_per_item = -(-frames // build.frames)
     if batch * tiles_per_item > driver.MOST_BLOCKS:
         raise ValueError(f"{batch} items of {frames} frames are too many for one launch. Split the batch.")
-    return build, {
-        **operands._asdict(),
-        **{name: getattr(settings, name) for name in _FIELDS[ctypes.c_int32] + _FIELDS[ctypes.c_float]},
-        "waveform": waveform,
-        "samples": waveform.shape[1],
-        "item_stride": waveform.stride(0),
-        "frames": frames,
-        "tiles": batch * tiles_per_item,
-        "tiles_per_item": tiles_per_item,
-    }
+    job = Job.from_buffer_copy(filled)
+    job.samples, job.item_stride, job.frames = waveform.shape[1], item_stride, frames
+    job.tiles, job.tiles_per_item = batch * tiles_per_item, tiles_per_item
+    return build, job, (waveform, *operands[1:])
 
 
-def forward(operands: Operands, settings: Settings) -> Tensor:
-    build, fields = _prepared(operands, settings)
-    features = operands.empty_features(settings)
-    if features.numel():
-        launch(build, "fused_forward", fields["tiles"], {**fields, "features": features})
+def forward(operands: Operands, settings: Settings, has_checked_tables: bool = False) -> Tensor:
+    operands = checked_for_kernel(operands, settings, has_checked_tables)
+    build, job, tensors = _job_for(operands, settings, shape := operands.output_shape(settings))
+    features = empty_frames(operands.window, shape, settings.time_major)
+    if all(shape):
+        launch(build, "fused_forward", job.tiles, job, (*tensors, features))
     return features
 
 
 def backward(operands: Operands, settings: Settings, grad: Tensor, wanted: list[bool]) -> list[Tensor]:
+    operands = checked_for_kernel(operands, settings)
     gradients = operands.empty_gradients(wanted)
     grad_waveform, *grad_tables = gradients
     if settings.compression < ROOT and grad_tables[1].numel():
         # Exponents that no root reads.
         grad_tables[1] = grad_tables[1].zero_().view(-1)[:0]
     sizes = [table.numel() for table in grad_tables]
-    build, fields = _prepared(operands, settings, grad_waveform.numel() > 0, *(size > 0 for size in sizes))
+    wants = grad_waveform.numel() > 0, *[size > 0 for size in sizes]
+    build, job, tensors = _job_for(operands, settings, operands.output_shape(settings), *wants)
     if not (grad.numel() and build.is_backward):
         return [gradient.zero_() for gradient in gradients]
-    grad, blocks = grad.to(operands.window).resolve_neg(), fields["tiles"]
-    fields["grad"] = grad
-    fields["grad_item_stride"], fields["grad_feature_stride"], fields["grad_frame_stride"] = grad.stride()
+    grad = as_gradient(grad, operands.window)
+    job.grad_item_stride, job.grad_feature_stride, job.grad_frame_stride = grad.stride()
+    blocks, sums, tile_gradients = job.tiles, None, None
     if any(sizes):
         blocks = min(blocks, _MOST_SUMMING_BLOCKS, max(_MOST_SUMS // sum(sizes), 1))
-        fields["sums"] = grad.new_zeros(blocks, sum(sizes))
+        sums = grad.new_zeros(blocks, sum(sizes))
     if build.wants_waveform:
-        fields["tile_span"] = (min(build.frames, fields["frames"]) - 1) * settings.hop_length + settings.win_length
-        fields["tile_gradients"] = grad.new_empty(fields["tiles"], fields["tile_span"])
-    launch(build, "fused_backward", blocks, fields)
+        job.tile_span = (min(build.frames, job.frames) - 1) * settings.hop_length + settings.win_length
+        tile_gradients = grad.new_empty(job.tiles, job.tile_span)
+    launch(build, "fused_backward", blocks, job, tensors := (*tensors, None, grad, sums, tile_gradients))
     if build.wants_waveform:
-        blocks = len(grad_waveform) * -(-fields["samples"] // build.threads)
-        launch(build, "gather_tiles", blocks, {**fields, "grad_waveform": grad_waveform})
-    if any(sizes):
-        for table, sums in zip(grad_tables, fields["sums"].split(sizes, 1), strict=True):
+        blocks = grad_waveform.shape[0] * -(-job.samples // GATHERED_SAMPLES)
+        launch(build, "gather_tiles", blocks, job, (*tensors, grad_waveform))
+    if sums is not None:
+        for table, columns in zip(grad_tables, sums.split_with_sizes(sizes, 1), strict=True):
             if table.numel():
-                torch.sum(sums, 0, out=table.view(-1))
+                torch.sum(columns, 0, out=table.view(-1))
     return gradients

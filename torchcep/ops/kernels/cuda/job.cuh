@@ -26,8 +26,8 @@ struct Job {
   const long long* spans;
   const float* exponents;
   const float* matrix;
-  const float* grad;
   float* features;
+  const float* grad;
   // A row for each block: the gradients of the weights, the exponents and the matrix, where they are wanted.
   float* sums;
   // For each tile, the gradient of the `tile_span` samples under it.
@@ -61,3 +61,17 @@ inline T clamped(T value, T low, T high) {
 inline long long item_length(const Job& job, long long item) {
   return job.lengths ? clamped(job.lengths[item], 0LL, job.samples) : job.samples;
 }
+
+// The quotient and the remainder of a number that rises in equal steps. A GPU has no instruction that divides.
+template <class T>
+struct RisingQuotient {
+  T whole, rest, divisor, whole_step, rest_step;
+
+  RisingQuotient(T start, T step, T by)
+      : whole(start / by), rest(start - whole * by), divisor(by), whole_step(step / by), rest_step(step % by) {}
+
+  void rise() {
+    whole += whole_step, rest += rest_step;
+    if (rest >= divisor) ++whole, rest -= divisor;
+  }
+};

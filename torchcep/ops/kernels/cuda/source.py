@@ -12,6 +12,8 @@ from ...settings import Settings
 TILINGS = {256: (16, 16), 400: (16, 20), 512: (16, 16), 1024: (8, 32), 2048: (4, 32)}
 # Backward needs nearly all the registers that a thread can have, which a larger block cannot give.
 _MOST_BACKWARD_THREADS = 256
+# The samples of the waveform's gradient that a block gathers.
+GATHERED_SAMPLES = 2048
 # In the order of job.cuh.
 SAMPLE_TYPES = (torch.float32, torch.float16, torch.bfloat16)
 
@@ -63,14 +65,24 @@ class Build(NamedTuple):
         return self.frames * self.second_radix
 
     @property
+    def row_length(self) -> int:
+        """The complex values of shared memory for each frame. fft.cuh gives the reason."""
+        half, apart = self.n_fft // 2, 16 // self.frames
+        needed = half + (1 if apart == 1 else half // self.second_radix)
+        return needed + (apart - needed) % (2 * apart)
+
+    @property
     def shared_bytes(self) -> int:
-        """The size of the kernel's `Shared`, which the compiler checks."""
-        bins = self.n_fft // 2 + 1
-        floats = 3 * (bins + self.bands) if self.is_backward else 2 * bins + (self.bands if self.features else 1)
-        return 4 * (self.frames * floats + self.threads)
+        """The size of the kernel's `Shared`, which the compiler checks. Each default front-end fits a T4's 64 KiB."""
+        if not self.is_backward:
+            return 4 * (self.frames * (2 * self.row_length + (self.bands if self.features else 1)) + self.threads)
+        rows = self.bands + self.features + self.bands * (self.wants_matrix + self.wants_exponents)
+        spans = -(-self.bands // 4) * 4
+        return 4 * (self.frames * (2 * self.row_length + rows) + self.threads + spans)
 
     def source(self) -> str:
-        constants = {**self._asdict(), "shared_bytes": self.shared_bytes}
+        sizes = {"row_length": self.row_length, "shared_bytes": self.shared_bytes, "gathered_samples": GATHERED_SAMPLES}
+        constants = self._asdict() | sizes
         kernels = ("backward.cu", "overlap.cu") if self.is_backward else ("forward.cu",)
         definitions = "".join(f"#define {name.upper()} {int(value)}\n" for name, value in constants.items())
         return definitions + "".join(map(_text, ("job.cuh", "fft.cuh", "tile.cuh", *kernels)))

@@ -80,13 +80,14 @@ __forceinline__ void analyze_tile(const Job& job, const Tile& tile, Spectra& spe
     }
   } else {
     // Only frames at an item's ends come here. The loop is not unrolled, so its results go through shared memory.
-    Pair* const row = spectra[loading_frame()];
+    Pair* const row = spectra[loading_frame()] + loading_column();
 #pragma unroll 1
-    for (int point = loading_column(); point < kHalf; point += SECOND_RADIX) {
-      row[point] = exists ? shaped(2 * point, padded, OVER_SIGNAL ? 0 : job.preemphasis, false) : Pair{0, 0};
+    for (int j = 0; j < kFirstRadix; ++j) {
+      const int n = 2 * (j * SECOND_RADIX + loading_column());
+      row[j * kPassStride] = exists ? shaped(n, padded, OVER_SIGNAL ? 0 : job.preemphasis, false) : Pair{0, 0};
     }
 #pragma unroll
-    for (int j = 0; j < kFirstRadix; ++j) v[j] = row[j * SECOND_RADIX + loading_column()];
+    for (int j = 0; j < kFirstRadix; ++j) v[j] = row[j * kPassStride];
   }
   transform_tile(v, spectra);
 }
@@ -118,14 +119,12 @@ struct Span {
         stop(clamped<long long>(job.spans[2 * band + 1], 0, kBins)) {}
 };
 
-// The powers of a frame's bins lie `Stride` floats apart.
-template <int Stride>
-inline float band_energy(const Job& job, int band, const float* powers) {
-  const Span span(job, band);
+template <class PowerAt>
+inline float band_energy(const Job& job, int band, Span span, PowerAt power_at) {
   const float* const weights = job.weights + band * kBins;
   float energy = 0;
 #pragma unroll 4
-  for (int bin = span.first; bin < span.stop; ++bin) energy += weights[bin] * powers[Stride * bin];
+  for (int bin = span.first; bin < span.stop; ++bin) energy += weights[bin] * power_at(bin);
   return energy;
 }
 
@@ -149,4 +148,8 @@ inline Compressed compressed(const Job& job, int band, float energy) {
   return {job.scale * log * growth, slope * root, job.scale * log * log * bend};
 }
 
-extern __shared__ Pair shared_memory[];
+struct alignas(16) Quad {
+  float values[4];
+};
+
+extern __shared__ Quad shared_memory[];

@@ -1,6 +1,10 @@
 """The record of the Triton back end. Triton is heavy and may be absent, so the kernels are imported at first use."""
 
+import functools
 import os
+import shutil
+import sysconfig
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -39,6 +43,14 @@ def _why_unavailable(device: torch.device) -> str | None:
     return None if gpus.is_installed("triton") else "Triton is not installed"
 
 
+def _advice_on_failure() -> str:
+    """Triton builds its launcher in C on first use, and its errors do not say what is missing."""
+    has_compiler = any(map(shutil.which, (os.environ.get("CC") or "gcc", "clang")))
+    has_header = Path(sysconfig.get_path("include"), "Python.h").exists()
+    missing = " and ".join(["a C compiler"] * (not has_compiler) + ["Python.h"] * (not has_header))
+    return f"; Triton needs {missing} at run time (on Debian, the packages gcc and python3-dev)" if missing else ""
+
+
 def _why_unsupported(work: Work) -> str | None:
     if isinstance(work, (steps.OverMean, steps.Ranks)) and work.window is not None:
         return "its kernel takes the whole utterance, and no sliding window"
@@ -68,12 +80,14 @@ def _probes(operation: Operation) -> list[Operation]:
     return [BoundedValues(None if operation.high is None else 2.0)]
 
 
+@functools.cache
 def _fused() -> Any:
     from . import fused
 
     return fused
 
 
+@functools.cache
 def _operations() -> Any:
     from . import operations
 
@@ -89,4 +103,5 @@ TRITON = Backend(
     empty_results=empty_results,
     needs_self_check=True,
     probes=_probes,
+    advice_on_failure=_advice_on_failure,
 )

@@ -8,7 +8,7 @@ import triton.language as tl
 
 from ...specs.steps import Compress
 from .arithmetic import compress
-from .common import constant, kernel
+from .common import ceil_div, constant, kernel
 from .rows import Call, count_frames, place_tile, store_gradient
 
 _ROWS, _FRAMES = constant(16), constant(64)
@@ -85,13 +85,13 @@ def _arguments(step: Compress, call: Call) -> tuple[list[Any], dict[str, Any]]:
 
 def forward(step: Compress, call: Call) -> None:
     arguments, constants = _arguments(step, call)
-    programs = triton.cdiv(call.target.shape[1], int(_ROWS)) * call.n_tiles(_FRAMES)
+    programs = ceil_div(call.target.shape[1], _ROWS) * call.n_tiles(_FRAMES)
     call.launch(compress_rows, programs, *arguments, **constants)
 
 
 def backward(step: Compress, call: Call) -> None:
     (arguments, constants), n_tiles = _arguments(step, call), call.n_tiles(_FRAMES)
-    sums = call.source.new_empty(len(call.source) * n_tiles * call.n_in)
-    call.launch(compress_rows_backward, triton.cdiv(call.n_in, int(_ROWS)) * n_tiles, *arguments, sums, **constants)
+    sums = call.source.new_empty(call.source.shape[0] * n_tiles * call.n_in)
+    call.launch(compress_rows_backward, ceil_div(call.n_in, _ROWS) * n_tiles, *arguments, sums, **constants)
     if call.grad_tables is not None:
         torch.sum(sums.view(-1, len(call.grad_tables)), 0, out=call.grad_tables)

@@ -4,7 +4,6 @@ It imports no Triton. Branches write straight into their channels of the result,
 """
 
 import functools
-from collections.abc import Sequence
 from typing import NamedTuple
 
 from torch import Tensor
@@ -17,8 +16,10 @@ from ...specs.steps import Channels, Compress, Parallel, Series, Step, Table
 from ...specs.tail import Tail
 
 INPUT, RESULT, SCRATCH = range(3)
-# Degrade's kernels keep for backward so many values for each band and frame, and so many for each item.
-KEPT_ARRAYS, KEPT_VALUES = 4, 3
+# Degrade's kernels cut an item into at most so many segments along time, and give each a program.
+SEGMENTS = 16
+# They keep so many values for each item; then one for each frame; and then so many for each band and frame.
+KEPT_VALUES, KEPT_ARRAYS = 4 + 2 * SEGMENTS, 4
 
 
 class Rows(NamedTuple):
@@ -27,9 +28,6 @@ class Rows(NamedTuple):
     tensor: int
     first: int
     size: int
-
-    def of(self, tensors: Sequence[Tensor]) -> Tensor:
-        return tensors[self.tensor].narrow(1, self.first, self.size)
 
     def each(self) -> set[tuple[int, int]]:
         return {(self.tensor, row) for row in range(self.first, self.first + self.size)}
@@ -128,5 +126,6 @@ def empty_results(operation: Operation, first: Tensor) -> tuple[Tensor, Tensor]:
         return first.new_empty(batch, plan.n_out, frames), first.new_empty(batch, plan.n_scratch, frames)
     if isinstance(operation, Mixing):
         batch, n_bands, frames = first.shape
-        return first.new_empty(first.shape), first.new_empty(batch, KEPT_VALUES + KEPT_ARRAYS * n_bands * frames)
+        kept = KEPT_VALUES + (1 + KEPT_ARRAYS * n_bands) * frames
+        return first.new_empty(first.shape), first.new_empty(batch, kept)
     return operation.empty_results(first)

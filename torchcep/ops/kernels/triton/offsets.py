@@ -11,7 +11,7 @@ from torch import Tensor
 from ...reference import offsets
 from ...specs.offsets import BoundedValues, Triangles
 from .arithmetic import log1p, shifted
-from .common import constant, kernel, launch, program_range
+from .common import ceil_div, constant, kernel, launch, power_of_two_from, program_range
 
 _STEP_SCALE, _FROM_ZERO_SCALE = constant(offsets.STEP_SCALE), constant(offsets.FROM_ZERO_SCALE)
 _GAP_RANGE = constant(offsets.GAP_RANGE)
@@ -142,12 +142,12 @@ def make_triangles_backward(
 
 
 def _launch_bounding(bounded: BoundedValues, inputs: Sequence[Tensor], grad: Tensor | None, out: Tensor) -> None:
-    numbers = len(out), bounded.high or 0.0, int(bounded.high is None), int(grad is not None)
-    launch(bound_values, (triton.cdiv(len(out), int(_VALUES)),), *inputs, out if grad is None else grad, out, *numbers)
+    numbers = out.numel(), bounded.high or 0.0, int(bounded.high is None), int(grad is not None)
+    launch(bound_values, (ceil_div(out.numel(), _VALUES),), *inputs, out if grad is None else grad, out, *numbers)
 
 
 def _launch_on_edges(kernel: Any, triangles: Triangles, *tensors: Tensor) -> None:
-    edges = max(triton.next_power_of_2(triangles.n_bands + 2), 64)
+    edges = max(power_of_two_from(triangles.n_bands + 2), 64)
     launch(kernel, (1,), *tensors, *map(int, triangles), EDGES=edges, BINS=_TILE // edges, num_warps=8)
 
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ...runtime import gpus
-from ...settings import dense
+from ...settings import as_gradient, dense
 from ...specs.offsets import BoundedValues, Triangles
 from ...specs.operation import Operation
 from ...specs.simulation import Drawing, Mixing
@@ -25,12 +25,9 @@ _LAUNCHERS: dict[type, Any] = {
 
 
 def _checked(operation: Operation, inputs: Sequence[Tensor]) -> list[Tensor]:
-    has_lengths, device = isinstance(operation, Tail | Mixing), inputs[0].device
+    lengths_at, device = 1 if isinstance(operation, Tail | Mixing) else -1, inputs[0].device
     return [
-        dense(
-            f"Input {place} of {type(operation).__name__}",
-            *(tensor, shape, torch.int64 if has_lengths and place == 1 else torch.float32, device),
-        )
+        dense("An input", tensor, shape, torch.int64 if place == lengths_at else torch.float32, device)
         for place, (tensor, shape) in enumerate(zip(inputs, operation.input_shapes(inputs[0].shape), strict=True))
     ]
 
@@ -48,8 +45,8 @@ def backward(
 ) -> tuple[Tensor, Tensor]:
     """The gradient of the first input; and those of the learnable tables, joined, or a tensor of no size."""
     inputs = _checked(operation, inputs)
-    grad = grad.to(inputs[0]).resolve_neg().contiguous()
+    grad = as_gradient(grad, inputs[0]).contiguous()
     tables = grad.new_empty(sum(inputs[place].numel() for place in operation.learnable_tables() if wants_tables))
     with gpus.made_current(grad.device):
-        first = _LAUNCHERS[type(operation)].backward(operation, inputs, extra, grad, tables if len(tables) else None)
+        first = _LAUNCHERS[type(operation)].backward(operation, inputs, extra, grad, tables if tables.numel() else None)
     return first, tables

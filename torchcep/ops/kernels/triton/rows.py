@@ -13,7 +13,7 @@ import triton.language as tl
 from torch import Tensor
 
 from ...settings import FrameCounter
-from .common import constant, launch
+from .common import ceil_div, constant, launch
 
 # Frames at a time. A recursion takes fewer, in one warp, which exchanges values with no barrier.
 FRAMES, RECURSION_FRAMES = constant(512), constant(128)
@@ -35,10 +35,11 @@ class Call(NamedTuple):
     grad_tables: Tensor | None = None
 
     def launch(self, kernel: Any, programs_per_item: int, *arguments: Any, **constants: Any) -> None:
-        batch, n_in, n_frames = self.source.shape
-        common = [*strided(self.source), *strided(self.target), self.lengths, *self.counter, n_frames, n_in]
-        if self.grad_source is not None:
-            common += [*strided(self.grad_source), int(self.adds)]
+        source, target, _, _, lengths, counter, grad_source, adds, _ = self
+        batch, n_in, n_frames = source.shape
+        common = source, source.stride(0), target, target.stride(0), lengths, *counter, n_frames, n_in
+        if grad_source is not None:
+            common += grad_source, grad_source.stride(0), int(adds)
         launch(kernel, (batch * programs_per_item,), *common, *arguments, **constants)
 
     @property
@@ -46,7 +47,7 @@ class Call(NamedTuple):
         return self.source.shape[1]
 
     def n_tiles(self, frames: Any = FRAMES) -> int:
-        return triton.cdiv(self.source.shape[2], int(frames))
+        return ceil_div(self.source.shape[2], frames)
 
 
 def strided(rows: Tensor) -> tuple[Tensor, int]:

@@ -10,7 +10,7 @@ import triton.language as tl
 from ...reference import suppression
 from ...specs.steps import MediumPower, WeighPower
 from .arithmetic import at_least
-from .common import constant, kernel
+from .common import ceil_div, constant, kernel
 from .rows import FRAMES, Call, count_frames, place_program, place_tile, store_gradient, strided
 
 _BANDS = constant(32)
@@ -203,7 +203,7 @@ def track_speech_backward(
 
 
 def _blocks_of_bands(call: Call) -> int:
-    return triton.cdiv(call.n_in // 2, int(_BANDS))
+    return ceil_div(call.n_in // 2, _BANDS)
 
 
 def forward(step: MediumPower | WeighPower, call: Call) -> None:

@@ -1,6 +1,7 @@
 """What is drawn for each item: its random numbers, and the conditions that they stand for."""
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from torch import Tensor
@@ -118,6 +119,9 @@ class RandomNumbers(NamedTuple):
     def sizes(self) -> list[int]:
         return [math.prod(shape) for shape in self]
 
+    def flat_parts(self, numbers: Tensor) -> Sequence[Tensor]:
+        return numbers.split_with_sizes(self.sizes())
+
     def cut_from(self, numbers: Tensor) -> "RandomNumbers":
         """From shapes to tensors of those shapes."""
-        return RandomNumbers(*[part.view(shape) for part, shape in zip(numbers.split(self.sizes()), self, strict=True)])
+        return RandomNumbers(*[part.view(shape) for part, shape in zip(self.flat_parts(numbers), self, strict=True)])

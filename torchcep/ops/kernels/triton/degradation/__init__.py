@@ -1,22 +1,21 @@
-"""Launches `Degrade`'s kernels. A program takes an item, with all of its bands."""
+"""Launches `Degrade`'s kernels."""
 
 from collections.abc import Sequence
 from typing import Any
 
 import torch
-import triton
 from torch import Tensor
 
 from ....specs.simulation import Drawing, Mixing
-from ..common import launch
-from ..memory_plan import KEPT_VALUES
+from ..common import ceil_div, launch, power_of_two_from
+from ..memory_plan import SEGMENTS
 from . import adjoint, drawing, drawing_adjoint, mixing
 
-_TILE, _WARPS = 512, 8
+_TILE, _WARPS, _FEWEST_BANDS = 512, 8, 32
 
 
 def _tile(n_bands: int) -> dict[str, int]:
-    bands = max(triton.next_power_of_2(n_bands), 32)
+    bands = max(power_of_two_from(n_bands), _FEWEST_BANDS)
     return {"BANDS": bands, "COLUMNS": _TILE // bands}
 
 
@@ -25,8 +24,8 @@ def forward(operation: Drawing | Mixing, inputs: Sequence[Tensor], result: Tenso
         _launch_drawing(drawing.draw_conditions, operation, inputs, result)
         return
     call = _MixingCall(operation, inputs, kept)
-    call.launch(mixing.measure, call.batch)
-    call.launch(mixing.mix, call.batch, *call.tracks(), call.randoms.starts, result)
+    call.launch(mixing.make_sources, *call.for_sources)
+    call.launch(mixing.mix, *call.for_sum, call.starts, result)
 
 
 def backward(
@@ -34,27 +33,24 @@ def backward(
 ) -> Tensor:
     if isinstance(operation, Drawing):
         return _drawing_backward(operation, inputs, grad, grad_tables)
-    call, size = _MixingCall(operation, inputs, kept), inputs[2].numel()
-    # The kernels always write the tables' gradients, which cost little beside the rest.
-    tables = grad.new_empty(size + grad.numel() * operation.has_recorded) if grad_tables is None else grad_tables
-    grad_recorded = tables[size:] if operation.has_recorded else tables
+    call, conditions = _MixingCall(operation, inputs, kept), inputs[2]
     grad_speech, grad_density, grad_babble, out = (torch.empty_like(grad) for _ in range(4))
-    grad_track = grad.new_empty(operation.n_bands, call.track_frames)
-    call.launch(
-        adjoint.unmix, call.batch, *call.tracks(), grad, grad_speech, grad_density, grad_babble, tables, grad_recorded
+    # The kernels always write the tables' gradients, which cost little beside the rest.
+    grad_recorded = (
+        grad_density if grad_tables is None or not operation.has_recorded else grad_tables[conditions.numel() :]
     )
-    programs = triton.cdiv(call.track_frames, _tile(operation.n_bands)["COLUMNS"])
-    call.launch(adjoint.sum_over_listeners, programs, grad_babble, grad_track, call.track_frames)
+    grad_rows = grad.new_empty(grad.shape[0], call.n_segments, conditions[0].numel())
+    sums = grad_rows, grad.new_empty(grad.shape[0], adjoint.N_SUMS, SEGMENTS)
+    track = grad.new_empty(operation.n_bands, call.track_frames), call.track_frames
+    call.launch(adjoint.unmix, *call.for_sum, grad, grad_recorded, grad_speech, grad_babble, *sums)
+    call.launch(adjoint.unmake_sources, *call.for_sources, grad_speech, grad_babble, *sums)
     call.launch(
-        adjoint.return_to_bands,
-        call.batch,
-        grad_density,
-        grad_track,
-        call.track_frames,
-        call.randoms.starts,
-        out,
-        tables,
+        adjoint.sum_over_listeners, grad_babble, *track, programs=ceil_div(call.track_frames, call.tile["COLUMNS"])
     )
+    call.launch(adjoint.return_to_bands, grad_speech, grad_density, *track, call.starts, out, *sums)
+    call.launch(adjoint.return_to_powers, out, *sums)
+    if grad_tables is not None:
+        torch.sum(grad_rows, 1, out=grad_tables[: conditions.numel()].view(grad.shape[0], -1))
     return out
 
 
@@ -66,7 +62,7 @@ def _launch_drawing(kernel: Any, operation: Drawing, inputs: Sequence[Tensor], *
     )
     launch(
         kernel,
-        (len(choices),),
+        (choices.shape[0],),
         *(weights, operation.n_bands, spectrum.n_fft, float(spectrum.preemphasis), float(spectrum.power)),
         *(window, operation.win_length, float(operation.sample_rate), spectrum.hop_length / operation.sample_rate),
         *(choices, channel, channel.shape[1], color, color.shape[1], strength),
@@ -86,13 +82,16 @@ def _drawing_backward(
     choices, weights, spectrum = inputs[0], inputs[4], operation.spectrum
     if grad_weights is None:
         return torch.zeros_like(choices)
-    zeros, by_item = torch.empty_like(choices), grad.new_empty(len(choices), drawing_adjoint.N_ROWS, operation.n_bands)
+    zeros, by_item = (
+        torch.empty_like(choices),
+        grad.new_empty(choices.shape[0], drawing_adjoint.N_ROWS, operation.n_bands),
+    )
     _launch_drawing(drawing_adjoint.undraw_conditions, operation, inputs, grad, by_item, zeros)
     launch(
         drawing_adjoint.return_to_weights,
         (operation.n_bands,),
         *(weights, operation.n_bands, spectrum.n_fft, float(spectrum.preemphasis), float(spectrum.power)),
-        *(float(operation.sample_rate), by_item, len(choices), grad_weights),
+        *(float(operation.sample_rate), by_item, choices.shape[0], grad_weights),
         SQUARE=spectrum.power == 2,
     )
     return zeros
@@ -101,25 +100,25 @@ def _drawing_backward(
 class _MixingCall:
     def __init__(self, operation: Mixing, inputs: Sequence[Tensor], kept: Tensor) -> None:
         powers, lengths, conditions, numbers, *recorded = inputs
-        self.batch, n_bands, frames = powers.shape
-        self.randoms = operation.random_shapes(self.batch, frames).cut_from(numbers)
-        self.track_frames, self._operation = self.randoms.flicker.shape[1], operation
-        # With no recording, the pointer is never followed.
-        self._recorded, self._arrays = (*recorded, powers)[0], kept[:, KEPT_VALUES:]
+        batch, n_bands, frames = powers.shape
+        shapes = operation.random_shapes(batch, frames)
+        _, self.starts, _, _, swell, patches, ripple, fluctuation, agreement, flicker = shapes.flat_parts(numbers)
+        # A segment is a whole number of tiles, however many bands there are.
+        widest = _TILE // _FEWEST_BANDS
+        segment = ceil_div(frames, SEGMENTS * widest) * widest
+        self.n_segments, self.track_frames, self.tile = ceil_div(frames, segment), shapes.flicker[1], _tile(n_bands)
+        self._programs, tracks = batch * self.n_segments, (shapes.agreement[1], self.track_frames)
         self._common = (
             *(powers, conditions, kept, kept.view(torch.int32), kept.stride(0), lengths, *operation.counter),
-            *(frames, n_bands, self.batch, operation.tied),
+            *(frames, n_bands, batch, operation.tied, segment),
         )
-
-    def launch(self, kernel: Any, programs: int, *arguments: Any) -> None:
-        launch(kernel, (programs,), *self._common, *arguments, **_tile(self._operation.n_bands), num_warps=_WARPS)
-
-    def tracks(self) -> tuple[Any, ...]:
-        """What both passes need to make the speech and the noise."""
-        randoms, operation = self.randoms, self._operation
-        return (
-            *(self._arrays, self._recorded, int(operation.has_recorded), self.track_frames),
-            *(randoms.swell, randoms.patches, *randoms.patches.shape[1:], operation.frames_per_knot),
-            *(randoms.ripple, randoms.ripple.shape[1], randoms.fluctuation, randoms.agreement),
-            *(randoms.agreement.shape[1], randoms.flicker),
+        self.for_sources = (
+            *(swell, patches, *shapes.patches[1:], operation.frames_per_knot),
+            *(ripple, shapes.ripple[1], fluctuation, *tracks),
         )
+        # With no recording, its pointer is never followed.
+        self.for_sum = (*recorded, powers)[0], int(operation.has_recorded), agreement, flicker, *tracks
+
+    def launch(self, kernel: Any, *arguments: Any, programs: int = 0) -> None:
+        """By default, with a program for each segment of each item."""
+        launch(kernel, (programs or self._programs,), *self._common, *arguments, **self.tile, num_warps=_WARPS)

@@ -1,4 +1,4 @@
-"""Puts an item into its conditions, as `mixed` defines it. The item's means scale the noise, hence two passes."""
+"""Puts an item into its conditions, as `mixed` defines it. The item's means scale the noise, hence two kernels."""
 
 import triton
 import triton.language as tl
@@ -13,9 +13,13 @@ from .record import (
     FRAMES_APART,
     LEAST_DENSITY,
     TALKERS,
+    WIDER,
     between_knots,
+    decayed,
     from_decibels,
+    over_segments,
     over_white,
+    place_segment,
     read,
     read_one,
     talker_start,
@@ -82,10 +86,12 @@ def steady_noise(
 
 
 @triton.jit
-def _find_frames(
-    places: tl.tensor, ends: tl.tensor, stride: tl.tensor, batch: tl.tensor
+def _heard_frames(
+    places: tl.tensor, starts: tl.tensor, talker: tl.tensor, ends: tl.tensor, stride: tl.tensor, batch: tl.tensor
 ) -> tuple[tl.tensor, tl.tensor]:
-    """The item and the frame at these places among all of the batch's frames."""
+    """The items and the frames that a talker reads at these places of the babble's track."""
+    total = tl.load(ends + (batch - 1) * stride)
+    places = (talker_start(starts, talker, total) - places.to(tl.int32) % total + total) % total
     items, begins, size = tl.zeros(places.shape, tl.int64), tl.zeros(places.shape, tl.int32), batch
     while size > 1:
         end = tl.load(ends + (items + size // 2 - 1) * stride)
@@ -96,19 +102,13 @@ def _find_frames(
 
 @triton.jit
 def item_means(
-    arrays: tl.tensor, shares: tl.tensor, bands: tl.tensor, n_bands: tl.tensor, count: tl.tensor, n_frames: tl.tensor,
-    COLUMNS: tl.constexpr,
-) -> tuple[tl.tensor, tl.tensor, tl.tensor]:  # fmt: skip
-    """Of the speech, the noise and the babble. `arrays` point to each band's first frame."""
-    size, speech = n_bands.to(tl.int64) * n_frames, tl.zeros((bands.shape[0], COLUMNS), tl.float32)
-    noise, babble = speech, speech
-    for first in range(0, count, COLUMNS):
-        t = first + tl.arange(0, COLUMNS)[None, :]
-        speech += tl.load(arrays + record.SPEECH * size + t, (bands < n_bands) & (t < count), 0.0)
-        noise += tl.load(arrays + record.NOISE * size + t, (bands < n_bands) & (t < count), 0.0)
-        babble += tl.load(arrays + record.BABBLE * size + t, (bands < n_bands) & (t < count), 0.0)
-    weights = shares / tl.maximum(count, 1)
-    return tl.sum(speech * weights), tl.sum(noise * weights), tl.sum(babble * weights)
+    kept: tl.tensor, count: tl.tensor, n_frames: tl.tensor, segment: tl.tensor
+) -> tuple[tl.tensor, tl.tensor]:
+    """Of the speech and of the noise. `kept` points to the item's values."""
+    speech = over_segments(kept + record.SPEECH_SUMS, n_frames, segment)
+    return speech / tl.maximum(count, 1), over_segments(kept + record.NOISE_SUMS, n_frames, segment) / tl.maximum(
+        count, 1
+    )
 
 
 @triton.jit
@@ -142,59 +142,75 @@ def mixed_tile(
     return heard, cross, tl.where(tl.abs(cosines) <= _MOST_AGREEMENT, root * slope, 0.0), leaking, factor
 
 
-@kernel
-def measure(
-    x: tl.tensor, conditions: tl.tensor, kept: tl.tensor, whole: tl.tensor, kept_stride: tl.int64, lengths: tl.tensor,
-    hop: tl.int64, offset: tl.int64, n_frames: tl.int32, n_bands: tl.int32, batch: tl.int32, tied: tl.int32,
-    BANDS: tl.constexpr, COLUMNS: tl.constexpr,
-) -> None:  # fmt: skip
-    """Keeps what the other items must know of this one, to hear it as babble."""
-    item, bands = tl.program_id(0).to(tl.int64), tl.arange(0, BANDS)[:, None].to(tl.int64)
-    count, counts = count_frames(lengths, item, hop, offset, n_frames), tl.zeros((_AT_ONCE,), tl.int32)
-    for first in range(0, item + 1, _AT_ONCE):
-        others = first + tl.arange(0, _AT_ONCE)
-        counted = count_frames(lengths, tl.minimum(others, item), hop, offset, n_frames)
-        counts += tl.where(others <= item, tl.maximum(counted, 1), 0)
-    tl.store(whole + item * kept_stride + record.END, tl.sum(counts))
+@triton.jit
+def _level_and_echo(
+    x: tl.tensor, own: tl.tensor, bands: tl.tensor, n_bands: tl.tensor, count: tl.tensor, begin: tl.tensor,
+    COLUMNS: tl.constexpr,
+) -> tuple[tl.tensor, tl.tensor]:  # fmt: skip
+    """The item's mean density, and the room's tail at the frame before `begin`. `x` points to each band's first frame.
 
-    own, totals = conditions + item * record.N_CONDITIONS * n_bands, tl.zeros((BANDS, COLUMNS), tl.float32)
-    for first_frame in range(0, count, COLUMNS):
-        t = first_frame + tl.arange(0, COLUMNS)[None, :]
-        totals += tl.load(x + (item * n_bands + bands) * n_frames + t, (bands < n_bands) & (t < count), 0.0)
-    weights = read(own, record.BAND_SHARES, bands, n_bands) * over_white(own, bands, n_bands) / tl.maximum(count, 1)
+    Each of the item's programs reads all its frames for these, which costs less than another launch.
+    """
+    rate, totals = read_one(own, record.TAIL_RATE, n_bands), tl.zeros((bands.shape[0], WIDER * COLUMNS), tl.float32)
+    echoes = totals
+    for first in range(0, count, WIDER * COLUMNS):
+        t = first + tl.arange(0, WIDER * COLUMNS)[None, :]
+        powers = tl.load(x + t, (bands < n_bands) & (t < count), 0.0)
+        totals, echoes = totals + powers, echoes + powers * decayed(rate, begin - 2 - t)
+    to_density = over_white(own, bands, n_bands)
+    weights = read(own, record.BAND_SHARES, bands, n_bands) * to_density / tl.maximum(count, 1)
     level = at_least(tl.sum(totals * weights), record.LEAST_LEVEL)
-    tl.store(kept + item * kept_stride + record.LEVEL, level)
-    tl.store(kept + item * kept_stride + record.VOICE, tl.where((level < float("inf")) & (count > 0), 1 / level, 0.0))
+    echo, along = (
+        rate * tl.sum(echoes, 1, keep_dims=True) * (to_density / level),
+        read(own, record.ALONG, bands, n_bands),
+    )
+    below = tl.gather(echo, read(own, record.BAND_BELOW, bands, n_bands).to(tl.int32), 0)
+    above = tl.gather(echo, read(own, record.BAND_ABOVE, bands, n_bands).to(tl.int32), 0)
+    return level, (1 - along) * below + along * above
 
 
 @kernel
-def mix(
+def make_sources(
     x: tl.tensor, conditions: tl.tensor, kept: tl.tensor, whole: tl.tensor, kept_stride: tl.int64, lengths: tl.tensor,
     hop: tl.int64, offset: tl.int64, n_frames: tl.int32, n_bands: tl.int32, batch: tl.int32, tied: tl.int32,
-    arrays: tl.tensor, recorded: tl.tensor, has_recorded: tl.int32, track_frames: tl.int64,
-    swell: tl.tensor, patches: tl.tensor, patch_knots: tl.int32, n_moments: tl.int32, frames_per_knot: tl.int32,
-    ripple: tl.tensor, ripple_stride: tl.int64, fluctuation: tl.tensor, agreement: tl.tensor, track_stride: tl.int64,
-    flicker: tl.tensor,
-    starts: tl.tensor, y: tl.tensor, BANDS: tl.constexpr, COLUMNS: tl.constexpr,
+    segment: tl.int32, swell: tl.tensor, patches: tl.tensor, patch_knots: tl.int32, n_moments: tl.int32,
+    frames_per_knot: tl.int32, ripple: tl.tensor, ripple_stride: tl.int64, fluctuation: tl.tensor,
+    track_stride: tl.int64, track_frames: tl.int64, BANDS: tl.constexpr, COLUMNS: tl.constexpr,
 ) -> None:  # fmt: skip
-    item, bands = tl.program_id(0).to(tl.int64), tl.arange(0, BANDS)[:, None].to(tl.int64)
+    """Keeps the speech and the noise, and what the other items must know of this one to hear it as babble."""
+    (item, begin, stop), bands = place_segment(n_frames, segment), tl.arange(0, BANDS)[:, None].to(tl.int64)
     count, size = count_frames(lengths, item, hop, offset, n_frames), n_bands.to(tl.int64) * n_frames
-    own, arrays = conditions + item * record.N_CONDITIONS * n_bands, arrays + item * kept_stride + bands * n_frames
-    draw, level = item // tied, tl.load(kept + item * kept_stride + record.LEVEL)
+    own, kept, x = conditions + item * record.N_CONDITIONS * n_bands, kept + item * kept_stride, x + item * size
+    level, carried = _level_and_echo(x + bands * n_frames, own, bands, n_bands, count, begin, COLUMNS)
+    if begin == 0:
+        counts = tl.zeros((_AT_ONCE,), tl.int32)
+        for lowest in range(0, item + 1, _AT_ONCE):
+            others = lowest + tl.arange(0, _AT_ONCE)
+            counted = count_frames(lengths, tl.minimum(others, item), hop, offset, n_frames)
+            counts += tl.where(others <= item, tl.maximum(counted, 1), 0)
+        tl.store(whole + item * kept_stride + record.END, tl.sum(counts))
+        tl.store(kept + record.LEVEL, level)
+        tl.store(kept + record.VOICE, tl.where((level < float("inf")) & (count > 0), 1 / level, 0.0))
+
+    draw, arrays = item // tied, kept + record.LOUDNESS + (1 + bands) * n_frames
     swell, patches = swell + draw * n_moments, patches + draw * patch_knots * n_moments
-    rate, carried = read_one(own, record.TAIL_RATE, n_bands), tl.zeros((BANDS, 1), tl.float32)
-    total = tl.load(whole + (batch - 1) * kept_stride + record.END)
-    for first in range(0, count, COLUMNS):
+    rate, shares = read_one(own, record.TAIL_RATE, n_bands), read(own, record.BAND_SHARES, bands, n_bands)
+    spread, along = read(own, record.SPREAD, bands, n_bands), read(own, record.ALONG, bands, n_bands)
+    speech_sums, noise_sums = tl.zeros((BANDS, COLUMNS), tl.float32), tl.zeros((BANDS, COLUMNS), tl.float32)
+    for first in range(begin, tl.minimum(stop, count), COLUMNS):
         t = first + tl.arange(0, COLUMNS)[None, :]
         exists, places = (bands < n_bands) & (t < count), draw * FRAMES_APART + t
-        spread, along = read(own, record.SPREAD, bands, n_bands), read(own, record.ALONG, bands, n_bands)
-        below, above = warp_sources(x + item * size + t - 1, own, level, bands, n_bands, n_frames, exists & (t > 0))
+        density = tl.load(x + bands * n_frames + t, exists, 0.0) * (over_white(own, bands, n_bands) / level)
+        tl.store(kept + record.LOUDNESS + t, tl.sum(density * shares, 0, keep_dims=True), t < count)
+
+        below, above = warp_sources(x + t - 1, own, level, bands, n_bands, n_frames, exists & (t > 0))
         tail, carried = decaying_sums(rate * ((1 - along) * below + along * above), 1 - rate, carried)
-        below, above = warp_sources(x + item * size + t, own, level, bands, n_bands, n_frames, exists)
+        below, above = warp_sources(x + t, own, level, bands, n_bands, n_frames, exists)
         dry = (1 - along) * below + along * above + read_one(own, record.TAIL_STRENGTH, n_bands) * tail
         rippling = of_mean_one(spread, smooth_track(ripple, ripple_stride, track_frames, bands, places, exists))[0]
         factor = 1 + read(own, record.RIPPLE_DEPTH, bands, n_bands) * (rippling - 1)
-        tl.store(arrays + record.SPEECH * size + t, dry * read(own, record.GAIN, bands, n_bands) * factor, exists)
+        speech = dry * read(own, record.GAIN, bands, n_bands) * factor
+        tl.store(arrays + record.SPEECH * size + t, speech, exists)
         tl.store(arrays + record.DRY_SPEECH * size + t, dry, exists)
 
         noise = steady_noise(own, bands, n_bands, t, count, swell, patches, patch_knots, n_moments, frames_per_knot)[0]
@@ -202,30 +218,65 @@ def mix(
             spread * spread, smooth_track(fluctuation, track_stride, track_frames, bands, places, exists)
         )[0]
         tl.store(arrays + record.NOISE * size + t, noise, exists)
+        speech_sums += tl.where(exists, speech, 0.0)
+        noise_sums += tl.where(exists, noise, 0.0)
+    tl.store(kept + record.SPEECH_SUMS + begin // segment, tl.sum(speech_sums * shares))
+    tl.store(kept + record.NOISE_SUMS + begin // segment, tl.sum(noise_sums * shares))
 
-        babble = tl.zeros((BANDS, COLUMNS), tl.float32)
+
+@triton.jit
+def _babble_mean(
+    kept: tl.tensor, ends: tl.tensor, stride: tl.tensor, batch: tl.tensor, starts: tl.tensor, draw: tl.tensor,
+    count: tl.tensor,
+) -> tl.tensor:  # fmt: skip
+    """Of the whole item. It needs only each frame's loudness, since all items weigh their bands alike."""
+    sums = tl.zeros((_AT_ONCE,), tl.float32)
+    for first in range(0, count, _AT_ONCE):
+        t = first + tl.arange(0, _AT_ONCE)
         for talker in range(TALKERS):
-            back = (talker_start(starts, talker, total) - places.to(tl.int32) % total + total) % total
-            others, frames = _find_frames(back, whole + record.END, kept_stride, batch)
-            voice = tl.load(kept + others * kept_stride + record.VOICE)
-            powers = tl.load(x + others * size + bands * n_frames + frames, exists & (voice > 0), 0.0)
-            babble += powers * voice * over_white(conditions + others * record.N_CONDITIONS * n_bands, bands, n_bands)
-        tl.store(arrays + record.BABBLE * size + t, tl.where(level < float("inf"), babble, 0.0), exists)
+            others, frames = _heard_frames(draw * FRAMES_APART + t, starts, talker, ends, stride, batch)
+            talks = tl.load(kept + others * stride + record.VOICE) > 0
+            sums += tl.load(kept + others * stride + record.LOUDNESS + frames, (t < count) & talks, 0.0)
+    return tl.sum(sums) / tl.maximum(count, 1)
 
-    tl.debug_barrier()
-    shares = read(own, record.BAND_SHARES, bands, n_bands)
-    speech_mean, noise_mean, babble_mean = item_means(arrays, shares, bands, n_bands, count, n_frames, COLUMNS)
+
+@kernel
+def mix(
+    x: tl.tensor, conditions: tl.tensor, kept: tl.tensor, whole: tl.tensor, kept_stride: tl.int64, lengths: tl.tensor,
+    hop: tl.int64, offset: tl.int64, n_frames: tl.int32, n_bands: tl.int32, batch: tl.int32, tied: tl.int32,
+    segment: tl.int32, recorded: tl.tensor, has_recorded: tl.int32, agreement: tl.tensor, flicker: tl.tensor,
+    track_stride: tl.int64, track_frames: tl.int64, starts: tl.tensor, y: tl.tensor,
+    BANDS: tl.constexpr, COLUMNS: tl.constexpr,
+) -> None:  # fmt: skip
+    (item, begin, stop), bands = place_segment(n_frames, segment), tl.arange(0, BANDS)[:, None].to(tl.int64)
+    count, size = count_frames(lengths, item, hop, offset, n_frames), n_bands.to(tl.int64) * n_frames
+    own, values, ends = conditions + item * record.N_CONDITIONS * n_bands, kept + item * kept_stride, whole + record.END
+    draw, level, arrays = (
+        item // tied,
+        tl.load(values + record.LEVEL),
+        values + record.LOUDNESS + (1 + bands) * n_frames,
+    )
+    listens = level < float("inf")
+    speech_mean, noise_mean = item_means(values, count, n_frames, segment)
+    babble_mean = tl.where(listens, _babble_mean(kept, ends, kept_stride, batch, starts, draw, count), 0.0)
+    tl.store(values + record.BABBLE_MEAN, babble_mean, begin == 0)
     noise_gain, babble_gain = noise_gains(own, n_bands, noise_mean, babble_mean)
     recorded_gain, start = read_one(own, record.RECORDED_RATIO, n_bands), item * size + bands * n_frames
-    for first in range(0, n_frames, COLUMNS):
+    for first in range(begin, stop, COLUMNS):
         t = first + tl.arange(0, COLUMNS)[None, :]
-        exists = (bands < n_bands) & (t < count)
-        added = noise_gain * tl.load(arrays + record.NOISE * size + t, exists, 0.0)
-        added += babble_gain * tl.load(arrays + record.BABBLE * size + t, exists, 0.0)
+        exists, places = (bands < n_bands) & (t < count), draw * FRAMES_APART + t
+        babble = tl.zeros((BANDS, COLUMNS), tl.float32)
+        for talker in range(TALKERS):
+            others, frames = _heard_frames(places, starts, talker, ends, kept_stride, batch)
+            voice = tl.where(listens, tl.load(kept + others * kept_stride + record.VOICE), 0.0)
+            powers = tl.load(x + others * size + bands * n_frames + frames, exists & (voice > 0), 0.0)
+            babble += powers * voice * over_white(conditions + others * record.N_CONDITIONS * n_bands, bands, n_bands)
+        tl.store(arrays + record.BABBLE * size + t, babble, exists)
+        added = noise_gain * tl.load(arrays + record.NOISE * size + t, exists, 0.0) + babble_gain * babble
         added += recorded_gain * tl.load(recorded + start + t, exists & (has_recorded != 0), 0.0)
         heard, _, _, leaking, _ = mixed_tile(
             tl.load(arrays + record.SPEECH * size + t, exists, 0.0), speech_mean * added, own, agreement, track_stride,
-            flicker, track_frames, bands, n_bands, draw * FRAMES_APART + t, t < count,
+            flicker, track_frames, bands, n_bands, places, t < count,
         )  # fmt: skip
         density = heard * read(own, record.PASSED, bands, n_bands) + read(own, record.LEAKAGE, bands, n_bands) * leaking
         result = tl.where(exists, density * (level * read(own, record.WHITE, bands, n_bands)), 0.0)

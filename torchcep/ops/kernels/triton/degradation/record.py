@@ -1,7 +1,8 @@
 """Where the kernels find an item's conditions and what is kept of it, and the small functions that they share.
 
 Every kernel that mixes begins with the same arguments: the powers `x`; the stacked `conditions`; what is `kept` of each
-item, as floats and as `whole` numbers, and its stride; what counts an item's frames; and the sizes.
+item, as floats and as `whole` numbers, and its stride; what counts an item's frames; and the sizes. A program takes one
+`segment` of an item's frames, with all of its bands.
 """
 
 import triton
@@ -9,6 +10,7 @@ import triton.language as tl
 
 from ....reference.degradation import band_response, conditions, mixing
 from .. import memory_plan
+from ..arithmetic import log1p
 from ..common import constant
 
 # The fields of `Conditions`.
@@ -17,8 +19,14 @@ from ..common import constant
     ALONG, RIPPLE_DEPTH, GAIN, STEADY_DB, PASSED, LEAKAGE, WHITE, BAND_SHARES, LEAKING_SHARES, SPREAD, PLACES,
     N_CONDITIONS,
 ) = map(constant, range(conditions.N_CONDITIONS + 1))  # fmt: skip
-# The item's mean density; what scales it to 1 as babble, or 0 if it is no talker; the batch's frames up to its end.
-LEVEL, VOICE, END = map(constant, range(memory_plan.KEPT_VALUES))
+# The item's mean density; what scales it to 1 as babble, or 0 if it is no talker; the batch's frames up to its end; and
+# the mean of the babble that it hears. Then come each segment's sums of the speech and of the noise.
+LEVEL, VOICE, END, BABBLE_MEAN, SPEECH_SUMS = map(constant, range(5))
+NOISE_SUMS, SEGMENTS = constant(4 + memory_plan.SEGMENTS), constant(memory_plan.SEGMENTS)
+# From here on lies each frame's mean density over the bands, and then the arrays.
+LOUDNESS = constant(memory_plan.KEPT_VALUES)
+# A loop that does little but load takes tiles so many times as wide.
+WIDER = constant(4)
 # The speech; the noise and the babble before they are scaled; and the speech before its gain and its ripple.
 SPEECH, NOISE, BABBLE, DRY_SPEECH = map(constant, range(memory_plan.KEPT_ARRAYS))
 
@@ -83,3 +91,25 @@ def between_knots(
 @triton.jit
 def talker_start(starts: tl.tensor, talker: tl.tensor, total: tl.tensor) -> tl.tensor:
     return (uniform(tl.load(starts + talker)) * total).to(tl.int32)
+
+
+@triton.jit
+def place_segment(n_frames: tl.tensor, segment: tl.tensor) -> tuple[tl.tensor, tl.tensor, tl.tensor]:
+    """The program's item, its segment's first frame, and the frame after its last."""
+    n_segments = tl.cdiv(n_frames, segment)
+    begin = tl.program_id(0) % n_segments * segment
+    return (tl.program_id(0) // n_segments).to(tl.int64), begin, tl.minimum(begin + segment, n_frames)
+
+
+@triton.jit
+def over_segments(sums: tl.tensor, n_frames: tl.tensor, segment: tl.tensor) -> tl.tensor:
+    """Adds up a value that each of an item's programs has stored."""
+    numbers = tl.arange(0, SEGMENTS)
+    return tl.sum(tl.load(sums + numbers, numbers * segment < n_frames, 0.0))
+
+
+@triton.jit
+def decayed(rate: tl.tensor, frames: tl.tensor) -> tl.tensor:
+    """``(1 - rate) ** frames``, or 0 for fewer than none."""
+    log = tl.where(rate < 1, log1p(-tl.where(rate < 1, rate, 0.0)), -1000.0)
+    return tl.where(frames >= 0, tl.exp(log * tl.maximum(frames, 0)), 0.0)

@@ -79,6 +79,21 @@ PyObject* py_afe(PyObject*, PyObject* args) {
   return run_unlocked([&] { afe::features(in, t, is_wide_band, equalize, out, threads); });
 }
 
+// As in modules/watching.py. Each call of a front-end asks this of several hundred values.
+PyObject* py_have_values(PyObject*, PyObject* args) {
+  PyObject *tables, *values, *value;
+  if (!PyArg_ParseTuple(args, "O!O!", &PyTuple_Type, &tables, &PyTuple_Type, &values)) return nullptr;
+  const Py_ssize_t n_tables = PyTuple_Size(tables), n_values = PyTuple_Size(values);
+  Py_ssize_t seen = 0;
+  for (Py_ssize_t number = 0; number < n_tables; ++number) {
+    PyObject* table = PyTuple_GetItem(tables, number);
+    for (Py_ssize_t place = 0; PyDict_Next(table, &place, nullptr, &value);) {
+      if (seen == n_values || value != PyTuple_GetItem(values, seen++)) return PyBool_FromLong(false);
+    }
+  }
+  return PyBool_FromLong(seen == n_values);
+}
+
 PyObject* py_instruction_sets(PyObject*, PyObject*) {
   PyObject* names = PyTuple_New(kernels().size());
   for (size_t i = 0; names && i < kernels().size(); ++i) {
@@ -93,6 +108,7 @@ PyMethodDef methods[] = {{"fused", py_fused, METH_VARARGS, nullptr},
                          {"arrange", py_arrange, METH_VARARGS, nullptr},
                          {"mix", py_mix, METH_VARARGS, nullptr},
                          {"afe", py_afe, METH_VARARGS, nullptr},
+                         {"have_values", py_have_values, METH_VARARGS, nullptr},
                          {"instruction_sets", py_instruction_sets, METH_NOARGS, nullptr},
                          {"thread_pool", py_thread_pool, METH_NOARGS, nullptr},
                          {}};

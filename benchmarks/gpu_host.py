@@ -1,0 +1,61 @@
+"""The host's time for a call on a GPU, with no GPU. Prints a table in docs/cuda.md.
+
+The tests' stand-in for the driver accepts each launch and does nothing. The clip is so short that torch's own few
+operations cost about as much as launching them would.
+"""
+
+import copy
+import ctypes
+import sys
+import tempfile
+from functools import partial
+from pathlib import Path
+from unittest import mock
+
+import torch
+from timing import medians
+
+import torchcep
+
+sys.path.append(str(Path(__file__).resolve().parents[1]))
+from tests.gpu.counting import without_running
+from tests.gpu.stand_in import StandIn
+
+CONFIGS = ("mfcc", "words", "robust_v2")
+
+
+def stop_watching(gpu):
+    """Takes out all that the stand-in does at a launch."""
+    succeeds = ctypes.cast(gpu.library.cuModuleUnload, ctypes.c_void_p)
+    ctypes.c_void_p.in_dll(gpu.library, "on_launch").value = succeeds.value
+    del torch.Tensor.data_ptr
+    torch.use_deterministic_algorithms(False)
+
+
+def passes(frontend):
+    """Backward goes to the waveform and to every parameter."""
+    audio, lengths = torch.zeros(1, 800), torch.tensor([700])
+    leaf, grad = audio.clone().requires_grad_(), torch.ones_like(frontend(audio))
+    leaves = [leaf, *frontend.parameters()]
+    frozen = copy.deepcopy(frontend).requires_grad_(False)
+    return {
+        "forward": partial(frozen, audio, lengths),
+        "with backward": lambda: torch.autograd.grad(frontend(leaf, lengths), leaves, grad),
+    }
+
+
+def host_seconds(gpu, rounds=25):
+    frontends = {"MFCC()": torchcep.MFCC(), **{name: torchcep.from_config(name) for name in CONFIGS}}
+    stop_watching(gpu)
+    # Lengths on a GPU cannot be read.
+    with without_running(gpu), mock.patch("torchcep.stages.inputs._can_read", lambda lengths: False):
+        calls = {(name, kind): call for name, each in frontends.items() for kind, call in passes(each).items()}
+        return medians(calls, rounds)
+
+
+if __name__ == "__main__":
+    torch.set_num_threads(1)
+    with tempfile.TemporaryDirectory() as folder:
+        print("| The host | Microseconds |\n| --- | --- |")
+        for (name, kind), seconds in host_seconds(StandIn(Path(folder), 80)).items():
+            print(f"| `{name}`, {kind} | {1e6 * seconds:.1f} |")
