@@ -1,17 +1,23 @@
-"""Counts what the GPU back ends would do, with no GPU: launches, bytes, instructions and registers.
+"""Counts what the GPU back ends would do, with no GPU, and sets the host's time beside it.
 
-Run it from the top of the checkout, as `python -m benchmarks.gpu_counts`. It uses the tests' simulator.
+It prints the tables in docs/cuda.md, and uses the tests' simulator.
 """
 
 import argparse
 import itertools
 import json
+import sys
 import tempfile
 from pathlib import Path
 
 import torch
 
 import torchcep
+
+# It may be run as a script or as a module.
+sys.path += [str(Path(__file__).resolve().parents[up]) for up in (0, 1)]
+import gpu_host
+
 from tests import cases
 from tests.gpu.counting import TorchOperations, count_passes, without_running
 from tests.gpu.stand_in import StandIn
@@ -19,6 +25,9 @@ from torchcep.ops.kernels.cuda.source import TILINGS
 
 CONFIGS = ("mfcc", "words", "cepstral_time", "dscc", "pcen", "pncc", "robust", "robust_v2")
 BACKENDS = ("cuda", "triton")
+# By its data sheet, an A100 has 432 schedulers at 1.41 GHz, and moves 1,555 GB a second.
+INSTRUCTIONS_A_SECOND, BYTES_A_SECOND = 432 * 1.41e9, 1555e9
+BATCH_FRAMES = 32 * 998
 
 
 def print_table(header, rows):
@@ -38,30 +47,54 @@ def print_launches(gpu):
     print_table(["Launches, forward / backward", *BACKENDS], rows)
 
 
-def print_traffic(gpu):
-    """On one clip of 10 s. Our kernels are simulated; torch's operations read and write each tensor once."""
+def per_frame(gpu, frontend, has_backward, samples):
+    """Bytes and instructions. Our kernels are simulated; torch's operations read and write each tensor once."""
+
+    def call(audio):
+        features = frontend(audio.requires_grad_(has_backward))
+        if has_backward:
+            torch.autograd.grad(features, [audio, *frontend.parameters()], features.detach())
+        return features.shape[-1]
+
+    with torch.set_grad_enabled(has_backward):
+        call(torch.randn(1, 1000))
+        gpu.launches.clear()
+        audio = torch.randn(1, samples)
+        with TorchOperations() as seen:
+            frames = call(audio)
+    moved = seen.bytes + sum(launch.moved_bytes for launch in gpu.launches)
+    return moved / frames, sum(launch.warp_instructions for launch in gpu.launches) / frames
+
+
+def print_estimates(gpu):
     import torchaudio
 
     mel = {"n_fft": 512, "win_length": 400, "hop_length": 160, "n_mels": 40, "center": False}
-    theirs, ours, audio = (
-        torchaudio.transforms.MFCC(16000, 13, melkwargs=mel),
-        torchcep.MFCC(n_mels=40),
-        torch.randn(1, 160_000),
+    frontends = {
+        "torchaudio's MFCC": torchaudio.transforms.MFCC(16000, 13, melkwargs=mel),
+        **gpu_host.timed_frontends(),
+    }
+    counts = {
+        (name, kind): per_frame(gpu, frontend, kind != "forward", 160_000)
+        for name, frontend in frontends.items()
+        for kind in ("forward", "with backward")
+    }
+    rows = []
+    for key, host in gpu_host.host_seconds(gpu, frontends).items():
+        moved, instructions = counts[key]
+        kernels = BATCH_FRAMES * max(moved / BYTES_A_SECOND, instructions / INSTRUCTIONS_A_SECOND)
+        figures = moved, instructions, 1e6 * kernels, 1e6 * host, 1e6 * max(kernels, host)
+        rows.append([", ".join(key), *(f"{figure:,.0f}" if figure else "" for figure in figures)])
+    print_table(
+        ["32 clips of 10 s", "Bytes a frame", "Instructions a frame", "Kernels, µs", "Host, µs", "Estimate, µs"], rows
     )
 
-    def row(name, layer, backend):
-        with torchcep.use_backend(backend):
-            layer(audio[:, :1000])
-            gpu.launches.clear()
-            with TorchOperations() as seen:
-                frames = layer(audio).shape[-1]
-        moved = seen.bytes + sum(launch.moved_bytes for launch in gpu.launches)
-        instructions = sum(launch.warp_instructions for launch in gpu.launches)
-        per_frame = (f"{count / frames:,.0f}" if count else "" for count in (moved, instructions))
-        return name, len(seen.names) + len(gpu.launches), *per_frame
 
-    rows = row("torchaudio", theirs, "auto"), *(row(f"`{backend}`", ours, backend) for backend in BACKENDS)
-    print_table(["MFCC, forward", "Launches", "Bytes a frame", "Our instructions a frame"], rows)
+def print_blocks(gpu):
+    gpu.launches.clear()
+    count_passes(gpu, torchcep.from_config("robust_v2"), 1, 160_000)
+    blocks = next(launch.blocks for launch in gpu.launches if launch.name == "mix")
+    print(f"Degrade mixes one clip of 10 s in {blocks} blocks.\n")
 
 
 def compile_everything(gpu):
@@ -101,10 +134,12 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--resources-of", type=int, metavar="ARCHITECTURE", help="one architecture's builds, as JSON")
     arguments = parser.parse_args()
+    torch.set_num_threads(1)
     with tempfile.TemporaryDirectory() as folder:
         if arguments.resources_of:
             print(json.dumps(compile_everything(StandIn(Path(folder), arguments.resources_of))))
         else:
             stand_in = StandIn(Path(folder), 80)
             print_launches(stand_in)
-            print_traffic(stand_in)
+            print_blocks(stand_in)
+            print_estimates(stand_in)

@@ -1,4 +1,4 @@
-"""The host's time for a call on a GPU, with no GPU. Prints a table in docs/cuda.md.
+"""The host's time for a call on a GPU, with no GPU. gpu_counts.py uses it, and against.py can race it.
 
 The tests' stand-in for the driver accepts each launch and does nothing. The clip is so short that torch's own few
 operations cost about as much as launching them would.
@@ -34,18 +34,40 @@ def stop_watching(gpu):
 
 def passes(frontend):
     """Backward goes to the waveform and to every parameter."""
-    audio, lengths = torch.zeros(1, 800), torch.tensor([700])
+    audio = torch.zeros(1, 800)
+    # Another library's layer takes no lengths.
+    lengths = [torch.tensor([700])] * isinstance(frontend, torchcep.BaseFrontEnd)
     leaf, grad = audio.clone().requires_grad_(), torch.ones_like(frontend(audio))
-    leaves = [leaf, *frontend.parameters()]
-    frozen = copy.deepcopy(frontend).requires_grad_(False)
+    leaves, frozen = [leaf, *frontend.parameters()], copy.deepcopy(frontend).requires_grad_(False)
     return {
-        "forward": partial(frozen, audio, lengths),
-        "with backward": lambda: torch.autograd.grad(frontend(leaf, lengths), leaves, grad),
+        "forward": partial(frozen, audio, *lengths),
+        "with backward": lambda: torch.autograd.grad(frontend(leaf, *lengths), leaves, grad),
     }
 
 
-def host_seconds(gpu, rounds=25):
-    frontends = {"MFCC()": torchcep.MFCC(), **{name: torchcep.from_config(name) for name in CONFIGS}}
+class Idle(torch.autograd.Function):
+    """Only allocates, and so shows what torch itself costs."""
+
+    @staticmethod
+    def forward(ctx, audio):
+        ctx.save_for_backward(audio)
+        return audio.new_empty(1)
+
+    @staticmethod
+    def backward(ctx, grad):
+        return torch.empty_like(*ctx.saved_tensors)
+
+
+class IdleLayer(torch.nn.Module):
+    forward = Idle.apply
+
+
+def timed_frontends():
+    return {"MFCC()": torchcep.MFCC(), **{name: torchcep.from_config(name) for name in CONFIGS}}
+
+
+def host_seconds(gpu, frontends, rounds=25):
+    """By each front-end's name and its pass. Afterwards the stand-in runs nothing."""
     stop_watching(gpu)
     # Lengths on a GPU cannot be read.
     with without_running(gpu), mock.patch("torchcep.stages.inputs._can_read", lambda lengths: False):
@@ -57,5 +79,6 @@ if __name__ == "__main__":
     torch.set_num_threads(1)
     with tempfile.TemporaryDirectory() as folder:
         print("| The host | Microseconds |\n| --- | --- |")
-        for (name, kind), seconds in host_seconds(StandIn(Path(folder), 80)).items():
-            print(f"| `{name}`, {kind} | {1e6 * seconds:.1f} |")
+        layers = {**timed_frontends(), "A layer that does nothing": IdleLayer()}
+        for (name, kind), seconds in host_seconds(StandIn(Path(folder), 80), layers).items():
+            print(f"| {name}, {kind} | {1e6 * seconds:.1f} |")

@@ -5,6 +5,7 @@
 #include <cmath>
 #include <cstdio>
 
+#include "common/thread_pools.cpp"
 #include "fused/kernels.cpp"
 #include "fused/plan.cpp"
 #include "fused/schedule.cpp"
@@ -67,7 +68,8 @@ int main() {
   Frames frames(job, {0, 8, kLanes});
   frames.advance();
   Vec* memory = reinterpret_cast<Vec*>(scratch.of(0));
-  Complex* tile = reinterpret_cast<Complex*>(memory + at.tile);
+  Vec *tile = memory + at.tile, *squared = memory + at.squared;
+  float* edges = reinterpret_cast<float*>(memory + at.edges);
   const double limit = arithmetic_limit();
   int all_operations = 0;
   auto print = [&](const char* name, int operations, double time) {
@@ -81,14 +83,23 @@ int main() {
   };
   std::printf("The limit is %.1f vector operations a nanosecond.\n\n", limit);
   std::puts("| Step, for 8 frames | Vector operations | ns | Share of the limit |\n| --- | --- | --- | --- |");
-  profile("Transposition, pre-emphasis, window", 400 * 2,
-          [&] { load_tile(work, frames, reinterpret_cast<float*>(memory + at.edges), memory + at.tile); });
-  // Each pass has 32 butterflies of 56 operations; 55 in all have seven twiddles of four operations.
-  profile("FFT, two passes", 64 * 56 + 55 * 28, [&] { transform<false>(tile, job, 1); });
-  profile("Last pass and power", 64 * 16 + 129 * 14,
-          [&] { last_pass_to_squared_spectrum(tile, *job.plan, memory + at.squared, samples_after(job, frames)); });
-  profile("Filters", taps, [&] { apply_filters(work, memory + at.squared, memory + at.energy); });
+  const Prefetcher ahead = samples_after(job, frames);
+  profile("Transposition, pre-emphasis, window", 400 * 2, [&] { load_tile(work, frames, edges, tile); });
+  profile("Columns: 16 real DFTs of 32", 16 * 168, [&] { transform_columns<false>(job, tile); });
+  // Each has 15 twiddles of 4 operations, a DFT of 160, and 16 squared magnitudes of 2.
+  profile("Rows: 17 complex DFTs of 16, and power", 17 * 252,
+          [&] { transform_rows<kLast>(*job.plan, tile, squared, ahead); });
+  profile("Filters", taps, [&] { apply_filters(work, squared, memory + at.energy); });
   profile("Log", 40 * 12, [&] { compress(job, memory + at.energy, memory + at.compressed); });
   profile("DCT", 40 * 13, [&] { multiply(job.matrix, 13, 40, 40, 1, memory + at.compressed, memory + at.features); });
-  print("The whole batch", all_operations, best_time([&] { forward(work, kernel, 1); }, 1, 100) / (32 * 998 / 8));
+  constexpr int kTiles = 32 * 998 / 8;
+  print("Forward, the whole batch", all_operations, best_time([&] { forward(work, kernel, 1); }, 1, 100) / kTiles);
+
+  std::vector<float> gradient(audio.size());
+  job.grad_waveform = gradient.data();
+  all_operations += 40 * 13 + 40 * 3 + taps;
+  profile("Adjoint of the rows", 17 * 252, [&] { transform_rows<kLastAdjoint>(*job.plan, tile, squared, ahead); });
+  profile("Adjoint of the columns", 16 * 182, [&] { transform_columns<true>(job, tile); });
+  profile("Overlap and add", 400 * 3, [&] { scatter_tile(job, frames, edges, tile); });
+  print("Backward, the whole batch", all_operations, best_time([&] { backward(work, kernel, 1); }, 1, 30) / kTiles);
 }

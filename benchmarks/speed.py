@@ -80,6 +80,17 @@ class Benchmark:
                 peers.assert_agree(name, peer(self.long[:1, :16000]), ours(self.long[:1, :16000]), 1e-2)
             yield from self.race(work, ours, others, self.long, also={"asrfront"} & set(others))
 
+    def large_ffts(self):
+        """Mel spectrograms of music, at a hop of a quarter."""
+        audio = 0.1 * torch.randn(8, 30 * 44100, device=self.device)
+        for n_fft in (8192, 32768):
+            options = {"sample_rate": 44100, "n_fft": n_fft, "hop_length": n_fft // 4, "n_mels": 128}
+            ours, theirs = (
+                tool.MelSpectrogram(**options) for tool in (torchcep.compat.torchaudio, torchaudio.transforms)
+            )
+            peers.assert_agree("torchaudio", theirs(audio[:1]).log(), ours(audio[:1]).log(), 1e-2)
+            yield from self.race(f"An FFT of {n_fft:,}, 8 clips of 30 s", ours, {"torchaudio": theirs}, audio)
+
     def time_major(self):
         for name, options in (("Fbank", {}), ("MFCC", {"deltas": 2, "normalize": "mean_var"})):
             ours, usual = (
@@ -163,7 +174,18 @@ class Benchmark:
 
 
 SECTIONS = {
-    "cpu": ["forward", "backward", "compat", "time_major", "methods", "degrading", "afe", "scaling", "spafe"],
+    "cpu": [
+        "forward",
+        "backward",
+        "compat",
+        "large_ffts",
+        "time_major",
+        "methods",
+        "degrading",
+        "afe",
+        "scaling",
+        "spafe",
+    ],
     "cuda": ["forward", "backward", "methods", "degrading"],
 }
 

@@ -1,8 +1,13 @@
-"""Learned weights and exponents are reused only while nothing has changed."""
+"""What a call has worked out is reused, but only while nothing has changed."""
 
 import copy
+import gc
+import pickle
+import weakref
 
+import pytest
 import torch
+from torch import nn
 
 import torchcep
 from tests.support import babble, close, moved
@@ -41,3 +46,106 @@ def test_frozen_weights_are_worked_out_once_and_follow_every_change(monkeypatch)
     check()
     frontend.requires_grad_(True)(audio).sum().backward()
     assert all(parameter.grad.any() for parameter in frontend.parameters())
+
+
+def branched():
+    branches = [stages.Root(0.3), stages.DCT(4), stages.Deltas(1)], [stages.Log(), stages.StoredNormalize()]
+    return torchcep.FrontEnd(stages.Branches(*branches), stages.SpecAugment(), n_mels=8).fit([babble(4000)]).eval()
+
+
+def on_reference(frontend, *inputs):
+    torch.manual_seed(1)
+    with torchcep.use_backend("reference"):
+        return copy.deepcopy(frontend)(*inputs)
+
+
+def set_data(tensor, values):
+    tensor.data = values
+
+
+CHANGES = {
+    "a nested hook": lambda f: f.get_submodule("stages.0.branches.0.1").register_forward_hook(lambda *a: 2 * a[2]),
+    "a hook on the bank": lambda f: f.filterbank.register_forward_hook(lambda *a: (2 * a[2][0], a[2][1])),
+    "a nested stage": lambda f: f.set_submodule("stages.0.branches.0.0", stages.Root(0.1)),
+    "a write to __dict__": lambda f: vars(f.get_submodule("stages.0.branches.0.0")).update(floor=5.0),
+    "a table of another shape": lambda f: set_data(f.get_submodule("stages.0.branches.0.2").taps, torch.ones(1, 3)),
+    "a table of another type": lambda f: set_data(f.window, f.window.half() / 2),
+    "a table with gaps": lambda f: set_data(f.window, torch.rand(800)[::2]),
+    "shared memory": lambda f: f.get_submodule("stages.0.branches.0.0.exponent").start.share_memory_().fill_(0.6),
+    "a buffer": lambda f: f.get_submodule("stages.0.branches.1.1")._buffers.update(mean=torch.ones(8)),
+    "training mode": lambda f: f.stages[1].train(),
+    "degrade": lambda f: setattr(f.train(), "degrade", {"noise": 1}),
+}
+
+
+@pytest.mark.parametrize("has_kernel", [True, False], ids=["checked in C++", "checked in Python"])
+@pytest.mark.parametrize("change", CHANGES)
+def test_a_change_between_two_calls_takes_effect(change, has_kernel, monkeypatch):
+    if not has_kernel:
+        monkeypatch.setattr(native.kernel, "have_values", torchcep.modules.watching._have_values)
+    frontend, inputs = branched(), (babble(2, 6000), [6000, 3000])
+    frontend(*inputs)
+    before = frontend(*inputs)
+    CHANGES[change](frontend)
+    expected = on_reference(frontend, *inputs)
+    assert (expected - before).abs().max() > 0.1
+    for _ in range(2):
+        torch.manual_seed(1)
+        close(frontend(*inputs), expected, 1e-3)
+
+
+def test_statistics_that_are_taken_away_are_missed():
+    frontend, audio = branched(), babble(3000)
+    frontend(audio)
+    frontend.load_state_dict({name: 0 * value for name, value in frontend.state_dict().items()})
+    with pytest.raises(RuntimeError, match="no statistics yet"):
+        frontend(audio)
+
+
+def test_a_table_gets_its_gradient_from_the_call_after_it_asks_for_one():
+    frontend, audio = torchcep.MFCC(lifter=22), babble(3000)
+    frontend(audio)
+    matrix = frontend.stages[1].matrix.requires_grad_()
+    frontend(audio).sum().backward()
+    assert matrix.grad.any()
+
+
+def test_training_and_a_hook_of_ones_own_plan_only_once(monkeypatch):
+    frontend, audio, plans = torchcep.from_config("words"), babble(3000), []
+    frontend.stages[-1].register_forward_hook(lambda *_: None)
+    plan, optimizer = type(frontend)._plan, torch.optim.SGD(frontend.parameters(), 1e-3)
+    monkeypatch.setattr(type(frontend), "_plan", lambda self: plans.append(self) or plan(self))
+    for _ in range(3):
+        frontend.train()(audio, 2500).sin().sum().backward()
+        optimizer.step()
+    assert len(plans) == 1
+    close(frontend(audio), on_reference(frontend, audio))
+
+
+def test_copies_carry_nothing_of_it_and_it_keeps_nothing_alive():
+    frontend, audio = torchcep.from_config("mfcc"), babble(3000)
+    stored, expected = pickle.dumps(frontend), frontend(audio)
+    assert len(pickle.dumps(frontend)) == len(stored)
+    twin = copy.copy(frontend)
+    twin.window = torch.ones(400)
+    assert not torch.equal(twin(audio), expected) and torch.equal(frontend(audio), expected)
+    window = weakref.ref(frontend.window)
+    gc.disable()
+    try:
+        del frontend, twin
+        assert window() is None
+    finally:
+        gc.enable()
+
+
+class Keeping(stages.Degrade):
+    def forward(self, *arguments):
+        self.kept = nn.functional.softplus(super().forward(*arguments))
+        return self.kept
+
+
+def test_a_tail_overwrites_nothing_that_someone_else_has_seen():
+    frontend = torchcep.FrontEnd(stages.Rescale(-1.0), degrade=Keeping())
+    for _ in range(3):
+        features = frontend(babble(1, 3000))
+        assert torch.equal(features, -frontend.degrade.kept) and features.max() < 0

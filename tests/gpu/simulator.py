@@ -33,7 +33,7 @@ class Launch:
     """`arguments` are the bytes of each parameter, and `memories` all that the kernel may touch."""
 
     def __init__(self, kernel, grid, threads, dynamic_shared_bytes, arguments, memories):
-        self.kernel, self.warp_instructions = kernel, 0
+        self.kernel, self.warp_instructions, self.pair_conflicts = kernel, 0, 0
         self._arguments = b"".join(arguments)
         offsets = np.cumsum([0, *kernel.parameters.values()])[:-1]
         self._n_blocks = grid[0] * grid[1]
@@ -155,6 +155,8 @@ class Launch:
         base, _, offset = place[1:-1].replace(" ", "").partition("+")
         addresses = self._each(base, "s32" if is_shared else "s64")[threads].astype(np.int64) + int(offset or 0)
         blocks = self._blocks[threads]
+        if is_shared and dtype.itemsize * count == 8:
+            self._count_conflicts(addresses // 8, self._ids[threads] // 16)
         if is_shared:
             memory, addresses = self._shared, blocks * self._pitch + np.minimum(addresses % 2**32, self._pitch - 16)
         else:
@@ -162,6 +164,11 @@ class Launch:
             if (memory := next(near, None)) is None:
                 raise Fault("an access out of bounds in global memory")
         return memory.access(addresses, dtype, count, self._warps[threads], blocks, stored)
+
+    def _count_conflicts(self, pairs, half_warps):
+        """Half a warp moves pairs of floats in one turn, unless two different ones lie in the same banks."""
+        different = np.unique(half_warps << 32 | pairs)
+        self.pair_conflicts += len(different) - len(np.unique(different >> 32 << 4 | different & 15))
 
     def _load_or_store(self, is_store, modifiers, registers, place):
         registers, dtype = registers if isinstance(registers, list) else [registers], TYPES[modifiers[-1]]

@@ -60,6 +60,7 @@ class Launched(NamedTuple):
     # None where the kernel was not run.
     warp_instructions: int | None
     moved_bytes: int | None
+    pair_conflicts: int | None
 
 
 class StandIn:
@@ -147,7 +148,7 @@ class StandIn:
 
     def _launch(self, module, name, device, stream, sizes, arguments):
         by_storage, passed, self._passed = collections.defaultdict(list), self._passed, []
-        (*grid, threads, shared_bytes), counts = sizes[:4], (None, None)
+        (*grid, threads, shared_bytes), counts = sizes[:4], (None, None, None)
         try:
             kernel = self._kernels[module][name.decode()]
             if self.executes:
@@ -156,7 +157,7 @@ class StandIn:
                 values = [ctypes.string_at(arguments[at], size) for at, size in enumerate(kernel.parameters.values())]
                 memories = [Memory.of_views(tensors) for tensors in by_storage.values()]
                 done = Launch(kernel, grid, threads, shared_bytes, values, memories).run()
-                counts = done.warp_instructions, done.moved_bytes()
+                counts = done.warp_instructions, done.moved_bytes(), done.pair_conflicts
         except Exception as error:
             self.faults.append(error)
             return _LAUNCH_FAILED

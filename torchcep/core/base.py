@@ -18,7 +18,7 @@ from ..ops.runtime.modes import is_recording_for_elsewhere
 from ..ops.runtime.plain_operators import plain_operators
 from ..ops.runtime.sizes import at_least
 from ..ops.settings import ROOT, FrameCounter, Operands, Settings, count_frames
-from ..stages.base import Stage, frame_stride, lengths_after, run_stages, run_tail
+from ..stages.base import Stage, frame_stride, lengths_after, run_stages
 from ..stages.compose import Chain
 from ..stages.compression import Root
 from ..stages.degrade import Degrade, DegradeOption, bands_for, degrade_stage, prepare_recordings, run_degrade
@@ -173,7 +173,7 @@ class BaseFrontEnd(BaseModule, internal=True):
         call = prepared_call(self, signal) if call is None else call
         signal = self._dithered(signal) if self.dither else signal
         with full_precision(signal):
-            if not is_recording_for_elsewhere():
+            if call.fused is not None or not is_recording_for_elsewhere():
                 return self._features(call, signal, lengths, unpadded)
             with plain_operators():
                 return self._exportable_features(call, signal, lengths, unpadded)
@@ -192,12 +192,11 @@ class BaseFrontEnd(BaseModule, internal=True):
             features = self._degraded(degrade, features, operands, settings, unpadded)
         if unpadded is not None and self.training:
             announce_padding(plan.tail, count_frames(unpadded, settings))
-        if plan.tail or degrade is not None:
+        if tail is not None and features.numel():
+            features = tail(features, lengths)
+        elif plan.tail or degrade is not None:
             counter = FrameCounter(settings.hop_length, settings.count_offset)
-            if tail is not None and features.numel():
-                features = run_tail(*tail, features, lengths, counter, self.time_major)
-            else:
-                features = run_stages(plan.tail, features, lengths, counter, self.time_major)
+            features = run_stages(plan.tail, features, lengths, counter, self.time_major)
         if features.shape[1] != self._n_channels:
             raise ValueError(
                 f"The filterbank or a stage was replaced, and they now give {features.shape[1]} features, not "

@@ -1,32 +1,27 @@
 """What a call needs that depends only on the front-end. It is kept while a `Watch` sees no change."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from ..modules.base import BaseModule, is_built_in
+from ..modules.registry import is_ours
 from ..modules.watching import Watch
-from ..ops.dispatch.backends import NATIVE, operations_backend, requested_backend
+from ..ops.dispatch.backends import NATIVE, REFERENCE, operations_backend, requested_backend
 from ..ops.dispatch.fused import PreparedFused
+from ..ops.dispatch.operations import PreparedTail
 from ..ops.kernels.backend import Backend
 from ..ops.runtime import gpus
-from ..ops.runtime.modes import is_plain_eager, is_unobserved
-from ..ops.runtime.torch_internals import hook_tables
-from ..ops.settings import replaced
-from ..ops.specs.steps import Step
-from ..stages.base import Stage, supported_step
+from ..ops.runtime.modes import is_plain_eager, is_recording_graph
+from ..ops.settings import FrameCounter, replaced
+from ..ops.specs.steps import Series, Step
+from ..stages.base import supported_step
 from ..stages.degrade import Degrade
 from ..stages.inputs import full_precision
 from ..stages.kinds import is_idle
 from .plan import Plan
-
-
-class ReadyTail(NamedTuple):
-    backend: Backend
-    steps: list[Step]
-    tables: list[Tensor]
 
 
 class PreparedCall(NamedTuple):
@@ -39,7 +34,7 @@ class PreparedCall(NamedTuple):
     # Its operands, from the window on.
     tables: tuple[Any, ...] | None = None
     # All of the plan's tail, as one operation.
-    tail: ReadyTail | None = None
+    tail: PreparedTail | None = None
     # Whether only GPU kernels read the lengths, and only in forward. They clamp them too, so no copy is needed.
     borrows_lengths: bool = False
 
@@ -47,32 +42,36 @@ class PreparedCall(NamedTuple):
 def prepared_call(frontend: Any, signal: Tensor) -> PreparedCall:
     """For ``(batch, samples)`` on the front-end's device."""
     if not is_plain_eager(signal) or signal.dtype is torch.float64:
-        return _planned(frontend)
+        call = _planned(frontend)
+        if is_recording_graph() or torch.is_grad_enabled():
+            return call
+        return call._replace(borrows_lengths=_is_one_launch(frontend, call, signal))
     if (kept := getattr(frontend, "_prepared", None)) is None:
         object.__setattr__(frontend, "_prepared", kept := {})
     key = backend, records_gradients = requested_backend(), torch.is_grad_enabled()
     if (entry := kept.get(key)) is not None and entry[0].is_unchanged():
         return entry[1]
-    kept.pop(key, None)
-    if (modules := _watchable_modules(frontend)) is None:
-        return _planned(frontend)
     # The watch comes first, so that it sees a change that another thread makes meanwhile.
+    modules = list(_our_modules(frontend._working_modules()))
     watch = Watch(frontend, modules)
-    are_plain = is_unobserved(*watch.tensors) and all(tensor.device == signal.device for tensor in watch.tensors)
-    if not (watch.is_possible and are_plain) or signal.is_meta:
-        return _planned(frontend)
+    kept.pop(key, None)
+    call = _planned(frontend)
+    if signal.is_meta or not (watch.is_reliable and all(tensor.device == signal.device for tensor in watch.tensors)):
+        return call
+    if not _are_built_in([*_folded(frontend, call.plan), *getattr(frontend, "_parts", ())]):
+        return call
     has_learnable = any(tensor.requires_grad for tensor in watch.tensors)
     learns = has_learnable and records_gradients
     # A later call may save a table for backward, which a tensor from inference mode refuses.
     with torch.inference_mode(False), torch.set_grad_enabled(learns), full_precision(signal):
-        call = _with_tables(frontend, signal, watch, modules, learns)
+        call = _with_tables(call, frontend, signal, watch, modules, learns)
     for mode in (records_gradients,) if has_learnable else (False, True):
         kept[backend, mode] = watch, call
     return call
 
 
 def _planned(frontend: Any) -> PreparedCall:
-    plan, degrade = frontend._plan(), frontend._modules.get("degrade")
+    plan, degrade = frontend._plan(), frontend.degrade
     if degrade is not None and not is_idle(degrade):
         return PreparedCall(plan.unfolded(), degrade)
     if frontend.time_major and not plan.tail and frontend._is_one_fused_operation:
@@ -80,34 +79,44 @@ def _planned(frontend: Any) -> PreparedCall:
     return PreparedCall(plan, None)
 
 
-def _watchable_modules(frontend: Any) -> list[nn.Module] | None:
-    """None if any has someone else's code, which may depend on anything."""
-    modules = []
-    for module in (each for root in frontend._working_modules() for each in root.modules()):
-        is_ours = isinstance(module, BaseModule) and is_built_in(module)
-        if not (is_ours or (type(module) is nn.ModuleList and not any(hook_tables(module)))):
-            return None
-        modules.append(module)
-    return modules
+def _is_of_our_class(module: nn.Module) -> bool:
+    return type(module) is nn.ModuleList or (isinstance(module, BaseModule) and is_ours(type(module)))
+
+
+def _our_modules(roots: Iterable[nn.Module]) -> Iterator[nn.Module]:
+    """Someone else's stage is called each time, so nothing within it needs watching."""
+    for module in filter(_is_of_our_class, roots):
+        yield module
+        yield from _our_modules(module.children())
+
+
+def _are_built_in(roots: Iterable[nn.Module]) -> bool:
+    """Whether they run none of someone else's code, which may depend on anything."""
+    modules = (module for root in roots for module in root.modules() if type(module) is not nn.ModuleList)
+    return all(isinstance(module, BaseModule) and is_built_in(module) for module in modules)
+
+
+def _folded(frontend: Any, plan: Plan) -> list[nn.Module]:
+    """The modules that give the fused operation its tables."""
+    return [frontend.filterbank, *([] if plan.compression is None else [plan.compression]), *plan.linear]
 
 
 def _with_tables(
-    frontend: Any, signal: Tensor, watch: Watch, modules: Sequence[nn.Module], learns: bool
+    call: PreparedCall, frontend: Any, signal: Tensor, watch: Watch, modules: Sequence[nn.Module], learns: bool
 ) -> PreparedCall:
     """The modules' own tensors can always be kept, since the kernels read them afresh.
 
     What is computed from them, such as learned weights, is kept only if it needs no gradient and the values behind it
     can be compared. On a GPU that would make the host wait.
     """
-    (plan, degrade, *_), backend = _planned(frontend), operations_backend(frontend.window)
+    plan, degrade, backend = call.plan, call.degrade, operations_backend(frontend.window)
     editable = [tensor for module in (frontend, *modules) for tensor in _editable_tensors(module)]
     keeps_computed = backend is NATIVE and not learns and all(tensor.is_contiguous() for tensor in editable)
     tables = tail = None
-    folded = [frontend.filterbank, *([plan.compression] if plan.compression else []), *plan.linear]
-    if keeps_computed or not _have_parameters(folded):
+    if keeps_computed or not _have_parameters(_folded(frontend, plan)):
         tables = frontend._operands(plan, signal, None)[2:]
-    if keeps_computed or not _have_parameters(plan.tail):
-        tail = _ready_tail(plan.tail, backend)
+    if (keeps_computed or not _have_parameters(plan.tail)) and _are_built_in([*plan.tail, *filter(None, [degrade])]):
+        tail = _prepared_tail(plan, backend, frontend.time_major)
 
     def are_own(tensors: Sequence[Tensor | None]) -> bool:
         return all(tensor is None or watch.holds(tensor) for tensor in tensors)
@@ -121,8 +130,14 @@ def _with_tables(
         # A fitted stage has a step only while its count of frames is above zero.
         watch.compare_values(each for module in modules for each in module.buffers(False) if each.numel() == 1)
     fused = PreparedFused(plan.settings, tables is not None) if frontend._is_one_fused_operation else None
-    is_one_launch = fused is not None and not (plan.tail or degrade or learns)
-    return PreparedCall(plan, degrade, fused, tables, tail, is_one_launch and gpus.is_gpu(signal.device))
+    call = PreparedCall(plan, degrade, fused, tables, tail)
+    return call._replace(borrows_lengths=not learns and _is_one_launch(frontend, call, signal))
+
+
+def _is_one_launch(frontend: Any, call: PreparedCall, signal: Tensor) -> bool:
+    return (
+        gpus.is_gpu(signal.device) and frontend._is_one_fused_operation and not call.plan.tail and call.degrade is None
+    )
 
 
 def _have_parameters(modules: Sequence[nn.Module]) -> bool:
@@ -137,10 +152,15 @@ def _editable_tensors(module: nn.Module) -> Iterator[Tensor]:
             yield value
 
 
-def _ready_tail(stages: Sequence[Stage], backend: Backend) -> ReadyTail | None:
-    tail = ReadyTail(backend, [], [])
-    for stage in stages:
-        if (step := supported_step(stage, backend, tail.tables)) is None:
+def _prepared_tail(plan: Plan, backend: Backend, time_major: bool) -> PreparedTail | None:
+    steps: list[Step] = []
+    tables: list[Tensor] = []
+    for stage in plan.tail:
+        if (step := supported_step(stage, backend, tables)) is None:
             return None
-        tail.steps.append(step)
-    return tail if tail.steps else None
+        steps.append(step)
+    are_dense = all(table.dtype is torch.float32 and table.is_contiguous() and not table.is_neg() for table in tables)
+    if backend is REFERENCE or not (steps and are_dense):
+        return None
+    counter = FrameCounter(plan.settings.hop_length, plan.settings.count_offset)
+    return PreparedTail(backend, Series(tuple(steps)), tables, counter, time_major)

@@ -148,7 +148,7 @@ class Stage(BaseModule, internal=True):
         tables: list[Tensor] = []
         step = self._as_step(tables) if self._has_our_transform() else None
         if step is not None and why_unsupported(backend, step) is None:
-            return run_tail(backend, [step], tables, values, lengths, IN_FRAMES, False)
+            return _run_tail(backend, [step], tables, values, lengths, IN_FRAMES, False)
         result = self._guarded_transform(masked(values, lengths), lengths)
         return _finished(result, lengths_after([self], lengths))
 
@@ -243,18 +243,18 @@ def run_stages(
             pending.append(step)
             continue
         if pending:
-            values = run_tail(backend, pending, tables, values, lengths, counter, False)
+            values = _run_tail(backend, pending, tables, values, lengths, counter, False)
         lengths = lengths_after(stages[first_pending:place], counter.frames(lengths))
         values, lengths = _run_alone(stage, values, lengths), lengths_after([stage], lengths)
         counter, pending, tables, first_pending = IN_FRAMES, [], [], place + 1
         # A user's stage may have changed the type.
         backend = operations_backend(values)
     if pending:
-        return run_tail(backend, pending, tables, values, lengths, counter, time_major)
+        return _run_tail(backend, pending, tables, values, lengths, counter, time_major)
     return _finished(values, counter.frames(lengths))
 
 
-def run_tail(
+def _run_tail(
     backend: Backend,
     parts: list[steps.Step],
     tables: list[Tensor],

@@ -105,16 +105,28 @@ def test_values_and_gradients_over_sizes_lengths_and_strides(kernel):
 
 @pytest.mark.parametrize("kernel", native.INSTRUCTION_SETS)
 def test_every_even_size_with_factors_2_3_and_5_is_native(kernel):
-    sizes = [size for size in range(2, 4097, 2) if 30**12 % size == 0]
+    sizes = [size for size in range(2, 65_537, 2) if 30**16 % size == 0]
     assert set(sizes) == FFT_SIZES
-    for size in sizes:
+    tried = [size for size in sizes if size <= 4096] + [8192, 39_366, 48_000, 62_500, 65_536]
+    # The kernel leaves out the zeros that follow a window of a half, or of 25 in 32.
+    shortened = [(size, size * part // 32 + more) for size in (32, 96, 512) for part in (16, 25) for more in (0, 1)]
+    for size, window in [*zip(tried, tried, strict=True), *shortened]:
         setup = BASE._replace(
-            win_length=size, hop_length=size, n_fft=size, left_padding=0, count_offset=0, compression=NONE
+            win_length=window, hop_length=size, n_fft=size, left_padding=0, count_offset=0, compression=NONE
         )
         operands = operands_for(setup, 1, 2 * size, bands=2)
         assert_matches_reference(
             kernel, operands._replace(spans=torch.tensor([[0, size], [size // 5, size // 3 + 1]])), setup
         )
+
+
+@pytest.mark.parametrize("padding", [ZEROS, REFLECT])
+@pytest.mark.parametrize("lengths", [[0, 0], [1792, 1785, 0, 9000, 3, 1799, 0], [0, 5, 7000]])
+def test_every_sample_of_the_gradient_is_written(padding, lengths, monkeypatch):
+    # Each run of 256 frames clears its own part. These begin at an item's start, next to its ends, and within it.
+    monkeypatch.setattr(torch.Tensor, "new_empty", lambda tensor, *shape: torch.empty(*shape).fill_(torch.nan))
+    setup = BASE._replace(padding=padding, floor=0.1)
+    assert_matches_reference(native.instruction_set(), operands_for(setup, len(lengths), 9000, lengths), setup)
 
 
 @usually_native

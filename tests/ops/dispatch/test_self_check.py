@@ -10,7 +10,7 @@ import torchcep
 from tests.cases import results
 from tests.gpu.counting import launches_of
 from tests.gpu.process import on_stand_in
-from tests.support import babble, close
+from tests.support import babble, close, python
 from torchcep.core.inspection import plan_of
 from torchcep.ops.dispatch import backends, self_check
 from torchcep.ops.dispatch.backends import BACKENDS, REFERENCE, TRITON
@@ -34,7 +34,7 @@ def names(gpu):
 
 def spoil(monkeypatch, launcher, name, change):
     sound = getattr(launcher, name)
-    monkeypatch.setattr(launcher, name, lambda *arguments: change(sound(*arguments)))
+    monkeypatch.setattr(launcher, name, lambda *arguments, **named: change(sound(*arguments, **named)))
 
 
 @on_stand_in
@@ -173,3 +173,28 @@ def test_auto_warns_once_on_a_gpu_with_no_kernels(monkeypatch, device, cause):
             REFERENCE
         ] * 2
     assert len(caught) == 1
+
+
+SERVER = """
+import threading, torch, torchcep
+from torchcep.ops.dispatch import backends, self_check
+
+def serve():
+    threading.main_thread().join()
+    print(self_check._verdict(lambda *_: {}, backends.CUDA, torch.device("cpu")))
+
+threading.Thread(target=serve).start()
+"""
+
+
+def test_a_thread_that_outlives_the_main_one_can_still_check():
+    assert python("-c", SERVER).strip() == "None"
+
+
+def test_a_failure_of_triton_names_what_it_lacks(monkeypatch, tmp_path):
+    forget(monkeypatch)
+    monkeypatch.setenv("PATH", str(tmp_path))
+    monkeypatch.delenv("CC", raising=False)
+    monkeypatch.setattr("sysconfig.get_path", lambda name: str(tmp_path))
+    reason = self_check._verdict(lambda *_: 1 / 0, TRITON, torch.device("cpu"))
+    assert "Triton needs a C compiler and Python.h at run time" in reason

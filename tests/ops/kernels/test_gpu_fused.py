@@ -113,6 +113,33 @@ def test_nothing_to_do_launches_nothing_and_gives_zero_gradients(gpu):
 
 
 @on_stand_in
+def test_backward_runs_at_most_three_times_the_instructions_of_forward(gpu):
+    frontend, audio = torchcep.MFCC(n_mels=40), babble(1, 41_200).requires_grad_()
+    frontend(audio[:, :400]).sum().backward()
+    gpu.launches.clear()
+    (grad,) = torch.autograd.grad(frontend(audio).sum(), audio)
+    forward, *backward = (launch.warp_instructions for launch in gpu.launches)
+    assert len(backward) == 2 and sum(backward) <= 3 * forward
+    close(grad, torch.autograd.grad(frontend(audio.double()).sum(), audio)[0], 2e-4)
+
+
+@pytest.mark.parametrize("options", [{"padding": REFLECT}, {"padding": ZEROS, "over_signal": True}], ids=str)
+@on_stand_in
+def test_the_gradient_of_samples_far_from_both_ends(gpu, options):
+    settings = setup(256, 200, 80, compression=LOG, power=2.0, **options)
+    assert_matches_reference("cuda", operands_for(settings, 2, 8500, [8500, 6160], 3, 0), settings)
+
+
+@pytest.mark.parametrize("n_fft", usually((512, 1024, 2048), 1024))
+@on_stand_in
+def test_the_fft_has_no_bank_conflicts(gpu, n_fft):
+    settings, bands, features = SETUPS[n_fft]
+    with torchcep.use_backend("cuda"):
+        fused(operands_for(settings, 1, 9 * n_fft, None, bands, features), settings)
+    assert gpu.launches[-1].pair_conflicts == 0, gpu.launches[-1]
+
+
+@on_stand_in
 def test_bare_mfcc_moves_800_bytes_and_runs_900_instructions_a_frame_at_most(gpu):
     frontend, audio, lengths = torchcep.MFCC(n_mels=40), babble(1, 64_000), torch.tensor([64_000])
     features = frontend(audio, lengths)

@@ -7,11 +7,14 @@ import pytest
 import torch
 
 import torchcep
+from tests import cases
 from tests.gpu.counting import count_passes
 from tests.gpu.process import on_stand_in
-from tests.support import needs_triton, python, usually
-from torchcep.core.inspection import operands_of, plan_of
+from tests.support import FRONTENDS, babble, needs_triton, python, usually
+from torchcep.core.inspection import fused_calls_of, operands_of, plan_of
 from torchcep.ops.kernels.cuda.backend import CUDA
+from torchcep.ops.kernels.cuda.source import TILINGS, Build
+from torchcep.ops.specs.fused import Variant
 
 LIMITS = {
     **dict.fromkeys(("mfcc", "words", "cepstral_time"), 8),
@@ -35,6 +38,31 @@ def test_a_handful_of_launches_at_any_length(gpu, name):
 def test_bare_mfcc_is_one_launch(gpu):
     inference, _, backward = count_passes(gpu, torchcep.MFCC(), 2, 16_000)
     assert (inference, backward) == (["fused_forward"], ["fused_backward", "gather_tiles"]), (inference, backward)
+
+
+@on_stand_in
+def test_degrade_gives_a_clip_of_ten_seconds_sixteen_blocks(gpu):
+    count_passes(gpu, torchcep.Fbank(n_mels=6, degrade=True), 1, 160_000)
+    blocks = {launch.name: launch.blocks for launch in gpu.launches}
+    # Drawing does no work for each frame.
+    assert blocks["mix"] == 16 and all(count >= 16 for name, count in blocks.items() if "draw" not in name), blocks
+
+
+@pytest.mark.parametrize("name", FRONTENDS)
+def test_a_front_ends_kernels_fit_the_shared_memory_of_a_t4(name):
+    for operands, settings in fused_calls_of(FRONTENDS[name]()):
+        variant = Variant.of(operands, settings)
+        for wanted in (False, True) if settings.n_fft in TILINGS else ():
+            build = Build.of(settings, variant.n_bands, variant.n_features, torch.float32, *[wanted] * 4)
+            assert build.shared_bytes <= 64 * 1024
+
+
+@pytest.mark.exhaustive
+@on_stand_in
+def test_without_triton_the_default_fbank_still_has_its_kernels(gpu, monkeypatch):
+    monkeypatch.setattr("torchcep.ops.runtime.gpus.is_installed", lambda module: module != "triton")
+    cases.assert_matches_float64(torchcep.Fbank(normalize="mean"), babble(1, 900), None, "auto")
+    assert {launch.name for launch in gpu.launches} == {"fused_forward", "fused_backward", "gather_tiles"}
 
 
 @pytest.fixture
@@ -87,7 +115,6 @@ def test_only_nvidia_gets_its_register_limit_and_its_back_end(monkeypatch, hip):
 def test_bare_mfcc_spills_nothing(compilers, architecture):
     from tests.gpu.stand_in import Module
     from torchcep.ops.kernels.cuda.compiler import compile_anew
-    from torchcep.ops.kernels.cuda.source import Build
 
     build = Build.of(plan_of(torchcep.MFCC()).settings, 40, 13, torch.float32)
     registers, spilled = Module(*compile_anew(build.source(), architecture)).resources()["fused_forward"]

@@ -41,7 +41,7 @@ def fused(operands: Operands, settings: Settings) -> Tensor:
     if not is_unobserved(*operands):
         return torch.ops.torchcep.fused(*operands, *packed(settings), backend.name)
     if needs_gradient(*operands):
-        return _Direct.apply(*operands, settings, backend)
+        return _Direct.apply(*operands, settings, backend, False)
     return backend.fused().forward(operands, settings)
 
 
@@ -64,7 +64,7 @@ class PreparedFused:
             return fused(operands, settings)
         backend, launcher, are_checked = chosen
         if needs_gradient(*operands):
-            return _Direct.apply(*operands, settings, backend)
+            return _Direct.apply(*operands, settings, backend, are_checked)
         return launcher.forward(operands, settings, are_checked)
 
     def _choose(self, key: tuple[torch.dtype, bool], operands: Operands) -> tuple[Backend, Any, bool] | None:
@@ -84,13 +84,13 @@ class _Direct(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, *arguments: Any) -> Tensor:
-        *tensors, settings, backend = arguments
+        *tensors, settings, backend, has_checked_tables = arguments
         _keep_for_backward(ctx, tensors, settings, backend)
-        return backend.fused().forward(Operands(*tensors), settings)
+        return backend.fused().forward(Operands(*tensors), settings, has_checked_tables)
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
-        return *_gradients(ctx, grad), None, None
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        return *_gradients(ctx, grad), None, None, None
 
 
 def packed(settings: Settings) -> tuple[list[int], list[float]]:
@@ -153,8 +153,9 @@ def _gradients(ctx: Any, grad: Tensor) -> list[Tensor | None]:
         # The kernels have no second derivative, and no gradient for the window. The reference has both.
         backend = REFERENCE
     elif backend.needs_self_check:
-        _, n_bands, n_features, *rest = Variant.of(operands, settings, tuple(wanted))
-        variant, waveform = Variant(settings, int(n_bands), int(n_features), *rest), operands.waveform
+        variant, waveform = Variant.of(operands, settings, tuple(wanted)), operands.waveform
+        if type(variant.n_bands) is not int or type(variant.n_features) is not int:
+            variant = variant._replace(n_bands=int(variant.n_bands), n_features=int(variant.n_features))
         name = "auto" if is_auto else backend.name
         backend = resolve(name, waveform.device, torch.float32, variant, checks=may_launch(waveform))
     if backend is REFERENCE:

@@ -9,8 +9,11 @@ from torch import Tensor
 from ..kernels.backend import Backend
 from ..runtime.modes import is_plain_gradient, is_unobserved, needs_gradient
 from ..runtime.torch_internals import constant_under_compile, is_batch_of_gradients, is_fake
+from ..settings import NO_LENGTHS, FrameCounter
 from ..specs.operation import Operation
 from ..specs.serialization import deserialize, serialize
+from ..specs.steps import Step
+from ..specs.tail import Tail
 from .backends import BACKENDS, REFERENCE, may_launch, operations_backend, requested_backend, resolve, why_unsupported
 from .self_check import is_trusted
 
@@ -38,6 +41,36 @@ def run_on(backend: Backend, operation: Operation, inputs: tuple[Any, ...]) -> t
     return backend.operations().forward(operation, _with_placeholder(inputs) if backend.needs_self_check else inputs)
 
 
+class PreparedTail:
+    """A tail for many eager calls, on values that their caller has no further use for.
+
+    Its `tables` must be dense float32 tensors that keep their shapes. Only the first call checks those.
+    """
+
+    def __init__(
+        self, backend: Backend, step: Step, tables: list[Tensor], counter: FrameCounter, time_major: bool
+    ) -> None:
+        self.tables, self._backend, self._step = tables, backend, step
+        self._counter, self._time_major = counter, time_major
+        # By whether there are lengths.
+        self._checked: dict[bool, Tail] = {}
+
+    def __call__(self, values: Tensor, lengths: Tensor | None) -> Tensor:
+        backend, inputs = self._backend, (values, lengths, *self.tables)
+        is_direct = type(lengths) in (Tensor, type(None)) and not needs_gradient(*inputs)
+        tail = self._checked.get(lengths is not None) if is_direct else None
+        if tail is not None and not backend.needs_self_check:
+            return backend.operations().forward(tail, inputs, has_checked_tables=True)[0]
+        if tail is not None and is_trusted(backend, values.device, tail, False):
+            return backend.operations().forward(tail, _with_placeholder(inputs), has_checked_tables=True)[0]
+        counter = NO_LENGTHS if lengths is None else self._counter
+        tail = Tail(self._step, values.shape[1], counter, self._time_major, may_overwrite=is_direct)
+        result, _ = run_on(backend, tail, inputs)
+        if is_direct:
+            self._checked[lengths is not None] = tail
+        return result
+
+
 def _with_placeholder(inputs: Sequence[Any]) -> list[Tensor]:
     """Neither an operator nor a Triton kernel takes None, so absent lengths become a tensor that is never read."""
     first = inputs[0]
@@ -54,7 +87,7 @@ class _Direct(torch.autograd.Function):
         return result, extra
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor | None, _: Tensor | None) -> tuple[Tensor | None, ...]:  # type: ignore[override]
+    def backward(ctx: Any, grad: Tensor | None, _: Tensor | None) -> tuple[Tensor | None, ...]:
         return None, None, *_gradients(ctx, grad, ctx.needs_input_grad[2:])
 
 

@@ -24,13 +24,15 @@ class Tail(NamedTuple):
     """An `Operation` on ``(batch, channels, frames)``, lengths, and the tables of the steps in their order.
 
     Whatever lies past an item's end is ignored. The result is a new tensor, with zeros there. `time_major` asks for
-    its frames to lie one after another in memory, which a back end may ignore.
+    its frames to lie one after another in memory, and `may_overwrite` offers the input's memory for the result. A
+    back end may ignore both. Only an eager call with no gradient may make that offer.
     """
 
     step: steps.Step
     n_in: int
     counter: FrameCounter
     time_major: bool = False
+    may_overwrite: bool = False
 
     def reference(self, *inputs: Any) -> tuple[Tensor, None]:
         values, lengths, *tables = inputs

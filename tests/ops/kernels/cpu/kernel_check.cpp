@@ -110,6 +110,7 @@ double check_fused(const Kernel& kernel, int64_t n_fft, int64_t most_frames) {
   std::vector<Floats> gradients;
   std::vector<Doubles> exact;
   for (const Floats& input : in) gradients.emplace_back(input.size()), exact.emplace_back(input.begin(), input.end());
+  std::fill(gradients[kWaveform].begin(), gradients[kWaveform].end(), NAN);
   job.features = incoming.data(), job.grad_waveform = gradients[kWaveform].data();
   job.grad_weights = gradients[kWeights].data(), job.grad_exponents = gradients[kExponents].data();
   job.grad_matrix = has_matrix ? gradients[kMatrix].data() : nullptr;

@@ -4,6 +4,7 @@ import ctypes
 import functools
 from concurrent.futures import ThreadPoolExecutor
 
+import numpy as np
 import pytest
 import torch
 
@@ -14,6 +15,16 @@ from tests.support import babble, close
 from torchcep._files.paths import cache_folder
 
 EMPTY_KERNEL = 'extern "C" __global__ void nothing() {}'
+
+
+class Widen(torchcep.stages.LinearStage):
+    def design(self, n_channels):
+        return np.cos(np.arange(256 * n_channels)).reshape(256, n_channels)
+
+
+def with_large_backward():
+    """Its backward pass needs over 48 KiB of shared memory."""
+    return torchcep.FrontEnd(torchcep.stages.Log(), Widen(), n_mels=3)
 
 
 def forget_kernels(monkeypatch):
@@ -54,7 +65,7 @@ def test_every_error_of_the_driver_is_named(gpu, monkeypatch, function):
     gpu.fail(function, 999)
     cause = f"{function.removesuffix('_v2')} failed with CUDA_ERROR_UNKNOWN"
     with without_running(gpu), torchcep.use_backend("cuda"), pytest.raises(RuntimeError, match=cause):
-        torchcep.MFCC()(audio).sum().backward()
+        with_large_backward()(audio).sum().backward()
     assert gpu.library.contexts_on_stack() == before
 
 
@@ -65,7 +76,7 @@ def test_shared_memory_above_48_kib_is_asked_for_and_too_much_goes_to_triton(gpu
     audio = babble(600).requires_grad_()
 
     def gradient():
-        return torch.autograd.grad(torchcep.MFCC(n_mels=3, n_ceps=2)(audio).sum(), audio)[0]
+        return torch.autograd.grad(with_large_backward()(audio).sum(), audio)[0]
 
     expected = gradient()
     assert gpu.launches[-2].name == "fused_backward" and gpu.launches[-2].shared_bytes > 48 * 1024

@@ -156,3 +156,13 @@ def test_degrade_with_tied_channels_learns_its_edges_on_the_kernels(gpu):
     frontend = torchcep.Fbank(n_mels=6, learn_edges=True, degrade={"noise": 1, "babble": 1, "tie_channels": True})
     cases.assert_matches_float64(moved(frontend), babble(4, 2000).view(2, 2, -1), None, "triton")
     assert {"unmix", "undraw_conditions", "return_to_weights"} < {launch.name for launch in gpu.launches}
+
+
+@pytest.mark.parametrize("frames", usually((50, 300), 50))
+@on_stand_in
+def test_a_rooms_tail_and_the_means_cross_degrades_segments(gpu, frames):
+    # At 300 frames a segment has several tiles.
+    frontend = torchcep.Fbank(n_mels=6, learn_edges=True, degrade={"noise": 1, "babble": 1, "rooms": 1, "rt60": (1, 2)})
+    samples = 240 + 160 * frames
+    cases.assert_matches_float64(moved(frontend), babble(2, samples), torch.tensor([samples, 240 + 160 * 33]), "auto")
+    assert {launch.blocks for launch in gpu.launches if launch.name == "mix"} >= {2 * (4 if frames == 50 else 10)}

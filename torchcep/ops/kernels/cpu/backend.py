@@ -2,6 +2,7 @@
 
 import torch
 
+from ...._checks import MAX_FFT
 from ...specs import steps
 from ...specs.fused import Variant
 from ...specs.offsets import BoundedValues, Triangles
@@ -9,11 +10,10 @@ from ...specs.simulation import Mixing
 from ..backend import Backend, Work
 from . import fused, graph, native, operations
 
-_MAX_FFT = 4096
 FFT_SIZES = frozenset(
     size
-    for size in (2**twos * 3**threes * 5**fives for twos in range(1, 13) for threes in range(7) for fives in range(5))
-    if size <= _MAX_FFT
+    for size in (2**twos * 3**threes * 5**fives for twos in range(1, 17) for threes in range(10) for fives in range(7))
+    if size <= MAX_FFT
 )
 
 
@@ -24,7 +24,7 @@ def _why_unavailable(device: torch.device) -> str | None:
 def _why_unsupported(work: Work) -> str | None:
     if isinstance(work, Variant):
         if (n_fft := work.settings.n_fft) not in FFT_SIZES:
-            return f"n_fft={n_fft} is not an even number up to {_MAX_FFT} with factors 2, 3 and 5 only"
+            return f"n_fft={n_fft} is not an even number up to {MAX_FFT} with factors 2, 3 and 5 only"
         return None
     if isinstance(work, (steps.OverMean, steps.Ranks)) and work.window is not None:
         return "its kernel takes the whole utterance, and no sliding window"

@@ -16,6 +16,7 @@ _SPELLED_OUT = (
     *(steps.Filter, steps.Deltas, steps.MediumPower, steps.WeighPower),
 )
 STEP_KINDS = frozenset([*_NODE_KINDS, *(step.__name__ for step in _SPELLED_OUT)])
+_POINTWISE = frozenset({"Input", "LimitRange", "Rescale", "Output"})
 
 
 class Slice(NamedTuple):
@@ -72,6 +73,9 @@ class Graph:
         self._nodes = {Node("Input", n_in, ()): 0}
         self._write_result(step, [Slice(0, 0, n_in)])
         nodes = tuple((_NODE_KINDS.index(kind), *rest, dict(settings)) for kind, *rest, settings in self._nodes)
+        kinds = [node.kind for node in self._nodes]
+        # Each result then depends on the value that it replaces, and on what a survey has read beforehand.
+        self.can_run_in_place = self.n_out == n_in and kinds.count("Output") == 1 and _POINTWISE.issuperset(kinds)
         self.native = native.kernel.make_graph(nodes, len(self.shapes))
 
     @property

@@ -16,14 +16,9 @@ from .graph import Graph, graph_of
 from .native import addresses, checked_floats
 
 
-def forward(operation: Any, inputs: Sequence[Any]) -> tuple[Tensor, Tensor | None]:
+def forward(operation: Any, inputs: Sequence[Any], has_checked_tables: bool = False) -> tuple[Tensor, Tensor | None]:
     if isinstance(operation, Tail):
-        batch, n_in, frames = inputs[0].shape
-        graph = graph_of(operation.step, n_in, not operation.time_major)
-        shape = batch, graph.n_out, strided_count(frames, graph.stride)
-        result = empty_frames(inputs[0], shape, operation.time_major)
-        _run_graph(graph, operation, inputs, result)
-        return result, None
+        return _tail_forward(operation, inputs, has_checked_tables), None
     if isinstance(operation, Mixing):
         return degradation.mix(operation, inputs), None
     inputs = checked_floats(inputs, operation.input_shapes(inputs[0].shape))
@@ -49,7 +44,7 @@ def backward(
             raise ValueError(f"The gradient must have shape {shape}, not {tuple(grad.shape)}.")
         grad = native.in_order(grad, operation.time_major)
         gradients = grad.data_ptr(), tables.data_ptr() if len(tables) else 0
-        _run_graph(graph, operation, inputs, grad_first, gradients)
+        _run_graph(graph, operation, _checked(graph, inputs), grad_first, gradients)
         return grad_first, tables
     if isinstance(operation, Mixing):
         return degradation.mix(operation, inputs, grad, tables), tables
@@ -62,18 +57,33 @@ def backward(
     return grad_first, tables
 
 
+def _tail_forward(tail: Tail, inputs: Sequence[Any], has_checked_tables: bool) -> Tensor:
+    batch, n_in, frames = inputs[0].shape
+    graph = graph_of(tail.step, n_in, not tail.time_major)
+    result = (inputs := _checked(graph, inputs, has_checked_tables))[0]
+    if tail.time_major or not (tail.may_overwrite and graph.can_run_in_place):
+        result = empty_frames(result, (batch, graph.n_out, strided_count(frames, graph.stride)), tail.time_major)
+    _run_graph(graph, tail, inputs, result)
+    return result
+
+
+def _checked(graph: Graph, inputs: Sequence[Any], has_checked_tables: bool = False) -> tuple[Any, ...]:
+    values, lengths, *tables = inputs
+    return (
+        dense("An input", values, values.shape, torch.float32, CPU),
+        None if lengths is None else dense("lengths", lengths, values.shape[:1], torch.int64, CPU),
+        *(tables if has_checked_tables else checked_floats(tables, graph.shapes)),
+    )
+
+
 def _run_graph(
     graph: Graph, tail: Tail, inputs: Sequence[Any], out: Tensor, gradients: tuple[int, int] = (0, 0)
 ) -> None:
     """For backward, `gradients` are the addresses of the result's gradient, and of the tables' if those are wanted."""
     values, lengths, *tables = inputs
-    shape = values.shape
-    values, *tables = checked_floats([values, *tables], [shape, *graph.shapes])
-    if lengths is not None:
-        lengths = dense("lengths", lengths, (shape[0],), torch.int64, CPU)
     native.kernel.run_graph(
         graph.native,
-        (values.data_ptr(), 0 if lengths is None else lengths.data_ptr(), *shape),
+        native.sequences(values, lengths),
         NO_LENGTHS if lengths is None else tail.counter,
         addresses(tables),
         tail.time_major,

@@ -46,7 +46,7 @@ def launch(kernel: Any, grid: tuple[int, ...], *arguments: Any, num_warps: int =
     key = id(kernel), first.device, first.dtype, num_warps, *constants.items()
     if (known := _binaries.get(key)) is not None:
         run, handles, last_arguments = known
-        run(*(*grid, 1, 1)[:3], gpus.index_and_stream(key[1])[1], *handles, *arguments, *last_arguments)
+        run(*(*grid, 1, 1)[:3], gpus.index_and_stream(first.device)[1], *handles, *arguments, *last_arguments)
         return
     options = {"maxnreg": _MOST_REGISTERS[num_warps > 4]} if gpus.is_nvidia() else {}
     # Fused multiply-adds are off. With them, threads that compute the same sum round it differently and all store it,

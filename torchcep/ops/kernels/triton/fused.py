@@ -44,8 +44,8 @@ class _Piece(NamedTuple):
 class _Call:
     """One call's operands. In place of an absent tensor goes another, which the kernels never read."""
 
-    def __init__(self, operands: Operands, settings: Settings) -> None:
-        self.settings, self.operands = settings, checked_for_kernel(operands, settings)
+    def __init__(self, operands: Operands, settings: Settings, has_checked_tables: bool = False) -> None:
+        self.settings, self.operands = settings, checked_for_kernel(operands, settings, has_checked_tables)
         self.waveform, lengths, self.window, self.weights, self.spans, exponents, matrix = self.operands
         self.shape, self.n_bands = operands.output_shape(settings), len(self.weights)
         self.lengths = self.spans if lengths is None else lengths
@@ -153,8 +153,8 @@ class _Call:
         )
 
 
-def forward(operands: Operands, settings: Settings) -> Tensor:
-    call = _Call(operands, settings)
+def forward(operands: Operands, settings: Settings, has_checked_tables: bool = False) -> Tensor:
+    call = _Call(operands, settings, has_checked_tables)
     features = operands.empty_features(settings)
     with gpus.made_current(call.waveform.device):
         for piece in call.pieces():

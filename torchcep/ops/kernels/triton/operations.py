@@ -24,16 +24,19 @@ _LAUNCHERS: dict[type, Any] = {
 }
 
 
-def _checked(operation: Operation, inputs: Sequence[Tensor]) -> list[Tensor]:
+def _checked(operation: Operation, inputs: Sequence[Tensor], has_checked_tables: bool = False) -> list[Tensor]:
     lengths_at, device = 1 if isinstance(operation, Tail | Mixing) else -1, inputs[0].device
-    return [
-        dense("An input", tensor, shape, torch.int64 if place == lengths_at else torch.float32, device)
-        for place, (tensor, shape) in enumerate(zip(inputs, operation.input_shapes(inputs[0].shape), strict=True))
-    ]
+    checked, shapes = list(inputs), operation.input_shapes(inputs[0].shape)
+    if len(shapes) != len(inputs):
+        raise ValueError(f"{type(operation).__name__} takes {len(shapes)} inputs, not {len(inputs)}.")
+    for place in range(2 if has_checked_tables else len(inputs)):
+        dtype = torch.int64 if place == lengths_at else torch.float32
+        checked[place] = dense("An input", inputs[place], shapes[place], dtype, device)
+    return checked
 
 
-def forward(operation: Operation, inputs: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
-    inputs = _checked(operation, inputs)
+def forward(operation: Operation, inputs: Sequence[Tensor], has_checked_tables: bool = False) -> tuple[Tensor, Tensor]:
+    inputs = _checked(operation, inputs, has_checked_tables)
     results = empty_results(operation, inputs[0])
     with gpus.made_current(inputs[0].device):
         _LAUNCHERS[type(operation)].forward(operation, inputs, *results)

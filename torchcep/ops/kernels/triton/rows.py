@@ -37,7 +37,7 @@ class Call(NamedTuple):
     def launch(self, kernel: Any, programs_per_item: int, *arguments: Any, **constants: Any) -> None:
         source, target, _, _, lengths, counter, grad_source, adds, _ = self
         batch, n_in, n_frames = source.shape
-        common = source, source.stride(0), target, target.stride(0), lengths, *counter, n_frames, n_in
+        common = [source, source.stride(0), target, target.stride(0), lengths, *counter, n_frames, n_in]
         if grad_source is not None:
             common += grad_source, grad_source.stride(0), int(adds)
         launch(kernel, (batch * programs_per_item,), *common, *arguments, **constants)

@@ -15,7 +15,7 @@
 namespace torchcep {
 namespace {
 
-using Work = void (*)(void*);
+using Callback = void (*)(void*);
 
 #ifdef _WIN32
 // Torch brings Intel's runtime, which on Windows has only the entry points that its own compiler calls.
@@ -31,9 +31,9 @@ class OpenMp {
 
   explicit operator bool() const { return thread_number_ && ask_for_threads_ && fork_; }
 
-  void run(int threads, Work work, void* shared) const {
+  void run(int threads, Callback work, void* shared) const {
     static SourceLocation nowhere;
-    const Task task = [](int32_t*, int32_t*, Work each, void* argument) { each(argument); };
+    const Task task = [](int32_t*, int32_t*, Callback each, void* argument) { each(argument); };
     ask_for_threads_(&nowhere, thread_number_(&nowhere), threads);
     fork_(&nowhere, 2, task, work, shared);
   }
@@ -43,7 +43,7 @@ class OpenMp {
     int32_t reserved = 0, flags = 2, more_reserved[2] = {};
     const char* text = ";unknown;unknown;0;0;;";
   };
-  using Task = void (*)(int32_t*, int32_t*, Work, void*);
+  using Task = void (*)(int32_t*, int32_t*, Callback, void*);
 
   template <class Function>
   static void find(HMODULE runtime, const char* name, Function& function) {
@@ -66,10 +66,10 @@ class OpenMp {
 
   explicit operator bool() const { return parallel_; }
 
-  void run(int threads, Work work, void* shared) const { parallel_(work, shared, threads, 0); }
+  void run(int threads, Callback work, void* shared) const { parallel_(work, shared, threads, 0); }
 
  private:
-  static inline void (*parallel_)(Work, void*, unsigned, unsigned) = nullptr;
+  static inline void (*parallel_)(Callback, void*, unsigned, unsigned) = nullptr;
 };
 #endif
 
@@ -85,7 +85,7 @@ const char* thread_pool_name() { return openmp() ? "OpenMP" : "plain"; }
 // Starting a thread costs several times as much as waking one.
 int64_t values_per_thread() { return openmp() ? 1 << 15 : 1 << 17; }
 
-void run_on_threads(int threads, Work work, void* shared) {
+void run_on_threads(int threads, Callback work, void* shared) {
   if (openmp()) return openmp().run(threads, work, shared);
   std::vector<std::thread> others;
   try {

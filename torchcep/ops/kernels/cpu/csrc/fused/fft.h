@@ -1,214 +1,130 @@
-// The FFT of a tile, and its adjoint. One frame per lane: the butterflies need no shuffles.
+// The FFT of a tile to its squared spectrum, and the adjoint. FftPlan describes the table that it works on.
 
-struct __attribute__((may_alias)) Complex {
-  Vec re, im;
-};
-
-TORCHCEP_INLINE Complex operator+(Complex a, Complex b) { return {a.re + b.re, a.im + b.im}; }
-TORCHCEP_INLINE Complex operator-(Complex a, Complex b) { return {a.re - b.re, a.im - b.im}; }
-TORCHCEP_INLINE Complex operator*(Complex a, float b) { return {a.re * b, a.im * b}; }
-TORCHCEP_INLINE Complex operator*(Complex a, Vec b) { return {a.re * b, a.im * b}; }
-TORCHCEP_INLINE Complex operator*(Complex a, Twiddle w) {
-  return {a.re * w.re - a.im * w.im, a.re * w.im + a.im * w.re};
-}
-TORCHCEP_INLINE Complex conjugate(Complex a) { return {a.re, -a.im}; }
-TORCHCEP_INLINE Complex times_minus_i(Complex a) { return {a.im, -a.re}; }
-TORCHCEP_INLINE Vec squared_magnitude(Complex a) { return a.re * a.re + a.im * a.im; }
-
-template <int kRadix>
-TORCHCEP_INLINE void butterfly(Complex* x) {
-  if constexpr (kRadix == 2) {
-    const Complex sum = x[0] + x[1];
-    x[1] = x[0] - x[1];
-    x[0] = sum;
-  } else if constexpr (kRadix == 3) {
-    const Complex sum = x[1] + x[2], turned = times_minus_i(x[1] - x[2]) * 0.866025404f;
-    const Complex middle = x[0] - sum * 0.5f;
-    x[0] = x[0] + sum;
-    x[1] = middle + turned;
-    x[2] = middle - turned;
-  } else if constexpr (kRadix == 4) {
-    const Complex a = x[0] + x[2], b = x[0] - x[2], c = x[1] + x[3], d = times_minus_i(x[1] - x[3]);
-    x[0] = a + c;
-    x[1] = b + d;
-    x[2] = a - c;
-    x[3] = b - d;
-  } else if constexpr (kRadix == 5) {
-    constexpr float cos1 = 0.309016994f, cos2 = -0.809016994f, sin1 = 0.951056516f, sin2 = 0.587785252f;
-    const Complex sum1 = x[1] + x[4], sum2 = x[2] + x[3], gap1 = x[1] - x[4], gap2 = x[2] - x[3];
-    const Complex even1 = x[0] + sum1 * cos1 + sum2 * cos2, even2 = x[0] + sum1 * cos2 + sum2 * cos1;
-    const Complex odd1 = times_minus_i(gap1 * sin1 + gap2 * sin2), odd2 = times_minus_i(gap1 * sin2 - gap2 * sin1);
-    x[0] = x[0] + sum1 + sum2;
-    x[1] = even1 + odd1;
-    x[2] = even2 + odd2;
-    x[3] = even2 - odd2;
-    x[4] = even1 - odd1;
-  } else {
-    Complex even[4] = {x[0], x[2], x[4], x[6]}, odd[4] = {x[1], x[3], x[5], x[7]};
-    butterfly<4>(even);
-    butterfly<4>(odd);
-    odd[1] = (odd[1] + times_minus_i(odd[1])) * 0.707106781f;
-    odd[2] = times_minus_i(odd[2]);
-    odd[3] = (times_minus_i(odd[3]) - odd[3]) * 0.707106781f;
-#pragma GCC unroll 4
-    for (int k = 0; k < 4; ++k) {
-      x[k] = even[k] + odd[k];
-      x[k + 4] = even[k] - odd[k];
-    }
-  }
+TORCHCEP_INLINE Vec& placed(Vec* vectors, int64_t place) {
+  return *reinterpret_cast<Vec*>(reinterpret_cast<char*>(vectors) + place * (sizeof(Vec) / FftPlan::kPlacesPerVector));
 }
 
-// Swapping real and imaginary parts conjugates a transform, so the adjoint reuses the butterflies and twiddles.
-// The butterfly's inputs from kFilled on are known to be zeros, and are not read.
-template <int kRadix, bool kAdjoint, bool kTwiddled, int kFilled = kRadix>
-TORCHCEP_INLINE void transform_legs(Complex* at, int64_t stride, const Twiddle* twiddles) {
-  Complex x[kRadix];
-#pragma GCC unroll 8
-  for (int leg = 0; leg < kRadix; ++leg) {
-    const Vec re = leg < kFilled ? at[leg * stride].re : Vec{}, im = leg < kFilled ? at[leg * stride].im : Vec{};
-    x[leg] = kAdjoint ? Complex{im, re} : Complex{re, im};
-    if (kAdjoint && kTwiddled && leg) x[leg] = x[leg] * twiddles[leg - 1];
-  }
-  butterfly<kRadix>(x);
-#pragma GCC unroll 8
-  for (int leg = 0; leg < kRadix; ++leg) {
-    if (!kAdjoint && kTwiddled && leg) x[leg] = x[leg] * twiddles[leg - 1];
-    at[leg * stride].re = kAdjoint ? x[leg].im : x[leg].re;
-    at[leg * stride].im = kAdjoint ? x[leg].re : x[leg].im;
-  }
+// The places of a column that are read. The usual windows leave the last ones zero, and these are never written.
+inline int filled_places(const Job& job) {
+  const FftPlan& plan = *job.plan;
+  if (plan.radix != 32 || plan.passes[0].twiddles.empty()) return plan.radix;
+  return job.win_length <= 16 * plan.columns ? 16 : job.win_length <= 25 * plan.columns ? 25 : 32;
 }
 
 template <int kRadix, bool kAdjoint, int kFilled = kRadix>
-void run_pass(Complex* __restrict tile, int points, const Pass& pass) {
-  const int64_t stride = pass.stride;
-  const Twiddle* __restrict twiddles = pass.twiddles.data();
-  if (stride == 1) {
-    for (int at = 0; at < points; at += kRadix) transform_legs<kRadix, kAdjoint, false>(tile + at, 1, nullptr);
-    return;
-  }
-  for (Complex* block = tile; block < tile + points; block += kRadix * stride) {
-    transform_legs<kRadix, kAdjoint, false, kFilled>(block, stride, nullptr);
-    for (int64_t offset = 1; offset < stride; ++offset) {
-      transform_legs<kRadix, kAdjoint, true, kFilled>(block + offset, stride, twiddles + offset * (kRadix - 1));
+void transform_columns(Vec* tile, int columns) {
+  for (Vec* column = tile; columns > 0; --columns, column += 2 * FftPlan::kRows) {
+    Complex* rows = reinterpret_cast<Complex*>(column);
+    if constexpr (kRadix % 2) {
+      constexpr int kPrime = kRadix == 25 ? 5 : 3;
+      kAdjoint ? real_dft_of_square_adjoint<kPrime>(rows, column) : real_dft_of_square<kPrime>(column, rows);
+    } else {
+      kAdjoint ? real_dft_of_halves_adjoint<kRadix>(rows, column) : real_dft_of_halves<kRadix, kFilled>(column, rows);
     }
   }
 }
 
-// Whether the first pass takes the tile's second half as zeros, which then need not be written.
-inline bool skips_second_half(const Job& job) {
-  return 2 * job.win_length <= job.n_fft && job.plan->passes.size() > 1 && job.plan->passes[0].radix == 8;
-}
-
-// Natural order in, digit-reversed order out; the adjoint goes the other way.
 template <bool kAdjoint>
-void transform(Complex* tile, const Job& job, size_t passes_left_out = 0) {
-  const FftPlan& plan = *job.plan;
-  const size_t count = plan.passes.size() - passes_left_out;
-  const bool is_half_empty = !kAdjoint && skips_second_half(job);
-  if (is_half_empty) run_pass<8, false, 4>(tile, plan.points, plan.passes[0]);
-  for (size_t step = is_half_empty; step < count; ++step) {
-    const Pass& pass = plan.passes[kAdjoint ? count - 1 - step : step];
-    switch (pass.radix) {
-      case 2: run_pass<2, kAdjoint>(tile, plan.points, pass); break;
-      case 3: run_pass<3, kAdjoint>(tile, plan.points, pass); break;
-      case 4: run_pass<4, kAdjoint>(tile, plan.points, pass); break;
-      case 5: run_pass<5, kAdjoint>(tile, plan.points, pass); break;
-      default: run_pass<8, kAdjoint>(tile, plan.points, pass);
-    }
+void transform_columns(const Job& job, Vec* tile) {
+  const int columns = job.plan->columns, filled = kAdjoint ? 32 : filled_places(job);
+  switch (job.plan->radix) {
+    case 2: return transform_columns<2, kAdjoint>(tile, columns);
+    case 9: return transform_columns<9, kAdjoint>(tile, columns);
+    case 16: return transform_columns<16, kAdjoint>(tile, columns);
+    case 25: return transform_columns<25, kAdjoint>(tile, columns);
   }
-}
-
-// Bin k of the real spectrum, and the conjugate of bin points - k. The window carries the factor of one half.
-struct BinPair {
-  Complex low, high;
-};
-
-TORCHCEP_INLINE BinPair split_bins(const Complex& low, const Complex& high, Twiddle w) {
-  const Complex even{low.re + high.re, low.im - high.im};
-  const Complex odd{low.im + high.im, high.re - low.re};
-  // Written like this, it compiles to six multiply-adds.
-  const Complex sum{even.re + odd.re * w.re - odd.im * w.im, even.im + odd.re * w.im + odd.im * w.re};
-  return {sum, Complex{even.re * 2.f - sum.re, even.im * 2.f - sum.im}};
+  if (filled == 16) return transform_columns<32, false, 16>(tile, columns);
+  if (filled == 25) return transform_columns<32, false, 25>(tile, columns);
+  transform_columns<32, kAdjoint>(tile, columns);
 }
 
 // The hardware prefetcher cannot follow so many short runs of samples, and a burst of prefetches would stall.
-// So the loops over pairs of bins fetch a little at each step.
+// So the last pass fetches a little for every third bin.
 struct Prefetcher {
   const char* next;
   int64_t stride;
 
   Prefetcher(const Job& job, const void* item, int64_t from, int64_t end, int sample_size)
       : next(static_cast<const char*>(item) + std::clamp<int64_t>(from, 0, end) * sample_size),
-        stride((end - std::clamp<int64_t>(from, 0, end)) * sample_size / (job.n_fft / 4 + 4)) {}
+        stride((end - std::clamp<int64_t>(from, 0, end)) * sample_size / int64_t(job.plan->bins.size() * 5 / 16 + 1)) {}
 
   TORCHCEP_INLINE void step() { __builtin_prefetch(next += stride, 0, 2); }
 };
 
-inline void squared_spectrum(const Complex* __restrict tile, const FftPlan& plan, Vec* __restrict power,
-                             Prefetcher ahead) {
-  const int64_t points = plan.points;
-  const int* place = plan.place.data();
-  const Twiddle* split = plan.split.data();
-#pragma GCC unroll 2
-  for (int64_t k = 0; k <= points / 2; ++k) {
-    ahead.step();
-    const BinPair bins = split_bins(tile[place[k]], tile[place[points - k]], split[k]);
-    power[points - k] = squared_magnitude(bins.high);
-    power[k] = squared_magnitude(bins.low);
+// What a pass does. A last one also gives the squared magnitudes, or starts from their gradients.
+enum Task { kInner, kInnerAdjoint, kLast, kLastKeepingSpectrum, kLastAdjoint };
+
+// Those that a pass works on.
+struct Rows {
+  Complex* table;
+  int64_t first, stop;
+  Vec* squared;
+  Prefetcher ahead;
+};
+
+template <int kRadix, Task kTask, bool kTwiddled>
+TORCHCEP_INLINE void transform_legs(Complex* at, int64_t apart, const Twiddle* __restrict twiddles,
+                                    const int* __restrict bins, Vec* __restrict squared, Prefetcher& ahead) {
+  constexpr bool kAdjoint = kTask == kInnerAdjoint || kTask == kLastAdjoint;
+  complex_dft<kRadix>(
+      [&](int leg) TORCHCEP_LAMBDA {
+        const Complex value = fetch(at[leg * apart]);
+        if (kAdjoint) return swapped(kTask == kLastAdjoint ? value * placed(squared, bins[leg]) : value);
+        return kTwiddled && leg ? value * twiddles[leg - 1] : value;
+      },
+      [&](int leg, Complex value) TORCHCEP_LAMBDA {
+        if (kAdjoint) value = swapped(kTwiddled && leg ? value * twiddles[leg - 1] : value);
+        if (kTask != kLast) assign(at[leg * apart], value);
+        if (kTask == kLast || kTask == kLastKeepingSpectrum) placed(squared, bins[leg]) = squared_magnitude(value);
+        if (kTask >= kLast && leg % 3 == 1) ahead.step();
+      });
+}
+
+template <int kRadix, Task kTask, bool kTwiddled = true>
+void run_pass(const FftPlan& plan, const Pass& pass, Rows& rows) {
+  const int64_t apart = (kTask >= kLast ? 1 : pass.stride) * FftPlan::kRows,
+                blocks = plan.columns / kRadix / pass.stride;
+  const Twiddle* twiddles = pass.twiddles.data() + kTwiddled * rows.first * blocks * (kRadix - 1);
+  const int* bins = plan.bins.data() + rows.first * plan.columns;
+  Vec* const squared = rows.squared;
+  Prefetcher ahead = rows.ahead;
+  for (Complex *row = rows.table + rows.first, *stop = rows.table + rows.stop; row < stop; ++row) {
+    for (int64_t block = 0; block < blocks; ++block, twiddles += kTwiddled * (kRadix - 1), bins += kRadix) {
+      for (int64_t offset = 0; offset < apart; offset += FftPlan::kRows) {
+        transform_legs<kRadix, kTask, kTwiddled>(row + block * kRadix * apart + offset, apart, twiddles, bins, squared,
+                                                 ahead);
+      }
+    }
+  }
+  rows.ahead = ahead;
+}
+
+template <Task kTask, bool kTwiddled = true>
+TORCHCEP_INLINE void run_pass(const FftPlan& plan, const Pass& pass, Rows& rows) {
+  if constexpr (kTask >= kLast) {
+    if (pass.radix == 16) return run_pass<16, kTask, kTwiddled>(plan, pass, rows);
+    if (pass.radix == 1) return run_pass<1, kTask, false>(plan, pass, rows);
+  }
+  switch (pass.radix) {
+    case 2: return run_pass<2, kTask, kTwiddled>(plan, pass, rows);
+    case 3: return run_pass<3, kTask, kTwiddled>(plan, pass, rows);
+    case 4: return run_pass<4, kTask, kTwiddled>(plan, pass, rows);
+    case 5: return run_pass<5, kTask, kTwiddled>(plan, pass, rows);
+    default: return run_pass<8, kTask, kTwiddled>(plan, pass, rows);
   }
 }
 
-// A last pass of radix 4 joined with squared_spectrum, which saves storing the complex spectrum.
-// The butterfly that holds frequency k has its partners, points - k, in one other butterfly.
-inline void last_pass_to_squared_spectrum(const Complex* __restrict tile, const FftPlan& plan, Vec* __restrict power,
-                                          Prefetcher ahead) {
-  const int64_t points = plan.points, quarter = points / 4;
-  const int* place = plan.place.data();
-  const Twiddle* split = plan.split.data();
-  auto finish = [&](int64_t frequency, Complex* x) __attribute__((always_inline)) {
-    const Complex* from = tile + place[frequency];
-#pragma GCC unroll 4
-    for (int leg = 0; leg < 4; ++leg) x[leg] = {from[leg].re, from[leg].im};
-    butterfly<4>(x);
-  };
-  auto write = [&](int64_t k, const Complex& low, const Complex& high) __attribute__((always_inline)) {
-    const BinPair bins = split_bins(low, high, split[k]);
-    power[points - k] = squared_magnitude(bins.high);
-    power[k] = squared_magnitude(bins.low);
-    ahead.step();
-  };
-  Complex low[4], high[4];
-  finish(0, low);
-  write(0, low[0], low[0]);
-  write(quarter, low[1], low[3]);
-  write(2 * quarter, low[2], low[2]);
-  for (int64_t k = 1; k <= quarter / 2; ++k) {
-    finish(k, low);
-    finish(quarter - k, high);
-#pragma GCC unroll 4
-    for (int leg = 0; leg < 4; ++leg) write(k + leg * quarter, low[leg], high[3 - leg]);
-  }
-}
-
-// Replaces the tile by its gradient. The square's factor of two is left out, since the window is stored halved.
-inline void squared_spectrum_adjoint(Complex* __restrict tile, const FftPlan& plan, const Vec* __restrict grad,
-                                     Prefetcher ahead) {
-  const int64_t points = plan.points;
-  const int* place = plan.place.data();
-  const Twiddle* split = plan.split.data();
-  for (int64_t k = 0; k <= points / 2; ++k) {
-    ahead.step();
-    Complex &low = tile[place[k]], &high = tile[place[points - k]];
-    const BinPair bins = split_bins(low, high, split[k]);
-    const Complex grad_low = bins.low * grad[k];
-    const Complex grad_high = bins.high * (2 * k == points ? Vec{} : grad[points - k]);
-    const Complex even = grad_low + grad_high;
-    const Complex odd = times_minus_i((grad_high - grad_low) * Twiddle{split[k].re, -split[k].im});
-    Complex to_low = even + odd;
-    const Complex to_high = conjugate(even - odd);
-    if (&low == &high) to_low = to_low + to_high;
-    // Copying whole structs would go through memory in small pieces.
-    high.re = to_high.re, high.im = to_high.im;
-    low.re = to_low.re, low.im = to_low.im;
+// A long row goes through all its passes while it is in the cache. `squared` has a place for a bin past the last.
+template <Task kLastTask>
+void transform_rows(const FftPlan& plan, Vec* tile, Vec* squared, Prefetcher ahead) {
+  const Pass *first = plan.passes.data(), *last = &plan.passes.back();
+  const int at_once = plan.columns <= 16 ? plan.rows() : 1;
+  for (Rows rows{reinterpret_cast<Complex*>(tile), 0, at_once, squared, ahead}; rows.first < plan.rows();
+       rows.first = rows.stop, rows.stop += at_once) {
+    for (const Pass* pass = first; kLastTask != kLastAdjoint && pass < last; ++pass)
+      run_pass<kInner>(plan, *pass, rows);
+    last->twiddles.empty() ? run_pass<kLastTask, false>(plan, *last, rows) : run_pass<kLastTask>(plan, *last, rows);
+    for (const Pass* pass = last; kLastTask == kLastAdjoint && pass > first;)
+      run_pass<kInnerAdjoint>(plan, *--pass, rows);
   }
 }

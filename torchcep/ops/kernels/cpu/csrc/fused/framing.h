@@ -101,42 +101,43 @@ struct Summer {
 };
 
 template <class Step>
-TORCHCEP_INLINE void transpose_in(const float* const* rows, int64_t length, Vec* __restrict tile, Step& step) {
+TORCHCEP_INLINE void transpose_in(const float* const* rows, int64_t length, const int* __restrict slots,
+                                  Vec* __restrict tile, Step& step) {
   const int64_t quads = length / 4;
   for (int64_t quad = 0; quad < quads; ++quad) {
     const int64_t n = 4 * quad;
     Vec v[4] = {load_quads(rows, n), load_quads(rows + 1, n), load_quads(rows + 2, n), load_quads(rows + 3, n)};
     transpose_quads(v);
 #pragma GCC unroll 4
-    for (int i = 0; i < 4; ++i) tile[n + i] = step(v[i], n + i);
+    for (int i = 0; i < 4; ++i) placed(tile, slots[n + i]) = step(v[i], n + i);
   }
 #pragma GCC unroll 3
   for (int i = 0; i < 3; ++i) {
     const int64_t n = 4 * quads + i;
-    if (n < length) tile[n] = step(load_column(rows, n), n);
+    if (n < length) placed(tile, slots[n]) = step(load_column(rows, n), n);
   }
 }
 
 inline void load_tile(const Work& work, const Frames& frames, float* edges, Vec* __restrict tile) {
   const Job& job = work.job;
   const int64_t length = job.win_length;
+  const int* slots = job.plan->slots.data();
   const float* rows[kLanes];
   (job.is_int16 ? locate_frames<int16_t> : locate_frames<float>)(job, frames, edges, rows);
-  Shaper shape{work.prepared.half_window.data(), frames.preemphasis(), load_column(rows, 0)};
+  Shaper shape{work.prepared.window.data(), frames.preemphasis(), load_column(rows, 0)};
   for (int lane = 0; job.signal_preemphasis && lane < frames.count; ++lane) {
     if (frames.lanes[lane].inside) shape.previous[lane] = rows[lane][-1];
   }
   if (job.remove_dc) {
     Summer sum{};
-    transpose_in(rows, length, tile, sum);
+    transpose_in(rows, length, slots, tile, sum);
     const Vec mean = (sum.sums[0] + sum.sums[1] + sum.sums[2] + sum.sums[3]) / float(length);
     shape.previous -= mean;
-    for (int64_t n = 0; n < length; ++n) tile[n] = shape(tile[n] - mean, n);
+    for (int64_t n = 0; n < length; ++n) placed(tile, slots[n]) = shape(placed(tile, slots[n]) - mean, n);
   } else {
-    transpose_in(rows, length, tile, shape);
+    transpose_in(rows, length, slots, tile, shape);
   }
-  const int64_t read = skips_second_half(job) ? job.n_fft / 2 : job.n_fft;
-  std::memset(static_cast<void*>(tile + length), 0, (read - length) * sizeof(Vec));
+  for (int64_t n = length, read = filled_places(job) * job.plan->columns; n < read; ++n) placed(tile, slots[n]) = Vec{};
 }
 
 // The samples that the next tile adds to this one's, if it goes on in the same item.
@@ -148,16 +149,10 @@ inline Prefetcher samples_after(const Job& job, const Frames& frames) {
   return {job, item, from, std::clamp<int64_t>(from + kLanes * job.hop_length, 0, last.length), size};
 }
 
-// The part of the waveform's gradient that this tile is the first to reach.
-inline Prefetcher gradients_of(const Job& job, const Frames& frames) {
-  const Lane& last = frames.last();
-  const int64_t end = std::clamp<int64_t>(last.start + job.win_length, 0, last.length);
-  return {job, job.grad_waveform + last.item * job.samples, end - kLanes * job.hop_length, end, sizeof(float)};
-}
-
 // The adjoint of Shaper and of the mean's removal, for one sample of every frame after another.
 struct Unshaper {
-  const Vec* tile;
+  Vec* tile;
+  const int* slots;
   const float* window;
   Vec preemphasis, mean, current;
 
@@ -167,11 +162,11 @@ struct Unshaper {
     return grad;
   }
 
-  TORCHCEP_INLINE Vec windowed(int64_t n) const { return tile[n] * window[n]; }
+  TORCHCEP_INLINE Vec windowed(int64_t n) const { return placed(tile, slots[n]) * window[n]; }
 };
 
 // The adjoint of load_tile: adds the tile to the waveform's gradient.
-inline void scatter_tile(const Job& job, const Frames& frames, float* edges, const Vec* tile) {
+inline void scatter_tile(const Job& job, const Frames& frames, float* edges, Vec* tile) {
   const int64_t length = job.win_length;
   auto item_of = [&](int lane) { return job.grad_waveform + frames.lanes[lane].item * job.samples; };
   float* rows[kLanes];
@@ -181,7 +176,7 @@ inline void scatter_tile(const Job& job, const Frames& frames, float* edges, con
     if (!in_place) std::memset(rows[lane], 0, length * sizeof(float));
   }
 
-  Unshaper unshape{tile, job.window, frames.preemphasis(), Vec{}, Vec{}};
+  Unshaper unshape{tile, job.plan->slots.data(), job.window, frames.preemphasis(), Vec{}, Vec{}};
   // Within a frame, the first sample is its own predecessor.
   const Vec first = unshape.windowed(0);
   unshape.current = job.signal_preemphasis ? first : first * (1 - job.preemphasis);

@@ -13,24 +13,32 @@ namespace torchcep {
 enum Padding { kZeros, kReflect, kSymmetric };
 enum Compression { kNone, kLog, kRoot, kBoxCox };
 
-constexpr int kMaxFft = 4096;
+constexpr int kMaxFft = 65536;
 
 struct Twiddle {
   float re, im;
 };
 
-// One in-place pass of the complex FFT, over blocks of radix * stride points.
+// One pass over a row, in blocks of radix * stride points. A block's butterflies share radix - 1 twiddles.
 struct Pass {
   int radix, stride;
-  std::vector<Twiddle> twiddles;
+  std::vector<Twiddle> twiddles;  // for each block of each row; none where all would be 1
 };
 
-// A real FFT of 2 * points samples, done as a complex FFT of `points`.
+// A real FFT on a table. Each column first gets a real DFT of `radix` samples, which gives it a complex value in each
+// of radix / 2 + 1 rows. Each row then gets a complex FFT. Both work in place.
 struct FftPlan {
-  int points;
+  // The rows that a column has room for. A constant distance saves the last pass all its address arithmetic.
+  static constexpr int kRows = 17;
+  // Places count in eighths of a vector, which x86 scales to bytes for free.
+  static constexpr int kPlacesPerVector = 8;
+
+  int radix, columns;
+  std::vector<int> slots;  // each sample's place in the table
   std::vector<Pass> passes;
-  std::vector<int> place;      // where the passes leave frequency k; place[points] is place[0]
-  std::vector<Twiddle> split;  // separates the spectra of the even and the odd samples
+  std::vector<int> bins;  // the place in the spectrum of each row's results; past the last bin for one that repeats
+
+  int rows() const { return radix / 2 + 1; }
 };
 
 // Nothing where the size is odd, too large, or has a factor above 5.
@@ -109,7 +117,7 @@ struct Offsets {
 // What depends only on a job's settings, its tables and the gradients that it wants, and so serves many calls.
 struct Prepared {
   std::vector<Span> spans;
-  std::vector<float> half_window, packed_weights;
+  std::vector<float> window, packed_weights;
   Offsets offsets;
 };
 

@@ -3,6 +3,7 @@
 #include <cpuid.h>
 #endif
 
+#include "../common/numbers.h"
 #include "job.h"
 
 #define TORCHCEP_VECTOR_CODE "../fused/tile.h"

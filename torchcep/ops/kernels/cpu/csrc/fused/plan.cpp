@@ -1,6 +1,7 @@
-// FFT plans: the passes, their twiddles and the digit reversal.
+// FFT plans: where the samples go, the passes and their twiddles, and where the bins come out.
 #include <cmath>
 #include <map>
+#include <numeric>
 
 #include "../common/numbers.h"
 #include "job.h"
@@ -9,44 +10,72 @@ namespace torchcep {
 namespace {
 
 Twiddle unit_root(int64_t step, int64_t steps) {
-  const double angle = -2 * kPi * double(step) / double(steps);
+  const double angle = -2 * kPi * double(step % steps) / double(steps);
   return {float(std::cos(angle)), float(std::sin(angle))};
 }
 
-// Empty where a factor above 5 remains.
-std::vector<int> choose_radices(int points) {
-  std::vector<int> radices;
-  for (int radix : {5, 3}) {
-    for (; points % radix == 0; points /= radix) radices.push_back(radix);
+// The radices here and in row_radices are those that fft.h has code for.
+int column_radix(int n_fft) {
+  for (int radix : {32, 25, 16, 9}) {
+    if (n_fft % radix == 0) return radix;
   }
-  if (points & (points - 1)) return {};
-  // A last pass of radix 4 can be joined with the step after it.
-  for (; points >= 32 && points != 64; points /= 8) radices.push_back(8);
-  for (; points > 8; points /= 4) radices.push_back(4);
-  radices.push_back(points);
-  return radices;
+  return 2;
 }
 
-FftPlan plan_with(int points, const std::vector<int>& radices) {
-  FftPlan plan{points, {}, std::vector<int>(points + 1), {}};
-  int block = points;
-  for (int radix : radices) {
-    if (radix == 1) continue;
-    Pass pass{radix, block / radix, {}};
-    for (int offset = 0; offset < pass.stride; ++offset) {
-      for (int leg = 1; leg < radix; ++leg) pass.twiddles.push_back(unit_root(offset * leg, block));
-    }
-    block = pass.stride;
-    plan.passes.push_back(pass);
+// Empty where a factor above 5 remains. The last is as large as may be, since it alone stores no complex values.
+std::vector<int> row_radices(int columns) {
+  std::vector<int> radices;
+  for (int radix : {16, 8, 5, 4, 3, 2, 1}) {
+    if (radices.empty() && columns % radix == 0) radices.push_back(radix), columns /= radix;
   }
-  for (int frequency = 0; frequency < points; ++frequency) {
-    int digits = frequency;
-    for (const Pass& pass : plan.passes) {
-      plan.place[frequency] += digits % pass.radix * pass.stride;
-      digits /= pass.radix;
+  for (int radix : {8, 5, 4, 3, 2}) {
+    for (; columns % radix == 0; columns /= radix) radices.insert(radices.begin(), radix);
+  }
+  return columns == 1 ? radices : std::vector<int>{};
+}
+
+// A column's DFT leaves in some rows the conjugate, which is the mirrored frequency.
+int frequency_of_row(int radix, int row) {
+  const int factor = radix == 25 ? 5 : 3;
+  const bool is_mirrored = radix % 2 ? row % factor > factor / 2 : row > 0 && row / (row & -row) % 4 == 3;
+  return is_mirrored ? radix - row : row;
+}
+
+FftPlan plan_with(int n_fft, int radix, const std::vector<int>& radices) {
+  FftPlan plan{radix, n_fft / radix, std::vector<int>(n_fft), {}, {}};
+  const int columns = plan.columns;
+  // Where the two sizes share no factor, another order of the samples makes every twiddle 1 (Good and Thomas).
+  const bool is_coprime = radices.size() == 1 && std::gcd(radix, columns) == 1;
+  for (int column = 0; column < columns; ++column) {
+    for (int place = 0; place < radix; ++place) {
+      const int sample = (place * columns + column * (is_coprime ? radix : 1)) % n_fft;
+      plan.slots[sample] = (column * 2 * FftPlan::kRows + place) * FftPlan::kPlacesPerVector;
     }
   }
-  for (int k = 0; k < points; ++k) plan.split.push_back(unit_root(k, 2 * points));
+  // Each block holds the frequencies that leave one remainder, when divided by `period`.
+  std::vector<int> remainders;
+  for (int row = 0; row < plan.rows(); ++row) remainders.push_back(frequency_of_row(radix, row));
+  int period = radix;
+  for (int size : radices) {
+    Pass pass{size, n_fft / period / size, {}};
+    std::vector<int> finer;
+    for (int remainder : remainders) {
+      for (int leg = 0; leg < size; ++leg) {
+        if (leg && !is_coprime) pass.twiddles.push_back(unit_root(int64_t(leg) * pass.stride * remainder, n_fft));
+        int frequency = remainder + (is_coprime ? 0 : leg * period);
+        while (is_coprime && frequency % size != leg) frequency += period;
+        finer.push_back(frequency);
+      }
+    }
+    plan.passes.push_back(std::move(pass));
+    remainders = std::move(finer), period *= size;
+  }
+  std::vector<bool> is_taken(n_fft / 2 + 1);
+  for (int frequency : remainders) {
+    const int bin = std::min(frequency, n_fft - frequency);
+    plan.bins.push_back((is_taken[bin] ? n_fft / 2 + 1 : bin) * FftPlan::kPlacesPerVector);
+    is_taken[bin] = true;
+  }
   return plan;
 }
 
@@ -54,9 +83,10 @@ FftPlan plan_with(int points, const std::vector<int>& radices) {
 
 std::optional<FftPlan> make_plan(int64_t n_fft) {
   if (n_fft < 2 || n_fft > kMaxFft || n_fft % 2) return std::nullopt;
-  const std::vector<int> radices = choose_radices(int(n_fft / 2));
+  const int radix = column_radix(int(n_fft));
+  const std::vector<int> radices = row_radices(int(n_fft) / radix);
   if (radices.empty()) return std::nullopt;
-  return plan_with(int(n_fft / 2), radices);
+  return plan_with(int(n_fft), radix, radices);
 }
 
 const FftPlan* find_plan(int64_t n_fft) {

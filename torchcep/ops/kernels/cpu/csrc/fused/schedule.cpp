@@ -6,21 +6,22 @@
 namespace torchcep {
 namespace {
 
-constexpr int64_t kFramesPerRun = 256;
+// Fewer for a large FFT, so that a short clip still keeps several threads busy.
+int64_t frames_per_run(const Job& job) { return job.n_fft <= 2048 ? 256 : 32; }
 
 // Sums are kept per share, not per thread, so that up to this many threads give the same bits.
 constexpr int64_t kShares = 32;
 
-// The batch's frames in runs of `size`: every `step`-th of them, from the `phase`-th on.
-std::vector<Run> list_runs(const Job& job, int64_t size, int64_t phase, int64_t step) {
+// The batch's frames in runs of `size`.
+std::vector<Run> list_runs(const Job& job, int64_t size) {
   std::vector<Run> runs;
-  int64_t before = 0, next = phase * size;
+  int64_t before = 0, next = 0;
   for (int64_t item = 0; item < job.batch; ++item) {
     const int64_t frames = job.frames_of(item);
-    for (; next < before + frames; next += step * size) runs.push_back({item, next - before, size});
+    for (; next < before + frames; next += size) runs.push_back({item, next - before, size});
     before += frames;
   }
-  if (!runs.empty()) runs.back().count = std::min(size, before - (next - step * size));
+  if (!runs.empty()) runs.back().count = before - (next - size);
   return runs;
 }
 
@@ -37,13 +38,18 @@ void zero_padding(const Job& job, int64_t item) {
   }
 }
 
-void zero_in_parallel(float* values, int64_t count, int threads) {
-  constexpr int64_t kBlock = 1 << 19;
-  const int64_t blocks = (count + kBlock - 1) / kBlock;
-  prefer_huge_pages(values, count);
-  parallel_for(useful_threads(threads, blocks, count), blocks, [&](int64_t block, int) {
-    std::fill(values + block * kBlock, values + std::min((block + 1) * kBlock, count), 0.f);
-  });
+// No frame reaches a sample that lies further than this from its start, not even through a mirror.
+int64_t reach_of(const Job& job) {
+  return 2 * (job.win_length + std::abs(job.left_padding) + std::abs(job.count_offset));
+}
+
+// Each run clears a part of the waveform's gradient just before it adds to it, while that is still in the cache. This
+// is where its part begins. The even runs come first, so theirs hold all that they reach.
+int64_t first_cleared(const Job& job, const std::vector<Run>& runs, size_t number) {
+  if (number == 0 || number == runs.size()) return number ? job.batch * job.samples : 0;
+  const Run& run = runs[number];
+  const int64_t start = run.first * job.hop_length - job.left_padding + (number % 2 ? 1 : -1) * reach_of(job);
+  return run.item * job.samples + (run.first ? std::clamp<int64_t>(start, 0, job.samples) : 0);
 }
 
 void write_gradients(const Work& work, const double* sums) {
@@ -61,8 +67,7 @@ void write_gradients(const Work& work, const double* sums) {
 }  // namespace
 
 Prepared prepare(const Job& job) {
-  Prepared prepared{std::vector<Span>(job.n_bands), std::vector<float>(job.win_length), {}, {}};
-  for (int64_t n = 0; n < job.win_length; ++n) prepared.half_window[n] = job.window[n] / 2;
+  Prepared prepared{std::vector<Span>(job.n_bands), {job.window, job.window + job.win_length}, {}, {}};
   int64_t weights = 0;
   for (int64_t band = 0; band < job.n_bands; ++band) {
     const int64_t first = std::clamp<int64_t>(job.spans[2 * band], 0, job.bins());
@@ -80,7 +85,7 @@ Prepared prepare(const Job& job) {
   at.matrix_sums = at.exponent_sums + (job.grad_exponents ? job.n_bands : 0);
   at.n_sums = at.matrix_sums + (job.grad_matrix ? job.n_features * job.n_bands : 0);
   auto reserve = [&](int64_t vectors) { return (at.total += vectors) - vectors; };
-  at.tile = reserve(job.n_fft);
+  at.tile = reserve(job.plan->columns * 2 * FftPlan::kRows);
   at.squared = reserve(job.bins() + kWeightGroup);
   at.energy = reserve(job.n_bands);
   at.compressed = reserve(job.n_bands);
@@ -95,7 +100,7 @@ Prepared prepare(const Job& job) {
 
 void forward(const Work& work, const Kernel& kernel, int threads) {
   const Job& job = work.job;
-  const std::vector<Run> runs = list_runs(job, kFramesPerRun, 0, 1);
+  const std::vector<Run> runs = list_runs(job, frames_per_run(job));
   const int64_t n_runs = runs.size();
   threads = useful_threads(threads, n_runs, job.batch * job.frames * job.n_fft);
   const Scratch scratch(work.prepared.offsets.total * kernel.lanes, threads);
@@ -109,18 +114,21 @@ void backward(const Work& work, const Kernel& kernel, int threads) {
   const Job& job = work.job;
   const int64_t n_sums = work.prepared.offsets.n_sums, shares = std::max<int64_t>(kShares, threads);
   std::vector<double> sums(shares * n_sums);
-  if (job.grad_waveform) zero_in_parallel(job.grad_waveform, job.batch * job.samples, threads);
-  // Neighbouring runs overlap in the waveform, so even and odd ones take turns. Each is longer than a frame's reach.
-  const int64_t reach = 2 * (job.win_length + std::abs(job.left_padding) + std::abs(job.count_offset));
-  const int64_t size = (reach / job.hop_length / kFramesPerRun + 1) * kFramesPerRun;
-  for (int phase : {0, 1}) {
-    const std::vector<Run> runs = list_runs(job, size, phase, 2);
-    const int64_t n_runs = runs.size();
-    const int workers = useful_threads(threads, n_runs, job.batch * job.frames * job.n_fft);
-    const Scratch scratch(work.prepared.offsets.total * kernel.lanes, workers);
+  // Neighbouring runs overlap in the waveform, so even and odd ones take turns. None reaches the next but one.
+  const int64_t unit = frames_per_run(job);
+  const std::vector<Run> runs = list_runs(job, (2 * reach_of(job) / job.hop_length / unit + 1) * unit);
+  float* const grad = job.grad_waveform;
+  if (grad) prefer_huge_pages(grad, job.batch * job.samples);
+  if (grad && runs.empty()) std::fill_n(grad, job.batch * job.samples, 0.f);
+  const int workers = useful_threads(threads, (runs.size() + 1) / 2, job.batch * job.frames * job.n_fft);
+  const Scratch scratch(work.prepared.offsets.total * kernel.lanes, workers);
+  for (int64_t phase : {0, 1}) {
+    const int64_t n_runs = (runs.size() + 1 - phase) / 2;
     parallel_for(workers, shares, [&](int64_t share, int worker) {
-      for (int64_t run = share * n_runs / shares; run < (share + 1) * n_runs / shares; ++run) {
-        kernel.backward(work, runs[run], scratch.of(worker), sums.data() + share * n_sums);
+      for (int64_t turn = share * n_runs / shares; turn < (share + 1) * n_runs / shares; ++turn) {
+        const int64_t number = 2 * turn + phase;
+        if (grad) std::fill(grad + first_cleared(job, runs, number), grad + first_cleared(job, runs, number + 1), 0.f);
+        kernel.backward(work, runs[number], scratch.of(worker), sums.data() + share * n_sums);
       }
     });
   }

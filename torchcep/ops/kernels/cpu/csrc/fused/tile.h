@@ -1,6 +1,7 @@
 // The fused operation on one tile of frames after another. Included once per instruction set, inside a namespace.
 // clang-format off
 #include "../common/compression.h"
+#include "butterflies.h"
 #include "fft.h"
 #include "framing.h"
 // clang-format on
@@ -77,15 +78,12 @@ inline void multiply(const float* matrix, int64_t rows, int64_t row_step, int64_
 inline const Vec* analyze(const Work& work, const Frames& frames, Vec* scratch) {
   const Job& job = work.job;
   const Offsets& at = work.prepared.offsets;
-  Complex* tile = reinterpret_cast<Complex*>(scratch + at.tile);
-  load_tile(work, frames, reinterpret_cast<float*>(scratch + at.edges), scratch + at.tile);
-  const FftPlan& plan = *job.plan;
-  const Prefetcher next_tile = samples_after(job, frames);
+  Vec *tile = scratch + at.tile, *spectrum = scratch + at.squared;
+  load_tile(work, frames, reinterpret_cast<float*>(scratch + at.edges), tile);
+  transform_columns<false>(job, tile);
   // Only the waveform's gradient needs the complex spectrum.
-  const bool joined = !job.grad_waveform && !plan.passes.empty() && plan.passes.back().radix == 4;
-  Vec* spectrum = scratch + at.squared;
-  transform<false>(tile, job, joined);
-  (joined ? last_pass_to_squared_spectrum : squared_spectrum)(tile, plan, spectrum, next_tile);
+  const auto transform = job.grad_waveform ? transform_rows<kLastKeepingSpectrum> : transform_rows<kLast>;
+  transform(*job.plan, tile, spectrum, samples_after(job, frames));
   if (const float epsilon = job.spectrum_epsilon; epsilon != 0) {
     for (int64_t k = 0, bins = job.bins(); k < bins; ++k) spectrum[k] += epsilon;
   }
@@ -122,7 +120,7 @@ inline void store_time_major(const Job& job, const Frames& frames, const Vec* fe
 }
 
 // The hardware prefetcher cannot follow this many rows.
-TORCHCEP_INLINE void prefetch_row(const float* features) { __builtin_prefetch(features + 3 * 16, 0, 2); }
+TORCHCEP_INLINE void prefetch_row(const float* features) { __builtin_prefetch(features + 16, 0, 3); }
 
 inline void store_features(const Job& job, const Frames& frames, const Vec* features) {
   if (job.time_major) return store_time_major(job, frames, features);
@@ -197,7 +195,8 @@ inline void waveform_adjoint(const Work& work, const Frames& frames, Vec* scratc
   const Vec* grad_bands = scratch + at.grad_bands;
   for (const Span& span : work.prepared.spans) {
     const float *weight = packed + span.offset, *end = weight + span.count;
-    const Vec grad_energy = *grad_bands++;
+    // The factor is that of the square.
+    const Vec grad_energy = 2.f * *grad_bands++;
     for (Vec* bin = grad + span.first; weight < end; weight += kWeightGroup, bin += kWeightGroup) {
 #pragma GCC unroll 4
       for (int i = 0; i < kWeightGroup; ++i) bin[i] += grad_energy * weight[i];
@@ -209,9 +208,8 @@ inline void waveform_adjoint(const Work& work, const Frames& frames, Vec* scratc
       grad[k] = squared <= kTiny ? Vec{} : grad[k] * (scratch[at.raised + k] / squared * (job.power / 2));
     }
   }
-  Complex* tile = reinterpret_cast<Complex*>(scratch + at.tile);
-  squared_spectrum_adjoint(tile, *job.plan, grad, gradients_of(job, frames));
-  transform<true>(tile, job);
+  transform_rows<kLastAdjoint>(*job.plan, scratch + at.tile, grad, samples_after(job, frames));
+  transform_columns<true>(job, scratch + at.tile);
   scatter_tile(job, frames, reinterpret_cast<float*>(scratch + at.edges), scratch + at.tile);
 }
 

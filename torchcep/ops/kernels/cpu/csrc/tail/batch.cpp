@@ -17,6 +17,26 @@ Rows input_rows(const Sequences& in, const float* values, int64_t item) {
   return Rows::of(values, item, in.channels, in.frames, false, 0);
 }
 
+// Whisper's tail, which treats all values alike and so can run along the rows, with no transposition.
+bool limits_and_rescales(const Batch& batch) {
+  const Graph& graph = batch.graph;
+  const auto follows = [&](int64_t node, Kind kind) {
+    const Node& own = graph[node];
+    return own.kind == kind && own.sources[0].node == node - 1 && own.width == graph[0].width && !own.normalizes;
+  };
+  return !batch.time_major && graph.size() == 4 && follows(1, kLimitRange) && follows(2, kRescale) &&
+         follows(3, kOutput);
+}
+
+void limit_and_rescale(const Graph& graph, float peak, const Rows& in, const Rows& out, int64_t length) {
+  const float lowest = peak - graph[1].depth, scale = graph[2].scale, shift = graph[2].shift;
+  for (int64_t channel = 0; channel < graph[0].width; ++channel) {
+    const float* from = in.at(channel, 0);
+    float* to = out.at(channel, 0);
+    for (int64_t t = 0; t < length; ++t) to[t] = (from[t] > lowest ? from[t] : lowest) * scale + shift;
+  }
+}
+
 }  // namespace
 
 void forward(const Batch& batch, float* result, const Kernel& kernel, int threads) {
@@ -31,8 +51,14 @@ void forward(const Batch& batch, float* result, const Kernel& kernel, int thread
   parallel_for(threads, in.batch, [&](int64_t item, int worker) {
     const int64_t length = in.length_of(item);
     const Rows out = Rows::of(result, item, channels, frames, batch.time_major, 0);
-    runners[worker].take_item(scratch.of(worker), input_rows(in, in.values, item), out, length);
-    if (length > 0) runners[worker].run_whole_item();
+    const Rows given = input_rows(in, in.values, item);
+    Runner& runner = runners[worker];
+    runner.take_item(scratch.of(worker), given, out, length);
+    if (length > 0 && limits_and_rescales(batch)) {
+      limit_and_rescale(batch.graph, *runner.survey(1), given, out, length);
+    } else if (length > 0) {
+      runner.run_whole_item();
+    }
     zero_padding(out, channels, frames_at(schedule.output_period(), length), frames);
   });
 }

@@ -14,6 +14,7 @@ struct Batch {
   bool time_major;
 };
 
+// The result may be the input itself, if the nodes form one chain of pointwise work.
 void forward(const Batch& batch, float* result, const Kernel& kernel, int threads);
 
 // Runs each item forward again. No output may normalise. `grad_tables` takes those of the learned tables, or is null.

@@ -140,6 +140,12 @@ void Runner::sweep(int64_t phase, int64_t from, int64_t to) {
   }
 }
 
+const float* Runner::survey(size_t index) {
+  const Call call = call_on_whole_item(index);
+  code_[call.node.kind].survey(call);
+  return call.state;
+}
+
 void Runner::run_whole_item() {
   const Graph& graph = schedule_.graph;
   for (int64_t phase = 0; phase < schedule_.n_phases; ++phase) {
@@ -148,12 +154,12 @@ void Runner::run_whole_item() {
       const Schedule::Place& place = schedule_.places[index];
       if (!node.has(kWholeItem) || place.phase != phase) continue;
       // Backward reads the statistics that a survey leaves, even where nothing reads the node's result.
-      if (place.is_run || !node.has(kSurveyWrites)) code_[node.kind].survey(call_on_whole_item(index));
+      if (place.is_run || !node.has(kSurveyWrites)) survey(index);
     }
     sweep(phase, 0, length_ + schedule_.longest_delay);
   }
   for (size_t index = 0; index < graph.size(); ++index) {
-    if (graph[index].normalizes) code_[kOutput].survey(call_on_whole_item(index));
+    if (graph[index].normalizes) survey(index);
   }
 }
 

@@ -66,6 +66,8 @@ class Runner {
   void sweep(int64_t phase, int64_t from, int64_t to);
 
   void run_whole_item();
+  // Lets one node read the whole item, and returns the state that it leaves.
+  const float* survey(size_t index);
 
   // After run_whole_item, on rows that are gradients. Adds to `grad_tables`.
   void run_backward(const Rows& grad_input, const Rows& grad_result, double* grad_tables);
