@@ -74,7 +74,9 @@ FRONTENDS = {
         learn_edges=True,
         degrade={**_EVERY_CONDITION, "band_limits": 1},
     ),
-    "degraded learned edges": lambda: torchcep.Fbank(n_mels=6, learn_edges=True, degrade=_EVERY_CONDITION),
+    "degraded learned edges": lambda: torchcep.Fbank(
+        n_mels=6, learn_edges=True, degrade={**_EVERY_CONDITION, "acoustics": "measured"}
+    ),
 }
 
 

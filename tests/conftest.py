@@ -5,6 +5,7 @@ import pytest
 import soundfile
 import torch
 from hypothesis import HealthCheck, settings
+from hypothesis.internal.conjecture import providers
 
 from tests import generated
 
@@ -20,6 +21,8 @@ settings.register_profile(
     "quick", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("quick")
+# Hypothesis also draws the constants of whatever modules are loaded, so its cases would change with the tests' order.
+providers._get_local_constants = providers.Constants
 
 
 @pytest.fixture(autouse=True)

@@ -3,14 +3,15 @@ import torch
 
 import torchcep
 from tests.support import babble, close
+from torchcep.ops.kernels.cpu import native
 
 AUDIO = babble(9000)
 
 
 def test_combined_front_ends_give_their_parts_features_from_one_fft(monkeypatch):
     parts = torchcep.PNCC(conventions={"preemphasis_over": "frame"}), torchcep.DSCC(win_length=409, n_fft=1024)
-    expected, calls, fused = torch.cat([part(AUDIO) for part in parts]), [], torchcep.core.base.fused
-    monkeypatch.setattr("torchcep.frontends.combined.fused", lambda *arguments: calls.append(1) or fused(*arguments))
+    expected, calls, fused = torch.cat([part(AUDIO) for part in parts]), [], native.kernel.fused
+    monkeypatch.setattr(native.kernel, "fused", lambda *arguments: calls.append(1) or fused(*arguments))
     close(torchcep.Combined(*parts)(AUDIO), expected)
     assert len(calls) == 1
 

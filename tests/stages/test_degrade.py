@@ -13,6 +13,7 @@ from tests.support import babble, close
 from torchcep.core.inspection import operands_of, plan_of
 from torchcep.ops.reference.degradation import draws
 from torchcep.ops.reference.degradation.band_response import band_response
+from torchcep.ops.reference.degradation.conditions import ACOUSTICS
 from torchcep.stages import Degrade, SpecAugment
 
 NOTHING = {"noise": 0, "babble": 0, "rooms": 0, "channels": 0, "band_limits": 0, "warp": 0}
@@ -37,9 +38,10 @@ def decibels(values, analysis):
 
 @pytest.fixture
 def white_noise_only(monkeypatch):
-    for name in ("NOISE_COLOR_DB", "NOISE_SWELL_DB", "NOISE_PATCH_DB"):
-        monkeypatch.setattr(draws, name, 0.0)
-    monkeypatch.setattr(draws, "NOISE_FALL_DB", (0.0, 0.0))
+    monkeypatch.setattr(draws, "NOISE_COLOR_DB", 0.0)
+    for name, acoustics in ACOUSTICS.items():
+        steady = acoustics._replace(noise_fall_db=(0.0, 0.0), noise_swell_db=0.0, noise_patch_db=0.0)
+        monkeypatch.setitem(ACOUSTICS, name, steady)
 
 
 @every_analysis

@@ -171,3 +171,32 @@ def test_every_bad_recording_is_named(tmp_path):
     ):
         with pytest.raises((TypeError, ValueError), match=message):
             Degrade(responses=wrong)
+
+
+def roughness(energies):
+    """The deviation of a band's change from frame to frame, in dB."""
+    return float((10 * energies.log10()).diff().std())
+
+
+@pytest.mark.parametrize(
+    ("name", "only"),
+    [
+        ("rooms/office.wav", {"rooms": 1, "rt60": (0.3, 0.3)}),
+        ("rooms/seminar.wav", {"rooms": 1, "rt60": (0.6, 0.6)}),
+        ("noise/street/*", {"noise": 1, "babble": 0, "snr": (-60, -60)}),
+    ],
+)
+def test_measured_acoustics_are_nearer_the_waveforms_than_harsh_ones(clips, name, only, record_property):
+    if "rooms" in only:
+        rng, frames = np.random.default_rng(0), int(16000 * only["rt60"][0])
+        (response,) = real(name) or [np.r_[10, rng.normal(size=frames) * np.geomspace(0.5, 5e-4, frames)]]
+        heard = signal.fftconvolve(clips, response[None, np.abs(response).argmax() :])[:, : clips.shape[1]]
+    else:
+        (heard,) = real(name) or [rumble()]
+    truth = roughness(torchcep.FrontEnd(window="hann")(torch.from_numpy(heard)))
+    errors = {}
+    for acoustics in ("harsh", "measured"):
+        frontend = torchcep.FrontEnd(window="hann", degrade={**NOTHING, **only, "acoustics": acoustics})
+        errors[acoustics] = abs(roughness(frontend(torch.from_numpy(clips).repeat(4, 1))) - truth)
+        record_property(f"Change between frames, {name.split('/')[1]}, {acoustics}, dB", errors[acoustics])
+    assert errors["measured"] < min(0.8 * errors["harsh"], 0.7)

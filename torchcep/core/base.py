@@ -28,7 +28,7 @@ from ..stages.inputs import announce_channels, flat_lengths, full_precision, who
 from ..stages.spec_augment import announce_padding
 from .options import DEFAULTS, Analysis
 from .plan import Plan, make_plan
-from .prepared import PreparedCall, prepared_call
+from .prepared import PREPARED, PreparedCall, prepared_call
 from .probes import check_streams_rightly
 from .storage import save
 from .stream import Stream
@@ -44,9 +44,6 @@ class BaseFrontEnd(BaseModule, internal=True):
     Shape:
         ``(..., samples)`` to ``(..., n_features, frames)``, or with `time_major` to ``(..., frames, n_features)``.
     """
-
-    # The prepared calls. As a slot, it is in no copy, pickle or replica.
-    __slots__ = ("_prepared",)
 
     window: Tensor
     # Not among the stages, so that switching it on renames nothing in a state_dict. It may be set as the option is.
@@ -126,9 +123,12 @@ class BaseFrontEnd(BaseModule, internal=True):
         return 2**19
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        # They would keep the tables' old memory alive.
-        object.__setattr__(self, "_prepared", {})
+        # The prepared calls would keep the tables' old memory alive.
+        vars(self).pop(PREPARED, None)
         return super()._apply(fn, recurse)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in super().__getstate__().items() if name != PREPARED}
 
     def _working_modules(self) -> list[nn.Module]:
         """With their submodules, all that `_plan` and a call depend on."""

@@ -1,5 +1,6 @@
 """What a call needs that depends only on the front-end. It is kept while a `Watch` sees no change."""
 
+import weakref
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -23,6 +24,9 @@ from ..stages.inputs import full_precision
 from ..stages.kinds import is_idle
 from .plan import Plan
 
+# The attribute in which a front-end keeps them.
+PREPARED = "_prepared"
+
 
 class PreparedCall(NamedTuple):
     """What is None here, each call works out anew."""
@@ -39,6 +43,16 @@ class PreparedCall(NamedTuple):
     borrows_lengths: bool = False
 
 
+class _Shelf:
+    """One front-end's prepared calls. A replica or a shallow copy finds it among its attributes, and makes its own."""
+
+    def __init__(self, owner: nn.Module) -> None:
+        # By the requested back end, and by whether gradients are recorded.
+        calls: dict[tuple[str, bool], tuple[Watch, PreparedCall]] = {}
+        # A watch holds the owner's attributes, this among them. The cycle must not keep their memory.
+        self.calls, self.owner = calls, weakref.ref(owner, lambda _: calls.clear())
+
+
 def prepared_call(frontend: Any, signal: Tensor) -> PreparedCall:
     """For ``(batch, samples)`` on the front-end's device."""
     if not is_plain_eager(signal) or signal.dtype is torch.float64:
@@ -46,8 +60,10 @@ def prepared_call(frontend: Any, signal: Tensor) -> PreparedCall:
         if is_recording_graph() or torch.is_grad_enabled():
             return call
         return call._replace(borrows_lengths=_is_one_launch(frontend, call, signal))
-    if (kept := getattr(frontend, "_prepared", None)) is None:
-        object.__setattr__(frontend, "_prepared", kept := {})
+    shelf = vars(frontend).get(PREPARED)
+    if shelf is None or shelf.owner() is not frontend:
+        shelf = vars(frontend)[PREPARED] = _Shelf(frontend)
+    kept = shelf.calls
     key = backend, records_gradients = requested_backend(), torch.is_grad_enabled()
     if (entry := kept.get(key)) is not None and entry[0].is_unchanged():
         return entry[1]

@@ -1,19 +1,19 @@
 """Training in simulated conditions."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._checks import known_keys, number
+from .._checks import choice, known_keys, number
 from ..modules.arguments import parameters_of
 from ..modules.base import is_built_in
 from ..ops.dispatch.operations import run
 from ..ops.reference.band_shapes import mel, triangles
 from ..ops.reference.degradation.band_response import Spectrum, raised
-from ..ops.reference.degradation.conditions import RandomNumbers
+from ..ops.reference.degradation.conditions import ACOUSTICS, RandomNumbers
 from ..ops.reference.degradation.draws import Choices, DegradeSettings
 from ..ops.reference.sequences import frame_counts, mask_padding
 from ..ops.runtime.modes import mutate_outside_graph, needs_plain_torch
@@ -68,6 +68,8 @@ class Degrade(TrainingStage):
         channels: The share of items that get a smooth, random gain across the bands, from 0 to 1.
         band_limits: The share of items that lose both ends of the spectrum, as on a telephone. From 0 to 1.
         warp: How far formants may move, as a share of their frequency, from 0 to 0.5.
+        acoustics: ``"measured"`` makes rooms and noises behave as convolved rooms and recorded noises do. ``"harsh"``
+            has stronger echoes, and noise that is brighter and more restless.
         noises: Recorded noises: a folder, or a list of files or of tensors at the front-end's rate. An item gets a
             random stretch of a random one, in place of simulated noise and babble. An hour takes about 200 MB.
         responses: Impulse responses of rooms, given likewise. They take the place of simulated rooms.
@@ -91,6 +93,8 @@ class Degrade(TrainingStage):
     _adjustable_settings = frozenset({"strength"})
     # A table, so that a new value is only a new input to a compiled graph.
     _strength: Tensor
+    # For pickles from before the argument.
+    acoustics: str = "harsh"
 
     def __init__(
         self,
@@ -103,6 +107,7 @@ class Degrade(TrainingStage):
         channels: float = 0.5,
         band_limits: float = 0.15,
         warp: float = 0.15,
+        acoustics: Literal["harsh", "measured"] = "harsh",
         noises: Sources = None,
         responses: Sources = None,
         recorded: float = 1.0,
@@ -115,6 +120,7 @@ class Degrade(TrainingStage):
         self.rooms, self.channels = number("rooms", rooms, 0, 1), number("channels", channels, 0, 1)
         self.band_limits, self.warp = number("band_limits", band_limits, 0, 1), number("warp", warp, 0, 0.5)
         self.snr, self.rt60 = _range("snr", snr, -60, 100), _range("rt60", rt60, 0.01, 20)
+        self.acoustics = choice("acoustics", acoustics, ACOUSTICS)
         self.recorded, self.strength = number("recorded", recorded, 0, 1), strength
         self._noises = None if noises is None else Recordings("noises", noises)
         self._responses = None if responses is None else Recordings("responses", responses)
@@ -182,7 +188,9 @@ class Degrade(TrainingStage):
             return energies
         (batch, n_bands, frames), spectrum = energies.shape, bands.spectrum
         tied, counter = self._tied_items(batch), NO_LENGTHS if lengths is None else counter
-        mixing = Mixing(n_bands, spectrum.hop_length, bands.sample_rate, tied, self._noises is not None, counter)
+        mixing = Mixing(
+            n_bands, spectrum.hop_length, bands.sample_rate, tied, self._noises is not None, counter, self.acoustics
+        )
         shapes = mixing.random_shapes(batch, frames)
         numbers = self._random(torch.randn, sum(shapes.sizes()), energies.dtype, energies.device)
         randoms, strength = RandomNumbers(*shapes.flat_parts(numbers)), in_type_of(energies, self._strength)

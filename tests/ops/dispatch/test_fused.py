@@ -129,6 +129,14 @@ def test_every_sample_of_the_gradient_is_written(padding, lengths, monkeypatch):
     assert_matches_reference(native.instruction_set(), operands_for(setup, len(lengths), 9000, lengths), setup)
 
 
+@pytest.mark.parametrize("kernel", native.INSTRUCTION_SETS)
+def test_removing_the_mean_leaves_nothing_of_a_constant(kernel):
+    setup = BASE._replace(win_length=81, n_fft=162, compression=NONE)
+    operands = operands_for(setup, features=0)._replace(waveform=torch.full((2, 300), 0.2072))
+    with running_on(kernel):
+        assert not fused(operands, setup).any()
+
+
 @usually_native
 @pytest.mark.parametrize("padding", [ZEROS, REFLECT, SYMMETRIC])
 def test_items_shorter_than_the_reflection(kernel, padding):

@@ -71,6 +71,7 @@ class Mixing(NamedTuple):
     tied: int
     has_recorded: bool
     counter: FrameCounter
+    acoustics: str = "harsh"
 
     @property
     def frames_per_knot(self) -> int:
@@ -80,9 +81,8 @@ class Mixing(NamedTuple):
         # A call asks three times. Sizes that are symbols cannot be keys.
         are_numbers = not torch.compiler.is_compiling() and type(batch) is type(frames) is int
         shapes = _cached_shapes if are_numbers else RandomNumbers.shapes
-        return shapes(
-            batch // self.tied, self.n_bands, frames, self.hop_length / self.sample_rate, self.sample_rate / 2
-        )
+        hop_seconds, nyquist = self.hop_length / self.sample_rate, self.sample_rate / 2
+        return shapes(batch // self.tied, self.n_bands, frames, hop_seconds, nyquist, self.acoustics)
 
     def reference(self, *inputs: Any) -> tuple[Tensor, None]:
         powers, lengths, table, numbers, *recorded = inputs

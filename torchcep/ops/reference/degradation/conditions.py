@@ -13,7 +13,7 @@ UNIT_MELS = float(mel(8000.0))
 NEPERS_PER_DB = math.log(10) / 10
 # The knots of each random curve across the bands, for one of those units.
 CHANNEL_KNOTS, NOISE_COLOR_KNOTS, NOISE_PATCH_KNOTS = 6, 8, 20
-NOISE_KNOT_SECONDS, RIPPLE_SECONDS, FLUCTUATION_SECONDS = 0.08, 0.04, 0.02
+NOISE_KNOT_SECONDS = 0.08
 TALKERS = 6
 # Drawing a number for every value would cost more than all the rest. So the items share tracks of numbers, and each
 # reads them from this many frames later than the item before.
@@ -23,6 +23,26 @@ FRAMES_APART = 13
     WARP, HAS_ROOM, RT60, DIRECT_TO_TAIL, HAS_CHANNEL, CHANNEL, HAS_LIMITS, LOW_CUT, HIGH_CUT, STOP_BAND, LEAKAGE,
     HAS_NOISE, SNR, SWELL, PATCHES, COLOR, FALL, HAS_BABBLE, BABBLE, N_CHOICES,
 ) = range(20)  # fmt: skip
+
+
+class Acoustics(NamedTuple):
+    """How simulated rooms and noises behave. Pairs are ranges, and the other decibels are the largest deviations."""
+
+    direct_to_tail_db: tuple[float, float]
+    # How far the noise's density falls from 0 to 8 kHz.
+    noise_fall_db: tuple[float, float]
+    noise_swell_db: float
+    noise_patch_db: float
+    # How long the random factors of reverberant speech, and of noise, last.
+    ripple_seconds: float
+    fluctuation_seconds: float
+
+
+# docs/methods.md compares both with waveforms that were really convolved and mixed.
+ACOUSTICS = {
+    "harsh": Acoustics((-10.0, 8.0), (-5.0, 40.0), 4.0, 8.0, 0.04, 0.02),
+    "measured": Acoustics((-6.0, 8.0), (0.0, 55.0), 3.0, 4.0, 0.02, 0.01),
+}
 
 
 class Conditions(NamedTuple):
@@ -95,7 +115,9 @@ class RandomNumbers(NamedTuple):
     flicker: Any
 
     @classmethod
-    def shapes(cls, draws: int, n_bands: int, frames: int, hop_seconds: float, nyquist: float) -> "RandomNumbers":
+    def shapes(
+        cls, draws: int, n_bands: int, frames: int, hop_seconds: float, nyquist: float, acoustics: str
+    ) -> "RandomNumbers":
         """There are fewer `draws` than items where channels are tied."""
         track = frames + FRAMES_APART * (draws - 1)
         moments = (frames - 1) // frames_in(NOISE_KNOT_SECONDS, hop_seconds) + 2
@@ -110,9 +132,9 @@ class RandomNumbers(NamedTuple):
             color=(draws, count_curve_knots(NOISE_COLOR_KNOTS, nyquist)),
             swell=(draws, moments),
             patches=(draws, count_curve_knots(NOISE_PATCH_KNOTS, nyquist), moments),
-            ripple=smooth(RIPPLE_SECONDS),
-            fluctuation=smooth(FLUCTUATION_SECONDS),
-            agreement=smooth(FLUCTUATION_SECONDS),
+            ripple=smooth(ACOUSTICS[acoustics].ripple_seconds),
+            fluctuation=smooth(ACOUSTICS[acoustics].fluctuation_seconds),
+            agreement=smooth(ACOUSTICS[acoustics].fluctuation_seconds),
             flicker=(2, track),
         )
 

@@ -12,14 +12,13 @@ from . import conditions as drawn
 from .band_response import BandResponse, raised
 from .conditions import NEPERS_PER_DB, UNIT_MELS, Conditions
 
-DIRECT_TO_TAIL_DB, CHANNEL_DB = (-10.0, 8.0), 10.0
+CHANNEL_DB, NOISE_COLOR_DB = 10.0, 6.0
 LOW_CUT_HZ, HIGH_CUT_HZ = (100.0, 600.0), (3000.0, 7000.0)
 # Those are a telephone's. In a bank far from speech, the high cut stays above the mean of the bands' log frequencies,
 # and the low cut stays this far below it.
 LOW_CUT_MARGIN = 0.5
 LOW_SLOPE, HIGH_SLOPE = 20, 100
 STOP_BAND_DB, LEAKAGE_DB = (-80.0, -40.0), (-60.0, -28.0)
-NOISE_FALL_DB, NOISE_COLOR_DB, NOISE_SWELL_DB, NOISE_PATCH_DB = (-5.0, 40.0), 6.0, 4.0, 8.0
 BABBLE_SHARE = 0.5, 1.0
 LEAST_EMPHASIS = 1e-4
 
@@ -35,6 +34,7 @@ class DegradeSettings(NamedTuple):
     channels: float
     band_limits: float
     warp: float
+    acoustics: str = "harsh"
 
 
 class Choices:
@@ -42,6 +42,7 @@ class Choices:
 
     def __init__(self, settings: DegradeSettings, numbers: Tensor, strength: Tensor) -> None:
         self._uniforms, self._strength = torch.special.ndtr(numbers).split(1, 1), strength
+        self.acoustics = drawn.ACOUSTICS[settings.acoustics]
         self.stretch = 1 + strength * self.uniform(drawn.WARP, -settings.warp, settings.warp)
         self.has_room, self.rt60 = (
             self.happens(drawn.HAS_ROOM, settings.rooms),
@@ -66,14 +67,15 @@ class Choices:
 
 def draw_conditions(choices: Choices, bands: BandResponse, channel_knots: Tensor, color_knots: Tensor) -> Conditions:
     """An item outside a condition's share gets values of no effect. The fields broadcast to ``(batch, bands)``."""
+    acoustics = choices.acoustics
     has_bins, places = bands.white > 0, mel(bands.centers) / UNIT_MELS
     band_shares = bands.widths * has_bins / (bands.widths * has_bins).sum().clamp_min(1)
     below, above, along = _warp(choices.stretch, bands)
-    tail_strength = choices.has_room / power_of(choices.uniform(drawn.DIRECT_TO_TAIL, *DIRECT_TO_TAIL_DB))
+    tail_strength = choices.has_room / power_of(choices.uniform(drawn.DIRECT_TO_TAIL, *acoustics.direct_to_tail_db))
     passed, leakage = _band_limit(choices, bands)
     channel = curves(drawn.CHANNEL_KNOTS, places[None], channel_knots[..., None])[..., 0]
     color = curves(drawn.NOISE_COLOR_KNOTS, places[None], color_knots[..., None])[..., 0]
-    fall = choices.uniform(drawn.FALL, *NOISE_FALL_DB)
+    fall = choices.uniform(drawn.FALL, *acoustics.noise_fall_db)
     return Conditions(
         band_below=below.to(along.dtype),
         band_above=above.to(along.dtype),
@@ -82,8 +84,8 @@ def draw_conditions(choices: Choices, bands: BandResponse, channel_knots: Tensor
         noise_ratio=choices.has_noise / power_of(choices.snr),
         babble_share=choices.babble_share,
         recorded_ratio=torch.zeros_like(fall),
-        swell_db=choices.uniform(drawn.SWELL, 0, NOISE_SWELL_DB),
-        patches_db=NOISE_PATCH_DB * choices.uniform(drawn.PATCHES, 0, 1).square(),
+        swell_db=choices.uniform(drawn.SWELL, 0, acoustics.noise_swell_db),
+        patches_db=acoustics.noise_patch_db * choices.uniform(drawn.PATCHES, 0, 1).square(),
         along=along,
         # Echoes interfere with the direct sound, and the more so the stronger they are.
         ripple_depth=(1 - (1 + tail_strength) ** -2).sqrt(),

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ....reference.degradation.conditions import ACOUSTICS
 from ....specs.simulation import Drawing, Mixing
 from ..common import ceil_div, launch, power_of_two_from
 from ..memory_plan import SEGMENTS
@@ -60,6 +61,7 @@ def _launch_drawing(kernel: Any, operation: Drawing, inputs: Sequence[Tensor], *
         operation.settings,
         operation.spectrum,
     )
+    acoustics = ACOUSTICS[settings.acoustics]
     launch(
         kernel,
         (choices.shape[0],),
@@ -68,6 +70,7 @@ def _launch_drawing(kernel: Any, operation: Drawing, inputs: Sequence[Tensor], *
         *(choices, channel, channel.shape[1], color, color.shape[1], strength),
         *map(float, (settings.noise, *settings.snr, settings.babble, settings.rooms, *settings.rt60)),
         *map(float, (settings.channels, settings.band_limits, settings.warp)),
+        *(*acoustics.direct_to_tail_db, *acoustics.noise_fall_db, acoustics.noise_swell_db, acoustics.noise_patch_db),
         *outputs,
         **_tile(operation.n_bands),
         SQUARE=spectrum.power == 2,

@@ -16,16 +16,14 @@ from .record import LEAST_POWER, NEPERS_PER_DB, between_knots, from_decibels, ra
     _LEAKAGE, _HAS_NOISE, _SNR, _SWELL, _PATCHES, _COLOR, _FALL, _HAS_BABBLE, _BABBLE, N_CHOICES,
 ) = map(constant, range(conditions.N_CHOICES + 1))  # fmt: skip
 LEAST_EMPHASIS, UNITS_PER_NEPER = constant(draws.LEAST_EMPHASIS), constant(1127 / conditions.UNIT_MELS)
-_LEAST_DIRECT, _MOST_DIRECT = map(constant, draws.DIRECT_TO_TAIL_DB)
 _CHANNEL_DB, _CHANNEL_KNOTS = constant(draws.CHANNEL_DB), constant(conditions.CHANNEL_KNOTS)
 _LEAST_LOW, _MOST_LOW, _LEAST_HIGH, _MOST_HIGH = (
     constant(math.log(hertz)) for hertz in (*draws.LOW_CUT_HZ, *draws.HIGH_CUT_HZ)
 )
 _LOW_SLOPE, _HIGH_SLOPE, _LOW_CUT_MARGIN = map(constant, (draws.LOW_SLOPE, draws.HIGH_SLOPE, draws.LOW_CUT_MARGIN))
 _LEAST_STOP, _MOST_STOP, _LEAST_LEAKAGE, _MOST_LEAKAGE = map(constant, (*draws.STOP_BAND_DB, *draws.LEAKAGE_DB))
-_LEAST_FALL, _MOST_FALL, _LEAST_BABBLE, _MOST_BABBLE = map(constant, (*draws.NOISE_FALL_DB, *draws.BABBLE_SHARE))
+_LEAST_BABBLE, _MOST_BABBLE = map(constant, draws.BABBLE_SHARE)
 _COLOR_DB, _COLOR_KNOTS = constant(draws.NOISE_COLOR_DB), constant(conditions.NOISE_COLOR_KNOTS)
-_SWELL_DB, _PATCH_DB = constant(draws.NOISE_SWELL_DB), constant(draws.NOISE_PATCH_DB)
 _AT_ONCE = constant(256)
 
 
@@ -125,11 +123,12 @@ def draw_channel(
 
 @triton.jit
 def draw_steady_noise(
-    choices: tl.tensor, knots: tl.tensor, n_knots: tl.tensor, places: tl.tensor, is_band: tl.tensor
-) -> tuple[tl.tensor, tl.tensor]:
+    choices: tl.tensor, least_fall: tl.tensor, most_fall: tl.tensor, knots: tl.tensor, n_knots: tl.tensor,
+    places: tl.tensor, is_band: tl.tensor,
+) -> tuple[tl.tensor, tl.tensor]:  # fmt: skip
     """Its decibels, and their slope by the band's place."""
     curve, slope = between_knots(knots, 1, n_knots, (_COLOR_KNOTS - 1) * places, is_band)
-    depth, fall = _draw(choices, _COLOR, 0.0, _COLOR_DB), _draw(choices, _FALL, _LEAST_FALL, _MOST_FALL)
+    depth, fall = _draw(choices, _COLOR, 0.0, _COLOR_DB), _draw(choices, _FALL, least_fall, most_fall)
     return depth * curve - fall * places, (_COLOR_KNOTS - 1) * depth * slope - fall
 
 
@@ -159,7 +158,8 @@ def draw_conditions(
     choices: tl.tensor, channel: tl.tensor, channel_knots: tl.int32, color: tl.tensor, color_knots: tl.int32,
     strengths: tl.tensor, noise: tl.float32, least_snr: tl.float32, most_snr: tl.float32, babble: tl.float32,
     rooms: tl.float32, least_rt60: tl.float32, most_rt60: tl.float32, channels: tl.float32, band_limits: tl.float32,
-    warp: tl.float32, rows: tl.tensor,
+    warp: tl.float32, least_direct: tl.float32, most_direct: tl.float32, least_fall: tl.float32, most_fall: tl.float32,
+    swell_db: tl.float32, patch_db: tl.float32, rows: tl.tensor,
     BANDS: tl.constexpr, COLUMNS: tl.constexpr, SQUARE: tl.constexpr,
 ) -> None:  # fmt: skip
     item, bands, strength = tl.program_id(0).to(tl.int64), tl.arange(0, BANDS), tl.load(strengths)
@@ -183,7 +183,7 @@ def draw_conditions(
     write(rows, record.ALONG, bands, n_bands, along)
 
     rate = -expm1(-60 * NEPERS_PER_DB * hop_seconds / _draw(choices, _RT60, least_rt60, most_rt60))
-    tail = from_decibels(-_draw(choices, _DIRECT_TO_TAIL, _LEAST_DIRECT, _MOST_DIRECT))
+    tail = from_decibels(-_draw(choices, _DIRECT_TO_TAIL, least_direct, most_direct))
     tail *= _happens(choices, _HAS_ROOM, strength * rooms)
     write(rows, record.TAIL_RATE, bands, n_bands, rate)
     write(rows, record.TAIL_STRENGTH, bands, n_bands, tail)
@@ -196,13 +196,15 @@ def draw_conditions(
     write(rows, record.PASSED, bands, n_bands, passed + (1 - passed) * stop_band)
     write(rows, record.LEAKAGE, bands, n_bands, (1 - passed) * leakage / tl.maximum(emphasis, LEAST_EMPHASIS))
 
-    steady, _ = draw_steady_noise(choices, color + item * color_knots, color_knots, places, is_band)
+    steady, _ = draw_steady_noise(
+        choices, least_fall, most_fall, color + item * color_knots, color_knots, places, is_band
+    )
     patches = _draw(choices, _PATCHES, 0.0, 1.0)
     ratio = _happens(choices, _HAS_NOISE, strength * noise) * from_decibels(-_draw(choices, _SNR, least_snr, most_snr))
     talking = _happens(choices, _HAS_BABBLE, babble) * _draw(choices, _BABBLE, _LEAST_BABBLE, _MOST_BABBLE)
     write(rows, record.STEADY_DB, bands, n_bands, steady)
-    write(rows, record.SWELL_DB, bands, n_bands, _draw(choices, _SWELL, 0.0, _SWELL_DB))
-    write(rows, record.PATCHES_DB, bands, n_bands, _PATCH_DB * patches * patches)
+    write(rows, record.SWELL_DB, bands, n_bands, _draw(choices, _SWELL, 0.0, swell_db))
+    write(rows, record.PATCHES_DB, bands, n_bands, patch_db * patches * patches)
     write(rows, record.NOISE_RATIO, bands, n_bands, ratio)
     write(rows, record.BABBLE_SHARE, bands, n_bands, talking)
     write(rows, record.RECORDED_RATIO, bands, n_bands, 0 * ratio)

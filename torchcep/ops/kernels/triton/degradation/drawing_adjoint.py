@@ -23,7 +23,8 @@ def undraw_conditions(
     choices: tl.tensor, channel: tl.tensor, channel_knots: tl.int32, color: tl.tensor, color_knots: tl.int32,
     strengths: tl.tensor, noise: tl.float32, least_snr: tl.float32, most_snr: tl.float32, babble: tl.float32,
     rooms: tl.float32, least_rt60: tl.float32, most_rt60: tl.float32, channels: tl.float32, band_limits: tl.float32,
-    warp: tl.float32, grad: tl.tensor, rows: tl.tensor, grad_choices: tl.tensor,
+    warp: tl.float32, least_direct: tl.float32, most_direct: tl.float32, least_fall: tl.float32, most_fall: tl.float32,
+    swell_db: tl.float32, patch_db: tl.float32, grad: tl.tensor, rows: tl.tensor, grad_choices: tl.tensor,
     BANDS: tl.constexpr, COLUMNS: tl.constexpr, SQUARE: tl.constexpr,
 ) -> None:  # fmt: skip
     item, bands, strength = tl.program_id(0).to(tl.int64), tl.arange(0, BANDS), tl.load(strengths)
@@ -61,7 +62,7 @@ def undraw_conditions(
     places = UNITS_PER_NEPER * log1p(centers / 700)
     channel, color = channel + item * channel_knots, color + item * color_knots
     _, gain_slope = drawing.draw_channel(choices, strength * channels, channel, channel_knots, places, is_band)
-    _, steady_slope = drawing.draw_steady_noise(choices, color, color_knots, places, is_band)
+    _, steady_slope = drawing.draw_steady_noise(choices, least_fall, most_fall, color, color_knots, places, is_band)
     by_places = read(grad, record.PLACES, bands, n_bands) + read(grad, record.GAIN, bands, n_bands) * gain_slope
     by_places += read(grad, record.STEADY_DB, bands, n_bands) * steady_slope
     by_centers += by_places * UNITS_PER_NEPER / (700 + centers)

@@ -91,12 +91,13 @@ struct Shaper {
   }
 };
 
+// Starting from the first sample makes a constant exactly zero, where a rounded mean would leave noise.
 struct Summer {
-  Vec sums[4];
+  Vec origin, sums[4];
 
   TORCHCEP_INLINE Vec operator()(Vec sample, int64_t n) {
-    sums[n & 3] += sample;
-    return sample;
+    sums[n & 3] += sample - origin;
+    return sample - origin;
   }
 };
 
@@ -129,10 +130,10 @@ inline void load_tile(const Work& work, const Frames& frames, float* edges, Vec*
     if (frames.lanes[lane].inside) shape.previous[lane] = rows[lane][-1];
   }
   if (job.remove_dc) {
-    Summer sum{};
+    Summer sum{shape.previous, {}};
     transpose_in(rows, length, slots, tile, sum);
     const Vec mean = (sum.sums[0] + sum.sums[1] + sum.sums[2] + sum.sums[3]) / float(length);
-    shape.previous -= mean;
+    shape.previous = -mean;
     for (int64_t n = 0; n < length; ++n) placed(tile, slots[n]) = shape(placed(tile, slots[n]) - mean, n);
   } else {
     transpose_in(rows, length, slots, tile, shape);
