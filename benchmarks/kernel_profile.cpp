@@ -97,7 +97,8 @@ int main() {
 
   std::vector<float> gradient(audio.size());
   job.grad_waveform = gradient.data();
-  all_operations += 40 * 13 + 40 * 3 + taps;
+  // The adjoints of the log and of the DCT take their places, and the filters have one too.
+  all_operations += 40 * 3 - 40 * 12 + taps;
   profile("Adjoint of the rows", 17 * 252, [&] { transform_rows<kLastAdjoint>(*job.plan, tile, squared, ahead); });
   profile("Adjoint of the columns", 16 * 182, [&] { transform_columns<true>(job, tile); });
   profile("Overlap and add", 400 * 3, [&] { scatter_tile(job, frames, edges, tile); });

@@ -121,10 +121,12 @@ void transform_rows(const FftPlan& plan, Vec* tile, Vec* squared, Prefetcher ahe
   const int at_once = plan.columns <= 16 ? plan.rows() : 1;
   for (Rows rows{reinterpret_cast<Complex*>(tile), 0, at_once, squared, ahead}; rows.first < plan.rows();
        rows.first = rows.stop, rows.stop += at_once) {
-    for (const Pass* pass = first; kLastTask != kLastAdjoint && pass < last; ++pass)
+    for (const Pass* pass = first; kLastTask != kLastAdjoint && pass < last; ++pass) {
       run_pass<kInner>(plan, *pass, rows);
+    }
     last->twiddles.empty() ? run_pass<kLastTask, false>(plan, *last, rows) : run_pass<kLastTask>(plan, *last, rows);
-    for (const Pass* pass = last; kLastTask == kLastAdjoint && pass > first;)
+    for (const Pass* pass = last; kLastTask == kLastAdjoint && pass > first;) {
       run_pass<kInnerAdjoint>(plan, *--pass, rows);
+    }
   }
 }

@@ -74,7 +74,7 @@ inline void multiply(const float* matrix, int64_t rows, int64_t row_step, int64_
   for (; row < rows; ++row) multiply_rows<1>(matrix + row * row_step, row_step, column_step, columns, in, out + row);
 }
 
-// Fills the tile, its spectra, the energies and their compressed values. Returns the spectrum that the filters saw.
+// Fills the tile, its spectra and the energies. Returns the spectrum that the filters saw.
 inline const Vec* analyze(const Work& work, const Frames& frames, Vec* scratch) {
   const Job& job = work.job;
   const Offsets& at = work.prepared.offsets;
@@ -92,7 +92,6 @@ inline const Vec* analyze(const Work& work, const Frames& frames, Vec* scratch) 
     spectrum = scratch + at.raised;
   }
   apply_filters(work, spectrum, scratch + at.energy);
-  compress(job, scratch + at.energy, scratch + at.compressed);
   return spectrum;
 }
 
@@ -160,10 +159,11 @@ inline void load_features(const Job& job, const Frames& frames, Vec* features) {
 inline void forward_run(const Work& work, const Run& run, float* memory) {
   const Job& job = work.job;
   Vec* scratch = reinterpret_cast<Vec*>(memory);
-  const Vec* compressed = scratch + work.prepared.offsets.compressed;
+  Vec* compressed = scratch + work.prepared.offsets.compressed;
   Vec* product = scratch + work.prepared.offsets.features;
   for (Frames frames(job, run); frames.advance();) {
     analyze(work, frames, scratch);
+    compress(job, scratch + work.prepared.offsets.energy, compressed);
     if (job.matrix) multiply(job.matrix, job.n_features, job.n_bands, job.n_bands, 1, compressed, product);
     store_features(job, frames, job.matrix ? product : compressed);
   }
@@ -229,6 +229,7 @@ inline void backward_run(const Work& work, const Run& run, float* memory, double
     load_features(job, frames, grad_features);
     const Vec* spectrum = analyze(work, frames, scratch);
     if (job.matrix) multiply(job.matrix, job.n_bands, 1, job.n_features, job.n_bands, grad_features, grad_bands);
+    if (job.grad_matrix) compress(job, scratch + at.energy, scratch + at.compressed);
     for (int64_t row = 0; job.grad_matrix && row < job.n_features; ++row) {
       accumulate(sums + at.matrix_sums + row * job.n_bands, scratch + at.compressed, job.n_bands, grad_features[row]);
     }
