@@ -55,7 +55,7 @@ class _Shelf:
 
 def prepared_call(frontend: Any, signal: Tensor) -> PreparedCall:
     """For ``(batch, samples)`` on the front-end's device."""
-    if not is_plain_eager(signal) or signal.dtype is torch.float64:
+    if not (is_plain_eager(signal) and (signal.is_cpu or signal.is_cuda)) or signal.dtype is torch.float64:
         call = _planned(frontend)
         if is_recording_graph() or torch.is_grad_enabled():
             return call
@@ -72,7 +72,7 @@ def prepared_call(frontend: Any, signal: Tensor) -> PreparedCall:
     watch = Watch(frontend, modules)
     kept.pop(key, None)
     call = _planned(frontend)
-    if signal.is_meta or not (watch.is_reliable and all(tensor.device == signal.device for tensor in watch.tensors)):
+    if not (watch.is_reliable and all(tensor.device == signal.device for tensor in watch.tensors)):
         return call
     if not _are_built_in([*_folded(frontend, call.plan), *getattr(frontend, "_parts", ())]):
         return call

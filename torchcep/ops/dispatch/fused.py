@@ -20,6 +20,7 @@ from .backends import (
     operations_backend,
     requested_backend,
     resolve,
+    why_unsupported,
 )
 
 # An operator's schema has no records, so the settings travel as two lists.
@@ -68,11 +69,13 @@ class PreparedFused:
         return launcher.forward(operands, settings, are_checked)
 
     def _choose(self, key: tuple[torch.dtype, bool], operands: Operands) -> tuple[Backend, Any, bool] | None:
-        """Only a device's first choice is kept, since the reason against it may pass."""
+        """A back end that "auto" takes for want of a better one is not kept, since the reason may pass."""
         if operands.waveform.dtype is torch.int16 and operations_backend(operands.window) is not NATIVE:
             return None
         backend = fused_backend(operands, self._settings)
-        if backend is not candidates(operands.waveform.device)[0]:
+        variant, offered = Variant.of(operands, self._settings), candidates(operands.waveform.device)
+        best = next((each for each in offered if why_unsupported(each, variant) is None), None)
+        if backend is REFERENCE or not (backend is best or backend.name == requested_backend()):
             return None
         tables = zip(operands[2:], checked_for_kernel(operands, self._settings)[2:], strict=True)
         self._chosen[key] = backend, backend.fused(), self._are_fixed and all(given is dense for given, dense in tables)
