@@ -59,9 +59,8 @@ class PreparedFused:
     def __call__(self, operands: Operands) -> Tensor:
         waveform, lengths = operands[:2]
         key, settings = (waveform.dtype, lengths is None), self._settings
-        if type(lengths) not in (Tensor, type(None)) or not (
-            chosen := self._chosen.get(key) or self._choose(key, operands)
-        ):
+        chosen = self._chosen.get(key) or self._choose(key, operands)
+        if chosen is None or type(lengths) not in (Tensor, type(None)):
             return fused(operands, settings)
         backend, launcher, are_checked = chosen
         if needs_gradient(*operands):

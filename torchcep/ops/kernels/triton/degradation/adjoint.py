@@ -57,16 +57,14 @@ def unmix(
     grad_babble: tl.tensor, grad_rows: tl.tensor, sums: tl.tensor, BANDS: tl.constexpr, COLUMNS: tl.constexpr,
 ) -> None:  # fmt: skip
     """Back through the band limit and the sum. It leaves the gradient of all the noise in `grad_babble`."""
-    (item, begin, stop), bands = place_segment(n_frames, segment), tl.arange(0, BANDS)[:, None].to(tl.int64)
+    item, begin, stop, bands = place_segment(n_frames, segment, BANDS)
     count, size = count_frames(lengths, item, hop, offset, n_frames), n_bands.to(tl.int64) * n_frames
     own, kept = conditions + item * record.N_CONDITIONS * n_bands, kept + item * kept_stride
     grad_rows += tl.program_id(0).to(tl.int64) * record.N_CONDITIONS * n_bands
     start, level, sums = item * size + bands * n_frames, tl.load(kept + record.LEVEL), sums + item * _SUMS_APART
     draw, arrays = item // tied, kept + record.LOUDNESS + (1 + bands) * n_frames
-    (speech_mean, noise_mean), babble_mean = (
-        item_means(kept, count, n_frames, segment),
-        tl.load(kept + record.BABBLE_MEAN),
-    )
+    speech_mean, noise_mean = item_means(kept, count, n_frames, segment)
+    babble_mean = tl.load(kept + record.BABBLE_MEAN)
     noise_gain, babble_gain = noise_gains(own, n_bands, noise_mean, babble_mean)
     recorded_gain, zeros = read_one(own, record.RECORDED_RATIO, n_bands), tl.zeros((BANDS, COLUMNS), tl.float32)
     by_noise, by_babble, by_added, by_spread = zeros, zeros, zeros, zeros
@@ -118,16 +116,14 @@ def unmake_sources(
     grad_rows: tl.tensor, sums: tl.tensor, BANDS: tl.constexpr, COLUMNS: tl.constexpr,
 ) -> None:  # fmt: skip
     """Back through the means, to each kind of noise and to the speech before its gain."""
-    (item, begin, stop), bands = place_segment(n_frames, segment), tl.arange(0, BANDS)[:, None].to(tl.int64)
+    item, begin, stop, bands = place_segment(n_frames, segment, BANDS)
     count, size = count_frames(lengths, item, hop, offset, n_frames), n_bands.to(tl.int64) * n_frames
     own, kept = conditions + item * record.N_CONDITIONS * n_bands, kept + item * kept_stride
     grad_rows += tl.program_id(0).to(tl.int64) * record.N_CONDITIONS * n_bands
     start, level, sums = item * size + bands * n_frames, tl.load(kept + record.LEVEL), sums + item * _SUMS_APART
     draw, arrays = item // tied, kept + record.LOUDNESS + (1 + bands) * n_frames
-    (speech_mean, noise_mean), babble_mean = (
-        item_means(kept, count, n_frames, segment),
-        tl.load(kept + record.BABBLE_MEAN),
-    )
+    speech_mean, noise_mean = item_means(kept, count, n_frames, segment)
+    babble_mean = tl.load(kept + record.BABBLE_MEAN)
     noise_gain, babble_gain = noise_gains(own, n_bands, noise_mean, babble_mean)
     weights = read(own, record.BAND_SHARES, bands, n_bands) / tl.maximum(count, 1)
     by_speech_mean = over_segments(sums + _BY_ADDED, n_frames, segment)
@@ -226,7 +222,7 @@ def return_to_bands(
     starts: tl.tensor, dx: tl.tensor, grad_rows: tl.tensor, sums: tl.tensor, BANDS: tl.constexpr, COLUMNS: tl.constexpr,
 ) -> None:  # fmt: skip
     """Undoes the room and the warp, and adds what the item's frames gave as babble. `grad_density` is scratch."""
-    (item, begin, stop), bands = place_segment(n_frames, segment), tl.arange(0, BANDS)[:, None].to(tl.int64)
+    item, begin, stop, bands = place_segment(n_frames, segment, BANDS)
     count, size = count_frames(lengths, item, hop, offset, n_frames), n_bands.to(tl.int64) * n_frames
     own, kept = conditions + item * record.N_CONDITIONS * n_bands, kept + item * kept_stride
     grad_rows += tl.program_id(0).to(tl.int64) * record.N_CONDITIONS * n_bands
@@ -270,7 +266,7 @@ def return_to_powers(
     segment: tl.int32, dx: tl.tensor, grad_rows: tl.tensor, sums: tl.tensor, BANDS: tl.constexpr, COLUMNS: tl.constexpr,
 ) -> None:  # fmt: skip
     """Back through the item's level and the bands' response to white noise."""
-    (item, begin, stop), bands = place_segment(n_frames, segment), tl.arange(0, BANDS)[:, None].to(tl.int64)
+    item, begin, stop, bands = place_segment(n_frames, segment, BANDS)
     count, size = count_frames(lengths, item, hop, offset, n_frames), n_bands.to(tl.int64) * n_frames
     own, kept = conditions + item * record.N_CONDITIONS * n_bands, kept + item * kept_stride
     grad_rows += tl.program_id(0).to(tl.int64) * record.N_CONDITIONS * n_bands

@@ -178,7 +178,7 @@ def make_sources(
     track_stride: tl.int64, track_frames: tl.int64, BANDS: tl.constexpr, COLUMNS: tl.constexpr,
 ) -> None:  # fmt: skip
     """Keeps the speech and the noise, and what the other items must know of this one to hear it as babble."""
-    (item, begin, stop), bands = place_segment(n_frames, segment), tl.arange(0, BANDS)[:, None].to(tl.int64)
+    item, begin, stop, bands = place_segment(n_frames, segment, BANDS)
     count, size = count_frames(lengths, item, hop, offset, n_frames), n_bands.to(tl.int64) * n_frames
     own, kept, x = conditions + item * record.N_CONDITIONS * n_bands, kept + item * kept_stride, x + item * size
     level, carried = _level_and_echo(x + bands * n_frames, own, bands, n_bands, count, begin, COLUMNS)
@@ -248,7 +248,7 @@ def mix(
     track_stride: tl.int64, track_frames: tl.int64, starts: tl.tensor, y: tl.tensor,
     BANDS: tl.constexpr, COLUMNS: tl.constexpr,
 ) -> None:  # fmt: skip
-    (item, begin, stop), bands = place_segment(n_frames, segment), tl.arange(0, BANDS)[:, None].to(tl.int64)
+    item, begin, stop, bands = place_segment(n_frames, segment, BANDS)
     count, size = count_frames(lengths, item, hop, offset, n_frames), n_bands.to(tl.int64) * n_frames
     own, values, ends = conditions + item * record.N_CONDITIONS * n_bands, kept + item * kept_stride, whole + record.END
     draw, level, arrays = (

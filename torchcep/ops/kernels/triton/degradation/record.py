@@ -94,11 +94,14 @@ def talker_start(starts: tl.tensor, talker: tl.tensor, total: tl.tensor) -> tl.t
 
 
 @triton.jit
-def place_segment(n_frames: tl.tensor, segment: tl.tensor) -> tuple[tl.tensor, tl.tensor, tl.tensor]:
-    """The program's item, its segment's first frame, and the frame after its last."""
+def place_segment(
+    n_frames: tl.tensor, segment: tl.tensor, BANDS: tl.constexpr
+) -> tuple[tl.tensor, tl.tensor, tl.tensor, tl.tensor]:
+    """The program's item, its segment's first frame, the frame after its last, and the bands as a column."""
     n_segments = tl.cdiv(n_frames, segment)
     begin = tl.program_id(0) % n_segments * segment
-    return (tl.program_id(0) // n_segments).to(tl.int64), begin, tl.minimum(begin + segment, n_frames)
+    item, bands = (tl.program_id(0) // n_segments).to(tl.int64), tl.arange(0, BANDS)[:, None].to(tl.int64)
+    return item, begin, tl.minimum(begin + segment, n_frames), bands
 
 
 @triton.jit
