@@ -12,9 +12,10 @@ from torch import Tensor
 from .._checks import choice, known_keys, number, whole_number
 from .._docstrings import documented
 from .._files.paths import StrPath, read_lines
-from ..core.options import Analysis, checked_rate, next_power_of_two
+from ..core.options import Analysis, checked_rate
 from ..ops.reference.band_shapes import mel_edges
 from ..ops.reference.sequences import mask_padding
+from ..ops.runtime.sizes import next_power_of_two
 from ..stages import Append, Branches, Lifter, Normalize, Project, Select, Stage
 from ..stages.cepstrum import check_terms, dct_matrix
 from ..stages.filterbanks import Filterbank, check_size

@@ -16,9 +16,10 @@ from torch import Tensor
 
 from .._checks import MAX_FFT, choice, flag, known_keys, number, whole_number
 from .._docstrings import documented
-from ..core.options import Analysis, checked_rate, next_power_of_two
+from ..core.options import Analysis, checked_rate
 from ..core.windows import window_values
 from ..ops.reference.band_shapes import mel, mel_edges
+from ..ops.runtime.sizes import next_power_of_two
 from ..stages import Normalize, Project, Stage
 from ..stages.cepstrum import Lifter, check_terms, dct_matrix
 from ..stages.filterbanks import Filterbank, check_size, warn_of_empty_filters

@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from .._checks import flag
 from .._files.paths import StrPath
@@ -14,7 +14,7 @@ from ..modules.base import BaseModule, is_customized
 from ..modules.casting import checked_dtype
 from ..ops.dispatch.fused import fused
 from ..ops.reference.sequences import first_frames, frame_numbers
-from ..ops.runtime.modes import is_recording_for_elsewhere
+from ..ops.runtime.modes import is_recording_for_elsewhere, needs_gradient
 from ..ops.runtime.plain_operators import plain_operators
 from ..ops.runtime.sizes import at_least
 from ..ops.settings import ROOT, FrameCounter, Operands, Settings, count_frames
@@ -130,10 +130,6 @@ class BaseFrontEnd(BaseModule, internal=True):
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in super().__getstate__().items() if name != PREPARED}
 
-    def _working_modules(self) -> list[nn.Module]:
-        """With their submodules, all that `_plan` and a call depend on."""
-        return [each for each in (self.filterbank, self.degrade, self.stages) if each is not None]
-
     def _plan(self) -> Plan:
         return make_plan([self.stages] if is_customized(self.stages) else list(self.stages), self._settings)
 
@@ -147,7 +143,7 @@ class BaseFrontEnd(BaseModule, internal=True):
         """
         signal = self._flat_signal(waveform, keeps_int16=not self.dither)
         call = prepared_call(self, signal)
-        borrow = call.borrows_lengths and not (signal.requires_grad and torch.is_grad_enabled())
+        borrow = call.borrows_lengths and not needs_gradient(signal)
         features = self._compute(signal, self._flat_lengths(waveform, lengths, borrow), call=call)
         return self._shaped_like(features, waveform)
 
@@ -173,6 +169,7 @@ class BaseFrontEnd(BaseModule, internal=True):
         call = prepared_call(self, signal) if call is None else call
         signal = self._dithered(signal) if self.dither else signal
         with full_precision(signal):
+            # Only an eager call is ever prepared.
             if call.fused is not None or not is_recording_for_elsewhere():
                 return self._features(call, signal, lengths, unpadded)
             with plain_operators():

@@ -10,6 +10,7 @@ from torch import Tensor
 from .._checks import MAX_FFT, MAX_SAMPLE_RATE, flag, known_keys, number, whole_number
 from .._docstrings import documented
 from ..modules.arguments import as_array, parameters_of
+from ..ops.runtime.sizes import next_power_of_two
 from ..ops.settings import NONE, REFLECT, Settings
 from ..stages.base import Stage
 from ..stages.compression import DEFAULT_FLOOR, checked_floor
@@ -124,10 +125,6 @@ def checked_rate(sample_rate: object) -> int:
 
 def rate_of(options: Options) -> int:
     return checked_rate(options.get("sample_rate", DEFAULTS["sample_rate"]))
-
-
-def next_power_of_two(size: int) -> int:
-    return 1 << (size - 1).bit_length()
 
 
 def window_length(options: Options, milliseconds: float) -> int:

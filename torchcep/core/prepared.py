@@ -17,12 +17,11 @@ from ..ops.kernels.backend import Backend
 from ..ops.runtime import gpus
 from ..ops.runtime.modes import is_plain_eager, is_recording_graph
 from ..ops.settings import FrameCounter, replaced
-from ..ops.specs.steps import Series, Step
-from ..stages.base import supported_step
 from ..stages.degrade import Degrade
 from ..stages.inputs import full_precision
 from ..stages.kinds import is_idle
 from .plan import Plan
+from .stream import leading_tail
 
 # The attribute in which a front-end keeps them.
 PREPARED = "_prepared"
@@ -67,14 +66,16 @@ def prepared_call(frontend: Any, signal: Tensor) -> PreparedCall:
     key = backend, records_gradients = requested_backend(), torch.is_grad_enabled()
     if (entry := kept.get(key)) is not None and entry[0].is_unchanged():
         return entry[1]
+    # Combined and the AFE also ask whether their parts have hooks.
+    parts = getattr(frontend, "_parts", ())
+    modules = list(_our_modules([frontend.filterbank, frontend.degrade, frontend.stages, *parts]))
     # The watch comes first, so that it sees a change that another thread makes meanwhile.
-    modules = list(_our_modules(frontend._working_modules()))
     watch = Watch(frontend, modules)
     kept.pop(key, None)
     call = _planned(frontend)
     if not (watch.is_reliable and all(tensor.device == signal.device for tensor in watch.tensors)):
         return call
-    if not _are_built_in([*_folded(frontend, call.plan), *getattr(frontend, "_parts", ())]):
+    if not _are_built_in([*_folded(frontend, call.plan), *parts]):
         return call
     has_learnable = any(tensor.requires_grad for tensor in watch.tensors)
     learns = has_learnable and records_gradients
@@ -169,14 +170,9 @@ def _editable_tensors(module: nn.Module) -> Iterator[Tensor]:
 
 
 def _prepared_tail(plan: Plan, backend: Backend, time_major: bool) -> PreparedTail | None:
-    steps: list[Step] = []
-    tables: list[Tensor] = []
-    for stage in plan.tail:
-        if (step := supported_step(stage, backend, tables)) is None:
-            return None
-        steps.append(step)
+    step, tables, taken, rest = leading_tail(plan.tail, backend)
     are_dense = all(table.dtype is torch.float32 and table.is_contiguous() and not table.is_neg() for table in tables)
-    if backend is REFERENCE or not (steps and are_dense):
+    if backend is REFERENCE or rest or not (taken and are_dense):
         return None
     counter = FrameCounter(plan.settings.hop_length, plan.settings.count_offset)
-    return PreparedTail(backend, Series(tuple(steps)), tables, counter, time_major)
+    return PreparedTail(backend, step, tables, counter, time_major)

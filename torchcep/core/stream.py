@@ -11,6 +11,7 @@ from torch import Tensor
 from ..modules.pickling import Versioned
 from ..modules.snapshots import frozen_copy
 from ..ops.dispatch.backends import NATIVE, fused_backend, may_launch, operations_backend
+from ..ops.kernels.backend import Backend
 from ..ops.kernels.cpu.stream import Analysis, NativeStream
 from ..ops.runtime.modes import can_bypass_dispatcher, has_values, is_recording_for_elsewhere, needs_plain_torch
 from ..ops.specs import steps
@@ -173,12 +174,14 @@ def _lookahead(stages: Sequence[Stage]) -> int:
     return ChainStream([stage.stream() for stage in stages]).lookahead
 
 
-def leading_tail(stages: Sequence[Stage]) -> tuple[steps.Series, list[Tensor], Sequence[Stage], Sequence[Stage]]:
-    """The step and the tables of the first stages, as far as the C++ can run them; those stages; and the others."""
+def leading_tail(
+    stages: Sequence[Stage], backend: Backend = NATIVE
+) -> tuple[steps.Series, list[Tensor], Sequence[Stage], Sequence[Stage]]:
+    """The step and the tables of the first stages, as far as the back end runs them; those stages; and the others."""
     parts: list[steps.Step] = []
     tables: list[Tensor] = []
     for stage in stages:
-        if (step := supported_step(stage, NATIVE, tables)) is None:
+        if (step := supported_step(stage, backend, tables)) is None:
             break
         parts.append(step)
     return steps.Series(tuple(parts)), tables, stages[: len(parts)], stages[len(parts) :]

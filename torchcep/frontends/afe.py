@@ -138,9 +138,6 @@ class AFE(BaseFrontEnd):
     def _size_stages(self) -> int:
         return self.stages.bind(self._n_analyzed())
 
-    def _working_modules(self) -> list[torch.nn.Module]:
-        return [*super()._working_modules(), *self._parts]
-
     def _plan(self) -> Plan:
         for part in self._parts:
             refuse_own_code("AFE", part)

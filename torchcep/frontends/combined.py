@@ -132,9 +132,6 @@ class Combined(BaseFrontEnd):
     def _is_one_fused_operation(self) -> bool:  # type: ignore[override]
         return not self._passes
 
-    def _working_modules(self) -> list[torch.nn.Module]:
-        return [*super()._working_modules(), *self._parts]
-
     def _plan(self) -> Plan:
         for part in self._parts:
             refuse_own_code("Combined", part)

@@ -5,8 +5,9 @@ from typing import Unpack, get_args
 
 from .._checks import choice, whole_number
 from ..core.banks import Bank, is_matrix
-from ..core.options import Options, frequency_range, next_power_of_two, window_length
+from ..core.options import Options, frequency_range, window_length
 from ..ops.reference.band_shapes import erb_edge_below
+from ..ops.runtime.sizes import next_power_of_two
 from ..stages import DCT, NormalizePower, Root, SuppressNoise
 from ..stages.pncc import MeanPower
 from .frontend import FrontEnd

@@ -34,7 +34,7 @@ def run_on(backend: Backend, operation: Operation, inputs: tuple[Any, ...]) -> t
         if not _text_passes_check(text, backend.name, is_named, first.device, False, may_launch(first)):
             return operation.reference(*inputs)
         return torch.ops.torchcep.operation(text, backend.name, _with_placeholder(inputs))
-    if backend.needs_self_check and not _passes_check(operation, backend, is_named, first.device, False, True):
+    if not _passes_check(operation, backend, is_named, first.device, False, True):
         return operation.reference(*inputs)
     if needs_gradient(*inputs):
         return _Direct.apply(operation, backend, *_with_placeholder(inputs))

@@ -27,3 +27,7 @@ def reshaped(values: Tensor, *shape: Any) -> Tensor:
     if not any(isinstance(size, torch.SymInt) for size in shape[1:]):
         return values.reshape(shape)
     return values.reshape(-1).reshape(math.prod(shape[:-1]), shape[-1]).reshape(shape)
+
+
+def next_power_of_two(size: int) -> int:
+    return 1 << (size - 1).bit_length()

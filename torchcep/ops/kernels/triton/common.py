@@ -31,10 +31,6 @@ def ceil_div(count: int, size: Any) -> int:
     return -(-count // getattr(size, "value", size))
 
 
-def power_of_two_from(count: int) -> int:
-    return 1 << (count - 1).bit_length()
-
-
 def launch(kernel: Any, grid: tuple[int, ...], *arguments: Any, num_warps: int = 4, **constants: Any) -> None:
     """Only the first argument, a tensor, may vary in its type. The `constants` are the kernel's last parameters.
 

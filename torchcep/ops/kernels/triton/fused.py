@@ -5,12 +5,11 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from triton import cdiv
 
 from ...runtime import gpus
 from ...settings import ROOT, Operands, Settings, checked_for_kernel
 from . import bands, framing
-from .common import launch
+from .common import ceil_div, launch
 
 # A piece holds this many values at most in each scratch tensor: 64 MiB of float32.
 PIECE_VALUES = 2**24
@@ -25,7 +24,7 @@ _OVERLAP_BLOCK = 512
 def _rounded_up(rows: int) -> int:
     """To one of four sizes an octave, since cuFFT makes a plan for each size that it meets."""
     step = 1 << max(rows.bit_length() - 3, 0)
-    return cdiv(rows, step) * step
+    return ceil_div(rows, step) * step
 
 
 class _Piece(NamedTuple):
@@ -88,7 +87,7 @@ class _Call:
         frames = self.window.new_empty(n_padded, settings.n_fft)
         launch(
             framing.cut_frames,
-            (cdiv(n_padded, _FRAME_BLOCK["ROWS"]),),
+            (ceil_div(n_padded, _FRAME_BLOCK["ROWS"]),),
             *(self.waveform, *self.waveform.stride(), self.window, frames, *piece),
             *(settings.left_padding, settings.win_length, settings.n_fft, settings.preemphasis, n_padded),
             REMOVE_DC=bool(settings.remove_dc),
@@ -100,7 +99,7 @@ class _Call:
 
     def weight_gradient(self, piece: _Piece, spectrum: Tensor, grad_energy: Tensor) -> Tensor:
         shares = max(
-            min(cdiv(piece.n_rows, _WEIGHT_BLOCK["ROWS"]), _MOST_SHARES, PIECE_VALUES // self.weights.numel()), 1
+            min(ceil_div(piece.n_rows, _WEIGHT_BLOCK["ROWS"]), _MOST_SHARES, PIECE_VALUES // self.weights.numel()), 1
         )
         sums = self.weights.new_empty(shares, *self.weights.shape)
         launch(
@@ -118,7 +117,7 @@ class _Call:
         settings = self.settings
         launch(
             bands.spectrum_gradient,
-            (cdiv(piece.n_rows, _SPECTRUM_BLOCK["ROWS"]), cdiv(settings.n_bins, _SPECTRUM_BLOCK["BINS"])),
+            (ceil_div(piece.n_rows, _SPECTRUM_BLOCK["ROWS"]), ceil_div(settings.n_bins, _SPECTRUM_BLOCK["BINS"])),
             *(spectrum, grad_energy, self.weights, self.spans, piece.n_rows),
             *(settings.n_bins, self.n_bands, settings.n_fft, settings.power, settings.spectrum_epsilon),
             POWER=self.power,
@@ -127,7 +126,7 @@ class _Call:
         shaped = torch.fft.irfft(torch.view_as_complex(spectrum), settings.n_fft, norm="forward").contiguous()
         launch(
             framing.unshape_frames,
-            (cdiv(piece.n_rows, _FRAME_BLOCK["ROWS"]),),
+            (ceil_div(piece.n_rows, _FRAME_BLOCK["ROWS"]),),
             *(shaped, self.window, spectrum, piece.n_rows, settings.win_length, settings.n_fft),
             0.0 if settings.signal_preemphasis else settings.preemphasis,
             REMOVE_DC=bool(settings.remove_dc),
@@ -141,7 +140,7 @@ class _Call:
         margin = 2 * (settings.n_fft + settings.win_length + abs(settings.left_padding) + 1)
         first = max(piece.first_frame * settings.hop_length - margin, 0)
         last = min((piece.first_frame + piece.n_frames) * settings.hop_length + margin, piece.samples)
-        blocks = cdiv(last - first, _OVERLAP_BLOCK)
+        blocks = ceil_div(last - first, _OVERLAP_BLOCK)
         launch(
             framing.overlap_add,
             (piece.n_rows // piece.n_frames * blocks,),
@@ -160,7 +159,7 @@ def forward(operands: Operands, settings: Settings, has_checked_tables: bool = F
         for piece in call.pieces():
             launch(
                 bands.features_from_spectrum,
-                (cdiv(piece.n_rows, _BAND_BLOCK["ROWS"]), cdiv(call.shape[1], _BAND_BLOCK["FEATURES"])),
+                (ceil_div(piece.n_rows, _BAND_BLOCK["ROWS"]), ceil_div(call.shape[1], _BAND_BLOCK["FEATURES"])),
                 *(call.spectrum(piece), *call.tables, features, *piece, *features.stride(), *call.sizes),
                 **call.band_flags,
             )
@@ -184,8 +183,8 @@ def backward(operands: Operands, settings: Settings, grad: Tensor, wanted: list[
         if gradient.numel() and not (is_summed and grad.numel()):
             gradient.zero_()
     with gpus.made_current(call.waveform.device):
-        for piece in call.pieces(max(call.n_bands, cdiv(grad_matrix.numel(), _BAND_BLOCK["ROWS"]))):
-            spectrum, programs = call.spectrum(piece), cdiv(piece.n_rows, _BAND_BLOCK["ROWS"])
+        for piece in call.pieces(max(call.n_bands, ceil_div(grad_matrix.numel(), _BAND_BLOCK["ROWS"]))):
+            spectrum, programs = call.spectrum(piece), ceil_div(piece.n_rows, _BAND_BLOCK["ROWS"])
             grad_energy = grad.new_empty(call.n_bands * piece.n_rows if wants_energy else 1)
             exponent_sums = grad.new_empty(programs, call.n_bands)
             matrix_sums = grad.new_empty((programs, *grad_matrix.shape) if wants_matrix else 1)

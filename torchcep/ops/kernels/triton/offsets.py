@@ -9,9 +9,10 @@ import triton.language as tl
 from torch import Tensor
 
 from ...reference import offsets
+from ...runtime.sizes import next_power_of_two
 from ...specs.offsets import BoundedValues, Triangles
 from .arithmetic import log1p, shifted
-from .common import ceil_div, constant, kernel, launch, power_of_two_from, program_range
+from .common import ceil_div, constant, kernel, launch, program_range
 
 _STEP_SCALE, _FROM_ZERO_SCALE = constant(offsets.STEP_SCALE), constant(offsets.FROM_ZERO_SCALE)
 _GAP_RANGE = constant(offsets.GAP_RANGE)
@@ -147,7 +148,7 @@ def _launch_bounding(bounded: BoundedValues, inputs: Sequence[Tensor], grad: Ten
 
 
 def _launch_on_edges(kernel: Any, triangles: Triangles, *tensors: Tensor) -> None:
-    edges = max(power_of_two_from(triangles.n_bands + 2), 64)
+    edges = max(next_power_of_two(triangles.n_bands + 2), 64)
     launch(kernel, (1,), *tensors, *map(int, triangles), EDGES=edges, BINS=_TILE // edges, num_warps=8)
 
 

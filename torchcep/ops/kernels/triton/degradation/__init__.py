@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from ....reference.degradation.conditions import ACOUSTICS
+from ....runtime.sizes import next_power_of_two
 from ....specs.simulation import Drawing, Mixing
-from ..common import ceil_div, launch, power_of_two_from
+from ..common import ceil_div, launch
 from ..memory_plan import SEGMENTS
 from . import adjoint, drawing, drawing_adjoint, mixing
 
@@ -16,7 +17,7 @@ _TILE, _WARPS, _FEWEST_BANDS = 512, 8, 32
 
 
 def _tile(n_bands: int) -> dict[str, int]:
-    bands = max(power_of_two_from(n_bands), _FEWEST_BANDS)
+    bands = max(next_power_of_two(n_bands), _FEWEST_BANDS)
     return {"BANDS": bands, "COLUMNS": _TILE // bands}
 
 
