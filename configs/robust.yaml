@@ -1,4 +1,4 @@
-# Two views of 40 mel bands, for noisy speech, with nothing random in training. robust_v2 makes fewer errors.
+# Two views of 40 mel bands, for noisy speech, with nothing random in training. robust_v3 makes fewer errors.
 frontend:
   n_mels: 40
   stages:

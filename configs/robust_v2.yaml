@@ -1,4 +1,4 @@
-# Our recommended front-end for noisy speech: it trains the model in simulated conditions, so call eval() to test.
+# For noisy speech, with fewer features than robust_v3. It trains in simulated conditions, so call eval() to test.
 frontend:
   n_mels: 40
   # Its side lobes are far lower than Hamming's, so a weak band keeps its own sound.

@@ -1,4 +1,5 @@
-# The usual recipe against noise: log mel, with recorded noise and rooms on the waveform. It has Degrade's shares.
+# The usual recipe against noise: log mel, with recorded noise and rooms on the waveform. It has Degrade's default shares.
+# SpecAugment beside them raised its errors.
 # The noises are those of augment.noise_folder, or else the training halves of --noise.
 frontend:
   type: Fbank

@@ -1,4 +1,4 @@
-"""Draws docs/figures/robust.png from the folder that `torchcep compare mfcc robust_v2` wrote."""
+"""Draws docs/figures/robust.png from the folder that `torchcep compare mfcc robust_v3` wrote."""
 
 import argparse
 from pathlib import Path
@@ -12,6 +12,6 @@ if __name__ == "__main__":
     parser.add_argument("comparison", type=Path)
     folder = parser.parse_args().comparison
     results = {
-        name: list(map(read_json, sorted(folder.glob(f"{name}/*/metrics.json")))) for name in ("mfcc", "robust_v2")
+        name: list(map(read_json, sorted(folder.glob(f"{name}/*/metrics.json")))) for name in ("mfcc", "robust_v3")
     }
     save_figure(plot_snr_curves(results), Path(__file__).parent / "figures/robust.png", dpi=80)

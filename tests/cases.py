@@ -26,6 +26,7 @@ STAGES = {
     ),
     "two matrices": lambda: stages.Chain(stages.Project(torch.linspace(0, 9, 100).view(20, 5).sin()), stages.DCT(3)),
     "temporal DCT": stages.TemporalDCT,
+    "Gabor patterns": lambda: stages.RectifiedGabor(band_period=4, frame_period=7),
     "three deltas": lambda: stages.Deltas(3),
     "mean": lambda: stages.Normalize(variance=False),
     "mean and variance": lambda: stages.Normalize(variance_epsilon=0.1),
@@ -57,7 +58,7 @@ STAGES = {
 }
 FRONTENDS = {
     **{name: lambda name=name: torchcep.from_config(name) for name in ("words", "cepstral_time", "pcen", "robust")},
-    "robust_v2": lambda: torchcep.from_config("robust_v2"),
+    "robust_v3": lambda: torchcep.from_config("robust_v3"),
     "equal areas": lambda: torchcep.FrontEnd(n_mels=6, learn_edges=True, filterbank="slaney"),
     "degraded joined magnitudes": lambda: torchcep.Combined(
         *(torchcep.FrontEnd(stages.Root(), n_mels=count, power=1.0) for count in (7, 5)), degrade=_EVERY_CONDITION
@@ -75,7 +76,7 @@ FRONTENDS = {
         degrade={**_EVERY_CONDITION, "band_limits": 1},
     ),
     "degraded learned edges": lambda: torchcep.Fbank(
-        n_mels=6, learn_edges=True, degrade={**_EVERY_CONDITION, "acoustics": "measured"}
+        n_mels=6, learn_edges=True, degrade={**_EVERY_CONDITION, "preset": "everyday"}
     ),
 }
 

@@ -151,7 +151,7 @@ STREAMING = {
         conventions={"framing": "same", "preemphasis_over": "signal", "spectrum_epsilon": 1e-6, "input_scale": 3.0},
     ),
     "HiFi-GAN": lambda: compat.hifigan.LogMel(n_fft=400, win_length=400, hop_length=100, n_mels=20),
-    "robust_v2_streaming": lambda: torchcep.from_config("robust_v2_streaming").eval(),
+    "robust_v3_streaming": lambda: torchcep.from_config("robust_v3_streaming").eval(),
     "Kaldi": lambda: compat.kaldi.MFCC(snip_edges=False, use_energy=True, energy_floor=0.0),
 }
 WHOLE_UTTERANCE = {
@@ -162,7 +162,7 @@ WHOLE_UTTERANCE = {
     "PNCC with DSCC": lambda: torchcep.from_config("pncc_dscc"),
     "roots with DSCC": lambda: moved(torchcep.from_config("root_dscc")),
     "robust": lambda: torchcep.from_config("robust"),
-    "robust_v2": lambda: torchcep.from_config("robust_v2").eval(),
+    "robust_v3": lambda: torchcep.from_config("robust_v3").eval(),
     "gain": lambda: torchcep.FrontEnd(stages.SpectralSubtraction(), stages.NormalizeGain(per_band=True), stages.Root()),
     "Whisper": lambda: compat.whisper.LogMel(),
     "torchaudio": lambda: compat.torchaudio.MFCC(melkwargs={"n_mels": 40, "center": False, "hop_length": 160}),

@@ -52,11 +52,14 @@ def test_shell_examples_run_on_toy_data(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for name in ("DIR", "WORDS", "clips"):
         tones.word_folders(tmp_path / name, 3, 1)
-    tones.sphinx(tmp_path / "AN4", 3)
+    for name in ("AN4", "SENTENCES"):
+        tones.sphinx(tmp_path / name, 3)
     for made, name in zip(
         tones.sounds(tmp_path, ["helicopter", "street", "cafe", "music"]), ("NOISE", "ROOMS"), strict=True
     ):
         made.rename(name)
+    for name in ("TRAINING_NOISE", "UNHEARD_NOISE"):
+        shutil.copytree("NOISE", name)
     for name in ("one.wav", "one.flac", "two.flac"):
         tones.speak(tmp_path / name, "low")
     (tmp_path / "wav.scp").write_text("key two.flac")

@@ -173,7 +173,7 @@ def test_hard_input_stays_finite_and_nan_stays_in_its_own_item(power):
         assert features.isnan().flatten(1).any(1).tolist() == [False, True, False, False]
 
 
-@pytest.mark.parametrize("name", ["robust_v2", "robust_v2_streaming"])
+@pytest.mark.parametrize("name", ["robust_v2", "robust_v2_streaming", "robust_v3", "robust_v3_streaming"])
 @pytest.mark.parametrize("training", [False, True])
 def test_the_gradient_stays_near_that_of_mfcc_where_silence_has_been_filtered(speech, name, training):
     padded = np.pad(speech[:24000].numpy(), 4000)
@@ -223,6 +223,7 @@ def test_the_parts_of_combined_hear_the_same_audio():
         (lambda: torchcep.MFCC(degrade={"room": 0.5}), "Did you mean 'rooms'"),
         (lambda: torchcep.MFCC(degrade=0.5), "must be True"),
         (lambda: Degrade(snr=(20, 0)), "least first"),
+        (lambda: Degrade(preset="every day"), "Did you mean 'everyday'"),
         (lambda: Degrade(snr=10), "two numbers"),
         (lambda: Degrade(noise=80), "noise=80"),
         (lambda: setattr(Degrade(), "strength", 1.5), "strength=1.5"),

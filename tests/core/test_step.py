@@ -127,7 +127,7 @@ class Summed(stages.RecursiveStage):
 @pytest.mark.parametrize(
     ("make", "cause"),
     [
-        (WHOLE_UTTERANCE["robust_v2"], "whole utterance"),
+        (WHOLE_UTTERANCE["robust_v3"], "whole utterance"),
         (torchcep.AFE, "AFE has no StreamingStep"),
         (lambda: torchcep.FrontEnd(Summed()), "Summed keeps a state of its own"),
         (torchcep.compat.speechbrain.Fbank, "layout"),
@@ -180,7 +180,7 @@ class LargestTensor(TorchDispatchMode):
 
 
 def test_a_long_step_takes_memory_in_proportion_to_its_chunk_or_is_refused():
-    frontend = torchcep.from_config("robust_v2_streaming").eval()
+    frontend = torchcep.from_config("robust_v3_streaming").eval()
     with LargestTensor() as largest:
         step = StreamingStep(frontend, 1000)
     assert largest.size < 2 * step.chunk_length

@@ -57,7 +57,7 @@ def test_on_a_gpu(gpu, backend, deltas):
 
 
 @every_instruction_set
-@pytest.mark.parametrize("name", ["Fbank", "bare MFCC", "normalised MFCC", "stacked", "Whisper", "robust_v2"])
+@pytest.mark.parametrize("name", ["Fbank", "bare MFCC", "normalised MFCC", "stacked", "Whisper", "robust_v3"])
 def test_the_kernel_writes_that_order_itself(kernel, name, monkeypatch):
     frontend, contiguous = EVERY_KIND[name](), torch.Tensor.contiguous
     twin, expected = time_major(frontend), frontend(AUDIO, LENGTHS)

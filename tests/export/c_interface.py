@@ -40,7 +40,7 @@ IN_C = {
     "late frames": lambda: torchcep.Fbank(n_mels=9, hop_length=7, conventions={"framing": (-30, -50)}),
 }
 KINDS = [
-    "MFCC", "RootCepstrum", "CepstralTimeMatrix", "PNCC", "robust_v2", "robust_v2_streaming", "Whisper",
+    "MFCC", "RootCepstrum", "CepstralTimeMatrix", "PNCC", "robust_v3", "robust_v3_streaming", "Whisper",
     "Whisper, streaming", "FunASR", "Kaldi", "PNCC with DSCC", "PCEN",
 ]  # fmt: skip
 

@@ -49,7 +49,7 @@ def test_frames_come_when_they_do_in_python(name):
 
 
 def test_a_refused_call_changes_nothing_and_a_reset_forgets_all():
-    frontend, audio = IN_C["robust_v2_streaming"](), babble(8000)
+    frontend, audio = IN_C["robust_v3_streaming"](), babble(8000)
     in_c, room = InC(contents_of(frontend)), torch.zeros(2, 92)
     c, samples, out = in_c.c, audio.data_ptr(), room.data_ptr()
     in_c.push(torch.full((5000,), torch.nan))
@@ -87,7 +87,7 @@ def test_each_error_has_a_message_of_its_own():
 
 
 def test_threads_share_a_front_end():
-    in_c, clips = InC(contents_of(IN_C["robust_v2"]())), babble(32, 16000)
+    in_c, clips = InC(contents_of(IN_C["robust_v3"]())), babble(32, 16000)
     with ThreadPoolExecutor(4) as pool:
         assert all(map(torch.equal, list(pool.map(in_c.compute, clips)), map(in_c.compute, clips)))
 

@@ -54,7 +54,7 @@ def assert_dynamic_int8_changes_no_feature(graph, inputs, folder):
     close(in_onnx_runtime(folder / "int8.onnx")(*inputs)[0], expected, 1e-6)
 
 
-@pytest.mark.parametrize("name", ["MFCC", "RootCepstrum", "robust_v2", "Kaldi"])
+@pytest.mark.parametrize("name", ["MFCC", "RootCepstrum", "robust_v3", "Kaldi"])
 def test_dynamic_int8_cannot_reach_the_front_end(name, speech, tmp_path):
     graph = exported(Model(FRONTENDS[name]()).eval(), "older", len(speech))
     assert_dynamic_int8_changes_no_feature(graph, [speech[None]], tmp_path)

@@ -209,3 +209,26 @@ def test_tied_channels_get_one_draw_and_other_items_their_own(kind, backend):
             ]
         assert not any(are_alike(torchcep.FrontEnd(kind())(audio).flatten(0, 1)))
         assert are_alike(kind(tie_channels=True)(torchcep.FrontEnd()(audio)).flatten(0, 1))[:3] == [True, True, False]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "snr", "rooms", "channels"),
+    [
+        ({}, (-3, 25), 0.35, 0.5),
+        ({"preset": "everyday"}, (0, 30), 0.45, 0),
+        ({"preset": "everyday", "rooms": 0, "channels": 1, "snr": (5, 6)}, (5, 6), 0, 1),
+    ],
+    ids=str,
+)
+def test_a_preset_fills_in_only_what_is_not_given_and_its_values_are_saved(arguments, snr, rooms, channels, tmp_path):
+    torch.manual_seed(0)
+    torchcep.Fbank(n_mels=4, degrade=arguments).save(tmp_path / "saved")
+    stage = torchcep.load(tmp_path / "saved").degrade.train()
+    stage(torch.ones(3000, 4, 2))
+    drawn = stage.last_conditions
+    noisy = drawn["snr"][drawn["snr"].isfinite()]
+    assert (noisy.min(), noisy.max()) == pytest.approx(snr, abs=0.2)
+    assert [(drawn[name] > 0).float().mean() for name in ("rt60", "channel")] == pytest.approx(
+        [rooms, channels], abs=0.04
+    )
+    assert stage.arguments()["rooms"] == rooms and stage.preset == arguments.get("preset", "harsh")

@@ -186,7 +186,7 @@ def roughness(energies):
         ("noise/street/*", {"noise": 1, "babble": 0, "snr": (-60, -60)}),
     ],
 )
-def test_measured_acoustics_are_nearer_the_waveforms_than_harsh_ones(clips, name, only, record_property):
+def test_the_everyday_preset_is_nearer_the_waveforms_than_the_harsh_one(clips, name, only, record_property):
     if "rooms" in only:
         rng, frames = np.random.default_rng(0), int(16000 * only["rt60"][0])
         (response,) = real(name) or [np.r_[10, rng.normal(size=frames) * np.geomspace(0.5, 5e-4, frames)]]
@@ -195,8 +195,8 @@ def test_measured_acoustics_are_nearer_the_waveforms_than_harsh_ones(clips, name
         (heard,) = real(name) or [rumble()]
     truth = roughness(torchcep.FrontEnd(window="hann")(torch.from_numpy(heard)))
     errors = {}
-    for acoustics in ("harsh", "measured"):
-        frontend = torchcep.FrontEnd(window="hann", degrade={**NOTHING, **only, "acoustics": acoustics})
-        errors[acoustics] = abs(roughness(frontend(torch.from_numpy(clips).repeat(4, 1))) - truth)
-        record_property(f"Change between frames, {name.split('/')[1]}, {acoustics}, dB", errors[acoustics])
-    assert errors["measured"] < min(0.8 * errors["harsh"], 0.7)
+    for preset in ("harsh", "everyday"):
+        frontend = torchcep.FrontEnd(window="hann", degrade={**NOTHING, **only, "preset": preset})
+        errors[preset] = abs(roughness(frontend(torch.from_numpy(clips).repeat(4, 1))) - truth)
+        record_property(f"Change between frames, {name.split('/')[1]}, {preset}, dB", errors[preset])
+    assert errors["everyday"] < min(0.8 * errors["harsh"], 0.7)

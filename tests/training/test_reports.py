@@ -69,7 +69,7 @@ def test_the_claims_command_writes_every_table_and_figure(words, tmp_path, monke
 
 @pytest.mark.parametrize(("base", "speed"), [(None, 0.0), ("librispeech", 0.1)])
 def test_the_strong_baseline_keeps_its_recordings_to_itself(base, speed):
-    configs = shared_configs(["strong_baseline", "robust_v2"], ["train.epochs=3"], base)
+    configs = shared_configs(["strong_baseline", "robust_v3"], ["train.epochs=3"], base)
     found = [(each.augment.noise, each.augment.rooms, each.augment.speed) for each in configs.values()]
     assert found == [(0.75, 0.35, speed), (0, 0, speed)]
     assert len({(each.model, each.train) for each in configs.values()}) == 1

@@ -27,7 +27,7 @@ def test_a_run_trains_on_recordings_and_does_not_need_them_afterwards(words, tmp
     recordings = f"frontend.degrade.noises={noise}", f"frontend.degrade.responses={rooms}"
     for folder, settings in ((out, recordings), (tmp_path / "simulated", ())):
         assert (
-            command("train", "robust_v2", "--data", words, "--out", folder, *tones.SMALL, "train.epochs=1", *settings)
+            command("train", "robust_v3", "--data", words, "--out", folder, *tones.SMALL, "train.epochs=1", *settings)
             == 0
         )
     assert table(out / "history.csv")[0]["loss"] != table(tmp_path / "simulated/history.csv")[0]["loss"]
@@ -129,7 +129,7 @@ def test_forced_alignment_finds_the_planted_phones(tmp_path):
             )
 
 
-@pytest.mark.parametrize("name", usually(shipped_configs(), "words", "robust_v2", "entropic"))
+@pytest.mark.parametrize("name", usually(shipped_configs(), "words", "robust_v3", "entropic"))
 def test_every_shipped_config_trains_on_spoken_words(spoken_words, tmp_path, name):
     parts = read_corpus(spoken_words, Split()).parts
     corpus = Corpus("words", {part: clips[::60] for part, clips in parts.items()})

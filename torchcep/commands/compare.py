@@ -16,7 +16,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--seeds", type=int, default=3, metavar="N", help="runs for each front-end (default: 3)")
     parser.add_argument("--base", metavar="CONFIG", help="gives the model and the budget (default: the first config)")
     examples = help_texts.examples(
-        "compare mfcc robust_v2 my.yaml --data DIR --noise NOISE --rooms ROOMS train.epochs=24"
+        "compare mfcc robust_v3 my.yaml --data DIR --noise NOISE --rooms ROOMS train.epochs=24"
     )
     parser.epilog = help_texts.epilog(help_texts.configs(), help_texts.settings(), examples)
 

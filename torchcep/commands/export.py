@@ -34,7 +34,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         "export runs/words --out frontend.onnx --audio clip.flac",
         "export runs/words --whole --out recognizer.onnx",
         "export fbank --format c --out fbank/ n_mels=40",
-        "export robust_v2_streaming --out step.onnx --streaming --frames 8",
+        "export robust_v3_streaming --out step.onnx --streaming --frames 8",
     )
     parser.epilog = help_texts.epilog("settings are the front-end's options, such as n_mels=40.", examples)
 

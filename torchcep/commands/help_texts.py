@@ -49,7 +49,7 @@ OVERVIEW = epilog(
     "settings such as train.epochs=30 follow a config; `torchcep train --help` lists them all.",
     examples(
         "data DIR",
-        "train robust_v2 --data DIR --out runs/mine train.epochs=30",
+        "train robust_v3 --data DIR --out runs/mine train.epochs=30",
         "evaluate runs/mine --data DIR --noise NOISE",
         "extract clips/ --frontend mfcc --out features/",
     ),

@@ -14,7 +14,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         help="also hold every back end to the reference, and time it beside torchaudio: a report to paste",
     )
     parser.epilog = help_texts.epilog(
-        help_texts.examples("info --check", "info robust_v2", "info dscc gaussianize=sliding")
+        help_texts.examples("info --check", "info robust_v3", "info dscc gaussianize=sliding")
     )
 
 

@@ -21,7 +21,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     add_channel_option(parser)
     examples = help_texts.examples(
         "plot one.flac --frontend mfcc dscc runs/words --out side-by-side.png",
-        "plot one.flac --frontend robust_v2 --degrade --out draws.png",
+        "plot one.flac --frontend robust_v3 --degrade --out draws.png",
     )
     parser.epilog = help_texts.epilog(help_texts.configs(), examples)
 

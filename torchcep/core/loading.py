@@ -22,7 +22,7 @@ def from_config(path_or_dict: StrPath | Mapping[str, Any]) -> BaseFrontEnd:
     """Builds the ``frontend:`` section of a YAML file, of a shipped config given by name, or of a dict.
 
     Args:
-        path_or_dict: A path, a name such as ``"robust_v2"``, or a dict. In the section, ``type`` names the class, and
+        path_or_dict: A path, a name such as ``"robust_v3"``, or a dict. In the section, ``type`` names the class, and
             the other keys are its arguments.
 
     Example:

@@ -7,6 +7,7 @@ from .compose import Append, Branches, Chain, Select
 from .compression import Decibels, Log, Root
 from .degrade import Degrade
 from .dynamic_range import LimitRange, Rescale
+from .gabor import RectifiedGabor
 from .gaussianization import Gaussianize, StoredGaussianize
 from .kinds import LinearStage, RecursiveStage
 from .normalization import FixedNormalize, Normalize, NormalizeGain, StoredNormalize
@@ -21,6 +22,6 @@ __all__ = [
     "DCT", "Append", "Branches", "Chain", "Decibels", "Degrade", "Deltas", "Difference", "FixedNormalize",
     "FrequencyFilter", "Gaussianize", "Lifter", "LimitRange", "LinearStage", "Log", "MatrixDCT",
     "ModulationSubtraction", "Normalize", "NormalizeEnergy", "NormalizeGain", "NormalizePower", "Project",
-    "RecursiveStage", "Rescale", "Root", "Select", "SpecAugment", "SpectralSubtraction", "Stack", "Stage",
-    "StatisticalLifter", "StoredGaussianize", "StoredNormalize", "SuppressNoise", "TemporalDCT",
+    "RectifiedGabor", "RecursiveStage", "Rescale", "Root", "Select", "SpecAugment", "SpectralSubtraction", "Stack",
+    "Stage", "StatisticalLifter", "StoredGaussianize", "StoredNormalize", "SuppressNoise", "TemporalDCT",
 ]  # fmt: skip

@@ -13,7 +13,7 @@ from ..modules.base import is_built_in
 from ..ops.dispatch.operations import run
 from ..ops.reference.band_shapes import mel, triangles
 from ..ops.reference.degradation.band_response import Spectrum, raised
-from ..ops.reference.degradation.conditions import ACOUSTICS, RandomNumbers
+from ..ops.reference.degradation.conditions import RandomNumbers
 from ..ops.reference.degradation.draws import Choices, DegradeSettings
 from ..ops.reference.sequences import frame_counts, mask_padding
 from ..ops.runtime.modes import mutate_outside_graph, needs_plain_torch
@@ -26,6 +26,13 @@ from .scenes import Bands, Scene, in_recorded_noise, in_recorded_rooms
 # The default analysis, which is assumed where no front-end says otherwise.
 _USUAL_RATE, _USUAL_F_MIN, _USUAL_WIN_LENGTH = 16000, 20.0, 400
 _USUAL_SPECTRUM = Spectrum(n_fft=512, hop_length=160, preemphasis=0.97, power=2.0)
+# fmt: off
+_PRESETS = {
+    #                           noise  snr           babble rooms rt60         channels band_limits warp
+    "harsh":    DegradeSettings(0.75,  (-3.0, 25.0), 0.3,   0.35, (0.15, 0.9), 0.5,     0.15,       0.15),
+    "everyday": DegradeSettings(0.75,  (0.0, 30.0),  0.1,   0.45, (0.15, 0.9), 0.0,     0.05,       0.0),
+}
+# fmt: on
 
 
 def bands_for(
@@ -60,6 +67,9 @@ class Degrade(TrainingStage):
     Recordings and the generator belong to one training. `save` leaves them out, so a loaded front-end simulates.
 
     Args:
+        preset: Gives each of the next eight arguments that is None its value, and sets how rooms and noises behave.
+            ``"everyday"`` is nearer to real ones, and costs clean speech less. ``"harsh"`` has lower SNRs, more babble,
+            more channels, and noise that is brighter and more restless. The manual's Methods page lists the values.
         noise: The share of items that get noise, from 0 to 1.
         snr: The least and the most signal-to-noise ratio over the whole item, in dB, from -60 to 100.
         babble: The share of those items whose noise is mostly speech, made from the batch itself. From 0 to 1.
@@ -68,8 +78,6 @@ class Degrade(TrainingStage):
         channels: The share of items that get a smooth, random gain across the bands, from 0 to 1.
         band_limits: The share of items that lose both ends of the spectrum, as on a telephone. From 0 to 1.
         warp: How far formants may move, as a share of their frequency, from 0 to 0.5.
-        acoustics: ``"measured"`` makes rooms and noises behave as convolved rooms and recorded noises do. ``"harsh"``
-            has stronger echoes, and noise that is brighter and more restless.
         noises: Recorded noises: a folder, or a list of files or of tensors at the front-end's rate. An item gets a
             random stretch of a random one, in place of simulated noise and babble. An hour takes about 200 MB.
         responses: Impulse responses of rooms, given likewise. They take the place of simulated rooms.
@@ -94,20 +102,20 @@ class Degrade(TrainingStage):
     # A table, so that a new value is only a new input to a compiled graph.
     _strength: Tensor
     # For pickles from before the argument.
-    acoustics: str = "harsh"
+    preset: str = "harsh"
 
     def __init__(
         self,
         *,
-        noise: float = 0.75,
-        snr: Sequence[float] = (-3.0, 25.0),
-        babble: float = 0.3,
-        rooms: float = 0.35,
-        rt60: Sequence[float] = (0.15, 0.9),
-        channels: float = 0.5,
-        band_limits: float = 0.15,
-        warp: float = 0.15,
-        acoustics: Literal["harsh", "measured"] = "harsh",
+        preset: Literal["harsh", "everyday"] = "harsh",
+        noise: float | None = None,
+        snr: Sequence[float] | None = None,
+        babble: float | None = None,
+        rooms: float | None = None,
+        rt60: Sequence[float] | None = None,
+        channels: float | None = None,
+        band_limits: float | None = None,
+        warp: float | None = None,
         noises: Sources = None,
         responses: Sources = None,
         recorded: float = 1.0,
@@ -116,11 +124,17 @@ class Degrade(TrainingStage):
         tie_channels: bool = False,
     ) -> None:
         super().__init__(generator, tie_channels)
-        self.noise, self.babble = number("noise", noise, 0, 1), number("babble", babble, 0, 1)
-        self.rooms, self.channels = number("rooms", rooms, 0, 1), number("channels", channels, 0, 1)
-        self.band_limits, self.warp = number("band_limits", band_limits, 0, 1), number("warp", warp, 0, 0.5)
-        self.snr, self.rt60 = _range("snr", snr, -60, 100), _range("rt60", rt60, 0.01, 20)
-        self.acoustics = choice("acoustics", acoustics, ACOUSTICS)
+        self.preset = choice("preset", preset, _PRESETS)
+        usual = _PRESETS[preset]
+
+        def share(name: str, value: float | None, most: float = 1) -> float:
+            return number(name, getattr(usual, name) if value is None else value, 0, most)
+
+        self.noise, self.babble, self.rooms = share("noise", noise), share("babble", babble), share("rooms", rooms)
+        self.channels, self.band_limits = share("channels", channels), share("band_limits", band_limits)
+        self.warp = share("warp", warp, 0.5)
+        self.snr = _range("snr", usual.snr if snr is None else snr, -60, 100)
+        self.rt60 = _range("rt60", usual.rt60 if rt60 is None else rt60, 0.01, 20)
         self.recorded, self.strength = number("recorded", recorded, 0, 1), strength
         self._noises = None if noises is None else Recordings("noises", noises)
         self._responses = None if responses is None else Recordings("responses", responses)
@@ -164,8 +178,9 @@ class Degrade(TrainingStage):
         return {name: values[:, 0] for name, values in found.items()}
 
     def arguments(self) -> dict[str, Any]:
-        """Without the recordings and the generator, which are not saved."""
-        return {name: value for name, value in super().arguments().items() if name not in ("noises", "responses")}
+        """With the preset's values; and without the recordings and the generator, which are not saved."""
+        given = super().arguments() | self._shares()._asdict()
+        return {name: value for name, value in given.items() if name not in ("noises", "responses")}
 
     def forward(self, values: Tensor, lengths: Any = None, bands: Bands | None = None) -> Tensor:
         """In training mode, gives the energies under new random conditions.
@@ -189,7 +204,7 @@ class Degrade(TrainingStage):
         (batch, n_bands, frames), spectrum = energies.shape, bands.spectrum
         tied, counter = self._tied_items(batch), NO_LENGTHS if lengths is None else counter
         mixing = Mixing(
-            n_bands, spectrum.hop_length, bands.sample_rate, tied, self._noises is not None, counter, self.acoustics
+            n_bands, spectrum.hop_length, bands.sample_rate, tied, self._noises is not None, counter, self.preset
         )
         shapes = mixing.random_shapes(batch, frames)
         numbers = self._random(torch.randn, sum(shapes.sizes()), energies.dtype, energies.device)

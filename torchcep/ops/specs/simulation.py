@@ -71,7 +71,7 @@ class Mixing(NamedTuple):
     tied: int
     has_recorded: bool
     counter: FrameCounter
-    acoustics: str = "harsh"
+    preset: str = "harsh"
 
     @property
     def frames_per_knot(self) -> int:
@@ -82,7 +82,7 @@ class Mixing(NamedTuple):
         are_numbers = not torch.compiler.is_compiling() and type(batch) is type(frames) is int
         shapes = _cached_shapes if are_numbers else RandomNumbers.shapes
         hop_seconds, nyquist = self.hop_length / self.sample_rate, self.sample_rate / 2
-        return shapes(batch // self.tied, self.n_bands, frames, hop_seconds, nyquist, self.acoustics)
+        return shapes(batch // self.tied, self.n_bands, frames, hop_seconds, nyquist, self.preset)
 
     def reference(self, *inputs: Any) -> tuple[Tensor, None]:
         powers, lengths, table, numbers, *recorded = inputs

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..reference import gain_control, moments, ranks, sequences, stacking, suppression
+from ..reference import gain_control, moments, patterns, ranks, sequences, stacking, suppression
 from ..reference.fused import compress
 from ..runtime.products import across_channels
 from ..settings import NONE
@@ -121,6 +121,20 @@ class Deltas(NamedTuple):
 
     def reference(self, values: Tensor, lengths: Tensor | None, tables: Tables) -> Tensor:
         return sequences.with_deltas(values, lengths, next(tables), self.order)
+
+
+class Patterns(NamedTuple):
+    """Follows three filters along time. Filters across the bands, rectifies, and pools every `window` bands."""
+
+    window: int
+    kind: str = "Patterns"
+
+    def needs(self, n_in: int) -> Needs:
+        taps = Table((patterns.WIDTH * patterns.N_TIME_FILTERS, patterns.N_PATTERNS))
+        return Needs(patterns.N_PATTERNS * patterns.count_groups(n_in // patterns.N_TIME_FILTERS, self.window), (taps,))
+
+    def reference(self, values: Tensor, lengths: Tensor | None, tables: Tables) -> Tensor:
+        return patterns.pooled_patterns(values, next(tables), self.window)
 
 
 class Stack(NamedTuple):
@@ -289,7 +303,7 @@ class Parallel(NamedTuple):
 
 Step = (
     Compress | Standardize | Rescale | LimitRange | Filter | Deltas | Stack | Normalize | SlidingNormalize | OverMean
-    | Ranks | Pcen | RunningPower | MediumPower | WeighPower | Channels | Series | Parallel
+    | Patterns | Ranks | Pcen | RunningPower | MediumPower | WeighPower | Channels | Series | Parallel
 )  # fmt: skip
 
 

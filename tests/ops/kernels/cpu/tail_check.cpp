@@ -36,7 +36,13 @@ struct Example {
   }
 
   void add_node(int kind) {
-    const Slice source = any_source();
+    Slice source = any_source();
+    if (kind == kPatterns) {
+      // It needs the same bands several times over.
+      source.size = std::min<int64_t>(source.size, 9);
+      graph.push_back({kJoin, kTimeFilters * source.size, std::vector<Slice>(kTimeFilters, source)});
+      source = whole(graph.size() - 1);
+    }
     Node node{kind, source.size, {source}, int64_t(tables.size())};
     node.floor = node.epsilon = 0.1f, node.spread = {between(0, 1), between(0, 1), 0.5, 0.25, 0};
     node.scale = 0.75f, node.shift = node.depth = 0.5f, node.start = between(-1, 1);
@@ -59,6 +65,10 @@ struct Example {
     if (kind == kMatrix) table_size = (node.width = between(1, 20)) * source.size;
     if (kind == kFilter) table_size = ((node.row = between(0, 2)) + 1) * (node.before + 1 + node.after);
     if (kind == kRunningPower) table_size = 1;
+    if (kind == kPatterns) {
+      node.window = between(1, 4), table_size = kPatternWidth * kTimeFilters * kPatternCount;
+      node.width = kPatternCount * ((source.size / kTimeFilters + node.window - 2) / node.window + 1);
+    }
     for (int table = 0; table < node.traits().n_tables; ++table) tables.push_back(uniform(table_size, 0.1f, 0.9f));
     n_learned += node.has(kLearns) ? node.traits().n_tables * table_size : 0;
     graph.push_back(node);

@@ -82,7 +82,7 @@ class Doubled(stages.Stage):
         return 2 * values
 
 
-@pytest.mark.parametrize("name", ["mfcc", "dscc", "pncc", "robust", "robust_v2", "robust_v2_streaming"])
+@pytest.mark.parametrize("name", ["mfcc", "dscc", "pncc", "robust", "robust_v3", "robust_v3_streaming"])
 def test_a_configs_tail_is_one_call_each_way(name):
     frontend, audio = torchcep.from_config(name).eval(), babble(2, 4000).requires_grad_()
     with Operators() as seen:

@@ -36,7 +36,7 @@ def test_any_tree_of_stages_streams_in_one_call_a_chunk(kernel):
 
 
 @pytest.mark.parametrize("duplicate", [copy.deepcopy, lambda stream: pickle.loads(pickle.dumps(stream))])
-@pytest.mark.parametrize("name", ["robust_v2_streaming", "pncc"])
+@pytest.mark.parametrize("name", ["robust_v3_streaming", "pncc"])
 def test_a_copy_of_a_stream_goes_on_by_itself_on_another_processor(name, duplicate):
     frontend, audio = torchcep.PNCC() if name == "pncc" else torchcep.from_config(name).eval(), babble(2, 60_000)
     stream = frontend.stream()

@@ -25,7 +25,7 @@ from .memory_plan import empty_results, memory_plan
 STEPS = (
     steps.Compress, steps.Standardize, steps.Rescale, steps.Filter, steps.Deltas, steps.Normalize,
     steps.SlidingNormalize, steps.OverMean, steps.Ranks, steps.Pcen, steps.RunningPower, steps.MediumPower,
-    steps.WeighPower, steps.Channels,
+    steps.WeighPower, steps.Patterns, steps.Channels,
 )  # fmt: skip
 # The kernel adds up each frame's window anew, so a longer window is faster in PyTorch.
 _LONGEST_WINDOW = 1024

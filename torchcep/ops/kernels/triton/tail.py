@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ...specs import steps
 from ...specs.tail import Tail
-from . import affine, compression, filters, gain_control, moments, ranks, suppression
+from . import affine, compression, filters, gain_control, moments, patterns, ranks, suppression
 from .memory_plan import Rows, memory_plan
 from .rows import Call
 
@@ -17,6 +17,7 @@ LAUNCHERS: dict[type, ModuleType] = {
     **dict.fromkeys((steps.Standardize, steps.Rescale), affine),
     **dict.fromkeys((steps.Filter, steps.Deltas), filters),
     **dict.fromkeys((steps.Normalize, steps.SlidingNormalize, steps.OverMean), moments),
+    steps.Patterns: patterns,
     steps.Ranks: ranks,
     **dict.fromkeys((steps.Pcen, steps.RunningPower), gain_control),
     **dict.fromkeys((steps.MediumPower, steps.WeighPower), suppression),

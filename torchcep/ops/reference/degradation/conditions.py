@@ -38,10 +38,10 @@ class Acoustics(NamedTuple):
     fluctuation_seconds: float
 
 
-# docs/methods.md compares both with waveforms that were really convolved and mixed.
+# For each preset of `Degrade`. docs/methods.md compares both with waveforms that were really convolved and mixed.
 ACOUSTICS = {
     "harsh": Acoustics((-10.0, 8.0), (-5.0, 40.0), 4.0, 8.0, 0.04, 0.02),
-    "measured": Acoustics((-6.0, 8.0), (0.0, 55.0), 3.0, 4.0, 0.02, 0.01),
+    "everyday": Acoustics((-10.0, 5.0), (0.0, 55.0), 3.0, 4.0, 0.02, 0.01),
 }
 
 
@@ -116,7 +116,7 @@ class RandomNumbers(NamedTuple):
 
     @classmethod
     def shapes(
-        cls, draws: int, n_bands: int, frames: int, hop_seconds: float, nyquist: float, acoustics: str
+        cls, draws: int, n_bands: int, frames: int, hop_seconds: float, nyquist: float, preset: str
     ) -> "RandomNumbers":
         """There are fewer `draws` than items where channels are tied."""
         track = frames + FRAMES_APART * (draws - 1)
@@ -132,9 +132,9 @@ class RandomNumbers(NamedTuple):
             color=(draws, count_curve_knots(NOISE_COLOR_KNOTS, nyquist)),
             swell=(draws, moments),
             patches=(draws, count_curve_knots(NOISE_PATCH_KNOTS, nyquist), moments),
-            ripple=smooth(ACOUSTICS[acoustics].ripple_seconds),
-            fluctuation=smooth(ACOUSTICS[acoustics].fluctuation_seconds),
-            agreement=smooth(ACOUSTICS[acoustics].fluctuation_seconds),
+            ripple=smooth(ACOUSTICS[preset].ripple_seconds),
+            fluctuation=smooth(ACOUSTICS[preset].fluctuation_seconds),
+            agreement=smooth(ACOUSTICS[preset].fluctuation_seconds),
             flicker=(2, track),
         )
 

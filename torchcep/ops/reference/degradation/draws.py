@@ -34,7 +34,7 @@ class DegradeSettings(NamedTuple):
     channels: float
     band_limits: float
     warp: float
-    acoustics: str = "harsh"
+    preset: str = "harsh"
 
 
 class Choices:
@@ -42,7 +42,7 @@ class Choices:
 
     def __init__(self, settings: DegradeSettings, numbers: Tensor, strength: Tensor) -> None:
         self._uniforms, self._strength = torch.special.ndtr(numbers).split(1, 1), strength
-        self.acoustics = drawn.ACOUSTICS[settings.acoustics]
+        self.acoustics = drawn.ACOUSTICS[settings.preset]
         self.stretch = 1 + strength * self.uniform(drawn.WARP, -settings.warp, settings.warp)
         self.has_room, self.rt60 = (
             self.happens(drawn.HAS_ROOM, settings.rooms),

@@ -62,7 +62,7 @@ def _launch_drawing(kernel: Any, operation: Drawing, inputs: Sequence[Tensor], *
         operation.settings,
         operation.spectrum,
     )
-    acoustics = ACOUSTICS[settings.acoustics]
+    acoustics = ACOUSTICS[settings.preset]
     launch(
         kernel,
         (choices.shape[0],),

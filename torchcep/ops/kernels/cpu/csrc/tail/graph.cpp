@@ -15,6 +15,11 @@ bool has_sound_settings(const Node& node, int64_t n_tables) {
   return node.table >= 0 && node.table + node.traits().n_tables <= n_tables;
 }
 
+bool has_width_of_patterns(const Node& node, int64_t n_in) {
+  const int64_t n_bands = n_in / kTimeFilters, n_groups = n_bands < 2 ? 1 : (n_bands - 2) / node.window + 2;
+  return n_in % kTimeFilters == 0 && node.width == kPatternCount * n_groups;
+}
+
 bool has_sound_sources(const Graph& graph, int64_t index) {
   const Node& node = graph[index];
   int64_t joined = 0;
@@ -28,6 +33,7 @@ bool has_sound_sources(const Graph& graph, int64_t index) {
     joined += slice.size;
   }
   if (node.kind == kStack && node.width != joined * (node.before + 1 + node.after)) return false;
+  if (node.kind == kPatterns && !has_width_of_patterns(node, joined)) return false;
   return node.kind == kJoin ? joined == node.width : int(node.sources.size()) == node.traits().n_sources;
 }
 
@@ -61,6 +67,7 @@ bool is_sound(const Graph& graph, int64_t n_tables) {
 int64_t floats_per_table(const Node& node) {
   if (node.kind == kMatrix) return node.width * node.sources[0].size;
   if (node.kind == kFilter) return (node.row + 1) * (node.before + 1 + node.after);
+  if (node.kind == kPatterns) return kPatternWidth * kTimeFilters * kPatternCount;
   if (node.kind == kRunningPower) return 1;
   return node.table_size();
 }

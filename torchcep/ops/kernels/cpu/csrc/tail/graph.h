@@ -31,6 +31,7 @@ enum Kind {
   kRescale,
   kStack,
   kLimitRange,
+  kPatterns,
   kKinds
 };
 
@@ -88,6 +89,9 @@ inline int64_t padded(int64_t channels) { return (channels + 15) / 16 * 16; }
 
 // Up to this many frames are ranked by a sorting network, and more by a radix sort, which takes linear time.
 constexpr int64_t kMostFramesInLanes = 4096;
+
+// As in reference/patterns.py.
+constexpr int kTimeFilters = 3, kPatternCount = 8, kPatternWidth = 7;
 
 // The floats of working memory that a node needs, for an item of so many frames.
 using StateSize = int64_t (*)(const Node&, int64_t frames);
@@ -152,6 +156,7 @@ constexpr Traits kTraits[] = {
   {kRescale,          "Rescale",          1,          0,     0,    rows_of_state<0>, kNoFlags},
   {kStack,            "Stack",            1,          0,     0,    rows_of_state<0>, kResizes | kNeighbors},
   {kLimitRange,       "LimitRange",       1,          0,     0,    rows_of_state<1>, kWholeItem | kSurveysInput | kSavesSources},
+  {kPatterns,         "Patterns",         1,          1,     0,    rows_of_state<0>, kResizes | kSavesSources},
 };
 // clang-format on
 

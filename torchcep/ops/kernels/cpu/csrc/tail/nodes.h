@@ -8,6 +8,7 @@ using namespace tail;
 #include "framewise.h"
 #include "affine.h"
 #include "filters.h"
+#include "patterns.h"
 #include "stacking.h"
 #include "moments.h"
 #include "range.h"
@@ -40,6 +41,7 @@ constexpr NodeCode kCode[] = {
     {kRescale, rescale_forward, rescale_backward, nullptr},
     {kStack, stack_forward, stack_backward, nullptr},
     {kLimitRange, limit_range_forward, limit_range_backward, limit_range_survey},
+    {kPatterns, patterns_forward, patterns_backward, nullptr},
 };
 static_assert(lists_every_kind(kCode));
 
