@@ -11,6 +11,7 @@ import torchcep
 from torchcep import stages
 
 CONFIGS = ("mfcc", "words", "dscc", "pncc", "robust", "robust_v2", "robust_v3")
+STREAMING_CONFIGS = ("robust_v2_streaming", "robust_v3_streaming")
 CHUNK, STREAMS = 160, 64
 
 
@@ -64,11 +65,10 @@ def streams(bare, audio, rounds):
     one = audio[0].split(CHUNK)
     many = [chunk.contiguous() for chunk in audio.repeat(2, 1).split(CHUNK, 1)]
     sliding = torchcep.MFCC(n_mels=40, deltas=2, normalize="sliding_mean_var")
-    robust = torchcep.from_config("robust_v3_streaming").eval()
     work = {
         "Bare MFCC": (bare, one),
         "With deltas and `sliding_mean_var`": (sliding, one),
-        "`robust_v3_streaming`": (robust, one),
+        **{f"`{name}`": (torchcep.from_config(name).eval(), one) for name in STREAMING_CONFIGS},
         "`PNCC`": (torchcep.PNCC(), one),
         f"Bare MFCC, each of {STREAMS} streams in one batch": (bare, many),
     }

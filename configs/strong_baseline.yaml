@@ -1,5 +1,5 @@
 # The usual recipe against noise: log mel, with recorded noise and rooms on the waveform. It has Degrade's default shares.
-# SpecAugment beside them raised its errors.
+# SpecAugment beside them raised its errors on read sentences.
 # The noises are those of augment.noise_folder, or else the training halves of --noise.
 frontend:
   type: Fbank

@@ -234,3 +234,13 @@ def test_the_parts_of_combined_hear_the_same_audio():
 def test_a_wrong_place_or_argument_is_refused_with_its_cause(make, message):
     with pytest.raises((TypeError, ValueError), match=message):
         make()
+
+
+class Loud(Degrade):
+    def __init__(self, least=0.0):
+        super().__init__(snr=(least, 5))
+
+
+def test_a_subclass_with_other_arguments_is_saved_with_its_own(tmp_path):
+    torchcep.MFCC(degrade=Loud(-5.0)).save(tmp_path / "saved")
+    assert torchcep.load(tmp_path / "saved").degrade.snr == (-5, 5)

@@ -45,7 +45,7 @@ def test_the_older_exporter_takes_other_tools_layouts(name):
     close(in_onnx_runtime(by_older_exporter(layer))(*other)[0], features_of(layer(*other)), 1e-3, scale=1)
 
 
-@pytest.mark.parametrize("name", usually([*EVERYWHERE, "robust_v3"], "MFCC"))
+@pytest.mark.parametrize("name", usually([*EVERYWHERE, "robust_v2", "robust_v3"], "MFCC"))
 def test_a_saved_front_end_through_the_command(name, speech, tmp_path, capsys, record_property):
     frontend = EVERYWHERE[name]() if name in EVERYWHERE else torchcep.from_config(name).eval()
     saved, clip, out = tmp_path / "saved.safetensors", tmp_path / "clip.wav", tmp_path / "new/x.onnx"
@@ -62,7 +62,10 @@ def test_a_saved_front_end_through_the_command(name, speech, tmp_path, capsys, r
     assert run(torch.zeros(1, 90), torch.tensor([90]))[0].shape == (1, frontend.n_features, 0)
 
 
-@pytest.mark.parametrize(("name", "delay"), usually([("pcen", "2"), ("robust_v3_streaming", "6")], ("pcen", "2")))
+@pytest.mark.parametrize(
+    ("name", "delay"),
+    usually([("pcen", "2"), ("robust_v2_streaming", "6"), ("robust_v3_streaming", "6")], ("pcen", "2")),
+)
 def test_the_streaming_form_chunk_by_chunk(name, delay, speech, tmp_path, record_property):
     out, frontend = tmp_path / "step.onnx", torchcep.from_config(name).eval()
     assert cli.main(["export", name, "--out", str(out), "--streaming", "--frames=4"]) == 0

@@ -12,7 +12,7 @@ from torchcep.export.checking import run_in_steps
 
 pytestmark = [pytest.mark.runtimes, pytest.mark.filterwarnings("ignore")]
 
-FRONTENDS = {**EVERYWHERE, "robust_v3": lambda: torchcep.from_config("robust_v3")}
+FRONTENDS = {**EVERYWHERE, "robust_v2": lambda: torchcep.from_config("robust_v2")}
 
 
 @pytest.fixture(autouse=True)
@@ -67,11 +67,11 @@ def test_speech_of_another_size_than_the_example(runtime, name, inputs, speech, 
 
 @pytest.mark.parametrize("runtime", ["OpenVINO", "ExecuTorch"])
 def test_a_streaming_step(runtime, speech, record_property):
-    frontend, batch = torchcep.from_config("robust_v3_streaming").eval(), batch_of(speech)
+    frontend, batch = torchcep.from_config("robust_v2_streaming").eval(), batch_of(speech)
     step = StreamingStep(frontend, 4)
     example = torch.zeros(3, step.chunk_length), torch.full((3,), step.chunk_length), *step.initial_state(3)
     features, _ = run_in_steps(step, RUNTIMES[runtime](step, example), *batch)
-    record_property(f"{runtime}, in steps: robust_v3_streaming", worst := worst_difference(features, frontend, *batch))
+    record_property(f"{runtime}, in steps: robust_v2_streaming", worst := worst_difference(features, frontend, *batch))
     assert worst < 1e-3
 
 

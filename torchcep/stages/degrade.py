@@ -179,8 +179,12 @@ class Degrade(TrainingStage):
 
     def arguments(self) -> dict[str, Any]:
         """With the preset's values; and without the recordings and the generator, which are not saved."""
-        given = super().arguments() | self._shares()._asdict()
-        return {name: value for name, value in given.items() if name not in ("noises", "responses")}
+        given, shares = super().arguments(), self._shares()._asdict()
+        return {
+            name: shares.get(name) if value is None else value
+            for name, value in given.items()
+            if name not in ("noises", "responses")
+        }
 
     def forward(self, values: Tensor, lengths: Any = None, bands: Bands | None = None) -> Tensor:
         """In training mode, gives the energies under new random conditions.

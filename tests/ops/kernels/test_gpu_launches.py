@@ -21,7 +21,7 @@ LIMITS = {
     **dict.fromkeys(("dscc", "pcen", "pncc", "robust"), 14),
     # In training mode, of which Degrade takes four.
     "robust_v2": 15,
-    "robust_v3": 22,
+    "robust_v3": 20,
 }
 
 
