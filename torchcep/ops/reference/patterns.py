@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from ..runtime.products import across_channels
+from .band_shapes import triangles
 
 # The kernels have the same constants. The input holds all bands once for each filter along time.
 N_TIME_FILTERS, N_PATTERNS, REACH = 3, 8, 3
@@ -23,6 +24,6 @@ def pooled_patterns(values: Tensor, taps: Tensor, pool: int) -> Tensor:
     neighbors = torch.cat([padded[:, :, shift : shift + n_bands] for shift in range(WIDTH)], 1)
     patterns = across_channels(taps.mT, neighbors.flatten(2)).relu().reshape(batch, N_PATTERNS, n_bands, frames)
     n_groups, bands = count_groups(n_bands, pool), torch.arange(n_bands, device=values.device, dtype=values.dtype)
-    centers = pool * torch.arange(n_groups, device=values.device, dtype=values.dtype)
-    triangles = (pool - (bands - centers[:, None]).abs()).relu() / pool**2
-    return across_channels(triangles, patterns.transpose(1, 2).flatten(2)).reshape(batch, n_groups * N_PATTERNS, frames)
+    edges = pool * torch.arange(-1, n_groups + 1, device=values.device, dtype=values.dtype)
+    pooled = across_channels(triangles(edges, bands) / pool, patterns.transpose(1, 2).flatten(2))
+    return pooled.reshape(batch, n_groups * N_PATTERNS, frames)

@@ -35,11 +35,9 @@ class _GatedBlock(nn.Module):
         self.widen, self.narrow = nn.Linear(channels, 2 * hidden), nn.Linear(hidden, channels)
 
     def forward(self, hidden: Tensor) -> Tensor:
-        filtered = self.norm(self.over_time(hidden[:, :, None])[:, :, 0].transpose(1, 2))
-        # Two products leave each half contiguous, which the gate's kernels need to be fast.
-        halves = zip(self.widen.weight.chunk(2), self.widen.bias.chunk(2), strict=True)
-        gates, values = (nn.functional.linear(filtered, weight, bias) for weight, bias in halves)
-        return self.dropout(self.narrow(nn.functional.silu(gates) * values)).transpose(1, 2)
+        gates, values = self.widen(self.norm(self.over_time(hidden[:, :, None])[:, :, 0].transpose(1, 2))).chunk(2, -1)
+        # SiLU is slow on a strided half.
+        return self.dropout(self.narrow(nn.functional.silu(gates.contiguous()) * values)).transpose(1, 2)
 
 
 def _mask(values: Tensor, lengths: Tensor) -> Tensor:

@@ -14,6 +14,16 @@ struct LaneSums {
   }
 };
 
+template <class Vector>
+TORCHCEP_INLINE float sum_of_lanes(Vector terms) {
+  Quad sum{};
+#pragma GCC unroll 4
+  for (size_t lane = 0; lane < sizeof terms / sizeof(float); lane += 4) {
+    sum += Quad{terms[lane], terms[lane + 1], terms[lane + 2], terms[lane + 3]};
+  }
+  return (sum[0] + sum[1]) + (sum[2] + sum[3]);
+}
+
 // The sum of term(first), which gives kLanes values from there on, over `count` values.
 template <class Term>
 TORCHCEP_INLINE float sum_across(int64_t count, const Term& term) {
@@ -21,10 +31,7 @@ TORCHCEP_INLINE float sum_across(int64_t count, const Term& term) {
   int64_t first = 0;
   for (; first + kLanes < count; first += kLanes) sums += term(first);
   sums += lane_numbers() < int32_t(count - first) ? term(first) : Vec{};
-  Quad sum{};
-#pragma GCC unroll 4
-  for (int lane = 0; lane < kLanes; lane += 4) sum += Quad{sums[lane], sums[lane + 1], sums[lane + 2], sums[lane + 3]};
-  return (sum[0] + sum[1]) + (sum[2] + sum[3]);
+  return sum_of_lanes(sums);
 }
 
 // Calls body(frame, channel) for each vector of the call's frames.

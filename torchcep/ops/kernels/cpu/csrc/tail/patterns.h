@@ -72,12 +72,7 @@ inline void patterns_backward(const Call& call) {
     const Patterns grad = place.filtered(in) <= 0 ? Patterns{} : pooled;
     float* to = grad_in.row(place.t);
     for_each_pattern_tap(place.band, place.n_bands, [&](int tap, int64_t channel) {
-      const Patterns terms = grad * load<Patterns>(place.taps + tap * kPatternCount);
-      Quad sum{};
-      for (int lane = 0; lane < kPatternLanes; lane += 4) {
-        sum += Quad{terms[lane], terms[lane + 1], terms[lane + 2], terms[lane + 3]};
-      }
-      to[channel] += (sum[0] + sum[1]) + (sum[2] + sum[3]);
+      to[channel] += sum_of_lanes(grad * load<Patterns>(place.taps + tap * kPatternCount));
     });
   });
 }
