@@ -1,6 +1,7 @@
 """Word errors of Whisper after fine-tuning on clean speech, with `Degrade`, or with recordings on the waveform.
 
-Each result is written to --out as it comes, and a repeated command goes on from there.
+The learning rate is the one that suits the recordings best on the validation part. Each model and each result is
+written to --out as it comes, and a repeated command goes on from there.
 """
 
 import argparse
@@ -19,7 +20,7 @@ from torchcep.training.config import load_config
 from torchcep.training.runs.dataset import Data
 from torchcep.training.runs.run_folder import read_json, write_json
 
-RATE, WINDOW_SECONDS, BATCH, LEARNING_RATE, MOST_TOKENS = 16000, 30, 2, 2e-5, 160
+RATE, WINDOW_SECONDS, BATCH, MOST_TOKENS = 16000, 30, 2, 160
 # Whether there is a room, and the SNR.
 CONDITIONS = {"Clean": (False, None), "10 dB": (False, 10), "0 dB": (False, 0), "Room and 10 dB": (True, 10)}
 WAYS = ("not at all", "clean speech", "degrade", "recordings")
@@ -45,10 +46,10 @@ def read(clips, window):
     return np.concatenate([clips.read(index) for index in window]), text.lower()
 
 
-def fine_tune(model, tokenizer, clips, augment, steps):
+def fine_tune(model, tokenizer, clips, augment, steps, learning_rate):
     windows, rng = windows_of(clips), np.random.default_rng(0)
     order = np.resize(rng.permutation(len(windows)), (steps, BATCH))
-    optimizer = torch.optim.AdamW(model.train().parameters(), LEARNING_RATE, fused=True)
+    optimizer = torch.optim.AdamW(model.train().parameters(), learning_rate, fused=True)
     schedule = get_linear_schedule_with_warmup(optimizer, steps // 10, steps)
     for places in order:
         spoken = [read(clips, windows[place]) for place in places]
@@ -64,13 +65,14 @@ def fine_tune(model, tokenizer, clips, augment, steps):
         optimizer.zero_grad()
 
 
-def error_rate(model, tokenizer, audio, has_room, snr):
-    """The windows take the noises and the rooms in turn."""
-    clips, rows, texts = audio.clips["test"], [], []
+def error_rate(model, tokenizer, audio, part, conditions):
+    """The windows take the conditions, the noises and the rooms in turn."""
+    clips, rows, texts = audio.clips[part], [], []
     noises = [noise.test for kind, noise in audio.noises_and_rooms.noises.items() if kind != "white"]
     rooms = list(audio.noises_and_rooms.rooms.values())
-    for place, window in enumerate(windows_of(clips)):
-        speech, text = read(clips, window)
+    for number, window in enumerate(windows_of(clips)):
+        place, condition = divmod(number, len(conditions))
+        (speech, text), (has_room, snr) = read(clips, window), conditions[condition]
         if has_room:
             speech = reverberate(speech, rooms[place // len(noises) % len(rooms)])
         if snr is not None:
@@ -91,27 +93,38 @@ def main():
         parser.add_argument(folder, type=Path, required=True)
     parser.add_argument("--model", default="openai/whisper-tiny")
     parser.add_argument("--steps", type=int, default=100)
-    parser.add_argument("--out", type=Path, default=Path("runs/whisper.json"))
+    parser.add_argument("--rates", type=float, nargs="+", default=[2e-6, 6e-6, 2e-5, 6e-5])
+    parser.add_argument("--out", type=Path, default=Path("runs/whisper"))
     arguments = parser.parse_args()
 
     baseline = load_config("strong_baseline", [f"augment.noise_folder={arguments.training_noise}"])
     audio = Data.open(arguments.data, baseline.split, arguments.noise, arguments.rooms).at(RATE)
     on_waveform = Augmenter(baseline.augment, audio.noises_and_rooms)
-    arguments.out.parent.mkdir(parents=True, exist_ok=True)
-    results = read_json(arguments.out) if arguments.out.exists() else {}
-    print(f"| Fine-tuned with | {' | '.join(CONDITIONS)} |")
-    for way in WAYS:
-        if (key := f"{arguments.model}, {arguments.steps} steps, {way}") not in results:
+    processor = WhisperProcessor.from_pretrained(arguments.model, language="en", task="transcribe")
+
+    def errors(way, rate, part, conditions):
+        folder = arguments.out / f"{Path(arguments.model).name}, {arguments.steps} steps at {rate}, {way}"
+        if not (scores := folder / f"{part}.json").exists():
             torch.manual_seed(0)
-            processor = WhisperProcessor.from_pretrained(arguments.model, language="en", task="transcribe")
-            model = WhisperForConditionalGeneration.from_pretrained(arguments.model)
+            is_trained = (folder / "model.safetensors").exists()
+            model = WhisperForConditionalGeneration.from_pretrained(folder if is_trained else arguments.model)
             attach(model, processor, degrade={"preset": "everyday"} if way == "degrade" else None)
-            augment = on_waveform if way == "recordings" else lambda speech, rng: speech
-            if way != "not at all":
-                fine_tune(model, processor.tokenizer, audio.clips["train"], augment, arguments.steps)
-            results[key] = [error_rate(model, processor.tokenizer, audio, *each) for each in CONDITIONS.values()]
-            write_json(arguments.out, results)
-        print(f"| {way} | {' | '.join(f'{100 * rate:.1f}' for rate in results[key])} |", flush=True)
+            if way != "not at all" and not is_trained:
+                augment = on_waveform if way == "recordings" else lambda speech, rng: speech
+                fine_tune(model, processor.tokenizer, audio.clips["train"], augment, arguments.steps, rate)
+            model.save_pretrained(folder)
+            rates = [error_rate(model, processor.tokenizer, audio, part, each) for each in conditions]
+            write_json(scores, {"errors": rates})
+        return read_json(scores)["errors"]
+
+    mixed = [list(CONDITIONS.values())]
+    validated = {rate: errors("recordings", rate, "validation", mixed)[0] for rate in arguments.rates}
+    print("Validation errors at each rate:", ", ".join(f"{rate}: {each:.1%}" for rate, each in validated.items()))
+    best, each_alone = min(validated, key=validated.get), [[each] for each in CONDITIONS.values()]
+    print(f"| Fine-tuned with | Validation, mixed | {' | '.join(CONDITIONS)} |")
+    for way in WAYS:
+        rates = errors(way, best, "validation", mixed) + errors(way, best, "test", each_alone)
+        print(f"| {way} | {' | '.join(f'{100 * rate:.1f}' for rate in rates)} |", flush=True)
 
 
 if __name__ == "__main__":

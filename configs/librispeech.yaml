@@ -11,8 +11,11 @@ model:
   kernel: 9
   dropout: 0
 train:
-  epochs: 18
+  epochs: 14
   batch_size: 6
+  optimizer: muon
+  learning_rate: 0.01
+  weight_decay: 0.2
   # Five hours of audio, so that none is decoded twice.
   cache_mb: 1200
 augment:

@@ -68,6 +68,7 @@ class Model:
 class Train:
     epochs: int = _setting(12, whole_number, high=100_000)
     batch_size: int = _setting(32, whole_number, high=65_536)
+    optimizer: str = _one_of("adamw", "muon")
     learning_rate: float = _setting(0.005, number, high=10, above=True)
     frontend_learning_rate: float | None = _setting(None, _optional(partial(number, high=10, above=True)))
     weight_decay: float = _setting(0.05, number, high=10)

@@ -68,6 +68,11 @@ class Network(nn.Module):
         self.last_norm = nn.LayerNorm(settings.channels) if is_gated else None
         self.output = nn.Linear(settings.channels * (1 if ctc else 2), n_units + ctc)
 
+    def hidden_matrices(self) -> list[Tensor]:
+        """The weights that mix channels, but for the output's."""
+        layers = (*self.first.modules(), *self.blocks.modules())
+        return [layer.weight for layer in layers if isinstance(layer, nn.Linear | nn.Conv1d)]
+
     def forward(self, features: Tensor, frames: Tensor) -> tuple[Tensor, Tensor]:
         """Log probabilities, ``(batch, classes)`` or ``(batch, steps, units + 1)``, and each item's steps."""
         # Batch normalisation needs two values, even from a clip shorter than a window. A graph cannot ask if it is.

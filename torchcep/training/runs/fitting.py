@@ -31,6 +31,7 @@ from ..models.hmm import WordHMMs
 from ..models.network import Network
 from ..models.recognizer import Recognizer
 from .history import History
+from .muon import Muon
 
 
 class Fitting(NamedTuple):
@@ -93,15 +94,18 @@ class _Task(lightning.LightningModule):
             partial.replace(self._checkpoint)
 
     def configure_optimizers(self) -> OptimizerLRScheduler:
-        settings = self._config.train
-        groups, rates = [list(self.parameters())], [settings.learning_rate]
-        # Without a rate of its own there is one group, which is also what older checkpoints hold.
+        settings, network = self._config.train, self.recogniser.acoustic
+        assert isinstance(network, Network)
+        matrices = network.hidden_matrices() if settings.optimizer == "muon" else []
+        # By default there is one group, which is also what older checkpoints hold.
+        groups: list[dict[str, Any]] = [{"params": matrices, "muon": True}] if matrices else []
         if settings.frontend_learning_rate is not None:
-            groups = [list(part.parameters()) for part in (self.recogniser.acoustic, self.recogniser.frontend)]
-            rates.append(settings.frontend_learning_rate)
-        optimizer = torch.optim.AdamW(
-            [{"params": group} for group in groups], weight_decay=settings.weight_decay, foreach=True
-        )
+            groups.append({"params": [*self.recogniser.frontend.parameters()], "lr": settings.frontend_learning_rate})
+        apart = {weight for group in groups for weight in group["params"]}
+        groups.insert(0, {"params": [weight for weight in self.parameters() if weight not in apart]})
+        kind = Muon if matrices else torch.optim.AdamW
+        optimizer = kind(groups, settings.learning_rate, weight_decay=settings.weight_decay, foreach=True)
+        rates = [group["lr"] for group in optimizer.param_groups]
         steps = max(int(self.trainer.estimated_stepping_batches), 10)
         schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, rates, steps, pct_start=0.15)
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
