@@ -17,6 +17,8 @@ SHIPPED = ("strong_baseline", "robust_v2", "robust_v3", "robust_v2_streaming", "
 SETTINGS = [
     *("model.layers=5", "model.subsampling=4", "train.epochs=4", "train.frontend_learning_rate=0.02"),
     *("augment.speed=0", "test.channels=[]"),
+    # Decay would pull the learned edges and exponents back to their starts.
+    "train.weight_decay=0",
 ]
 
 
@@ -39,8 +41,8 @@ def own_frontends(training_noise):
     robust = read_config("robust_v3")["frontend"]
     gain, branches = robust["stages"]
     return {
-        **{f"{count}_fixed": bands(count) for count in (12, 16, 40, 80)},
-        **{f"{count}_learned": bands(count, learn=True) for count in (12, 16, 40)},
+        **{f"{count}_fixed": bands(count) for count in (6, 12, 16, 40, 80)},
+        **{f"{count}_learned": bands(count, learn=True) for count in (6, 12, 16, 40)},
         "pcen_fixed": pcen(learn=False),
         "pcen_learned": pcen(learn=True),
         **{f"log_mel_{preset}": log_mel(preset) for preset in ("harsh", "everyday")},
