@@ -5,6 +5,7 @@ import torch
 import torchcep
 from tests.support import babble, close, moved
 from torchcep import stages
+from torchcep._files.configs import read_config
 
 _EVERY_CONDITION = {"noise": 1, "babble": 0.7, "rooms": 0.8, "channels": 0.8, "band_limits": 0.5}
 
@@ -81,17 +82,25 @@ FRONTENDS = {
 }
 
 
+def shipped(name):
+    """A shipped config, in training mode and as after training. Entropic edges are designed on noise."""
+    recipe = read_config(name)["frontend"]
+    if name.startswith("entropic"):
+        recipe["edges"] = torchcep.design_entropic_filterbank([babble(4, 16_000)], recipe["n_mels"])
+    return moved(torchcep.from_config(recipe))
+
+
 def results(layer, values, lengths, backend):
     """The features and every gradient."""
     values = values.clone().requires_grad_()
     with torchcep.use_backend(backend):
         features = layer(values, lengths)
-        grad = torch.arange(features.numel()).view_as(features).cos().to(features)
+        grad = torch.arange(features.numel(), device=features.device).view_as(features).cos().to(features)
         return [features, *torch.autograd.grad(features, [values, *layer.parameters()], grad)]
 
 
-def assert_matches_float64(layer, values, lengths, backend, tolerance=2e-4):
-    """The padding is NaN, and both get the same random numbers."""
+def assert_matches_float64(layer, values, lengths, backend, tolerance=2e-4, device="cpu"):
+    """The padding is NaN, and both get the same random numbers. The reference runs on the CPU."""
     if lengths is not None:
         values = torch.where(
             torch.arange(values.shape[-1]) < lengths.view(-1, *[1] * (values.ndim - 1)), values, torch.nan
@@ -101,21 +110,22 @@ def assert_matches_float64(layer, values, lengths, backend, tolerance=2e-4):
         torch.randn = lambda count, dtype, device: randn(count, generator=torch.Generator().manual_seed(2)).to(
             device, dtype
         )
-        found = results(layer, values, lengths, backend)
-        expected = results(layer.double(), values.double(), lengths, "reference")
+        found = results(layer.to(device), values.to(device), None if lengths is None else lengths.to(device), backend)
+        expected = results(layer.to("cpu", torch.float64), values.double(), lengths, "reference")
     finally:
         torch.randn = randn
     for ours, truth in zip(found, expected, strict=True):
         close(ours, truth, tolerance)
 
 
-def check_stage(name, lengths, backend="triton"):
+def check_stage(name, lengths, backend="triton", device="cpu"):
     stage, generator = STAGES[name](), torch.Generator().manual_seed(0)
     stage.bind(5)
     values = 0.01 + 10 * torch.rand(len(lengths), 5, max(lengths), generator=generator) ** 4
     # Ties, which ranks must average.
     values[:, 0, 3:6] = 1.0
-    assert_matches_float64(moved(stage), values, torch.tensor(lengths) if len(lengths) > 1 else None, backend)
+    counts = torch.tensor(lengths) if len(lengths) > 1 else None
+    assert_matches_float64(moved(stage), values, counts, backend, device=device)
 
 
 def check_frontend(name, backend, lengths=(3400, 900, 0)):

@@ -1,5 +1,7 @@
 """PTX's instructions that compute one register from others. Approximate ones are exact here."""
 
+import functools
+
 import numpy as np
 
 from tests.gpu.memory import Fault
@@ -28,20 +30,27 @@ _ROUNDINGS = {"rzi": np.trunc, "rni": np.rint, "rmi": np.floor, "rpi": np.ceil}
 def compute(name, modifiers, operands, read, active):
     """`read(operand, type)` gives a value for each thread, or one for all."""
     kind = modifiers[-1]
+    if "ftz" in modifiers:
+        read = _flushing_subnormals(read)
     if name == "mul" and kind[0] == "f":
         return read(operands[0], kind) * read(operands[1], kind)
     if name in _SPECIAL:
         return _SPECIAL[name](modifiers, kind, operands, read)
     values = [read(operand, kind) for operand in operands]
-    if "ftz" in modifiers:
-        values = [np.where(np.abs(value) < 2.0**-126, 0 * value, value) for value in values]
     if name in ("div", "rem"):
         return _divide(name, *values, active)
     if name == "fma":
         return _fused_multiply_add(modifiers, *values)
-    if name not in _PLAIN or {"NaN", "cc", "sat"} & set(modifiers):
-        raise NotImplementedError(".".join((name, *modifiers)))
-    return _PLAIN[name](*values)
+    result = functools.reduce(_PLAIN[name], values) if len(values) > 1 else _PLAIN[name](*values)
+    return np.maximum(result, 0) if "relu" in modifiers else result
+
+
+def _flushing_subnormals(read):
+    def flushed(operand, kind):
+        value = read(operand, kind)
+        return np.where(np.abs(value) < 2.0**-126, 0 * value, value) if kind == "f32" else value
+
+    return flushed
 
 
 def _divide(name, a, b, active):

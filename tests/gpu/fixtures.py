@@ -1,3 +1,5 @@
+import contextlib
+import functools
 import importlib.util
 import os
 import sys
@@ -15,9 +17,19 @@ def compilers():
 
 
 @pytest.fixture(scope="session")
-def gpu(compilers, tmp_path_factory, request):
-    """For tests that are `on_stand_in`."""
+def stand_ins(compilers, tmp_path_factory, request):
+    """Starts a process for an architecture, once."""
     # Workers, and later runs, share what is compiled. `pytest --cache-clear` empties it.
     cache = os.environ.get("TRITON_CACHE_DIR") or request.config.cache.mkdir("kernels")
-    with process.start(tmp_path_factory.mktemp("driver"), cache) as pool:
-        yield pool
+    with contextlib.ExitStack() as stack:
+        yield functools.cache(
+            lambda architecture: stack.enter_context(
+                process.start(tmp_path_factory.mktemp("driver"), cache, architecture)
+            )
+        )
+
+
+@pytest.fixture
+def gpu(stand_ins, request):
+    """For tests that are `on_stand_in`. It is sm_90, unless an indirect parameter names another architecture."""
+    return stand_ins(getattr(request, "param", 90))

@@ -14,7 +14,7 @@ from tests.gpu.stand_in import StandIn
 _stand_in = None
 
 
-def start(folder, triton_cache, architecture=80):
+def start(folder, triton_cache, architecture):
     context = multiprocessing.get_context("spawn")
     return ProcessPoolExecutor(1, context, _install, (folder, triton_cache, architecture))
 

@@ -9,11 +9,11 @@ import numpy as np
 
 from tests.gpu.arithmetic import TYPES, compute
 from tests.gpu.memory import Fault, Memory
+from tests.gpu.opcodes import check_simulated
 
 _WARP = 32
 # What a register holds before it is written: NaN as a float, and far out of bounds as an address.
 _POISON = np.array([0x7FC0DEAD7FC0DEAD], "u8")
-_NO_EFFECT = ("fence", "membar")
 
 
 def _as_type(values, dtype):
@@ -59,6 +59,8 @@ class Launch:
         return sum(memory.moved_bytes() for memory in self._memories)
 
     def run(self):
+        for instruction in self.kernel.code:
+            check_simulated(instruction.name, instruction.modifiers)
         end = len(self.kernel.code)
         places, waiting = np.zeros(len(self._ids), np.int64), np.zeros(len(self._ids), bool)
         with np.errstate(all="ignore"):
@@ -140,7 +142,7 @@ class Launch:
             self._write(operands[0], np.repeat(reduce(values, 1), _WARP).astype(values.dtype))
         elif name == "mov" and any(isinstance(operand, list) for operand in operands):
             self._pack_or_unpack(modifiers[-1], *operands)
-        elif name not in ("bar", *_NO_EFFECT):
+        elif name != "bar":
             self._write(operands[0], compute(name, modifiers, operands[1:], self._read, self._active))
 
     def _load_parameter(self, kind, registers, place):
@@ -185,8 +187,6 @@ class Launch:
 
     def _move_matrices(self, is_store, modifiers, registers, place):
         """Lane ``8 m + r`` gives the address of row r of matrix m, whose four words belong to lanes ``4 r`` on."""
-        if "trans" in modifiers:
-            raise NotImplementedError("transposed matrices are not simulated")
         registers = registers if isinstance(registers, list) else [registers]
         threads, warps = self._active & (self._lanes < 8 * len(registers)), self._active[::_WARP]
         if is_store:

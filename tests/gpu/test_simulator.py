@@ -26,7 +26,7 @@ extern "C" __global__ void reverse(const float* in, float* out) {
 def run_reversing(source):
     from torchcep.ops.kernels.cuda.compiler import compile_anew
 
-    kernel = ptx.parse(compile_anew(source, 80)[1].decode())["reverse"]
+    kernel = ptx.parse(compile_anew(source, 90)[1].decode())["reverse"]
     # The input is a part of a longer tensor.
     tensors = torch.arange(200.0)[:128], torch.zeros(128)
     arguments = [np.uint64(tensor.data_ptr()).tobytes() for tensor in tensors]
@@ -52,6 +52,18 @@ def test_a_sound_kernel_gives_its_result(compilers):
 def test_a_faulty_kernel_is_caught(compilers, right, wrong, fault):
     with pytest.raises(Fault, match=fault):
         run_reversing(REVERSING.replace(right, wrong))
+
+
+def test_a_modifier_is_simulated_or_refused(compilers):
+    def with_line(opcode):
+        line = f'int value; asm("{opcode} %0, %1, 5;" : "=r"(value) : "r"(int(threadIdx.x) - 3));'
+        return REVERSING.replace(
+            "out[first + threadIdx.x] = tile[63 - threadIdx.x];", f"{line} out[first + threadIdx.x] = value;"
+        )
+
+    assert torch.equal(run_reversing(with_line("min.relu.s32")), (torch.arange(128.0) % 64 - 3).clamp(0, 5))
+    with pytest.raises(NotImplementedError, match=r"add\.sat\.s32"):
+        run_reversing(with_line("add.sat.s32"))
 
 
 @pytest.mark.parametrize("barrier", usually(range(5), 0))

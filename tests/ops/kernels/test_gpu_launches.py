@@ -1,5 +1,6 @@
 """How many launches a front-end takes, and what they ask of a GPU."""
 
+import collections
 import json
 from types import SimpleNamespace
 
@@ -8,7 +9,7 @@ import torch
 
 import torchcep
 from tests import cases
-from tests.gpu.counting import count_passes
+from tests.gpu.counting import count_passes, without_running
 from tests.gpu.process import on_stand_in
 from tests.support import FRONTENDS, babble, needs_triton, python, usually
 from torchcep.core.inspection import fused_calls_of, operands_of, plan_of
@@ -47,6 +48,24 @@ def test_degrade_gives_a_clip_of_ten_seconds_sixteen_blocks(gpu):
     blocks = {launch.name: launch.blocks for launch in gpu.launches}
     # Drawing does no work for each frame.
     assert blocks["mix"] == 16 and all(count >= 16 for name, count in blocks.items() if "draw" not in name), blocks
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("name", ["robust_v3", "robust_v3_streaming"])
+@on_stand_in
+def test_a_training_step_keeps_within_its_instructions_and_registers(gpu, name):
+    frontend, audio = torchcep.from_config(name), babble(1, 160_000).requires_grad_()
+    with without_running(gpu):
+        gpu.executes = True
+        features = frontend(audio)
+        features.sum().backward()
+    counts = collections.Counter()
+    for launch in gpu.launches:
+        counts[launch.name] += launch.warp_instructions / features.shape[-1]
+        # Two blocks of 256 threads then fit a multiprocessor.
+        assert gpu.modules[launch.module].resources()[launch.name][0] <= 128, launch
+    assert counts.total() <= 20_000, counts
+    assert max(counts["normalize_in_window"], counts["normalize_in_window_backward"]) <= 3000, counts
 
 
 @pytest.mark.parametrize("name", FRONTENDS)
@@ -122,7 +141,7 @@ def test_bare_mfcc_spills_nothing(compilers, architecture):
     assert 0 < registers <= 80 and spilled == 0
 
 
-# For sm_80, each test on the stand-in checks the kernels that it compiled.
+# For sm_90, each test on the stand-in checks the kernels that it compiled.
 @pytest.mark.release
 @pytest.mark.parametrize("architecture", [75, 80, 86, 90, 120])
 def test_every_kernel_compiles_within_its_means(compilers, architecture):

@@ -165,4 +165,28 @@ def test_a_rooms_tail_and_the_means_cross_degrades_segments(gpu, frames):
     frontend = torchcep.Fbank(n_mels=6, learn_edges=True, degrade={"noise": 1, "babble": 1, "rooms": 1, "rt60": (1, 2)})
     samples = 240 + 160 * frames
     cases.assert_matches_float64(moved(frontend), babble(2, samples), torch.tensor([samples, 240 + 160 * 33]), "auto")
-    assert {launch.blocks for launch in gpu.launches if launch.name == "mix"} >= {2 * (4 if frames == 50 else 10)}
+    assert {launch.blocks for launch in gpu.launches if launch.name == "mix"} >= {2 * (7 if frames == 50 else 13)}
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("gpu", [80], indirect=True)
+@on_stand_in
+def test_the_kernels_of_an_older_architecture(gpu):
+    cases.check_frontend("words", "cuda")
+    assert ".target sm_80" in gpu.modules[-1].text
+
+
+@pytest.mark.parametrize(("window", "frames"), usually([(300, 700), (1, 9), (64, 600), (1024, 1100)], (300, 700)))
+@on_stand_in
+def test_a_sliding_window_crosses_blocks_and_forgets_a_loud_passage(gpu, window, frames):
+    values = 40 + torch.randn(2, 2, frames)
+    values[:, 0, :20] *= 1e4
+    stage = stages.Normalize(window=window, std_epsilon=0.01)
+    cases.assert_matches_float64(stage, values, torch.tensor([frames, frames // 2 + 1]), "triton")
+
+
+@pytest.mark.parametrize("n_bands", usually((1, 2, 9), 2))
+@on_stand_in
+def test_gabor_patterns_where_the_first_and_the_last_band_are_near(gpu, n_bands):
+    (stage := stages.RectifiedGabor()).bind(n_bands)
+    cases.assert_matches_float64(stage, torch.rand(2, n_bands, 270), torch.tensor([270, 100]), "triton")

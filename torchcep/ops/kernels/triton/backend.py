@@ -27,7 +27,7 @@ STEPS = (
     steps.SlidingNormalize, steps.OverMean, steps.Ranks, steps.Pcen, steps.RunningPower, steps.MediumPower,
     steps.WeighPower, steps.Patterns, steps.Channels,
 )  # fmt: skip
-# The kernel adds up each frame's window anew, so a longer window is faster in PyTorch.
+# The kernel keeps a whole window in one block.
 _LONGEST_WINDOW = 1024
 # The kernel keeps n + 2 edges in one block of 256.
 _MOST_TRIANGLES = 254

@@ -10,8 +10,8 @@ import triton.language as tl
 from ...runtime import gpus
 
 # Left to itself, ptxas sometimes spills a register to fit one more block. ROCm has no such option.
-# The second is for blocks of 8 warps, of which there are few.
-_MOST_REGISTERS = 168, 255
+# The second is for blocks of 8 warps, of which two then fit a multiprocessor.
+_MOST_REGISTERS = 168, 128
 _binaries: dict[tuple[Any, ...], tuple[Any, ...]] = {}
 
 

@@ -1,16 +1,16 @@
-"""Normalising by the mean and the spread of an utterance, or of a sliding window.
+"""Normalising by the mean and the spread of an utterance.
 
-Over an utterance, a program takes a group of rows that share their statistics: one, or all of an item's.
+A program takes a group of rows that share their statistics: one, or all of an item's.
 """
 
 import triton
 import triton.language as tl
 
 from ...reference import moments
-from ...specs.steps import Normalize, OverMean, SlidingNormalize
+from ...specs.steps import Normalize, OverMean
 from .arithmetic import at_least
 from .common import constant, kernel
-from .rows import FRAMES, Call, count_frames, place_program, place_tile, store_gradient, strided
+from .rows import FRAMES, Call, count_frames, place_program, store_gradient
 
 _LEAST_GAIN = constant(moments.LEAST_GAIN)
 
@@ -46,7 +46,7 @@ def group_mean(x: tl.tensor, origin: tl.tensor, n_rows: tl.tensor, count: tl.ten
 
 
 @triton.jit
-def _inverse_spread(
+def inverse_spread(
     squares: tl.tensor, size: tl.tensor, divides: tl.tensor, correction: tl.tensor, variance_epsilon: tl.tensor,
     std_epsilon: tl.tensor, least: tl.tensor,
 ) -> tuple[tl.tensor, tl.tensor]:  # fmt: skip
@@ -76,7 +76,7 @@ def normalize_rows(
         centered = tl.where(t < count, tl.load(x + places, t < count, 0.0) - origin - mean, 0.0)
         squares += centered * centered
     size = group_size(n_rows, count)
-    inverse, _ = _inverse_spread(tl.sum(squares), size, divides, correction, variance_epsilon, std_epsilon, least)
+    inverse, _ = inverse_spread(tl.sum(squares), size, divides, correction, variance_epsilon, std_epsilon, least)
     for tile in range(n_tiles):
         t, places = place_in_group(tile, n_frames)
         result = (tl.load(x + places, t < count, 0.0) - origin - mean) * inverse
@@ -103,7 +103,7 @@ def normalize_rows_backward(
         centered = tl.where(t < count, tl.load(x + places, t < count, 0.0) - origin - mean, 0.0)
         grad = tl.load(dy + places, t < count, 0.0)
         squares, grads, products = squares + centered * centered, grads + grad, products + grad * centered
-    inverse, bend = _inverse_spread(tl.sum(squares), size, divides, correction, variance_epsilon, std_epsilon, least)
+    inverse, bend = inverse_spread(tl.sum(squares), size, divides, correction, variance_epsilon, std_epsilon, least)
     mean_grad, pull = tl.sum(grads) / size, bend * tl.sum(products)
     for tile in range(n_tiles):
         t, places = place_in_group(tile, n_frames)
@@ -150,77 +150,21 @@ def divide_by_mean_backward(
         )
 
 
-@kernel
-def normalize_in_window(
-    x: tl.tensor, x_stride: tl.int64, y: tl.tensor, y_stride: tl.int64,
-    lengths: tl.tensor, hop: tl.int64, offset: tl.int64, n_frames: tl.int32, n_in: tl.int32,
-    kept: tl.tensor, kept_stride: tl.int64, window: tl.int32, divides: tl.int32, correction: tl.int32,
-    variance_epsilon: tl.float32, std_epsilon: tl.float32, least: tl.float32,
-) -> None:  # fmt: skip
-    """Keeps each frame's centered value, its inverse spread, and how that spread pulls on the window's frames."""
-    item, row, first = place_tile(n_in, n_frames, FRAMES)
-    count, t = count_frames(lengths, item, hop, offset, n_frames), first + tl.arange(0, FRAMES)
-    x, kept = x + item * x_stride + row * n_frames + t, kept + item * kept_stride + 3 * row * n_frames + t
-    present, size = tl.load(x, t < count, 0.0), tl.minimum(t + 1, window).to(tl.float32)
-    n_lags, totals, squares = tl.minimum(window, count), tl.zeros_like(present), tl.zeros_like(present)
-    # Differences from the present frame keep a constant at exactly zero.
-    for lag in range(1, n_lags):
-        totals += present - tl.load(x - lag, (t >= lag) & (t < count), present)
-    centered = totals / size
-    for lag in range(n_lags * divides):
-        is_inside = (t >= lag) & (t < count)
-        deviation = tl.where(is_inside, tl.load(x - lag, is_inside, 0.0) - present + centered, 0.0)
-        squares += deviation * deviation
-    inverse, bend = _inverse_spread(squares, size, divides, correction, variance_epsilon, std_epsilon, least)
-    tl.store(y + item * y_stride + row * n_frames + t, tl.where(t < count, centered * inverse, 0.0), t < n_frames)
-    tl.store(kept, centered, t < count)
-    tl.store(kept + n_frames, inverse, t < count)
-    tl.store(kept + n_frames + n_frames, centered * bend, t < count)
-
-
-@kernel
-def normalize_in_window_backward(
-    x: tl.tensor, x_stride: tl.int64, dy: tl.tensor, dy_stride: tl.int64,
-    lengths: tl.tensor, hop: tl.int64, offset: tl.int64, n_frames: tl.int32, n_in: tl.int32,
-    dx: tl.tensor, dx_stride: tl.int64, adds: tl.int32,
-    kept: tl.tensor, kept_stride: tl.int64, window: tl.int32,
-) -> None:  # fmt: skip
-    item, row, first = place_tile(n_in, n_frames, FRAMES)
-    count, t = count_frames(lengths, item, hop, offset, n_frames), first + tl.arange(0, FRAMES)
-    x, dy = x + item * x_stride + row * n_frames, dy + item * dy_stride + row * n_frames
-    kept, own = kept + item * kept_stride + 3 * row * n_frames, tl.load(x + t, t < count, 0.0)
-    total = tl.zeros_like(own)
-    for lag in range(tl.minimum(window, count)):
-        reader = t + lag
-        exists = reader < count
-        grad = tl.load(dy + reader, exists, 0.0) * tl.load(kept + n_frames + reader, exists, 0.0)
-        deviation = own - tl.load(x + reader, exists, 0.0) + tl.load(kept + reader, exists, 0.0)
-        pull = deviation * tl.load(kept + n_frames + n_frames + reader, exists, 0.0)
-        total += grad * (tl.where(lag == 0, 1.0, 0.0) - 1 / tl.minimum(reader + 1, window).to(tl.float32) - pull)
-    store_gradient(dx + item * dx_stride + row * n_frames + t, total, t < count, t < n_frames, adds)
-
-
-def _spread(step: Normalize | SlidingNormalize) -> tuple[float, ...]:
-    return int(step.spread.divides), *step.spread[1:]
+def spread_arguments(spread: moments.Spread) -> tuple[float, ...]:
+    return int(spread.divides), *spread[1:]
 
 
 def _launch_on_groups(step: Normalize | OverMean, call: Call, normalizing: object, dividing: object) -> None:
     n_rows = call.n_in if step.pooled else 1
     if isinstance(step, Normalize):
-        call.launch(normalizing, call.n_in // n_rows, n_rows, *_spread(step))
+        call.launch(normalizing, call.n_in // n_rows, n_rows, *spread_arguments(step.spread))
     else:
         call.launch(dividing, call.n_in // n_rows, n_rows)
 
 
-def forward(step: Normalize | OverMean | SlidingNormalize, call: Call) -> None:
-    if isinstance(step, SlidingNormalize):
-        call.launch(normalize_in_window, call.n_in * call.n_tiles(), *strided(call.kept), step.window, *_spread(step))
-    else:
-        _launch_on_groups(step, call, normalize_rows, divide_by_mean)
+def forward(step: Normalize | OverMean, call: Call) -> None:
+    _launch_on_groups(step, call, normalize_rows, divide_by_mean)
 
 
-def backward(step: Normalize | OverMean | SlidingNormalize, call: Call) -> None:
-    if isinstance(step, SlidingNormalize):
-        call.launch(normalize_in_window_backward, call.n_in * call.n_tiles(), *strided(call.kept), step.window)
-    else:
-        _launch_on_groups(step, call, normalize_rows_backward, divide_by_mean_backward)
+def backward(step: Normalize | OverMean, call: Call) -> None:
+    _launch_on_groups(step, call, normalize_rows_backward, divide_by_mean_backward)

@@ -84,4 +84,6 @@ def place_tile(n_rows: tl.tensor, n_frames: tl.tensor, SIZE: tl.constexpr) -> tu
 @triton.jit
 def store_gradient(dx: tl.tensor, grad: tl.tensor, exists: tl.tensor, fits: tl.tensor, adds: tl.tensor) -> None:
     """`fits` marks the places within the tensor, and `exists` those within the item."""
-    tl.store(dx, tl.where(exists, grad + tl.load(dx, exists & (adds != 0), 0.0), 0.0), fits)
+    if adds != 0:
+        grad += tl.load(dx, exists, 0.0)
+    tl.store(dx, tl.where(exists, grad, 0.0), fits)

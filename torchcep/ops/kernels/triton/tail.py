@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ...specs import steps
 from ...specs.tail import Tail
-from . import affine, compression, filters, gain_control, moments, patterns, ranks, suppression
+from . import affine, compression, filters, gain_control, moments, patterns, ranks, sliding, suppression
 from .memory_plan import Rows, memory_plan
 from .rows import Call
 
@@ -16,7 +16,8 @@ LAUNCHERS: dict[type, ModuleType] = {
     steps.Compress: compression,
     **dict.fromkeys((steps.Standardize, steps.Rescale), affine),
     **dict.fromkeys((steps.Filter, steps.Deltas), filters),
-    **dict.fromkeys((steps.Normalize, steps.SlidingNormalize, steps.OverMean), moments),
+    **dict.fromkeys((steps.Normalize, steps.OverMean), moments),
+    steps.SlidingNormalize: sliding,
     steps.Patterns: patterns,
     steps.Ranks: ranks,
     **dict.fromkeys((steps.Pcen, steps.RunningPower), gain_control),

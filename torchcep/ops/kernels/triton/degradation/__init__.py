@@ -13,7 +13,8 @@ from ..common import ceil_div, launch
 from ..memory_plan import SEGMENTS
 from . import adjoint, drawing, drawing_adjoint, mixing
 
-_TILE, _WARPS, _FEWEST_BANDS = 512, 8, 32
+# One value for each thread: with two, the kernels need more registers than `launch` allows.
+_TILE, _WARPS, _FEWEST_BANDS = 256, 8, 32
 
 
 def _tile(n_bands: int) -> dict[str, int]:

@@ -77,7 +77,7 @@ def unmix(
     for first in range(begin, stop, COLUMNS):
         t = first + tl.arange(0, COLUMNS)[None, :]
         exists, given = (bands < n_bands) & (t < count), tl.load(dy + start + t, (bands < n_bands) & (t < count), 0.0)
-        speech = tl.load(arrays + record.SPEECH * size + t, exists, 0.0)
+        speech = tl.load(arrays + record.SPEECH * size + t, exists, 0.0) / level
         noise = noise_gain * tl.load(arrays + record.NOISE * size + t, exists, 0.0)
         babble = babble_gain * tl.load(arrays + record.BABBLE * size + t, exists, 0.0)
         added = noise + babble + recorded_gain * tl.load(recorded + start + t, exists & (has_recorded != 0), 0.0)
@@ -141,7 +141,8 @@ def unmake_sources(
         grad_added = speech_mean * tl.load(grad_babble + start + t, exists, 0.0)
         grad = tl.where(exists, tl.load(grad_speech + start + t, exists, 0.0) + by_speech_mean * weights, 0.0)
         noise = tl.load(arrays + record.NOISE * size + t, exists, 0.0)
-        by_shares += by_speech_mean * tl.load(arrays + record.SPEECH * size + t, exists, 0.0) + by_noise_mean * noise
+        speech = tl.load(arrays + record.SPEECH * size + t, exists, 0.0) / level
+        by_shares += by_speech_mean * speech + by_noise_mean * noise
         by_shares += by_babble_mean * tl.load(arrays + record.BABBLE * size + t, exists, 0.0)
         from_babble = tl.where(level < float("inf"), babble_gain * grad_added + by_babble_mean * weights, 0.0)
         tl.store(grad_babble + start + t, from_babble, exists)
@@ -157,7 +158,7 @@ def unmake_sources(
             spread, smooth_track(ripple, ripple_stride, track_frames, bands, places, exists)
         )
         by_factor, factor = (
-            grad * tl.load(arrays + record.DRY_SPEECH * size + t, exists, 0.0),
+            grad * (tl.load(arrays + record.DRY_SPEECH * size + t, exists, 0.0) / level),
             1 + depth * (rippling - 1),
         )
         by_gain, by_depth = by_gain + by_factor * factor, by_depth + by_factor * (rippling - 1)
@@ -196,7 +197,8 @@ def _undo_room(
 ) -> tl.tensor:  # fmt: skip
     """From the last frame to the first. Both gradients point to each band's first frame. Gives that of `along`."""
     rate, later = read_one(own, record.TAIL_RATE, n_bands), tl.zeros((bands.shape[0], WIDER * COLUMNS), tl.float32)
-    for lowest in range(stop + 1, count, WIDER * COLUMNS):
+    has_room = read_one(own, record.TAIL_STRENGTH, n_bands) != 0
+    for lowest in range(stop + 1, tl.where(has_room, count, 0), WIDER * COLUMNS):
         frames = lowest + tl.arange(0, WIDER * COLUMNS)[None, :]
         later += tl.load(grad_speech + frames, (bands < n_bands) & (frames < count), 0.0) * decayed(
             rate, frames - stop - 1
@@ -209,8 +211,8 @@ def _undo_room(
         echoes, carried = decaying_sums(rate * following, 1 - rate, carried)
         grad = tl.load(grad_speech + t, exists, 0.0) + read_one(own, record.TAIL_STRENGTH, n_bands) * echoes
         tl.store(grad_density + t, grad, exists)
-        below, above = warp_sources(x + t, own, level, bands, n_bands, n_frames, exists)
-        by_along += grad * (above - below)
+        below, above = warp_sources(x + t, own, bands, n_bands, n_frames, exists)
+        by_along += grad * ((above - below) / level)
     return _over_frames(by_along)
 
 

@@ -54,15 +54,14 @@ def of_mean_one(squared_spread: tl.tensor, track: tl.tensor) -> tuple[tl.tensor,
 
 @triton.jit
 def warp_sources(
-    x: tl.tensor, rows: tl.tensor, level: tl.tensor, bands: tl.tensor, n_bands: tl.tensor, n_frames: tl.tensor,
-    exists: tl.tensor,
-) -> tuple[tl.tensor, tl.tensor]:  # fmt: skip
+    x: tl.tensor, rows: tl.tensor, bands: tl.tensor, n_bands: tl.tensor, n_frames: tl.tensor, exists: tl.tensor
+) -> tuple[tl.tensor, tl.tensor]:
     """The densities of the bands below and above. `x` points to the frames in the first band."""
     below, above = read(rows, record.BAND_BELOW, bands, n_bands), read(rows, record.BAND_ABOVE, bands, n_bands)
     below, above = below.to(tl.int64), above.to(tl.int64)
     return (
-        tl.load(x + below * n_frames, exists, 0.0) * (over_white(rows, below, n_bands) / level),
-        tl.load(x + above * n_frames, exists, 0.0) * (over_white(rows, above, n_bands) / level),
+        tl.load(x + below * n_frames, exists, 0.0) * over_white(rows, below, n_bands),
+        tl.load(x + above * n_frames, exists, 0.0) * over_white(rows, above, n_bands),
     )
 
 
@@ -104,11 +103,10 @@ def _heard_frames(
 def item_means(
     kept: tl.tensor, count: tl.tensor, n_frames: tl.tensor, segment: tl.tensor
 ) -> tuple[tl.tensor, tl.tensor]:
-    """Of the speech and of the noise. `kept` points to the item's values."""
-    speech = over_segments(kept + record.SPEECH_SUMS, n_frames, segment)
-    return speech / tl.maximum(count, 1), over_segments(kept + record.NOISE_SUMS, n_frames, segment) / tl.maximum(
-        count, 1
-    )
+    """Of the speech, over the item's level, and of the noise. `kept` points to the item's values."""
+    speech = over_segments(kept + record.SPEECH_SUMS, n_frames, segment) / tl.load(kept + record.LEVEL)
+    noise = over_segments(kept + record.NOISE_SUMS, n_frames, segment)
+    return speech / tl.maximum(count, 1), noise / tl.maximum(count, 1)
 
 
 @triton.jit
@@ -143,30 +141,34 @@ def mixed_tile(
 
 
 @triton.jit
-def _level_and_echo(
-    x: tl.tensor, own: tl.tensor, bands: tl.tensor, n_bands: tl.tensor, count: tl.tensor, begin: tl.tensor,
-    COLUMNS: tl.constexpr,
-) -> tuple[tl.tensor, tl.tensor]:  # fmt: skip
-    """The item's mean density, and the room's tail at the frame before `begin`. `x` points to each band's first frame.
-
-    Each of the item's programs reads all its frames for these, which costs less than another launch.
-    """
-    rate, totals = read_one(own, record.TAIL_RATE, n_bands), tl.zeros((bands.shape[0], WIDER * COLUMNS), tl.float32)
-    echoes = totals
+def _mean_density(
+    x: tl.tensor, own: tl.tensor, bands: tl.tensor, n_bands: tl.tensor, count: tl.tensor, COLUMNS: tl.constexpr
+) -> tl.tensor:
+    """The item's level. `x` points to each band's first frame."""
+    totals = tl.zeros((bands.shape[0], WIDER * COLUMNS), tl.float32)
     for first in range(0, count, WIDER * COLUMNS):
         t = first + tl.arange(0, WIDER * COLUMNS)[None, :]
-        powers = tl.load(x + t, (bands < n_bands) & (t < count), 0.0)
-        totals, echoes = totals + powers, echoes + powers * decayed(rate, begin - 2 - t)
-    to_density = over_white(own, bands, n_bands)
-    weights = read(own, record.BAND_SHARES, bands, n_bands) * to_density / tl.maximum(count, 1)
-    level = at_least(tl.sum(totals * weights), record.LEAST_LEVEL)
-    echo, along = (
-        rate * tl.sum(echoes, 1, keep_dims=True) * (to_density / level),
-        read(own, record.ALONG, bands, n_bands),
-    )
+        totals += tl.load(x + t, (bands < n_bands) & (t < count), 0.0)
+    weights = read(own, record.BAND_SHARES, bands, n_bands) * over_white(own, bands, n_bands) / tl.maximum(count, 1)
+    return at_least(tl.sum(totals * weights), record.LEAST_LEVEL)
+
+
+@triton.jit
+def _echo_before(
+    x: tl.tensor, own: tl.tensor, bands: tl.tensor, n_bands: tl.tensor, count: tl.tensor, begin: tl.tensor,
+    COLUMNS: tl.constexpr,
+) -> tl.tensor:  # fmt: skip
+    """The room's tail at the frame before `begin`. `x` points to each band's first frame."""
+    rate, echoes = read_one(own, record.TAIL_RATE, n_bands), tl.zeros((bands.shape[0], WIDER * COLUMNS), tl.float32)
+    stop = tl.where((read_one(own, record.TAIL_STRENGTH, n_bands) != 0) & (begin < count), begin - 1, 0)
+    for first in range(0, stop, WIDER * COLUMNS):
+        t = first + tl.arange(0, WIDER * COLUMNS)[None, :]
+        echoes += tl.load(x + t, (bands < n_bands) & (t < stop), 0.0) * decayed(rate, begin - 2 - t)
+    echo = rate * tl.sum(echoes, 1, keep_dims=True) * over_white(own, bands, n_bands)
     below = tl.gather(echo, read(own, record.BAND_BELOW, bands, n_bands).to(tl.int32), 0)
     above = tl.gather(echo, read(own, record.BAND_ABOVE, bands, n_bands).to(tl.int32), 0)
-    return level, (1 - along) * below + along * above
+    along = read(own, record.ALONG, bands, n_bands)
+    return (1 - along) * below + along * above
 
 
 @kernel
@@ -177,12 +179,15 @@ def make_sources(
     frames_per_knot: tl.int32, ripple: tl.tensor, ripple_stride: tl.int64, fluctuation: tl.tensor,
     track_stride: tl.int64, track_frames: tl.int64, BANDS: tl.constexpr, COLUMNS: tl.constexpr,
 ) -> None:  # fmt: skip
-    """Keeps the speech and the noise, and what the other items must know of this one to hear it as babble."""
+    """Keeps the speech and the noise, and what the other items must know of this one to hear it as babble.
+
+    Only the item's first program finds its level, so what is kept of the speech is not yet divided by that.
+    """
     item, begin, stop, bands = place_segment(n_frames, segment, BANDS)
     count, size = count_frames(lengths, item, hop, offset, n_frames), n_bands.to(tl.int64) * n_frames
     own, kept, x = conditions + item * record.N_CONDITIONS * n_bands, kept + item * kept_stride, x + item * size
-    level, carried = _level_and_echo(x + bands * n_frames, own, bands, n_bands, count, begin, COLUMNS)
     if begin == 0:
+        level = _mean_density(x + bands * n_frames, own, bands, n_bands, count, COLUMNS)
         counts = tl.zeros((_AT_ONCE,), tl.int32)
         for lowest in range(0, item + 1, _AT_ONCE):
             others = lowest + tl.arange(0, _AT_ONCE)
@@ -192,6 +197,7 @@ def make_sources(
         tl.store(kept + record.LEVEL, level)
         tl.store(kept + record.VOICE, tl.where((level < float("inf")) & (count > 0), 1 / level, 0.0))
 
+    carried = _echo_before(x + bands * n_frames, own, bands, n_bands, count, begin, COLUMNS)
     draw, arrays = item // tied, kept + record.LOUDNESS + (1 + bands) * n_frames
     swell, patches = swell + draw * n_moments, patches + draw * patch_knots * n_moments
     rate, shares = read_one(own, record.TAIL_RATE, n_bands), read(own, record.BAND_SHARES, bands, n_bands)
@@ -200,12 +206,12 @@ def make_sources(
     for first in range(begin, tl.minimum(stop, count), COLUMNS):
         t = first + tl.arange(0, COLUMNS)[None, :]
         exists, places = (bands < n_bands) & (t < count), draw * FRAMES_APART + t
-        density = tl.load(x + bands * n_frames + t, exists, 0.0) * (over_white(own, bands, n_bands) / level)
+        density = tl.load(x + bands * n_frames + t, exists, 0.0) * over_white(own, bands, n_bands)
         tl.store(kept + record.LOUDNESS + t, tl.sum(density * shares, 0, keep_dims=True), t < count)
 
-        below, above = warp_sources(x + t - 1, own, level, bands, n_bands, n_frames, exists & (t > 0))
+        below, above = warp_sources(x + t - 1, own, bands, n_bands, n_frames, exists & (t > 0))
         tail, carried = decaying_sums(rate * ((1 - along) * below + along * above), 1 - rate, carried)
-        below, above = warp_sources(x + t, own, level, bands, n_bands, n_frames, exists)
+        below, above = warp_sources(x + t, own, bands, n_bands, n_frames, exists)
         dry = (1 - along) * below + along * above + read_one(own, record.TAIL_STRENGTH, n_bands) * tail
         rippling = of_mean_one(spread, smooth_track(ripple, ripple_stride, track_frames, bands, places, exists))[0]
         factor = 1 + read(own, record.RIPPLE_DEPTH, bands, n_bands) * (rippling - 1)
@@ -235,8 +241,8 @@ def _babble_mean(
         t = first + tl.arange(0, _AT_ONCE)
         for talker in range(TALKERS):
             others, frames = _heard_frames(draw * FRAMES_APART + t, starts, talker, ends, stride, batch)
-            talks = tl.load(kept + others * stride + record.VOICE) > 0
-            sums += tl.load(kept + others * stride + record.LOUDNESS + frames, (t < count) & talks, 0.0)
+            voice = tl.load(kept + others * stride + record.VOICE)
+            sums += voice * tl.load(kept + others * stride + record.LOUDNESS + frames, (t < count) & (voice > 0), 0.0)
     return tl.sum(sums) / tl.maximum(count, 1)
 
 
@@ -274,9 +280,10 @@ def mix(
         tl.store(arrays + record.BABBLE * size + t, babble, exists)
         added = noise_gain * tl.load(arrays + record.NOISE * size + t, exists, 0.0) + babble_gain * babble
         added += recorded_gain * tl.load(recorded + start + t, exists & (has_recorded != 0), 0.0)
+        speech = tl.load(arrays + record.SPEECH * size + t, exists, 0.0) / level
         heard, _, _, leaking, _ = mixed_tile(
-            tl.load(arrays + record.SPEECH * size + t, exists, 0.0), speech_mean * added, own, agreement, track_stride,
-            flicker, track_frames, bands, n_bands, places, t < count,
+            speech, speech_mean * added, own, agreement, track_stride, flicker, track_frames, bands, n_bands, places,
+            t < count,
         )  # fmt: skip
         density = heard * read(own, record.PASSED, bands, n_bands) + read(own, record.LEAKAGE, bands, n_bands) * leaking
         result = tl.where(exists, density * (level * read(own, record.WHITE, bands, n_bands)), 0.0)
