@@ -47,8 +47,6 @@ bench: .venv/installed-bench
 	$(BIN)/python benchmarks/reading.py
 	$(BIN)/python benchmarks/exported.py
 	$(BIN)/python benchmarks/gpu_counts.py
-	mkdir -p .venv/release-0.2 && git archive 2ad1d19 | tar -x -C .venv/release-0.2
-	$(BIN)/python benchmarks/against.py .venv/release-0.2 gpu_host.py
 
 runtimes:
 	$(PYTHON) -m venv .venv/runtimes

@@ -23,10 +23,10 @@ from tests.gpu.counting import TorchOperations, count_passes, without_running
 from tests.gpu.stand_in import StandIn
 from torchcep.ops.kernels.cuda.source import TILINGS
 
-CONFIGS = ("mfcc", "words", "cepstral_time", "dscc", "pcen", "pncc", "robust", "robust_v2")
+CONFIGS = ("mfcc", "words", "cepstral_time", "dscc", "pcen", "pncc", "robust_v2", "robust_v3", "robust_v3_streaming")
 BACKENDS = ("cuda", "triton")
-# By its data sheet, an A100 has 432 schedulers at 1.41 GHz, and moves 1,555 GB a second.
-INSTRUCTIONS_A_SECOND, BYTES_A_SECOND = 432 * 1.41e9, 1555e9
+# By its data sheet, an H100 SXM has 528 schedulers at up to 1.98 GHz, and moves 3,350 GB a second.
+INSTRUCTIONS_A_SECOND, BYTES_A_SECOND = 528 * 1.98e9, 3350e9
 BATCH_FRAMES = 32 * 998
 
 
@@ -90,13 +90,6 @@ def print_estimates(gpu):
     )
 
 
-def print_blocks(gpu):
-    gpu.launches.clear()
-    count_passes(gpu, torchcep.from_config("robust_v2"), 1, 160_000)
-    blocks = next(launch.blocks for launch in gpu.launches if launch.name == "mix")
-    print(f"Degrade mixes one clip of 10 s in {blocks} blocks.\n")
-
-
 def compile_everything(gpu):
     """Between them these take every branch that is chosen at compile time."""
     options = {"box_cox": True, "remove_dc": True, "center": True, "learn_edges": True, "learn_gamma": True}
@@ -139,7 +132,6 @@ if __name__ == "__main__":
         if arguments.resources_of:
             print(json.dumps(compile_everything(StandIn(Path(folder), arguments.resources_of))))
         else:
-            stand_in = StandIn(Path(folder), 80)
+            stand_in = StandIn(Path(folder), 90)
             print_launches(stand_in)
-            print_blocks(stand_in)
             print_estimates(stand_in)

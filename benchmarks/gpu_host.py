@@ -21,7 +21,7 @@ sys.path.append(str(Path(__file__).resolve().parents[1]))
 from tests.gpu.counting import without_running
 from tests.gpu.stand_in import StandIn
 
-CONFIGS = ("mfcc", "words", "robust_v2")
+CONFIGS = ("mfcc", "words", "robust_v3", "robust_v3_streaming")
 
 
 def stop_watching(gpu):

@@ -2,12 +2,9 @@ import os
 from pathlib import Path
 
 import pytest
-import soundfile
 import torch
 from hypothesis import HealthCheck, settings
 from hypothesis.internal.conjecture import providers
-
-from tests import generated
 
 pytest_plugins = ["tests.gpu.fixtures"]
 
@@ -49,6 +46,11 @@ def data():
 @pytest.fixture(scope="session")
 def speech():
     """Speech at 16 kHz: real, from two corpora, or else generated."""
+    # The fixtures import these themselves, since `pytest -m cuda` runs without soundfile and SciPy.
+    import soundfile
+
+    from tests import generated
+
     if DATA is None:
         return torch.from_numpy(generated.sentence())
     paths = [DATA / "htk/test.wav", DATA / "an4/wav/an4_clstk/fash/cen1-fash-b.flac"]
@@ -58,12 +60,16 @@ def speech():
 @pytest.fixture(scope="session")
 def spoken_words(tmp_path_factory):
     """A folder for each of ten words."""
+    from tests import generated
+
     return generated.digits(tmp_path_factory.mktemp("digits")) if DATA is None else DATA / "words"
 
 
 @pytest.fixture(scope="session")
 def street_noises(tmp_path_factory):
     """A folder that holds the noises "helicopter" and "street"."""
+    from tests import generated
+
     return generated.noises(tmp_path_factory.mktemp("noise")) if DATA is None else DATA / "noise"
 
 

@@ -29,9 +29,7 @@ TRITON_DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
 
 def on_triton(*values, marks=()):
     """A parameter for a test that runs on a GPU where there is one, and else in Triton's interpreter."""
-    return pytest.param(
-        *values, marks=[*marks, needs_triton, *([pytest.mark.cuda] if torch.cuda.is_available() else [])]
-    )
+    return pytest.param(*values, marks=[*marks, needs_triton])
 
 
 def _marked_but(mark, cases, chosen):

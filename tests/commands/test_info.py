@@ -3,11 +3,15 @@ import re
 import pytest
 
 import torchcep
-from tests.support import FRONTENDS, babble
+from tests.gpu.counting import without_running
+from tests.gpu.process import on_stand_in
+from tests.support import FRONTENDS, ROOT, babble
 from torchcep import stages
 from torchcep.cli import main
+from torchcep.commands import device_report
 from torchcep.commands.kernel_report import describe_kernels
-from torchcep.ops.kernels.cpu import fused, native
+from torchcep.ops.kernels.cpu import fused, native, operations
+from torchcep.ops.specs.simulation import Mixing
 from torchcep.ops.specs.tail import Tail
 
 
@@ -20,7 +24,7 @@ def short(monkeypatch):
 def test_the_check_reports_agreement_and_times(capsys):
     assert main(["info", "--check"]) == 0
     said = capsys.readouterr().out
-    assert len(re.findall(r"(?m)^\| robust_v2 \| \d\S* / \d", said)) == 2 and "FAILED" not in said
+    assert len(re.findall(r"(?m)^\| robust_v3 \| \d\S* / \d", said)) == 2 and "FAILED" not in said
     assert re.search(r"torchaudio's MFCC: \d", said)
 
 
@@ -30,6 +34,35 @@ def test_the_check_fails_on_a_kernel_that_is_slightly_wrong(monkeypatch, capsys)
     monkeypatch.setattr(fused, "backward", lambda *arguments: [1.01 * grad for grad in backward(*arguments)])
     assert main(["info", "--check"]) == 1
     assert re.search(r"\| mfcc \| \S+ / 1e-02 FAILED", capsys.readouterr().out)
+
+
+def test_the_check_fails_on_a_wrong_gradient_of_degrade_and_on_a_failed_timing(monkeypatch, capsys):
+    monkeypatch.setattr("torch.cuda.is_available", lambda: False)
+    monkeypatch.setattr(device_report, "shipped_configs", lambda: ["mfcc", "robust_v3"])
+    backward = operations.backward
+
+    def wrong(operation, *arguments):
+        return [grad * (1.01 if isinstance(operation, Mixing) else 1) for grad in backward(operation, *arguments)]
+
+    with monkeypatch.context() as patch:
+        patch.setattr(operations, "backward", wrong)
+        assert main(["info", "--check"]) == 1
+    assert re.findall(r"(?m)^\| (.*?) \|.*FAILED", capsys.readouterr().out) == ["robust_v3", "every condition"]
+    monkeypatch.setattr(device_report, "_milliseconds", lambda *_: 1 / 0)
+    assert main(["info", "--check"]) == 1 and "FAILED: division by zero" in capsys.readouterr().out
+
+
+@pytest.mark.exhaustive
+@on_stand_in
+def test_the_check_reaches_every_gpu_kernel(gpu):
+    sources = [path.read_text() for path in (ROOT / "torchcep/ops/kernels").rglob("*") if path.suffix in (".py", ".cu")]
+    kernels = {name for text in sources for name in re.findall(r"(?:@kernel\ndef|__global__.*\)) (\w+)\(", text)}
+    with without_running(gpu):
+        for frontend in device_report.checked_frontends().values():
+            for backend in ("cuda", "triton"):
+                device_report._results(frontend, babble(2, 4000), backend)
+    missed = kernels ^ {launch.name for launch in gpu.launches}
+    assert not missed, missed
 
 
 def places(said):

@@ -12,6 +12,7 @@ from .._checks import flag
 from .._files.paths import StrPath
 from ..modules.base import BaseModule, is_customized
 from ..modules.casting import checked_dtype
+from ..ops.dispatch.backends import backend_to_restore, use_backend
 from ..ops.dispatch.fused import fused
 from ..ops.reference.sequences import first_frames, frame_numbers
 from ..ops.runtime.modes import is_recording_for_elsewhere, needs_gradient
@@ -100,9 +101,12 @@ class BaseFrontEnd(BaseModule, internal=True):
         if name in self._SHOWN_SETTINGS and "_settings" in self.__dict__ and value != getattr(self._settings, name):
             raise AttributeError(f"{name} is fixed once the front-end is built. Pass {name}={value!r} to build it.")
         if name == "degrade" and (value := degrade_stage(value)) is not None:
-            value.train(self.training)
+            value.train(self.training).to(self._table_marker.device)
             # Not at the first call, which may be compiled.
             prepare_recordings(value, self._settings, self.table("window"), self.sample_rate)
+        elif isinstance(value, BaseModule) and "_settings" in self.__dict__ and not self._table_marker.is_meta:
+            # A call checks the device of the front-end's own tables, and not of each part's.
+            value.to(self._table_marker.device)
         super().__setattr__(name, value)
 
     @property
@@ -166,6 +170,9 @@ class BaseFrontEnd(BaseModule, internal=True):
 
         A layer whose tool takes the features of padding too gives the items' `unpadded` lengths, for augmentation.
         """
+        if (backend := backend_to_restore(self)) is not None:
+            with use_backend(backend):
+                return self._compute(signal, lengths, unpadded)
         call = prepared_call(self, signal) if call is None else call
         signal = self._dithered(signal) if self.dither else signal
         with full_precision(signal):

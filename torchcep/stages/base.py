@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..modules.base import BaseModule, is_built_in, is_customized
 from ..modules.registry import is_ours
-from ..ops.dispatch.backends import operations_backend, why_unsupported
+from ..ops.dispatch.backends import backend_to_restore, operations_backend, use_backend, why_unsupported
 from ..ops.dispatch.loops import masked
 from ..ops.dispatch.operations import run_on
 from ..ops.kernels.backend import Backend
@@ -144,6 +144,9 @@ class Stage(BaseModule, internal=True):
         )
 
     def _run_without_hooks(self, values: Tensor, lengths: Tensor | None) -> Tensor:
+        if (name := backend_to_restore(self)) is not None:
+            with use_backend(name):
+                return self._run_without_hooks(values, lengths)
         backend = operations_backend(values)
         tables: list[Tensor] = []
         step = self._as_step(tables) if self._has_our_transform() else None

@@ -16,7 +16,7 @@ from ..ops.reference.degradation.band_response import Spectrum, raised
 from ..ops.reference.degradation.conditions import RandomNumbers
 from ..ops.reference.degradation.draws import Choices, DegradeSettings
 from ..ops.reference.sequences import frame_counts, mask_padding
-from ..ops.runtime.modes import mutate_outside_graph, needs_plain_torch
+from ..ops.runtime.modes import mutate_outside_graph, needs_gradient, needs_plain_torch
 from ..ops.settings import IN_FRAMES, NO_LENGTHS, FrameCounter, Operands, Settings, as_floats, in_type_of
 from ..ops.specs.simulation import Drawing, Mixing
 from .kinds import TrainingStage
@@ -84,7 +84,7 @@ class Degrade(TrainingStage):
         recorded: Of the items with noise, or with a room, the share that get a recording if there are any. The rest get
             the simulated kind. From 0 to 1.
         strength: Scales `noise`, `rooms`, `channels`, `band_limits` and `warp`, from 0 to 1. It may be set at any step,
-            and a compiled graph stays as it is.
+            and a compiled or captured graph follows it.
         generator: A ``torch.Generator`` of its own, in place of torch's.
         tie_channels: Gives the channels of ``(batch, channels, samples)`` the same conditions.
 
@@ -98,7 +98,7 @@ class Degrade(TrainingStage):
         (False, True)
     """
 
-    _adjustable_settings = frozenset({"strength"})
+    _adjustable_settings = frozenset({"strength", "generator"})
     # A table, so that a new value is only a new input to a compiled graph.
     _strength: Tensor
     # For pickles from before the argument.
@@ -149,7 +149,15 @@ class Degrade(TrainingStage):
     @strength.setter
     def strength(self, value: float) -> None:
         value = value.item() if isinstance(value, Tensor) else value
-        self.register_table("_strength", [float(number("strength", value, 0, 1))])
+        value = float(number("strength", value, 0, 1))
+        if "_strength" not in self._originals:
+            self.register_table("_strength", [value])
+            return
+        if drawn := self._last_call.drawn:
+            self._last_call.drawn = drawn[0], drawn[1].clone(), *drawn[2:]
+        # In place, since a CUDA graph holds the tensor's address.
+        self._originals["_strength"][0] = value
+        self._strength.fill_(value)
 
     @property
     def last_conditions(self) -> dict[str, Tensor]:
@@ -213,6 +221,9 @@ class Degrade(TrainingStage):
         shapes = mixing.random_shapes(batch, frames)
         numbers = self._random(torch.randn, sum(shapes.sizes()), energies.dtype, energies.device)
         randoms, strength = RandomNumbers(*shapes.flat_parts(numbers)), in_type_of(energies, self._strength)
+        if needs_gradient(bands.weights):
+            # Backward draws the conditions again, and the strength may be set before then.
+            strength = strength.clone()
         own = [
             randoms.choices.view(shapes.choices),
             randoms.channel.view(shapes.channel),

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
+from ..io.finding import find_audio
 from ..ops.reference import fused
 from ..ops.reference.degradation.band_response import Spectrum, emphasis_at, raised
 from ..ops.reference.framing import shape_frames
@@ -36,9 +37,6 @@ class Recordings:
     """
 
     def __init__(self, option: str, sources: Any) -> None:
-        # Decoders are slow to import, and most front-ends need none.
-        from ..io.finding import find_audio
-
         listed = [sources] if isinstance(sources, str | os.PathLike) else sources
         if not isinstance(listed, list | tuple):
             raise TypeError(
@@ -67,14 +65,13 @@ class Recordings:
             )
 
     def _read(self, place: int, sample_rate: int | None) -> Tensor:
-        from ..io.audio import Excerpt, read_audio, read_rate
-
         source = self._sources[place]
         if isinstance(source, Path):
-            name, audio = (
-                str(source),
-                torch.from_numpy(read_audio(Excerpt(source, channel=0), sample_rate or read_rate(source)[0])),
-            )
+            # Decoders are slow to import, and tensors need none.
+            from ..io.audio import Excerpt, read_audio, read_rate
+
+            samples = read_audio(Excerpt(source, channel=0), sample_rate or read_rate(source)[0])
+            name, audio = str(source), torch.from_numpy(samples)
         else:
             name, audio = f"{self._option}[{place}]", torch.atleast_1d(source)
         if audio.ndim != 1 or not audio.isfinite().all():

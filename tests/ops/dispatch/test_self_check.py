@@ -1,5 +1,8 @@
 """Which back end serves a call, and the check that each variant must pass first."""
 
+import itertools
+from types import SimpleNamespace
+
 import pytest
 import torch
 from torch._subclasses.fake_tensor import FakeTensorMode
@@ -198,3 +201,13 @@ def test_a_failure_of_triton_names_what_it_lacks(monkeypatch, tmp_path):
     monkeypatch.setattr("sysconfig.get_path", lambda name: str(tmp_path))
     reason = self_check._verdict(lambda *_: 1 / 0, TRITON, torch.device("cpu"))
     assert "Triton needs a C compiler and Python.h at run time" in reason
+
+
+def test_slow_compiling_is_announced_once_and_a_warm_cache_never(monkeypatch, caplog):
+    for seconds_a_check, n_messages in ((0.1, 0), (3.0, 1)):
+        clock, timer = itertools.count(0, seconds_a_check), self_check._CompileTime()
+        monkeypatch.setattr(self_check, "time", SimpleNamespace(monotonic=clock.__next__))
+        for _ in range(10):
+            with timer.counted():
+                pass
+        assert caplog.text.count("compiling") == n_messages

@@ -4,12 +4,13 @@ import functools
 import os
 import threading
 import warnings
+import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, Literal, get_args
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ..._checks import choice
 from ..kernels.backend import Backend
@@ -19,7 +20,7 @@ from ..kernels.cuda.backend import CUDA
 from ..kernels.triton.backend import TRITON
 from ..runtime import gpus
 from ..runtime.modes import can_bypass_dispatcher, needs_plain_torch
-from ..runtime.torch_internals import constant_under_compile, is_fake, specialized
+from ..runtime.torch_internals import constant_under_compile, is_fake, is_in_backward, specialized
 from ..settings import Operands, Settings
 from ..specs import steps
 from ..specs.fused import Variant
@@ -33,11 +34,16 @@ BackendName = Literal["auto", "reference", "native", "triton", "cuda"]
 _warned: set[str] = set()
 
 
+_DEFAULT = choice("TORCHCEP_BACKEND", os.environ.get("TORCHCEP_BACKEND") or "auto", get_args(BackendName))
+
+
 class _Request(threading.local):
-    name = choice("TORCHCEP_BACKEND", os.environ.get("TORCHCEP_BACKEND") or "auto", get_args(BackendName))
+    name = _DEFAULT
 
 
 _request = _Request()
+# By the id of each module whose last call was within `use_backend`: the back end that it named.
+_last_named: dict[int, tuple[BackendName, weakref.ref[nn.Module]]] = {}
 
 
 @contextmanager
@@ -47,6 +53,8 @@ def use_backend(name: BackendName) -> Iterator[None]:
     A named back end must run the front-end's fused operation, from the waveform to the bands, or the call raises
     ``RuntimeError``. That rule does not cover stages, within a front-end or alone: those that it cannot run go to the
     device's usual kernels under ``"cuda"``, and else run as PyTorch. ``torchcep info FRONTEND`` lists them.
+
+    When checkpointing repeats a layer's call during backward, it takes the back end of that layer's last call.
 
     Args:
         name: ``"auto"``; ``"native"``, the C++ kernels; ``"cuda"``, the CUDA kernel; ``"triton"``; or ``"reference"``,
@@ -61,6 +69,23 @@ def use_backend(name: BackendName) -> Iterator[None]:
 
 def requested_backend() -> str:
     return _request.name
+
+
+def backend_to_restore(module: nn.Module) -> BackendName | None:
+    """If this call is checkpointing's recomputation, the back end that the module's forward pass named.
+
+    Recomputation comes after the ``with`` block has ended, or on autograd's own thread.
+    """
+    if torch.compiler.is_compiling():
+        return None
+    name, key = _request.name, id(module)
+    if name != _DEFAULT:
+        _last_named[key] = name, weakref.ref(module, lambda _: _last_named.pop(key, None))
+    elif (named := _last_named.get(key)) is not None:
+        if is_in_backward():
+            return named[0]
+        _last_named.pop(key, None)
+    return None
 
 
 def candidates(device: torch.device) -> tuple[Backend, ...]:

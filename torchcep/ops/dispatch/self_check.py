@@ -1,11 +1,14 @@
 """Each kernel that is compiled on the user's machine is compared with the reference, once on each device."""
 
-from collections.abc import Callable
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from ..._notices import notice
 from ..kernels.backend import Backend
 from ..reference import fused as reference
 from ..runtime import gpus
@@ -23,6 +26,27 @@ _MOST_TRUSTED = 1024
 
 # The kernel's value and the reference's, by the name of each result.
 Comparisons = dict[str, tuple[Tensor, Tensor]]
+
+
+class _CompileTime:
+    """Tells the user, once, why a first step is slow. With a warm cache the checks are too quick for that."""
+
+    _QUIET_SECONDS = 4.0
+
+    def __init__(self) -> None:
+        self._seconds, self._has_told = 0.0, False
+
+    @contextmanager
+    def counted(self) -> Iterator[None]:
+        if self._seconds > self._QUIET_SECONDS and not self._has_told:
+            self._has_told = True
+            notice("torchcep is compiling its GPU kernels, which may take half a minute. They are cached on disk.")
+        started = time.monotonic()
+        yield
+        self._seconds += time.monotonic() - started
+
+
+_compile_time = _CompileTime()
 
 
 def is_trusted(backend: Backend, device: torch.device, work: Any, backward: bool) -> bool:
@@ -56,7 +80,8 @@ def _verdict(compare: Callable[..., Comparisons], backend: Backend, device: torc
         return f"{title} cannot be checked during graph capture; run the same step once before it"
     try:
         # Checkpointing, autocast, fake tensors and torch's other modes belong to a thread, so another is free of them.
-        wrong = on_another_thread(lambda: _first_disagreement(compare(backend, device, *work)))
+        with _compile_time.counted():
+            wrong = on_another_thread(lambda: _first_disagreement(compare(backend, device, *work)))
     except Exception as error:  # The compilers and the driver raise many kinds.
         reason = f"{title} failed on {device} ({type(error).__name__}: {error}){backend.advice_on_failure()}"
         if not _is_out_of_memory(error):

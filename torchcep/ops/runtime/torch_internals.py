@@ -49,6 +49,12 @@ def is_forward_mode_active() -> bool:
     return getattr(forward_ad, "_current_level", 0) >= 0
 
 
+def is_in_backward() -> bool:
+    """Whether autograd is running this thread, as when checkpointing repeats a forward pass."""
+    query = getattr(getattr(torch, "_C", None), "_current_graph_task_id", None)
+    return query is not None and query() != -1
+
+
 def hook_tables(module: nn.Module) -> list[Any]:
     """The dictionaries of the hooks that calling `module` runs. True stands for one that this torch lacks."""
     return [module.__dict__.get(name, True) for name in _HOOK_TABLES]

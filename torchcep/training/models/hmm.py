@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from ...analysis import combine_models, wiener_offsets
+from ...ops.reference.sequences import frame_numbers
 from ..config import Model
 
 _QUIET_SHARE = 0.3
@@ -72,9 +73,7 @@ class WordHMMs(nn.Module):
             return self._scores(self.mixtures(), features, frames), frames
         # Projecting on the features of a flat spectrum gives each frame's mean log energy.
         flat = self.transform.sum(1).to(features)
-        levels = (flat @ features / (flat @ flat)).masked_fill(
-            torch.arange(features.shape[-1]) >= frames[:, None], math.inf
-        )
+        levels = (flat @ features / (flat @ flat)).masked_fill(frame_numbers(features) >= frames[:, None], math.inf)
         quiet = levels.argsort(1).argsort(1) < (frames[:, None] * _QUIET_SHARE).ceil()
         steps = (levels.where(quiet, 0).sum(1) / quiet.sum(1).clamp_min(1) / _NOISE_STEP).round()
         for step in steps.unique():

@@ -103,5 +103,6 @@ class Network(nn.Module):
         units = torch.tensor([unit for target in targets for unit in target], dtype=torch.int64, device=scores.device)
         if not self.ctc:
             return nn.functional.cross_entropy(scores, units, label_smoothing=0.1)
-        sizes = torch.tensor([len(target) for target in targets])
+        # CTC reads its lengths on the host.
+        sizes = torch.tensor([len(target) for target in targets], device="cpu")
         return nn.functional.ctc_loss(scores.transpose(0, 1), units, steps, sizes, self.blank, zero_infinity=True)

@@ -67,7 +67,7 @@ class Recognizer(nn.Module):
         samples = float_samples(waveform)
         if lengths is None:
             check_layout(samples)
-            lengths = torch.ones(samples.shape[:-1], dtype=torch.int64) * samples.shape[-1]
+            lengths = samples.new_ones(samples.shape[:-1], dtype=torch.int64) * samples.shape[-1]
         clips = samples if samples.ndim == 2 else samples.reshape(math.prod(samples.shape[:-1]), samples.shape[-1])
         features, frames = self.features(clips, flat_lengths(lengths, samples, 1, "samples"))
         scores, _ = self.acoustic(features, frames)
