@@ -2,10 +2,14 @@
 
 import argparse
 import io
+import signal
 import sys
-from collections.abc import Sequence
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 from ._files.encodings import legacy_encoding
+from ._files.guard import guarding
 from ._version import __version__
 from .commands import claims, compare, data, evaluate, export, extract, info, plot, train, transcribe
 from .commands.help_texts import OVERVIEW
@@ -17,7 +21,7 @@ _COMMANDS = {
 }
 _PACKAGES_OF_EXTRAS = {
     "train": (
-        "lightning", "torchaudio", "scipy", "jiwer", "espeakng_loader", "jinja2", "filelock", "pyarrow",
+        "lightning", "torchaudio", "scipy", "jiwer", "espeakng_loader", "jinja2", "pyarrow",
     ),
     "export": ("onnx", "onnxruntime", "onnxscript"),
 }  # fmt: skip
@@ -46,14 +50,42 @@ def _parse(argv: Sequence[str]) -> tuple[str, argparse.Namespace]:
     return name, parsers[name].parse_intermixed_args(argv[1:])
 
 
+class _Terminated(BaseException):
+    """Its argument is the signal's number."""
+
+
+@contextmanager
+def _clearing_up() -> Iterator[None]:
+    """Removes scratch folders at the end. A signal that would kill the process raises meanwhile, as Ctrl-C does."""
+    from ._files import scratch
+
+    def terminate(number: int, frame: object) -> None:
+        raise _Terminated(number)
+
+    # Under nohup, SIGHUP is ignored, and stays so.
+    numbers = [each for each in signal.Signals if each.name in ("SIGTERM", "SIGHUP")]
+    is_main = threading.current_thread() is threading.main_thread()
+    caught = [number for number in numbers if is_main and signal.getsignal(number) is signal.SIG_DFL]
+    callers_own = scratch.held()
+    for number in caught:
+        signal.signal(number, terminate)
+    try:
+        yield
+    finally:
+        for number in caught:
+            signal.signal(number, signal.SIG_DFL)
+        scratch.clear(callers_own)
+
+
 def main(argv: Sequence[str] | None = None) -> int:
-    """Returns 0; 1 if the input was wrong or some files failed; 130 if interrupted."""
+    """Returns 0; 1 if the input was wrong or some files failed; 128 plus the number of a signal that ended it."""
     name, arguments = _parse(list(sys.argv[1:] if argv is None else argv))
     if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":
         # A label that the terminal cannot show must not end a run.
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        with showing_notices(), legacy_encoding(arguments.encoding):
+        overwrite = getattr(arguments, "overwrite", False)
+        with showing_notices(), legacy_encoding(arguments.encoding), guarding(overwrite), _clearing_up():
             return _COMMANDS[name].main(arguments)
     except ImportError as error:
         missing = (error.name or "").partition(".")[0]
@@ -67,4 +99,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         warn("interrupted.", arguments.debug)
         return 130
+    except _Terminated as stop:
+        warn("terminated before the work was done.", arguments.debug)
+        return 128 + stop.args[0]
     return 1

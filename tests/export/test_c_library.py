@@ -197,4 +197,4 @@ def test_the_command_writes_a_project_again_but_never_over_someone_elses(tmp_pat
     (tmp_path / "CMakeLists.txt").write_text("project(mine)")
     (tmp_path / "frontend.tcep").write_text("copied here")
     assert cli.main(["export", "fbank", "--format", "c", "--out", str(tmp_path)]) == 1
-    assert "no export wrote" in capsys.readouterr().err and len(list(tmp_path.iterdir())) == 3
+    assert "did not write it" in capsys.readouterr().err and len(list(tmp_path.iterdir())) == 3

@@ -26,7 +26,7 @@ def waiting(tmp_path, monkeypatch):
     """Lists what is in the temporary folder."""
     (folder := tmp_path / "temporary").mkdir()
     monkeypatch.setattr(tempfile, "tempdir", str(folder))
-    return lambda pattern="*/*": list(folder.glob(pattern))
+    return lambda pattern="*/*": [path for path in folder.glob(f"*/{pattern}") if not path.name.endswith(".lock")]
 
 
 @pytest.fixture

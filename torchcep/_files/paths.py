@@ -6,11 +6,12 @@ import os
 import re
 import uuid
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 from .encodings import decoded
+from .guard import Guard, active_guard, note_read
 
 StrPath = str | os.PathLike[str]
 
@@ -19,6 +20,7 @@ _GZIP_MARK = b"\x1f\x8b"
 
 def read_text(path: StrPath) -> str:
     """With any line ends and encoding, and also under gzip."""
+    note_read(path)
     data = Path(path).read_bytes()
     if data.startswith(_GZIP_MARK):
         try:
@@ -38,40 +40,36 @@ def read_lines(path: StrPath) -> list[tuple[int, str]]:
     return [(number, line.strip()) for number, line in enumerate(lines_of(read_text(path)), 1) if line.strip()]
 
 
-def cache_folder() -> Path:
-    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "torchcep"
-
-
 def _mark_of(target: Path) -> str:
     """The start of its temporary files' names. The name itself may be too long to add to."""
     return "." + hashlib.sha256(os.fsencode(target.name)).hexdigest()[:12]
 
 
-def remove_unfinished(targets: Iterable[Path]) -> None:
-    """Deletes what `atomic_path` had begun for these files when its process was killed.
-
-    Other temporary files stay, since another process may be writing to the same folder.
-    """
-    unfinished: dict[Path, list[Path]] = {}
-    for target in targets:
-        if target.parent not in unfinished:
-            unfinished[target.parent] = list(target.parent.glob(".*.partial"))
-        for path in unfinished[target.parent]:
-            if path.name.startswith(_mark_of(target)):
-                path.unlink(missing_ok=True)
-
-
 @contextmanager
-def atomic_path(path: StrPath) -> Iterator[Path]:
-    """A temporary path, which replaces `path` only if the block succeeds."""
-    target = Path(path)
-    if target.is_dir():
-        raise IsADirectoryError(f"{target} is a folder, so it cannot be written as a file.")
+def atomic_path(path: StrPath, guard: Guard | None = None, *, is_cache: bool = False) -> Iterator[Path]:
+    """A temporary path, which replaces `path` only if the block succeeds.
+
+    Within a command, its guard must agree, unless the file `is_cache`.
+    """
+    target, guard = Path(path), None if is_cache else guard or active_guard()
+    if target.exists() and not target.is_file():
+        raise IsADirectoryError(f"{target} is a folder or a device, so it cannot be written as a file.")
     target.parent.mkdir(parents=True, exist_ok=True)
+    if guard is not None:
+        for name in guard.unfinished_in(target.parent):
+            if name.startswith(_mark_of(target)):
+                target.with_name(name).unlink(missing_ok=True)
     temporary = target.with_name(f"{_mark_of(target)}-{uuid.uuid4().hex[:12]}.partial")
     try:
         yield temporary
+        if guard is not None:
+            guard.admit(target, temporary)
         temporary.replace(target)
+    except OSError as error:
+        # A full disk names no file, and the temporary name would mean nothing.
+        if error.strerror and error.filename in (None, str(temporary)):
+            raise OSError(error.errno, error.strerror, str(target)) from error
+        raise
     finally:
         temporary.unlink(missing_ok=True)
 
@@ -81,6 +79,6 @@ def write_text(path: StrPath, text: str) -> None:
         temporary.write_text(text, encoding="utf-8")
 
 
-def write_bytes(path: StrPath, contents: bytes) -> None:
-    with atomic_path(path) as temporary:
+def write_bytes(path: StrPath, contents: bytes, guard: Guard | None = None, *, is_cache: bool = False) -> None:
+    with atomic_path(path, guard, is_cache=is_cache) as temporary:
         temporary.write_bytes(contents)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .guard import note_read
 from .paths import StrPath, write_bytes
 
 
@@ -69,6 +70,7 @@ class FileFormat(NamedTuple):
 
         if not Path(path).is_file():
             raise FileNotFoundError(f"{path} is not a file.")
+        note_read(path)
         try:
             self._check_size(Path(path).stat().st_size)
             with safe_open(path, "pt") as file:

@@ -6,6 +6,7 @@ from pathlib import Path
 from .._checks import whole_number
 from .._files.paths import write_text
 from . import help_texts
+from .run_options import add_overwrite_option
 
 _PAPERS = ("root", "cepstral_time", "entropic", "decorrelation", "dscc")
 
@@ -25,6 +26,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--seeds", type=int, default=3, metavar="N", help="runs of each neural model (default: 3)")
     parser.add_argument("--only", action="append", choices=_PAPERS, help="one paper; may be repeated")
     parser.add_argument("overrides", nargs="*", metavar="key=value", help="settings for every run")
+    add_overwrite_option(parser)
     examples = help_texts.examples("claims --data WORDS --phones AN4 --noise NOISE --rooms ROOMS --only dscc")
     parser.epilog = help_texts.epilog(help_texts.settings("model", "train"), examples)
 

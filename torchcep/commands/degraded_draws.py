@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .._checks import whole_number
+from .._files.guard import check_replaceable
 from .._files.paths import atomic_path
 from ..analysis.inversion import to_audio
 from ..analysis.plots import plot_draws, save_figure
@@ -22,9 +23,12 @@ def write_draws(frontend: BaseFrontEnd, audio: Tensor, count: int, seed: int, ou
     bands.degrade = frontend.degrade or True  # type: ignore[assignment]
     if bands.output_lengths(len(audio)) < 2:
         raise ValueError("The audio is too short to plot.")
+    count = whole_number("--draws", count, 1, 20)
+    paths = [out.with_name(f"{out.stem}-{number}.wav") for number in range(count + 1)]
+    check_replaceable([out, *paths])
     torch.manual_seed(seed)
     with torch.no_grad():
-        clean, draws = bands.eval()(audio), bands.train()(audio.expand(whole_number("--draws", count, 1, 20), -1))
+        clean, draws = bands.eval()(audio), bands.train()(audio.expand(count, -1))
     assert bands.degrade is not None
     drawn = bands.degrade.last_conditions
     titles = [
@@ -34,11 +38,8 @@ def write_draws(frontend: BaseFrontEnd, audio: Tensor, count: int, seed: int, ou
     powers = {title: values ** (2 / plan_of(bands).settings.power) for title, values in energies.items()}
     save_figure(plot_draws(powers, len(audio) / bands.sample_rate), out)
     print(f"Wrote {out}.")
-    for number, (title, values) in enumerate(energies.items()):
-        waveform, path = (
-            to_audio(bands.eval(), values, iterations=_ITERATIONS),
-            out.with_name(f"{out.stem}-{number}.wav"),
-        )
+    for path, (title, values) in zip(paths, energies.items(), strict=True):
+        waveform = to_audio(bands.eval(), values, iterations=_ITERATIONS)
         with atomic_path(path) as temporary, temporary.open("wb") as file:
             soundfile.write(
                 file, (waveform / waveform.abs().max().clamp_min(1)).numpy(), bands.sample_rate, format="WAV"

@@ -4,7 +4,7 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
 from . import help_texts
-from .run_options import DATA_HELP, add_bench_options, names_and_settings
+from .run_options import DATA_HELP, add_bench_options, add_overwrite_option, names_and_settings
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -13,6 +13,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--data", type=Path, required=True, metavar="DIR", help=DATA_HELP)
     add_bench_options(parser)
     parser.add_argument("--out", type=Path, metavar="DIR", help="where results go (default: below RUN/evaluations/)")
+    add_overwrite_option(parser)
     examples = help_texts.examples("evaluate runs/words --data DIR --noise NOISE --rooms ROOMS 'test.snrs=[10,0]'")
     parser.epilog = help_texts.epilog(help_texts.settings("test", "corpus", "model.beam", "model.comp"), examples)
 

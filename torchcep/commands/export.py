@@ -4,8 +4,9 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from .._files.guard import check_replaceable
 from . import help_texts
-from .run_options import FRONTEND_HELP, split_overrides
+from .run_options import FRONTEND_HELP, add_overwrite_option, split_overrides
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -30,6 +31,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--audio", type=Path, metavar="FILE", help="a clip to check on, up to 30 s (default: swelling noise)"
     )
+    add_overwrite_option(parser)
     examples = help_texts.examples(
         "export runs/words --out frontend.onnx --audio clip.flac",
         "export runs/words --whole --out recognizer.onnx",
@@ -74,6 +76,7 @@ def main(arguments: Namespace) -> int:
         raise ValueError(f"Give one front-end, and then settings of the form KEY=VALUE, not {arguments.words}.")
     _refuse_contradictions(arguments, overrides)
     out, opset = arguments.out, OLDEST_OPSET if arguments.opset is None else arguments.opset
+    check_replaceable([out] * (arguments.format == "onnx"))
     if arguments.whole:
         recognizer = load_recognizer(Path(names[0]))
         rate = recognizer.frontend.sample_rate

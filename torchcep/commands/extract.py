@@ -8,7 +8,14 @@ from .._checks import whole_number
 from .._notices import counted
 from . import help_texts
 from .messages import Failures
-from .run_options import FRONTEND_HELP, INPUT_HELP, add_channel_option, reading_of, split_overrides
+from .run_options import (
+    FRONTEND_HELP,
+    INPUT_HELP,
+    add_channel_option,
+    add_overwrite_option,
+    reading_of,
+    split_overrides,
+)
 
 
 def _shard(text: str) -> tuple[int, int]:
@@ -22,6 +29,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--frontend", required=True, metavar="NAME_OR_FILE", help=FRONTEND_HELP)
     parser.add_argument("--out", required=True, type=Path, metavar="PATH", help="a folder; for ark, the archive")
     parser.add_argument("--format", choices=("npy", "ark", "htk"), default="npy")
+    add_overwrite_option(parser)
     add_channel_option(parser)
     parser.add_argument("--jobs", type=int, default=1, metavar="N", help="clips to work on at once (default: 1)")
     meaning = "every Nth clip, for one of N jobs; count I from 0 or from 1, since 0/N and N/N are the same"
@@ -55,7 +63,7 @@ def main(arguments: Namespace) -> int:
     if arguments.shard:
         index, count = arguments.shard
         clips = clips[(index - 1) % count :: count]
-    destination = Destination(arguments.out, arguments.format, places, arguments.shard)
+    destination = Destination(arguments.out, arguments.format, arguments.shard)
     written = write_features(clips, for_rate, destination, whole_number("--jobs", arguments.jobs, 1, 1024), failures)
     print(
         f"Wrote the features of {counted(written, 'file')} to {destination.path}"

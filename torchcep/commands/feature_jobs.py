@@ -13,7 +13,7 @@ from typing import IO
 import numpy as np
 import torch
 
-from .._files.paths import remove_unfinished
+from .._files.guard import check_replaceable, note_read
 from .._progress import Progress
 from ..core.base import BaseFrontEnd
 from ..io import features
@@ -35,6 +35,8 @@ def with_own_outputs(clips: Iterable[Clip], for_archive: bool, failures: Failure
         with failures.reporting():
             if not clip.audio.path.is_file():
                 raise FileNotFoundError(f"Cannot read {clip.audio.file}: there is no such file or folder.")
+            # Some are read only after the first output has been written.
+            note_read(clip.audio.file)
             if for_archive:
                 # Kaldi's keys end at the first space.
                 clip = clip._replace(name=(output := re.sub(r"\s", "_", clip.name)))
@@ -56,7 +58,7 @@ def with_own_outputs(clips: Iterable[Clip], for_archive: bool, failures: Failure
 class Destination:
     """A folder of files, or one archive."""
 
-    def __init__(self, out: Path, form: str, inputs: list[Path], shard: tuple[int, int] | None) -> None:
+    def __init__(self, out: Path, form: str, shard: tuple[int, int] | None) -> None:
         self.path, self.form = out, form
         if form != "ark":
             if out.exists() and not out.is_dir():
@@ -67,9 +69,7 @@ class Destination:
             self.path = out / ("feats.ark" if shard is None else f"feats.{shard[0]}.ark")
         if self.path.suffix.lower() == ".scp":
             raise ValueError(f"--out {out} names the archive, such as feats.ark; its .scp index is written beside it.")
-        for target in (self.path, self.path.with_suffix(".scp")):
-            if target.exists() and any(place.exists() and target.samefile(place) for place in inputs):
-                raise FileExistsError(f"Writing {target} would overwrite an input. Choose another --out.")
+        check_replaceable([self.path, self.path.with_suffix(".scp")])
         if shard:
             self._reserve_for(shard[0])
 
@@ -87,13 +87,8 @@ class Destination:
                     f"To use the name anew, delete {marker}."
                 ) from None
 
-    def files_for(self, names: Iterable[str]) -> Iterator[Path]:
-        if self.form == "ark":
-            return iter((self.path, self.path.with_suffix(".scp")))
-        return (self.path / f"{name}.{self.form}" for name in names)
-
     def write_file(self, name: str, pieces: Iterable[np.ndarray], frontend: BaseFrontEnd) -> None:
-        (path,) = self.files_for([name])
+        path = self.path / f"{name}.{self.form}"
         if self.form == "npy":
             features.write_npy(path, pieces, frontend.n_features)
         else:
@@ -169,11 +164,12 @@ def write_features(
             destination.write_file(clip.name, pieces, frontend)
         except (ValueError, OSError) as error:
             raise (
-                error if isinstance(error, AudioError) else ValueError(f"Cannot extract {clip.audio}: {error}.")
+                error
+                if isinstance(error, AudioError)
+                else ValueError(f"Cannot extract {clip.audio}: {str(error).rstrip('.')}.")
             ) from None
         return None
 
-    remove_unfinished(destination.files_for(clip.name for clip in clips))
     with ExitStack() as held:
         if destination.form == "ark":
             append = held.enter_context(features.ark_writer(destination.path, n_features, may_be_empty=not clips))

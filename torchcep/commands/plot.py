@@ -5,7 +5,7 @@ from pathlib import Path
 
 from . import help_texts
 from .messages import warn
-from .run_options import FRONTEND_HELP, add_channel_option
+from .run_options import FRONTEND_HELP, add_channel_option, add_overwrite_option
 
 _MOST_SECONDS = 60
 
@@ -18,6 +18,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--degrade", action="store_true", help=meaning)
     parser.add_argument("--draws", type=int, default=4, metavar="N", help="for --degrade (default: 4)")
     parser.add_argument("--seed", type=int, default=0, help="for --degrade (default: 0)")
+    add_overwrite_option(parser)
     add_channel_option(parser)
     examples = help_texts.examples(
         "plot one.flac --frontend mfcc dscc runs/words --out side-by-side.png",

@@ -30,7 +30,13 @@ def add_data_options(parser: ArgumentParser) -> None:
     parser.add_argument("--data", type=Path, metavar="DIR", help=f"{DATA_HELP} (default: synthetic digits)")
     add_bench_options(parser)
     parser.add_argument("--out", type=Path, metavar="DIR", help="where results go (default: below runs/)")
-    parser.add_argument("--overwrite", action="store_true", help="replace the results that --out holds")
+    add_overwrite_option(parser, "replace the results that --out holds")
+
+
+def add_overwrite_option(
+    parser: ArgumentParser, meaning: str = "also replace files that torchcep did not write"
+) -> None:
+    parser.add_argument("--overwrite", action="store_true", help=meaning)
 
 
 def add_channel_option(parser: ArgumentParser) -> None:

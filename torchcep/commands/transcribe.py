@@ -24,6 +24,8 @@ def main(arguments: Namespace) -> int:
     from .inputs import find_clips, tell_of_resampling
 
     places, overrides = split_overrides(arguments.files)
+    if not places:
+        raise ValueError(f"There is no input, only the settings {overrides}.")
     recognizer, failures = load_recognizer(arguments.run), Failures(arguments.debug)
     rate = recognizer.frontend.sample_rate
     clips = list(find_clips(list(map(Path, places)), reading_of(overrides), arguments.channel, failures))

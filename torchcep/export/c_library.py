@@ -7,6 +7,7 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
+from .._files.guard import Guard, active_guard
 from .._files.paths import StrPath, write_bytes
 from .._version import __version__
 from ..core.base import BaseFrontEnd
@@ -20,7 +21,7 @@ _KERNEL_SOURCES, _PROJECT = Path(native.__file__).with_name("csrc"), Path(__file
 _SOURCE_FOLDERS = ("common", "fused", "tail", "stream", "library")
 
 
-def to_c(frontend: BaseFrontEnd, folder: StrPath, *, audio: Tensor | None = None) -> float:
+def to_c(frontend: BaseFrontEnd, folder: StrPath, *, audio: Tensor | None = None, overwrite: bool = False) -> float:
     """Writes a front-end as ``frontend.tcep``, with a CMake project for the C library that runs it.
 
     It takes the front-end in eval mode and in float32, and first checks the file in that library. The folder also gets
@@ -28,8 +29,9 @@ def to_c(frontend: BaseFrontEnd, folder: StrPath, *, audio: Tensor | None = None
 
     Args:
         frontend: A front-end that does not have another tool's layout. It is not changed.
-        folder: A new or empty folder, or one that an earlier export wrote, whose files it replaces.
+        folder: Where the files go. It replaces those that an earlier export wrote, unless they were changed since.
         audio: One clip, ``(samples,)``, at the front-end's rate, to check on. By default it is 4 s of swelling noise.
+        overwrite: Replaces other files of the same names too. By default it does not.
 
     Returns:
         The largest difference from the front-end itself.
@@ -49,8 +51,8 @@ def to_c(frontend: BaseFrontEnd, folder: StrPath, *, audio: Tensor | None = None
     contents = encode(layer)
     features, frames = _computed_in_c(contents, waveform, lengths)
     difference = difference_from_eager(layer, waveform, lengths, frames_last(layer, features), frames, "The C library")
-    # It comes first, since it marks the folder as an export's.
-    _write(Path(folder), {FRONTEND_FILE: contents, **_project_files()})
+    guard = active_guard() or Guard(overwrite, "overwrite=True")
+    _write(Path(folder), {FRONTEND_FILE: contents, **_project_files()}, guard)
     return difference
 
 
@@ -66,16 +68,14 @@ def _project_files() -> dict[str, bytes]:
     return files | {"CMakeLists.txt": recipe.encode()}
 
 
-def _write(folder: Path, files: dict[str, bytes]) -> None:
+def _write(folder: Path, files: dict[str, bytes], guard: Guard) -> None:
     if folder.exists() and not folder.is_dir():
         raise NotADirectoryError(f"{folder} is a file, and the C library needs a folder.")
-    # A project of the user's may hold a copy of the front-end's file too, so its CMakeLists.txt decides.
-    recipe, heading = folder / "CMakeLists.txt", files["CMakeLists.txt"].partition(b",")[0]
-    is_ours = recipe.read_bytes().startswith(heading) if recipe.is_file() else (folder / FRONTEND_FILE).is_file()
-    if not is_ours and (taken := [name for name in files if (folder / name).exists()]):
-        raise FileExistsError(f"{folder} holds a {taken[0]} that no export wrote. Choose a folder of its own.")
     for name, contents in files.items():
-        write_bytes(folder / name, contents)
+        if (path := folder / name).is_file() and path.read_bytes() != contents:
+            guard.check(path)
+    for name, contents in files.items():
+        write_bytes(folder / name, contents, guard)
 
 
 def _computed_in_c(contents: bytes, waveform: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:

@@ -3,8 +3,6 @@
 import collections
 import hashlib
 import os
-import shutil
-import tempfile
 import threading
 import weakref
 from collections.abc import Iterable, Iterator
@@ -14,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._files import scratch
 from .audio import (
     AudioError,
     Cutter,
@@ -55,8 +54,8 @@ class Reader:
         self._unread = {file: collections.Counter(segments) for file, segments in by_file.items() if len(segments) > 1}
         self._once, self._stated, self._causes = once, dict[str, _Stated](), dict[Excerpt, str]()
         if self._unread:
-            self._folder = Path(tempfile.mkdtemp(prefix="torchcep-segments-"))
-            weakref.finalize(self, _remove, self._folder, os.getpid())
+            self._folder = scratch.temporary_folder()
+            weakref.finalize(self, scratch.release, self._folder)
 
     def rate(self, excerpt: Excerpt) -> tuple[int, float | None]:
         """The sample rate of its file; and the file's seconds, if the header gives them."""
@@ -142,9 +141,3 @@ class Reader:
                 yield
         except AudioError as error:
             self._causes[excerpt] = error.cause
-
-
-def _remove(folder: Path, owner: int) -> None:
-    """A forked process inherits the finaliser, and must leave the folder to its parent."""
-    if os.getpid() == owner:
-        shutil.rmtree(folder, ignore_errors=True)

@@ -11,7 +11,6 @@ import io
 import re
 import shutil
 import subprocess
-import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -19,6 +18,8 @@ from typing import BinaryIO
 
 import numpy as np
 
+from ..._files import scratch
+from ..._files.guard import note_read
 from .base import Decoder, FileBytes, Recording, SpansAsFile, UndecodableError
 from .containers import recordings_in
 from .libsndfile import Libsndfile
@@ -36,6 +37,7 @@ def opened(path: Path) -> Iterator[Decoder]:
         raise UndecodableError("there is no such file")
     if path.suffix.lower() in (".raw", ".pcm"):
         raise UndecodableError("it has no header that gives its rate and encoding; convert it to WAV")
+    note_read(path)
     status = path.stat()
     if status.st_size == 0:
         raise UndecodableError("the file is empty")
@@ -98,7 +100,8 @@ def _through_sph2pipe(path: Path, held: ExitStack) -> Decoder:
         raise UndecodableError(
             "it holds mu-law or A-law under shorten. Install sph2pipe, which reads that, on the PATH"
         )
-    plain = Path(held.enter_context(tempfile.TemporaryDirectory(prefix="torchcep-"))) / "plain.wav"
+    plain = scratch.temporary_folder() / "plain.wav"
+    held.callback(scratch.release, plain.parent)
     with plain.open("wb") as output:
         command = [program, "-p", "-f", "wav", str(path.absolute())]
         result = subprocess.run(command, stdin=subprocess.DEVNULL, stdout=output, stderr=subprocess.PIPE)

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._files.paths import cache_folder
+from ..._files.cache import private_cache_folder
 from ..._notices import counted, notice
 from ..._progress import Progress
 from ...io.audio import HOW_TO_PICK_A_CHANNEL, AudioError, examine, why_outside
@@ -81,8 +81,7 @@ def _opened_cache(is_kept: bool) -> sqlite3.Connection:
     """The cache only saves time, so one that is locked, damaged or cannot be written gives way to one in memory."""
     if is_kept:
         with suppress(OSError, RuntimeError, sqlite3.Error):
-            cache_folder().mkdir(parents=True, exist_ok=True)
-            cache = sqlite3.connect(cache_folder() / "audio-2.sqlite")
+            cache = sqlite3.connect(private_cache_folder("surveys") / "audio-3.sqlite")
             cache.executescript(f"PRAGMA synchronous = OFF; {_TABLE}")
             return cache
     cache = sqlite3.connect(":memory:")

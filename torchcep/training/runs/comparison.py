@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from ..._files.guard import check_replaceable
 from .. import processes
 from ..config import Config, make_config
 from .dataset import Data
@@ -43,6 +44,7 @@ def shared_configs(names: Sequence[str], overrides: Sequence[str], base: str | N
 
 def compare(configs: dict[str, Config], data: Data, seeds: int, out: Path, overwrite: bool) -> Path:
     """Finished runs in `out` are kept, and an unfinished one resumes. Returns the report's path."""
+    check_replaceable([out / "report.html", out / "summary.json"])
     results: dict[str, list[dict]] = {label: [] for label in configs}
     for offset in range(seeds):
         for label, config in configs.items():

@@ -1,7 +1,6 @@
 """The speech, noise and rooms that runs share."""
 
 import hashlib
-import tempfile
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -9,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ..._files import scratch
 from ...io.finding import find_audio
 from .. import processes
 from ..bench.conditions import NoisesAndRooms
@@ -32,7 +32,7 @@ class Audio:
 class Data:
     def __init__(self, corpus: Corpus, noise: Path | None = None, rooms: Path | None = None) -> None:
         self._listed, self._noise, self._rooms = corpus, noise, rooms
-        self.synthetic_folder: tempfile.TemporaryDirectory[str] | None = None
+        self.synthetic_folder: Path | None = None
         # How many clips of each part were left out as bad.
         self.skipped: dict[str, int] = {}
         self._by_rate: dict[int, Audio] = {}
@@ -47,9 +47,9 @@ class Data:
         if speech is not None:
             return cls(read_corpus(speech, split, reading), noise, rooms)
         processes.say(synthetic.NOTICE)
-        folder = tempfile.TemporaryDirectory(prefix="torchcep-digits-")
-        synthetic.speak_digits(Path(folder.name))
-        data = cls(replace(read_corpus(Path(folder.name), split), layout="synthetic digits"), noise, rooms)
+        folder = scratch.temporary_folder()
+        synthetic.speak_digits(folder)
+        data = cls(replace(read_corpus(folder, split), layout="synthetic digits"), noise, rooms)
         data.synthetic_folder = folder
         return data
 

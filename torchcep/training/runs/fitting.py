@@ -6,6 +6,7 @@ import sys
 import warnings
 import zipfile
 from collections.abc import Iterator
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -17,6 +18,7 @@ from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Tensor
 from torch.utils.data import DataLoader
 
+from ..._files.paths import atomic_path
 from ..._progress import is_watched
 from ...core.inspection import operands_of, plan_of
 from ...ops.dispatch.fused import fused
@@ -88,10 +90,9 @@ class _Task(lightning.LightningModule):
             processes.say(f"Epoch {row['epoch']}: loss {row['loss']:.3f}, validation errors {errors:.1%}")
         self.log("validation_errors", errors, prog_bar=True, logger=False, sync_dist=True)
         # A kill while writing must not cost the last good checkpoint.
-        partial = self._checkpoint.with_suffix(".partial")
-        self.trainer.save_checkpoint(partial)
-        if self.trainer.is_global_zero:
-            partial.replace(self._checkpoint)
+        with atomic_path(self._checkpoint) if self.trainer.is_global_zero else nullcontext(self._checkpoint) as path:
+            # Every process takes part, and only the first writes.
+            self.trainer.save_checkpoint(path)
 
     def configure_optimizers(self) -> OptimizerLRScheduler:
         settings, network = self._config.train, self.recogniser.acoustic

@@ -8,6 +8,7 @@ from typing import Any
 
 import torch
 
+from ..._files.guard import check_replaceable
 from .. import processes
 from ..config import Config, make_config
 from ..data.corpora import PARTS, Corpus, list_clips
@@ -16,7 +17,7 @@ from ..models.recognizer import Recognizer, load_recognizer
 from . import run_folder
 from .checking import checked_for_testing
 from .dataset import Data
-from .run_folder import METRICS, RECORD, write_json
+from .run_folder import ERRORS, HYPOTHESES, METRICS, RECORD, write_json
 from .scoring import score
 
 _CHANGEABLE = ("test.", "corpus.", "split.", "model.beam=", "model.compensation=", "train.accelerator=")
@@ -67,6 +68,7 @@ def retest(run: Path, data: Data, config: Config, out: Path) -> dict[str, Any]:
     """`data` is all in its test part. Writes the metrics, the errors and the hypotheses to `out`."""
     if (out / RECORD).exists() or out.resolve() == run.resolve():
         raise FileExistsError(f"{out} holds a run, whose own results must stay. Choose another --out.")
+    check_replaceable(out / name for name in (METRICS, ERRORS, HYPOTHESES))
     recognizer = load_recognizer(run, beam=config.model.beam, compensation=config.model.compensation)
     data = checked_for_testing(data, config.corpus, recognizer.vocabulary)
     conditions = data.at(recognizer.frontend.sample_rate).noises_and_rooms.conditions(config.test)

@@ -9,7 +9,8 @@ from typing import Any
 
 from filelock import FileLock, Timeout
 
-from ..._files.paths import remove_unfinished, write_text
+from ..._files.guard import active_guard, take_over
+from ..._files.paths import write_text
 from ..config import Config, make_config
 from ..models.recognizer import FRONTEND_FILE, MODEL_FILE
 
@@ -49,6 +50,13 @@ def _record_of(folder: Path) -> dict[str, Any]:
     return record
 
 
+def _is_record(folder: Path) -> bool:
+    try:
+        return bool(_record_of(folder))
+    except ValueError:
+        return False
+
+
 def _has_results(folder: Path) -> bool:
     return any((folder / name).exists() for name in _RESULTS)
 
@@ -70,7 +78,7 @@ def is_of_first_release(folder: Path) -> bool:
 
 def _conflict(folder: Path, record: dict[str, Any]) -> str | None:
     if not _has_results(folder):
-        return None
+        return None if not (folder / RECORD).exists() or _is_record(folder) else f"a {RECORD} that is no run's"
     if not (folder / RECORD).is_file():
         return f"{next(name for name in _RESULTS if (folder / name).exists())} from an unknown run"
     stored = _record_of(folder) | config_of(folder).as_dict()
@@ -88,7 +96,6 @@ def _locked(folder: Path, held: ExitStack) -> bool:
         held.enter_context(FileLock(folder / ".lock", timeout=0))
     except Timeout:
         return False
-    remove_unfinished(folder / name for name in (RECORD, *_RESULTS))
     return True
 
 
@@ -97,10 +104,14 @@ def claim(folder: Path, record: dict[str, Any], overwrite: bool, held: ExitStack
     if not _locked(folder, held):
         raise FileExistsError(f"Another run is writing to {folder}. Choose another --out.")
     if overwrite:
-        for name in _RESULTS:
-            (folder / name).unlink(missing_ok=True)
+        paths = [folder / name for name in (*_RESULTS, RECORD)]
+        for path in paths if (guard := active_guard()) else ():
+            guard.refuse_if_read(path)  # type: ignore[union-attr]
+        for path in paths:
+            path.unlink(missing_ok=True)
     if conflict := _conflict(folder, record):
         raise FileExistsError(f"{folder} holds {conflict}. Choose another --out, or pass --overwrite.")
+    take_over(folder)
     if not (folder / METRICS).is_file():
         write_json(folder / RECORD, record)
     return folder
@@ -115,6 +126,7 @@ def claim_first_free(base: Path, record: dict[str, Any], held: ExitStack) -> Pat
     for folder in numbered_folders(base):
         with ExitStack() as attempt:
             if not (folder / METRICS).exists() and _locked(folder, attempt) and _is_free(folder, record):
+                take_over(folder)
                 write_json(folder / RECORD, record)
                 held.enter_context(attempt.pop_all())
                 break

@@ -12,7 +12,7 @@ import torchcep
 from tests.gpu.counting import without_running
 from tests.gpu.process import on_stand_in
 from tests.support import babble, close
-from torchcep._files.paths import cache_folder
+from torchcep._files.cache import cache_folder
 
 EMPTY_KERNEL = 'extern "C" __global__ void nothing() {}'
 

@@ -7,7 +7,8 @@ from typing import Any
 
 from cuda.bindings import nvrtc
 
-from ...._files.paths import cache_folder, write_bytes
+from ...._files.cache import cache_folder
+from ...._files.paths import write_bytes
 
 _OPTIONS = ("--std=c++17", "--device-as-default-execution-space")
 _DIGEST_BYTES = 32
@@ -26,7 +27,7 @@ def compiled(source: str, architecture: int) -> bytes:
             return image
     image = compile_anew(source, architecture)[0]
     with contextlib.suppress(OSError, RuntimeError):
-        write_bytes(cache_folder() / "kernels" / key, hashlib.sha256(image).digest() + image)
+        write_bytes(cache_folder() / "kernels" / key, hashlib.sha256(image).digest() + image, is_cache=True)
     return image
 
 

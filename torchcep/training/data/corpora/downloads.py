@@ -4,7 +4,7 @@ import shutil
 import tarfile
 from pathlib import Path
 
-from ...._files.paths import cache_folder
+from ...._files.cache import cache_folder
 
 # Where torchaudio unpacks each archive.
 _FOLDERS = {

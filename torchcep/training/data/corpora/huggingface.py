@@ -12,7 +12,9 @@ from typing import Any
 import numpy as np
 import soundfile
 
-from ...._files.paths import cache_folder, write_bytes
+from ...._files import scratch
+from ...._files.guard import note_read
+from ...._files.paths import write_bytes
 from ...._progress import Progress
 from ....io.finding import is_hidden
 from ...config import Reading
@@ -87,12 +89,13 @@ def _embedded_file(audio: Any, record: dict[str, Any], is_bytes: bool) -> bytes 
 
 
 class ParquetTable:
-    """Audio that is embedded is written once to the cache folder, since a clip must be readable by itself."""
+    """Audio that is embedded waits in a private folder, since a clip must be readable by itself."""
 
     def __init__(self, path: Path, reading: Reading, needs_text: bool = True) -> None:
         import pyarrow
         from pyarrow import parquet
 
+        note_read(path)
         try:
             self._file = parquet.ParquetFile(path)
         except pyarrow.ArrowException as error:
@@ -114,8 +117,8 @@ class ParquetTable:
         self._class_names = {
             name: kind["names"] for name, kind in features.items() if isinstance(kind, dict) and "names" in kind
         }
-        identity = ascii((str(path.resolve()), status.st_size, status.st_mtime_ns, status.st_ctime_ns))
-        self._unpacked = cache_folder() / "parquet" / hashlib.sha256(identity.encode()).hexdigest()[:16]
+        identity = ascii((str(path.resolve()), status.st_size, status.st_mtime_ns))
+        self._unpacked = hashlib.sha256(identity.encode()).hexdigest()[:16]
 
     @property
     def are_labels(self) -> bool:
@@ -150,7 +153,7 @@ class ParquetTable:
 
     def _unpack(self, number: int, data: bytes) -> str:
         # The folder's name is the clip's speaker where there is none, so it must not depend on the machine.
-        file = self._unpacked / self._path.stem / f"{number}.audio"
+        file = scratch.shared_folder(self._unpacked) / self._path.stem / f"{number}.audio"
         if not file.is_file():
-            write_bytes(file, data)
+            write_bytes(file, data, is_cache=True)
         return str(file)
