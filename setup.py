@@ -10,7 +10,8 @@ from setuptools.command.build_ext import build_ext
 from setuptools.errors import CompileError
 
 SOURCES = Path("torchcep/ops/kernels/cpu/csrc")
-FLAGS = ["-std=c++17", "-O3", "-g0", "-fno-math-errno", "-ffp-contract=fast", "-fvisibility=hidden"]
+# The kernels round by adding a large number, which a -ffast-math in CFLAGS would optimise away.
+FLAGS = ["-std=c++17", "-O3", "-g0", "-fno-fast-math", "-fno-math-errno", "-ffp-contract=fast", "-fvisibility=hidden"]
 # Free-threaded Python has no stable ABI yet.
 IS_FREE_THREADED = bool(sysconfig.get_config_var("Py_GIL_DISABLED"))
 

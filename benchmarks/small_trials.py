@@ -23,13 +23,21 @@ SETTINGS = [
 
 
 def bands(count, learn=False):
-    stages = ["NormalizeGain", {"type": "Root", "gamma": 0.15, "per_band": True, "learn": learn}, "Normalize"]
+    stages = [
+        "NormalizeGain",
+        {"type": "Root", "gamma": 0.15, "per_band": True, "learn": learn, "start": "one"},
+        "Normalize",
+    ]
     return {"stages": stages, "n_mels": count, "learn_edges": learn, "degrade": {"preset": "everyday"}}
 
 
 def pcen(learn):
-    # Its smoother starts at 1, so that must be each band's level.
-    stages = [{"type": "NormalizeGain", "per_band": True}, {"type": "NormalizeEnergy", "learn": learn}, "Normalize"]
+    # The smoother starts at 1, so that must be each band's level.
+    stages = [
+        {"type": "NormalizeGain", "per_band": True},
+        {"type": "NormalizeEnergy", "learn": learn, "start": "one"},
+        "Normalize",
+    ]
     return bands(40) | {"stages": stages}
 
 

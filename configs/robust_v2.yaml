@@ -3,7 +3,7 @@ frontend:
   n_mels: 40
   # Its side lobes are far lower than Hamming's, so a weak band keeps its own sound.
   window: hann
-  degrade: true
+  degrade: {preset: harsh}
   # 70 dB below the utterance's mean, since the gain is normalised first.
   floor: 1.0e-7
   stages:

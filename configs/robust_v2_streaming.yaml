@@ -2,7 +2,7 @@
 frontend:
   n_mels: 40
   window: hann
-  degrade: true
+  degrade: {preset: harsh}
   floor: 1.0e-7
   stages:
     - type: Branches

@@ -1,4 +1,4 @@
-# The usual recipe against noise: log mel, with recorded noise and rooms on the waveform. It has Degrade's default shares.
+# The usual recipe against noise: log mel, with recorded noise and rooms on the waveform. It has the preset harsh's shares.
 # On read sentences, its errors rose with SpecAugment, light or heavy, and with the shares of the preset everyday.
 # The noises are those of augment.noise_folder, or else the training halves of --noise.
 frontend:

@@ -38,6 +38,7 @@ STAGES = {
     "ranks": stages.Gaussianize,
     "pooled ranks": lambda: stages.Gaussianize(pooled=True),
     "PCEN": lambda: stages.NormalizeEnergy(learn=True),
+    "PCEN from one": lambda: stages.NormalizeEnergy(learn=True, start="one"),
     "running power": stages.NormalizePower,
     "power from the first frame": lambda: stages.NormalizePower(mean="first_frame"),
     "suppression": stages.SuppressNoise,

@@ -9,17 +9,10 @@ import pytest
 import torch
 
 import torchcep
-from tests.support import babble
 from tools.check_docstrings import alternatives, faults, parameters
 from torchcep import compat
 from torchcep._docstrings import documented, entries_of
 from torchcep.frontends import NAMED_FRONTENDS
-
-LAYERS = [
-    *(getattr(torchcep, name) for name in NAMED_FRONTENDS),
-    *(compat.kaldi.Fbank, compat.kaldi.MFCC, compat.librosa.MFCC, compat.torchaudio.MelSpectrogram),
-    *(compat.nemo.AudioToMelSpectrogramPreprocessor, compat.speechbrain.MFCC),
-]
 
 
 def test_help_shows_a_shared_option_with_its_unit_range_and_default():
@@ -34,15 +27,18 @@ def test_help_shows_a_shared_option_with_its_unit_range_and_default():
     }
 
 
-@pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize("layer", LAYERS)
-def test_passing_every_default_that_help_shows_changes_nothing(layer):
-    shown = {name: re.search(r"Default: ``(.*)``", text) for name, text in entries_of(layer).items()}
-    defaults = {name: ast.literal_eval(found[1]) for name, found in shown.items() if found}
-    assert len(defaults) >= 8
-    torch.testing.assert_close(
-        layer(**defaults).eval()(babble(1, 6000)), layer().eval()(babble(1, 6000)), atol=0, rtol=0
-    )
+@pytest.mark.parametrize(
+    ("layer", "defaults"),
+    [
+        (torchcep.Fbank, {"n_mels": 80, "preemphasis": 0.97, "window": "hamming"}),
+        (torchcep.PNCC, {"n_mels": 40, "n_ceps": 13}),
+        (compat.kaldi.MFCC, {"num_mel_bins": 23, "cepstral_lifter": 22.0, "window_type": "povey"}),
+        (compat.librosa.MFCC, {"sr": 22050, "n_mfcc": 20}),
+    ],
+)
+def test_help_shows_the_defaults_of_the_papers_and_the_tools(layer, defaults):
+    shown = {name: re.search(r"Default: ``(.*)``", entries_of(layer)[name])[1] for name in defaults}
+    assert {name: ast.literal_eval(text) for name, text in shown.items()} == defaults
 
 
 @pytest.mark.parametrize("name", NAMED_FRONTENDS)

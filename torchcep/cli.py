@@ -40,9 +40,7 @@ def _parse(argv: Sequence[str]) -> tuple[str, argparse.Namespace]:
             name, help=command.__doc__, description=command.__doc__, formatter_class=layout
         )
         command.add_arguments(own)
-        own.add_argument(
-            "--encoding", metavar="NAME", help="of lists that are not Unicode, such as cp1251 (default: a guess)"
-        )
+        own.add_argument("--encoding", metavar="NAME", help="of lists that are not Unicode, such as cp1251")
         own.add_argument("--debug", action="store_true", help=_DEBUG_HELP)
     argv = [*argv[1:2], "--debug", *argv[2:]] if argv[:1] == ["--debug"] and argv[1:2] and argv[1] in parsers else argv
     name = argv[0] if argv and argv[0] in parsers else parser.parse_args(argv).command

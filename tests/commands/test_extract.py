@@ -1,4 +1,3 @@
-import re
 import struct
 import sys
 
@@ -30,7 +29,7 @@ def write(path, audio=AUDIO, rate=16000, subtype="FLOAT", **options):
 
 @pytest.fixture
 def extract(tmp_path, capsys):
-    def run(*arguments, frontend="mfcc", out="out", status=0):
+    def run(*arguments, frontend="MFCC", out="out", status=0):
         assert (
             main(["extract", *map(str, arguments), "--frontend", str(frontend), "--out", str(tmp_path / out)]) == status
         )
@@ -168,10 +167,12 @@ def test_kaldis_name_gives_kaldis_numbers_and_settings_reach_it(tmp_path, extrac
     close(np.load(tmp_path / "out/a.npy"), kaldi.fbank(32768 * torch.from_numpy(AUDIO)[None], num_mel_bins=40))
 
 
-def test_a_name_that_means_two_front_ends_says_which_and_a_runs_folder_means_its_own(tmp_path, extract):
+def test_a_configs_name_means_that_config_and_a_runs_folder_means_its_own(tmp_path, extract):
     file = write(tmp_path / "a.wav")
-    assert re.search(r"MFCC \(13 features\).*\(39\), write mfcc\.yaml", extract(file))
-    assert "bare class" not in extract(file, "frontend.deltas=1", frontend="mfcc.yaml")
+    for name in ("fbank", "mfcc", "dscc"):
+        extract(file, frontend=name)
+        close(np.load(tmp_path / "out/a.npy"), torchcep.from_config(name)(torch.from_numpy(AUDIO)).T)
+    extract(file, "frontend.deltas=1", frontend="mfcc.yaml")
     assert np.load(tmp_path / "out/a.npy").shape == (48, 26)
     extract(file, frontend=ROOT / "tests/saved/run_v1")
     trained = torchcep.load(ROOT / "tests/saved/run_v1/frontend.safetensors")
@@ -220,11 +221,11 @@ def test_shards_share_out_every_clip_once_and_never_overwrite_each_other(tmp_pat
     assert "another shard" in extract(tmp_path / "list.txt", "--format", "ark", "--shard", "2/3", out="a.ark", status=1)
 
 
-@pytest.mark.parametrize("name", ["pncc", "DSCC", "mfcc.yaml", "robust_v2", "afe_dscc", "whisper", "saved"])
+@pytest.mark.parametrize("name", ["PNCC", "DSCC", "mfcc.yaml", "robust_v2", "afe_dscc", "whisper", "saved"])
 def test_pieces_of_a_long_file_join_up_for_any_front_end(tmp_path, extract, monkeypatch, name):
     monkeypatch.setattr("torchcep.io.audio._BLOCK_VALUES", 1777)
     frontend = {
-        "pncc": torchcep.PNCC(),
+        "PNCC": torchcep.PNCC(),
         "DSCC": torchcep.DSCC(),
         "whisper": torchcep.compat.whisper.LogMel(),
         "saved": moved(torchcep.RootCepstrum(learn_edges=True, dither=1.0, normalize="mean")).eval(),

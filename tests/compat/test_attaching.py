@@ -93,7 +93,6 @@ def test_it_learns_under_the_trainer_and_travels_with_the_model(reentrant, tmp_p
     assert all(parameter.any() for parameter in model.frontend.parameters())
     model.save_pretrained(tmp_path)
     twins = [load(Whisper, tmp_path), type(model).from_pretrained(tmp_path), copy.deepcopy(model)]
-    twins += [attach(Whisper.from_pretrained(tmp_path), extractor(), **options) for options in ({}, LEARNING)]
     if reentrant is None:
         twins.append(pickle.loads(pickle.dumps(model)))
     for twin in twins:
@@ -129,10 +128,57 @@ def test_it_learns_under_lora_and_is_saved_with_the_adapter(attaches_first, tmp_
     assert torch.equal(logits(by_hand), expected) and torch.equal(logits(load(Whisper, tmp_path / "adapter")), expected)
     with pytest.raises(OSError, match="load it with torchcep"):
         Whisper.from_pretrained(tmp_path / "adapter")
+    with pytest.raises(RuntimeError, match="size mismatch"):
+        peft.PeftModel.from_pretrained(small(), tmp_path / "adapter")
+    with pytest.raises(ValueError, match="other options"):
+        peft.PeftModel.from_pretrained(attach(small(), extractor(), learn_edges=True), tmp_path / "adapter")
     with model.disable_adapter():
         close(logits(model), logits(attach(small(), extractor())), 1e-3)
     model.merge_and_unload().save_pretrained(tmp_path / "merged")
     close(logits(load(Whisper, tmp_path / "merged")), expected, 1e-3)
+
+
+def test_each_adapter_has_a_front_end_of_its_own(tmp_path):
+    model = peft.get_peft_model(attach(small(), extractor(), **LEARNING), lora(), "first")
+    model.add_adapter("second", lora())
+    model.set_adapter("second")
+    train(model, tmp_path)
+    learned = {
+        name: [bool(each.any()) for each in layer.parameters()]
+        for name, layer in model.frontend.modules_to_save.items()
+    }
+    assert learned == {"first": [False, False], "second": [True, True]}
+
+
+def test_the_saved_front_end_is_that_of_the_given_state(tmp_path):
+    model, average = attach(small(), extractor(), **LEARNING), attach(small(), extractor(), **LEARNING)
+    moved(average.frontend)
+    model.save_pretrained(tmp_path, state_dict=average.state_dict())
+    assert torch.equal(logits(load(Whisper, tmp_path)), logits(average))
+    assert torch.equal(load(transformers.WhisperFeatureExtractor, tmp_path).layer.edges, average.frontend.edges)
+
+
+def test_a_replica_runs_its_own_layer():
+    model = attach(small(), extractor(), **LEARNING)
+    replica, expected = copy.copy(model), logits(model)
+    replica._modules = {**model._modules, "frontend": moved(copy.deepcopy(model.frontend))}
+    assert not torch.allclose(logits(replica), expected, atol=1e-3) and torch.equal(logits(model), expected)
+
+
+def test_an_offloaded_model_takes_audio(tmp_path):
+    small().save_pretrained(tmp_path)
+    places = {"model.encoder": "disk", "model.decoder": "cpu", "proj_out": "cpu"}
+    model = Whisper.from_pretrained(tmp_path, device_map=places, offload_folder=tmp_path / "offloaded")
+    close(logits(attach(model, extractor())), logits(attach(small(), extractor())))
+
+
+def test_the_collator_scales_int16_and_pads_the_models_other_columns():
+    samples, tokens = np.array([16384, -32768], np.int16), [[1, 5, 6], [1]]
+    batch = Collator(small())(
+        [{"input_values": each, "decoder_input_ids": ids} for each, ids in zip((samples, [8192]), tokens, strict=True)]
+    )
+    assert batch["input_values"].tolist() == [[0.5, -1], [0.25, 0]]
+    assert batch["decoder_input_ids"].tolist() == [[1, 5, 6], [1, 0, 0]]
 
 
 def test_a_classifier_whose_features_are_called_input_values_takes_audio_too():
@@ -153,10 +199,10 @@ def test_what_cannot_work_is_refused_with_the_cause(tmp_path):
     for attempt, message in (
         (lambda: attach(model, extractor()), "has a frontend already"),
         (lambda: attach(small(), transformers.ASTFeatureExtractor()), "takes input_features as its main input"),
-        (
-            lambda: attach(Whisper.from_pretrained(tmp_path), extractor(), learn_gamma=True),
-            "does not fit these options",
-        ),
+        (lambda: Whisper.from_pretrained(tmp_path), "load it with torchcep"),
+        (lambda: model(input_values=torch.zeros(1, 16001), labels=torch.tensor([[5]])), "cut off"),
+        (lambda: Collator(model)([{**ROWS[0], "sampling_rate": 8000}]), "8000 Hz"),
+        (lambda: model.add_adapter(lora()), "get_peft_model"),
         (lambda: model(input_values=audio, attention_mask=torch.ones(1, 100)), "must mark samples"),
         (lambda: model(input_values=audio, attention_mask=torch.tensor([[0, 1, 1, 1]])), "Pad each item at its end"),
         (lambda: Collator()([{"audio": audio}]), "'input_values'"),

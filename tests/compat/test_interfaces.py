@@ -2,6 +2,7 @@
 
 import inspect
 
+import librosa
 import numpy as np
 import pytest
 import torch
@@ -58,11 +59,28 @@ def test_pad_applies_to_each_item():
     close(layer(AUDIO, [4000, 1750])[1, :, : alone.shape[1]], alone)
 
 
-def test_top_db_is_per_item():
+@pytest.mark.parametrize("name", ["MFCC", "LFCC"])
+def test_top_db_is_shared_as_in_torchaudio_unless_lengths_set_the_items_apart(name):
+    ours, theirs = getattr(compat.torchaudio, name)(), getattr(transforms, name)()
     batch = AUDIO * torch.tensor([[1], [1e-3]])
-    alone = transforms.MFCC()(batch[1])
-    assert not torch.allclose(transforms.MFCC()(batch)[1], alone, atol=0.1)
-    close(compat.torchaudio.MFCC()(batch)[1], alone)
+    for shaped in (batch, batch[None], batch[:, None], torch.stack([batch, 1e-2 * batch])):
+        close(ours(shaped), theirs(shaped))
+    alone = theirs(batch[1])
+    assert not torch.allclose(theirs(batch)[1], alone, atol=0.1)
+    close(ours(batch, [batch.shape[1]] * 2)[1], alone)
+
+
+def test_top_db_is_shared_as_in_librosa():
+    stereo = (AUDIO * torch.tensor([[1], [1e-3]])).numpy()
+    close(compat.librosa.mfcc(y=stereo, sr=16000), librosa.feature.mfcc(y=stereo, sr=16000))
+
+
+def test_kaldi_takes_int16_at_its_values():
+    samples = (32767 * AUDIO[:1].clamp(-1, 1)).short()
+    expected = torchaudio.compliance.kaldi.fbank(samples.float())
+    close(compat.kaldi.fbank(samples), expected)
+    close(compat.kaldi.Fbank()(samples)[0].T, expected)
+    close(compat.kaldi.Fbank(scale=32768)(samples)[0].T, expected)
 
 
 def test_empty_filters_only_warn():

@@ -95,7 +95,7 @@ def test_learned_features_are_copied_pickled_and_loaded_or_else_loading_fails(tm
     with pytest.raises(AttributeError):
         transformers.WhisperFeatureExtractor.from_pretrained(tmp_path)
     saved = json.loads((path := tmp_path / "preprocessor_config.json").read_text())
-    saved["torchcep"]["format_version"] = 2
+    saved["torchcep"]["format_version"] = 3
     path.write_text(json.dumps(saved))
     with pytest.raises(ValueError, match="newer torchcep"):
         load(transformers.WhisperFeatureExtractor, tmp_path)
@@ -108,3 +108,9 @@ def test_the_holder_is_changed_and_the_given_extractor_is_not():
     processor = Processor()
     assert replace_extractor(processor) is processor and isinstance(processor.feature_extractor.layer, torch.nn.Module)
     assert type(Processor.given) is transformers.WhisperFeatureExtractor
+
+
+@pytest.mark.parametrize(("name", "value"), [("n_samples", 8000), ("padding_side", "left"), ("padding_value", 0.5)])
+def test_a_setting_that_the_layer_would_ignore_is_refused(name, value):
+    with pytest.raises(AttributeError, match=name):
+        setattr(replace_extractor(stock(**SHORT)), name, value)

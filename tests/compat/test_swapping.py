@@ -96,15 +96,12 @@ def test_changed_settings_that_we_can_follow_are_carried_over():
     close(compat.replace_torchaudio(copy.deepcopy(old))(AUDIO[0]), old(AUDIO[0]))
 
 
-def test_a_shared_top_db_gets_a_warning_and_can_be_kept(recwarn):
+def test_a_model_keeps_its_shared_top_db(recwarn):
     old = torch.nn.Sequential(transforms.MFCC(melkwargs={"n_mels": 40}))
-    kept = compat.replace_torchaudio(copy.deepcopy(old), keep_shared_top_db=True)
-    compat.replace_torchaudio(transforms.MFCC(log_mels=True, melkwargs={"n_mels": 40}))
-    assert not recwarn and type(kept[0].MelSpectrogram) is compat.torchaudio.MelSpectrogram
-    close(kept(LOUD_AND_QUIET), old(LOUD_AND_QUIET))
-    old.load_state_dict(kept.state_dict())
-    with pytest.warns(UserWarning, match="In 0, top_db now applies.*keep_shared_top_db=True"):
-        compat.replace_torchaudio(old)
+    swapped = compat.replace_torchaudio(copy.deepcopy(old))
+    assert not recwarn and type(swapped[0]) is compat.torchaudio.MFCC
+    close(swapped(LOUD_AND_QUIET), old(LOUD_AND_QUIET))
+    old.load_state_dict(swapped.state_dict())
 
 
 class Preset(transforms.MelSpectrogram):

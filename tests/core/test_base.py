@@ -13,7 +13,7 @@ from torch.utils.checkpoint import checkpoint
 
 import torchcep
 from tests.support import FRONTENDS, babble, blank, close, every_frontend
-from torchcep import stages
+from torchcep import compat, stages
 from torchcep.stages.fitted import FittedStage
 
 AUDIO = babble(3, 3000)
@@ -76,9 +76,8 @@ def test_arithmetic_is_float32_whatever_autocast_or_half_say(make):
 def test_state_dict_holds_only_learned_and_fitted_values(make):
     frontend = make()
     fitted = tuple(f"{name}." for name, module in frontend.named_modules() if isinstance(module, FittedStage))
-    assert {name for name in frontend.state_dict() if not name.startswith(fitted)} == set(
-        dict(frontend.named_parameters())
-    )
+    learned = {name for name in frontend.state_dict() if not name.startswith(fitted) and "learned_from" not in name}
+    assert learned == set(dict(frontend.named_parameters()))
     twin = blank(frontend)
     twin.load_state_dict(frontend.state_dict())
     assert torch.equal(twin(AUDIO), frontend(AUDIO))
@@ -106,10 +105,11 @@ def test_copies_are_equal_and_independent(make):
 @every_frontend
 def test_leading_dimensions_int16_and_float64(make):
     frontend, samples = make(), (AUDIO * 32768).short()
-    expected = frontend(samples / 32768, LENGTHS)
+    full_scale = 1 if isinstance(frontend, compat.kaldi.Fbank | compat.kaldi.MFCC) else 32768
+    expected = frontend(samples / full_scale, LENGTHS)
     assert torch.equal(frontend(samples, LENGTHS.int()), expected)
     close(frontend(samples[:, None].expand(3, 2, -1), LENGTHS)[:, 1], expected, 1e-5)
-    exact = frontend.double()(samples.double() / 32768, LENGTHS)
+    exact = frontend.double()(samples.double() / full_scale, LENGTHS)
     assert exact.dtype == torch.float64
     close(expected, exact, 2e-4)
 
@@ -229,8 +229,8 @@ def test_lengths_of_any_whole_type_may_be_edited_before_backward(make):
         assert torch.equal(torch.autograd.grad(features.square().sum(), audio)[0], expected)
 
 
-def test_a_higher_floor_tames_the_gradient_in_filtered_silence(speech):
-    """The remedy that docs/reference.md gives. A high-pass filter's tail decays through every level there is."""
+def test_the_default_floor_tames_the_gradient_in_filtered_silence(speech):
+    """A high-pass filter's tail decays through every level there is."""
     padded = signal.sosfilt(signal.butter(4, 80, "high", fs=16000, output="sos"), np.pad(speech[:24000], 4000))
     audio = torch.tensor(padded, dtype=torch.float32, requires_grad=True)
 
@@ -240,8 +240,8 @@ def test_a_higher_floor_tames_the_gradient_in_filtered_silence(speech):
         return torch.autograd.grad(features, audio, weights)[0].abs().max()
 
     baseline = steepest(torchcep.from_config("mfcc"))
-    assert steepest(torchcep.RootCepstrum(deltas=1, normalize="mean_var")) > 100 * baseline
-    assert steepest(torchcep.RootCepstrum(deltas=1, normalize="mean_var", floor=1e-5)) < 10 * baseline
+    assert steepest(torchcep.RootCepstrum(deltas=1, normalize="mean_var", floor=1e-10)) > 100 * baseline
+    assert steepest(torchcep.RootCepstrum(deltas=1, normalize="mean_var")) < 10 * baseline
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])

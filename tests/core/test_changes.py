@@ -1,6 +1,7 @@
 """What runs is what the module shows: a change takes effect or raises, and saving never loses one."""
 
 import copy
+import functools
 
 import numpy as np
 import pytest
@@ -9,7 +10,7 @@ from torch import nn
 
 import torchcep
 from tests import formulas
-from tests.support import babble, close, every_frontend
+from tests.support import babble, close, every_frontend, moved
 from torchcep import compat, stages
 
 AUDIO = babble(3000)
@@ -115,7 +116,7 @@ def test_dither_and_output_dtype_may_change_and_are_saved(make, tmp_path):
     assert "dither=0.5" in repr(frontend)
     seeded = [
         (torch.manual_seed(0), layer(AUDIO))[1]
-        for layer in (frontend, reloaded(frontend, tmp_path), make(dither=0.5, output_dtype="float16"))
+        for layer in (frontend, reloaded(frontend, tmp_path).train(), make(dither=0.5, output_dtype="float16"))
     ]
     assert torch.equal(seeded[0], seeded[2]) and torch.equal(seeded[1], seeded[2])
 
@@ -338,11 +339,20 @@ def test_a_front_ends_own_forward_is_not_dropped_in_silence(tmp_path):
         torchcep.Combined(Squashed(), torchcep.MFCC())
 
 
-def test_the_state_holds_offsets_from_the_arguments():
-    trained, other = (torchcep.RootCepstrum(gamma=gamma, learn_gamma=True) for gamma in (0.3, 0.08))
-    nn.init.constant_(next(trained.parameters()), np.log(2) / 4)
-    other.load_state_dict(trained.state_dict())
-    close([trained.gamma.item(), other.gamma.item()], [0.6, 0.16])
+@pytest.mark.parametrize(
+    ("make", "other"),
+    [
+        (functools.partial(torchcep.RootCepstrum, learn_gamma=True), {"gamma": 0.3}),
+        (functools.partial(torchcep.MFCC, learn_edges=True), {"f_max": 3400}),
+        (functools.partial(torchcep.PCEN, learn=True), {"alpha": 0.5}),
+    ],
+)
+def test_a_state_is_refused_by_other_starting_values_unless_it_is_from_before_the_mark(make, other):
+    trained, fresh = moved(make(**other)), make()
+    with pytest.raises(RuntimeError, match="other starting values"):
+        fresh.load_state_dict(trained.state_dict(), strict=False)
+    (twin := make(**other)).load_state_dict(dict(trained.named_parameters()))
+    assert torch.equal(twin(AUDIO), trained(AUDIO))
 
 
 @pytest.mark.parametrize(
@@ -353,11 +363,10 @@ def test_the_state_holds_offsets_from_the_arguments():
         lambda batches: torchcep.design_entropic_filterbank(batches, 4, win_length=16, n_fft=64),
     ],
 )
-def test_labels_in_place_of_lengths_get_a_warning(fit, recwarn):
+def test_labels_in_place_of_lengths_are_refused(fit):
     batch = babble(2, 1, 3000)
     fit([(batch * (torch.arange(3000) < 900), torch.tensor([900, 700]))])
-    assert not recwarn
-    with pytest.warns(UserWarning, match="labels"):
+    with pytest.raises(ValueError, match="labels"):
         fit([(batch, torch.tensor([3, 35]))])
 
 

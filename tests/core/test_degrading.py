@@ -207,7 +207,7 @@ def test_hooks_on_it_fire_and_half_precision_leaves_it_alone():
 
 
 def test_the_parts_of_combined_hear_the_same_audio():
-    quiet_room = Degrade(noise=0, band_limits=0, rooms=0)
+    quiet_room = Degrade(noise=0, band_limits=0, rooms=0, channels=1)
     first, second = torchcep.Combined(torchcep.Fbank(degrade=quiet_room), torchcep.Fbank())(AUDIO).chunk(2, 1)
     assert torch.allclose(first, second, atol=1e-3) and not torch.allclose(first, torchcep.Fbank()(AUDIO), atol=0.1)
 
@@ -218,7 +218,7 @@ def test_the_parts_of_combined_hear_the_same_audio():
         (lambda: torchcep.FrontEnd(stages.Log(), Degrade()), "before any other stage"),
         (lambda: compat.whisper.LogMel(stages=[Degrade()]), "degrade="),
         (lambda: torchcep.FrontEnd(Degrade(), degrade=True), "twice"),
-        (lambda: torchcep.Combined(torchcep.MFCC(degrade=True), torchcep.MFCC(degrade={"warp": 0})), "differ"),
+        (lambda: torchcep.Combined(torchcep.MFCC(degrade=True), torchcep.MFCC(degrade={"rooms": 0})), "differ"),
         (lambda: compat.kaldi.MFCC(use_energy=True, degrade=True), "energy"),
         (lambda: torchcep.MFCC(degrade={"room": 0.5}), "Did you mean 'rooms'"),
         (lambda: torchcep.MFCC(degrade=0.5), "must be True"),

@@ -68,7 +68,7 @@ def rewrite(path, **changes):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"format_version": "3"}, "version is 3.*upgrade"),
+        ({"format_version": "4"}, "version is 4.*upgrade"),
         ({"format": "pt"}, "not a saved front-end"),
         ({"recipe": "{"}, "Cannot load"),
         ({"recipe": "[" * 100_000}, "Cannot load"),

@@ -70,7 +70,8 @@ def expected_of(frontend, audio):
 def can_stream(frontend):
     try:
         return bool(frontend.stream())
-    except ValueError:
+    except ValueError as error:
+        assert "needs the whole utterance" in str(error)
         return False
 
 

@@ -64,8 +64,9 @@ def exported_from_a_wheel(folder):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads an ELF file")
-def test_a_shared_library_from_a_wheel(speech, tmp_path):
-    build, audio = built(exported_from_a_wheel(tmp_path), "-DBUILD_SHARED_LIBS=ON"), speech[:24000]
+def test_a_shared_library_from_a_wheel_under_a_parents_fast_math(speech, tmp_path):
+    options = "-DBUILD_SHARED_LIBS=ON", "-DCMAKE_CXX_FLAGS=-ffast-math"
+    build, audio = built(exported_from_a_wheel(tmp_path), *options), speech[:24000]
     run("strip", path := build / "libtorchcep.so")
     assert path.stat().st_size < 1_000_000
     needed = re.findall(r"NEEDED.*\[(\S+?)\.so", run("readelf", "--dynamic", path))
@@ -81,6 +82,12 @@ def test_a_shared_library_from_a_wheel(speech, tmp_path):
         assert agrees(torch.from_numpy(np.loadtxt(printed)), expected_of(frontend, samples), name)
 
 
+def test_fast_math_is_refused_without_cmake(tmp_path):
+    to_c(torchcep.MFCC(), tmp_path)
+    with pytest.raises(AssertionError, match=r"#error.*fast-math"):
+        run("g++", "-std=c++17", "-ffast-math", "-E", "-o", os.devnull, tmp_path / "src/fused/kernels.cpp")
+
+
 def test_webassembly_in_node(speech, tmp_path):
     run("emcc", "--version")
     to_c(torchcep.MFCC(), tmp_path)
@@ -93,10 +100,9 @@ def test_webassembly_in_node(speech, tmp_path):
             run("node", ROOT / "tests/export/in_node.mjs", build, tmp_path / "x.tcep", tmp_path / "audio")
         )
         assert len(found["features"]) == (5 if can_stream(frontend) else 2)
-        for features in found["features"]:
-            assert agrees(torch.tensor(features).view(-1, frontend.n_features), expected_of(frontend, audio), name), (
-                name
-            )
+        inputs = audio, (32768 * audio).short(), audio, audio, audio
+        for features, samples in zip(found["features"], inputs, strict=False):
+            assert agrees(torch.tensor(features).view(-1, frontend.n_features), expected_of(frontend, samples), name)
         causes = ["damaged", "Float32Array", "None" if can_stream(frontend) else "whole utterance", "closed"]
         assert all(cause in str(failure) for cause, failure in zip(causes, found["failures"], strict=True))
 

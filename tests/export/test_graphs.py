@@ -6,6 +6,7 @@ import random
 import pytest
 import torch
 from torch.export import Dim
+from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchcep
 from tests.support import FRONTENDS, TRITON_DEVICE, babble, close, on_triton, python, usually
@@ -122,3 +123,32 @@ def test_a_graph_cuts_the_same_frames_under_any_convention(seed):
     lengths = torch.tensor([333, 140, 3, 0])
     audio = (babble(4, 333) + 0.1).masked_fill(torch.arange(333) >= lengths[:, None], torch.nan)
     close(torch.jit.trace(frontend, EXAMPLE, check_trace=False)(audio, lengths), frontend(audio, lengths))
+
+
+class AsOnTensorCores(TorchDispatchMode):
+    """Rounds the factors of each matrix product to TF32's ten bits."""
+
+    def __torch_dispatch__(self, function, types, arguments=(), named=None):
+        if function.overloadpacket in (torch.ops.aten.mm, torch.ops.aten.bmm, torch.ops.aten.matmul):
+            arguments = [
+                ((each.contiguous().view(torch.int32) + 0x1000) & ~0x1FFF).view(torch.float32) for each in arguments
+            ]
+        return function(*arguments, **named or {})
+
+
+def test_an_exported_program_is_right_under_tf32_and_autocast_unless_it_is_made_fast():
+    # Harmonics that fall by 60 dB, as a vowel's do.
+    harmonics = torch.arange(1, 60)[:, None].double()
+    audio = (
+        (0.2 * 10 ** (-harmonics / 20) * torch.sin(harmonics * torch.arange(4000) / 20)).sum(0, keepdim=True).float()
+    )
+    frontend = torchcep.Fbank(window="hann", preemphasis=0, deltas=1)
+    safe, expected = torch.export.export(frontend, (audio,)).module(), frontend(audio)
+    with torchcep.export.fast_graphs():
+        fast = torch.export.export(frontend, (audio,)).module()
+    with torch.autocast("cpu"):
+        close(safe(audio), expected, 1e-2, scale=1)
+    close(fast(audio), expected, 1e-2, scale=1)
+    with AsOnTensorCores():
+        close(safe(audio), expected, 1e-2, scale=1)
+        assert (fast(audio) - expected).abs().max() > 0.2

@@ -61,8 +61,8 @@ def test_dynamic_int8_cannot_reach_the_front_end(name, speech, tmp_path):
 
 
 class Clips(quantization.CalibrationDataReader):
-    def __init__(self, speech):
-        self.feeds = iter([{"waveform": speech[None].numpy()}])
+    def __init__(self, speech, **others):
+        self.feeds = iter([{"waveform": speech[None].numpy(), **others}])
 
     def get_next(self):
         return next(self.feeds, None)
@@ -96,6 +96,18 @@ def test_static_int8_and_float16_spare_the_excluded_nodes_and_only_those(exporte
         onnx.checker.check_model(spared)
         assert small_type in types_of_weights(spared)
         assert error(spared) < rounding < error(whole) / 10
+
+
+@pytest.mark.exhaustive
+def test_static_int8_with_its_defaults_cannot_reach_into_our_file(speech, tmp_path):
+    torchcep.export.to_onnx(torchcep.Fbank(), path := tmp_path / "a.onnx")
+    graph, inputs = onnx.load(path), (speech[None], torch.tensor([len(speech)]))
+    graph.graph.initializer.append(onnx.numpy_helper.from_array(torch.eye(80).numpy(), "weights"))
+    graph.graph.node.append(onnx.helper.make_node("MatMul", ["weights", "features"], ["scores"]))
+    graph.graph.output.append(onnx.helper.make_tensor_value_info("scores", onnx.TensorProto.FLOAT, None))
+    onnx.save(graph, path)
+    quantization.quantize_static(path, tmp_path / "int8.onnx", Clips(speech, lengths=inputs[1].numpy()))
+    close(in_onnx_runtime(tmp_path / "int8.onnx")(*inputs)[-1], torchcep.Fbank()(*inputs), 2**-6)
 
 
 SAMPLE = "MFCC", "Box-Cox", "stacked", "Kaldi", "subtracted matrix", "PNCC with DSCC", "gain", "NeMo's stages"

@@ -132,9 +132,16 @@ def test_decorrelated_cepstrum(name, eta):
 @pytest.mark.parametrize("learn", [False, True])
 def test_pcen_is_librosas(learn):
     energies = formulas.bands(AUDIO, 40)
-    close(torchcep.PCEN(learn=learn)(AUDIO), librosa.pcen(energies, sr=16000, hop_length=160), 1e-5)
+    close(torchcep.PCEN(learn=learn, start="one")(AUDIO), librosa.pcen(energies, sr=16000, hop_length=160), 1e-5)
+    # A first frame that has lasted for ever has brought the smoother to its own level.
+    settled = librosa.pcen(
+        np.pad(energies, [(0, 0)] * (energies.ndim - 1) + [(2000, 0)], "edge"), sr=16000, hop_length=160
+    )
+    close(torchcep.PCEN(learn=learn)(AUDIO), settled[..., 2000:], 1e-5)
     expected = librosa.pcen(energies, sr=16000, hop_length=160, time_constant=0.06, gain=0.8, bias=10, power=0.25)
-    close(torchcep.PCEN(learn=learn, time_constant=0.06, alpha=0.8, delta=10, r=0.25)(AUDIO), expected, 1e-5)
+    close(
+        torchcep.PCEN(learn=learn, time_constant=0.06, alpha=0.8, delta=10, r=0.25, start="one")(AUDIO), expected, 1e-5
+    )
 
 
 def test_sliding_dscc_ranks_within_300_frames():

@@ -4,6 +4,7 @@ import os
 import shutil
 import sys
 
+import av
 import numpy as np
 import pytest
 import soundfile
@@ -35,14 +36,35 @@ def test_a_late_segment_of_plain_or_lossless_audio_decodes_nothing_before_it(tmp
     assert decoded == [1600]
 
 
-def test_channels_are_averaged_with_a_notice_if_they_cancel(tmp_path, caplog):
+def test_channels_are_averaged_unless_they_cancel(tmp_path):
     soundfile.write(path := tmp_path / "a.wav", AUDIO, RATE, "FLOAT")
     assert np.array_equal(read_audio(Excerpt(path), RATE), AUDIO.mean(1))
     soundfile.write(path, AUDIO[:, :1] * [1, -0.95], RATE, "FLOAT")
     read_audio(Excerpt(path, channel=1), RATE)
-    assert not caplog.text
-    read_audio(Excerpt(path), RATE)
-    assert "cancel" in caplog.text and "--channel 0" in caplog.text
+    with pytest.raises(AudioError, match=r"cancel.*--channel 0"):
+        read_audio(Excerpt(path), RATE)
+
+
+@pytest.mark.parametrize("overstated", [8, 36, 44])
+def test_a_wav_whose_sizes_count_its_header_is_whole(tmp_path, overstated):
+    soundfile.write(path := tmp_path / "a.wav", AUDIO[:, 0], RATE, "PCM_16")
+    expected, data = soundfile.read(path, dtype="float32")[0], bytearray(path.read_bytes())
+    for place in (4, 40):
+        data[place : place + 4] = (int.from_bytes(data[place : place + 4], "little") + overstated).to_bytes(4, "little")
+    path.write_bytes(data)
+    assert np.array_equal(read_audio(Excerpt(path), RATE), expected)
+
+
+def test_the_default_track_of_a_film_is_read(tmp_path):
+    main = (32767 * AUDIO[:, 0]).astype("int16")
+    with av.open(str(path := tmp_path / "film.mkv"), "w") as film:
+        tracks = [film.add_stream("flac", rate=RATE, layout="mono") for _ in range(2)]
+        tracks[0].disposition, tracks[1].disposition = av.stream.Disposition.comment, av.stream.Disposition.default
+        for track, samples in zip(tracks, (main // 7, main), strict=True):
+            frame = av.AudioFrame.from_ndarray(samples[None], format="s16", layout="mono")
+            frame.sample_rate, frame.pts = RATE, 0
+            film.mux([*track.encode(frame), *track.encode(None)])
+    assert np.array_equal(read_audio(Excerpt(path), RATE), main / 32768)
 
 
 def test_a_wav_whose_header_was_never_finished_is_read_whole_or_refused(tmp_path):

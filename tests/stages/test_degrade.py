@@ -157,7 +157,7 @@ def test_a_band_limit_leaves_much_of_any_bank(bank):
 
 
 def test_strength_scales_every_share_and_is_saved(tmp_path):
-    audio, frontend = babble(1000).expand(2000, -1), torchcep.FrontEnd(n_mels=8, degrade=True)
+    audio, frontend = babble(1000).expand(2000, -1), torchcep.FrontEnd(n_mels=8, degrade={"preset": "harsh"})
     frontend.degrade.strength = 0
     assert torch.allclose(frontend(audio), torchcep.FrontEnd(n_mels=8)(audio), rtol=1e-4, atol=0)
     frontend.degrade.strength = 0.5
@@ -214,8 +214,8 @@ def test_tied_channels_get_one_draw_and_other_items_their_own(kind, backend):
 @pytest.mark.parametrize(
     ("arguments", "snr", "rooms", "channels"),
     [
-        ({}, (-3, 25), 0.35, 0.5),
-        ({"preset": "everyday"}, (0, 30), 0.45, 0),
+        ({"preset": "harsh"}, (-3, 25), 0.35, 0.5),
+        ({}, (0, 30), 0.45, 0),
         ({"preset": "everyday", "rooms": 0, "channels": 1, "snr": (5, 6)}, (5, 6), 0, 1),
     ],
     ids=str,
@@ -231,4 +231,4 @@ def test_a_preset_fills_in_only_what_is_not_given_and_its_values_are_saved(argum
     assert [(drawn[name] > 0).float().mean() for name in ("rt60", "channel")] == pytest.approx(
         [rooms, channels], abs=0.04
     )
-    assert stage.arguments()["rooms"] == rooms and stage.preset == arguments.get("preset", "harsh")
+    assert stage.arguments()["rooms"] == rooms and stage.preset == arguments.get("preset", "everyday")

@@ -50,7 +50,7 @@ def test_every_stage_passes_nan_on_within_its_item(make, backend, needs_gradient
 def test_one_nan_sample_shows_in_every_feature(make):
     audio = babble(2, 3000)
     audio[0, 1150] = torch.nan
-    features = make()(audio)
+    features = make()(audio, [3000, 3000])
     assert features[0].isnan().any(1).all() and features[1].isfinite().all()
 
 

@@ -143,7 +143,7 @@ def test_a_trained_front_end_needs_no_recording(tmp_path):
     frontend = moved(
         torchcep.Fbank(learn_edges=True, degrade=Degrade(noises=str(folder), responses=[folder / "a.wav"]))
     )
-    assert list(frontend.state_dict()) == ["filterbank.offset"]
+    assert frontend.state_dict().keys() == torchcep.Fbank(learn_edges=True).state_dict().keys()
     shutil.rmtree(folder)
     frontend.save(tmp_path / "a")
     assert (tmp_path / "a").stat().st_size < 4000
@@ -200,3 +200,8 @@ def test_the_everyday_preset_is_nearer_the_waveforms_than_the_harsh_one(clips, n
         errors[preset] = abs(roughness(frontend(torch.from_numpy(clips).repeat(4, 1))) - truth)
         record_property(f"Change between frames, {name.split('/')[1]}, {preset}, dB", errors[preset])
     assert errors["everyday"] < min(0.8 * errors["harsh"], 0.7)
+
+
+def test_a_constant_recording_is_refused_as_silent():
+    with pytest.raises(ValueError, match="silent"):
+        torchcep.Fbank(degrade={"noises": [torch.full((16000,), 0.01)]})

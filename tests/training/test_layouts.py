@@ -11,7 +11,7 @@ import soundfile
 from pyarrow import parquet
 
 from tests.training import tones
-from torchcep._files.encodings import decoded, legacy_encoding
+from torchcep._files.encodings import legacy_encoding
 from torchcep.io.audio import read_audio
 from torchcep.training.config import Reading, Split
 from torchcep.training.data.corpora import list_clips, read_corpus
@@ -187,12 +187,12 @@ def test_times_under_any_usual_name_and_unit(tmp_path, header, times):
     assert found(tmp_path) == {"train": [("a.wav", "one", 0.25, 0.5, None)]}
 
 
-def test_any_table_is_read_by_naming_its_columns_and_a_time_is_never_dropped_in_silence(tmp_path, caplog):
+def test_any_table_is_read_by_naming_its_columns_and_a_time_is_never_dropped_in_silence(tmp_path):
     made(tmp_path, {"a.wav": None, "all.csv": "Sound,Said,text,t_from,t_to\na.wav,one,no,4000,8000"})
     columns = {"path": "sound", "text": "Said"}
-    assert (
-        found(tmp_path, columns=columns) == {"train": [("a.wav", "one")]} and "'t_from', 't_to' cut no" in caplog.text
-    )
+    with pytest.raises(ValueError, match="'t_from' seems to bound a segment"):
+        found(tmp_path, columns=columns)
+    assert found(tmp_path, columns={**columns, "start": None}) == {"train": [("a.wav", "one")]}
     timed = found(tmp_path, columns={**columns, "start": "t_from", "end": "t_to"}, time_unit="samples")
     assert timed == {"train": [("a.wav", "one", 0.25, 0.5, None)]}
     with pytest.raises(ValueError, match="no column 'begins'"):
@@ -266,37 +266,12 @@ def test_one_recording_is_split_by_segment_with_a_notice(tmp_path, caplog):
         ("ドアを開けて、部屋の電気を消してください", "cp932"),
     ],
 )
-def test_a_legacy_code_page_is_read_with_a_notice_or_as_named(tmp_path, caplog, text, encoding):
+def test_a_legacy_code_page_is_refused_until_it_is_named(tmp_path, text, encoding):
     made(tmp_path, {"a.wav": None, "all.csv": f"path;text\na.wav;{text}".encode(encoding)})
-    assert found(tmp_path) == {"train": [("a.wav", text)]} and f"read as {encoding}" in caplog.text
-    caplog.clear()
-    with legacy_encoding("cp866"):
-        assert found(tmp_path)["train"][0][1] == " ".join(text.encode(encoding).decode("cp866").split())
-    assert not caplog.text
-
-
-@pytest.mark.parametrize(
-    ("texts", "encoding"),
-    [
-        ("你好 开灯 打开门 关闭电灯 今天天气很好 请打开空调 播放音乐 暂停 明天早上七点叫我起床", "gbk"),
-        (
-            "안녕 불켜줘 문을열어주세요 감사합니다 오늘날씨가어때요 내일아침일곱시에깨워주고음악을틀어주세요고맙습니다",
-            "cp949",
-        ),
-        ("請打開門 今天天氣很好 明天早上七點叫我起床", "big5"),
-        ("да нет привет спасибо Москва", "cp1251"),
-    ],
-    ids=lambda value: value if value.isascii() else "",
-)
-def test_a_short_text_is_read_rightly_or_refused(tmp_path, texts, encoding):
-    read = 0
-    for text in texts.split():
-        try:
-            assert decoded(f"a.wav {text}".encode(encoding), "text") == f"a.wav {text}"
-            read += 1
-        except ValueError as error:
-            assert "--encoding" in str(error)
-    assert read
+    with pytest.raises(ValueError, match=r"all\.csv, line 2.*--encoding"):
+        found(tmp_path)
+    with legacy_encoding(encoding):
+        assert found(tmp_path) == {"train": [("a.wav", text)]}
 
 
 @pytest.mark.parametrize(
@@ -380,3 +355,11 @@ def test_case_and_punctuation_change_only_on_request(tmp_path):
     made(tmp_path, {"a.wav": None, "all.tsv": f"path\ttext\na.wav\t{text}"})
     assert found(tmp_path)["train"][0][1] == text
     assert found(tmp_path, case="lower", punctuation="remove")["train"][0][1] == "don't he said twice 好 हिंदी"
+
+
+def test_a_channel_is_a_number_or_a_side_and_any_other_name_is_refused(tmp_path):
+    made(tmp_path, {"a.wav": None, "all.csv": "path,text,channel\na.wav,one,Left\na.wav,two,right"})
+    assert [row[-1] for row in found(tmp_path)["train"]] == [0, 1]
+    made(tmp_path, {"all.csv": "path,text,channel\na.wav,one,agent"})
+    with pytest.raises(ValueError, match="not 'agent'"):
+        found(tmp_path)

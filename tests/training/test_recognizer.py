@@ -18,6 +18,73 @@ KINDS = {
     "ctc": ["model.task=ctc", "train.epochs=20", "train.learning_rate=0.02"],
     "hmm": ["model.type=hmm", "model.states=3", "model.mixtures=1", "train.epochs=2"],
 }
+# What release 0.3 gives for the stored run, on a sweep.
+SCORES_IN_0_3 = [
+    -12.649,
+    -0.0,
+    -14.397,
+    -9.373,
+    -15.748,
+    -0.0,
+    -18.306,
+    -12.55,
+    -12.249,
+    -0.0,
+    -13.389,
+    -8.326,
+    -8.766,
+    -0.031,
+    -8.218,
+    -3.502,
+    -8.11,
+    -2.978,
+    -5.763,
+    -0.056,
+    -7.704,
+    -5.559,
+    -4.574,
+    -0.015,
+    -7.263,
+    -6.345,
+    -3.94,
+    -0.022,
+    -8.928,
+    -8.517,
+    -5.235,
+    -0.006,
+    -7.616,
+    -8.241,
+    -4.537,
+    -0.012,
+    -7.619,
+    -8.95,
+    -5.393,
+    -0.005,
+    -6.74,
+    -8.943,
+    -5.638,
+    -0.005,
+    -7.487,
+    -9.975,
+    -7.455,
+    -0.001,
+    -7.476,
+    -10.554,
+    -8.294,
+    -0.001,
+    -8.217,
+    -11.909,
+    -9.699,
+    -0.0,
+    -6.92,
+    -10.747,
+    -8.383,
+    -0.001,
+    -5.952,
+    -9.969,
+    -7.947,
+    -0.003,
+]
 
 
 @pytest.fixture(scope="module")
@@ -105,6 +172,6 @@ import sys
 sys.modules.update(dict.fromkeys(["lightning", "scipy", "jiwer", "hmmlearn", "matplotlib", "torchaudio", "filelock"]))
 import torch, torchcep
 recognizer = torchcep.load_recognizer(sys.argv[1])
-print(recognizer(torch.ones(8000)).shape[-1] == len(recognizer.labels))
+print(recognizer(torch.sin(torch.arange(8000) ** 1.5 / 200)).flatten().tolist())
 """
-    assert python("-c", script, ROOT / "tests/saved/run_v1").strip() == "True"
+    close(json.loads(python("-c", script, ROOT / "tests/saved/run_v1")), SCORES_IN_0_3, 1e-3)

@@ -1,5 +1,6 @@
 """Runs that are stopped, repeated, started at once or spread over machines."""
 
+import itertools
 import json
 import os
 import shutil
@@ -8,13 +9,14 @@ import socket
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 import soundfile
 import torch
 from filelock import FileLock
 
 import torchcep
-from tests.support import HANG_SECONDS, babble
+from tests.support import HANG_SECONDS, ROOT, babble
 from tests.training import tones
 from tests.training.running import command, metrics, table, weights
 
@@ -126,25 +128,48 @@ def test_other_audio_under_the_same_names_is_other_data(tmp_path, capsys):
     )
 
 
-def test_a_run_of_the_first_release_resumes_by_its_rules(tmp_path, capsys):
-    """Its record had no format, digests or corpus section. It took one-word texts as classes, and had its PNCC."""
-    data, out = tones.word_folders(tmp_path / "data", 4, 1), tmp_path / "run"
-    soundfile.write(data / "low/s0_nohash_1.wav", [], 16000)
-    old_pncc = (
-        "frontend={type: PNCC, mean_power: first_frame, filterbank: gammatone, conventions: {preemphasis_over: frame}}"
+def test_a_run_of_release_0_3_resumes_with_that_releases_defaults(tmp_path, capsys):
+    data, out = (
+        tones.word_folders(tmp_path / "data", 4, 1),
+        shutil.copytree(ROOT / "tests/saved/run_v2", tmp_path / "run"),
     )
-    arguments = "train", "--data", data, *tones.SMALL, "train.epochs=1", "--out", out
-    assert command(*arguments, old_pncc, "corpus.bad_clips=keep") == 0
-    expected, record = (
-        torchcep.load(out / "frontend.safetensors")(babble(2000)),
-        json.loads((out / "run.json").read_text()),
+    settings = *tones.SMALL, "model.channels=8", "train.epochs=1", "frontend.degrade=true"
+    assert command("train", "PCEN", "--data", data, *settings, "--out", out) == 0
+    frontend = torchcep.load(out / "frontend.safetensors")
+    assert "Resuming" in capsys.readouterr().out and frontend.degrade.preset == "harsh"
+    assert torch.equal(frontend(babble(2000)), torchcep.PCEN(start="one")(babble(2000)))
+
+
+@pytest.mark.parametrize("setting", ["frontend.degrade.noises", "augment.noise_folder"])
+def test_other_audio_in_a_folder_of_noise_makes_another_run(words, tmp_path, capsys, setting):
+    noise, _ = tones.sounds(tmp_path)
+    arguments = (
+        "train",
+        "mfcc",
+        "--data",
+        words,
+        *tones.SMALL,
+        "train.epochs=1",
+        f"{setting}={noise}",
+        "--out",
+        tmp_path / "run",
     )
-    del record["format"], record["corpus"], record["data"]["audio"], record["data"]["noise_and_room_audio"]
-    record["frontend"], record["model"]["units"] = "PNCC", "characters"
-    (out / "run.json").write_text(json.dumps(record))
-    (out / "metrics.json").unlink()
-    assert command(*arguments, "frontend=PNCC", "model.units=characters") == 0 and "Resuming" in capsys.readouterr().out
-    assert torch.equal(torchcep.load(out / "frontend.safetensors")(babble(2000)), expected)
+    assert command(*arguments) == 0
+    soundfile.write(noise / "hum/a.wav", babble(20_000), 16000)
+    assert command(*arguments) == 1 and "a run on other data" in capsys.readouterr().err
+
+
+def test_no_test_scores_audio_that_the_run_heard_under_any_name(tmp_path):
+    data, run = tones.word_folders(tmp_path / "data", 6, 1), tmp_path / "run"
+    for word, speaker in itertools.product(tones.PITCHES, range(6)):
+        soundfile.write(data / word / f"s{speaker}_nohash_1.flac", *soundfile.read(data / word / "s0_nohash_0.wav"))
+    assert command("train", "mfcc", "--data", data, *tones.SMALL, "train.epochs=1", "--out", run) == 0
+    with np.load(run / "heard.npz") as heard:
+        assert not set(heard["train"][:, 0]) & set(heard["validation"][:, 0])
+        n_heard = len(heard["train"]) + len(heard["validation"])
+    tones.speak(data / "low/s9_nohash_0.wav", "low", seed=999)
+    assert command("evaluate", run, "--data", data, "--out", tmp_path / "scores") == 0
+    assert json.loads((tmp_path / "scores/errors.json").read_text())["clips"] == 37 - n_heard < 37
 
 
 def test_runs_started_at_once_get_folders_of_their_own_whatever_slurm_says(words, tmp_path, monkeypatch):

@@ -21,7 +21,7 @@ from ..core.waveforms import check_layout, float_samples
 from ..ops.reference import fused as reference
 from ..ops.reference.framing import cut_frames, shape_frames
 from ..ops.settings import count_frames
-from ..stages.inputs import flat_lengths, warn_of_labels_as_lengths
+from ..stages.inputs import flat_lengths, refuse_labels_as_lengths
 
 _DECIBEL_RANGE = 80.0
 _EMPTY_COUNT = 0.01
@@ -111,7 +111,7 @@ class _Histograms:
         signals = float_samples(waveforms).detach().cpu()
         if lengths is None:
             check_layout(signals)
-        warn_of_labels_as_lengths(signals, lengths)
+        refuse_labels_as_lengths(signals, lengths)
         sizes = None if lengths is None else flat_lengths(lengths, signals, 1, "samples").cpu()
         signals = signals.reshape(signals.shape[:-1].numel(), signals.shape[-1])
         labels = _checked_labels(labels, waveforms, count_frames(signals.shape[1], self._settings))

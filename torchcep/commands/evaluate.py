@@ -14,6 +14,8 @@ def add_arguments(parser: ArgumentParser) -> None:
     add_bench_options(parser)
     parser.add_argument("--out", type=Path, metavar="DIR", help="where results go (default: below RUN/evaluations/)")
     add_overwrite_option(parser)
+    meaning = "for a run from before 0.4, which does not know its training clips: none of them is in this data"
+    parser.add_argument("--unheard", action="store_true", help=meaning)
     examples = help_texts.examples("evaluate runs/words --data DIR --noise NOISE --rooms ROOMS 'test.snrs=[10,0]'")
     parser.epilog = help_texts.epilog(help_texts.settings("test", "corpus", "model.beam", "model.comp"), examples)
 
@@ -30,7 +32,7 @@ def main(arguments: Namespace) -> int:
         raise ValueError(f"Expected one run and settings of the form key=value, not {names}.")
     processes.join_group()
     config = settings_of(arguments.run, overrides)
-    data = Data(held_out(arguments.run, arguments.data, config), arguments.noise, arguments.rooms)
+    data = Data(held_out(arguments.run, arguments.data, config, arguments.unheard), arguments.noise, arguments.rooms)
     folders = numbered_folders(arguments.run / "evaluations" / arguments.data.resolve().stem)
     out = arguments.out or next(folder for folder in folders if not folder.exists())
     processes.say(describe_metrics(retest(arguments.run, data, config, out)))

@@ -1,6 +1,7 @@
 """Write a front-end for C or as an ONNX file, or a whole recogniser as one, after checking the result."""
 
 from argparse import ArgumentParser, Namespace
+from contextlib import nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -27,6 +28,8 @@ def add_arguments(parser: ArgumentParser) -> None:
         "--streaming", action="store_true", help="write one step of a stream for ONNX, with its state as tensors"
     )
     parser.add_argument("--frames", type=int, metavar="N", help="the frames of each streaming step (default: 1)")
+    meaning = "plain matrix products, which are wrong where a GPU rounds them to TF32"
+    parser.add_argument("--fast", action="store_true", help=meaning)
     parser.add_argument("--opset", type=int, metavar="N", help="the version of ONNX's operators (default: 18)")
     parser.add_argument(
         "--audio", type=Path, metavar="FILE", help="a clip to check on, up to 30 s (default: swelling noise)"
@@ -46,8 +49,8 @@ def _refuse_contradictions(arguments: Namespace, overrides: list[str]) -> None:
         raise ValueError("--frames sizes a streaming step. Add --streaming, or leave it out.")
     if arguments.format == "c" and arguments.whole:
         raise ValueError("--whole is for ONNX. The C library has the front-end alone.")
-    if arguments.format == "c" and (arguments.streaming or arguments.opset is not None):
-        raise ValueError("--streaming and --opset are for ONNX. In C, one export serves clips and streams.")
+    if arguments.format == "c" and (arguments.streaming or arguments.fast or arguments.opset is not None):
+        raise ValueError("--streaming, --fast and --opset are for ONNX. In C, one export serves clips and streams.")
     if arguments.whole and arguments.streaming:
         raise ValueError("--whole takes whole clips, so it cannot go with --streaming.")
     if arguments.whole and overrides:
@@ -65,6 +68,13 @@ def _clip(arguments: Namespace, sample_rate: int) -> "Tensor | None":
 
 
 def main(arguments: Namespace) -> int:
+    from ..export import fast_graphs
+
+    with fast_graphs() if arguments.fast else nullcontext():
+        return _export(arguments)
+
+
+def _export(arguments: Namespace) -> int:
     from ..export import StreamingStep, to_c, to_onnx
     from ..export.onnx_graphs import OLDEST_OPSET
     from ..training.models.exporting import write_onnx

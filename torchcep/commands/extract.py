@@ -35,7 +35,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     meaning = "every Nth clip, for one of N jobs; count I from 0 or from 1, since 0/N and N/N are the same"
     parser.add_argument("--shard", type=_shard, metavar="I/N", help=meaning)
     examples = help_texts.examples(
-        "extract clips/ --frontend mfcc --out features/ n_mels=40 deltas=2",
+        "extract clips/ --frontend MFCC --out features/ n_mels=40 deltas=2",
         "extract data/test/wav.scp --frontend kaldi.fbank --format ark --out feats.ark --jobs 8",
         "extract manifest.json --frontend runs/words --out features/ --shard $SLURM_ARRAY_TASK_ID/16",
     )

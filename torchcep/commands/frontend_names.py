@@ -10,7 +10,6 @@ from .._checks import suggestion
 from .._files.configs import read_config, shipped_configs
 from .._files.paths import read_text
 from .._files.tensors import is_safetensors
-from .._notices import notice
 from ..compat import htk
 from ..core.base import BaseFrontEnd
 from ..core.inspection import require_standard_layout
@@ -26,11 +25,11 @@ _FRONTEND_OF_A_RUN = "frontend.safetensors"
 _CLASSES = {name.lower(): name for name in (*NAMED_FRONTENDS, "torchaudio.MFCC", "librosa.MFCC")}
 _RECIPES: dict[str, Any] = {
     **_CLASSES,
-    "root": "RootCepstrum",
     "ctm": "CepstralTimeMatrix",
     "whisper": "whisper.LogMel",
-    # Kaldi's programs read a file as 16-bit values.
-    **{name.lower(): {"type": name, "scale": 32768} for name in ("kaldi.Fbank", "kaldi.MFCC")},
+    # The defaults of Kaldi's programs, which read a file as 16-bit values.
+    "kaldi.fbank": {"type": "kaldi.Fbank", "scale": 32768, "energy_floor": 0.0},
+    "kaldi.mfcc": {"type": "kaldi.MFCC", "scale": 32768, "energy_floor": 0.0, "use_energy": True},
 }
 
 
@@ -47,21 +46,14 @@ def _of_config(name: str, overrides: Sequence[str]) -> BaseFrontEnd:
 
 
 def _of_name(name: str, overrides: Sequence[str]) -> BaseFrontEnd:
+    # As in training and in `from_config`: `mfcc` is the config, and `MFCC` the class.
+    if name.removesuffix(".yaml") in shipped_configs():
+        return _of_config(name, overrides)
     key = name.lower().replace("_", "").replace("-", "")
     if key not in _RECIPES:
-        if name.removesuffix(".yaml") in shipped_configs():
-            return _of_config(name, overrides)
-        choices = suggestion(name, [*_RECIPES, *shipped_configs()])
+        choices = suggestion(name, dict.fromkeys([*shipped_configs(), *_RECIPES]))
         raise ValueError(f"{name!r} is neither a file nor a front-end's name. {choices}")
-    frontend = _built(_RECIPES[key], overrides)
-    if name in shipped_configs():
-        notice(
-            f"{name} is the bare class {type(frontend).__name__} ({frontend.n_features} features). For the config that "
-            f"training takes by that name ({from_config(name).n_features}), write {name}.yaml."
-        )
-    if key == "kaldi.mfcc" and not any("use_energy" in each for each in overrides):
-        notice("kaldi.mfcc gives c0. For the energy, as Kaldi's program does, pass use_energy=true energy_floor=0.")
-    return frontend
+    return _built(_RECIPES[key], overrides)
 
 
 def _is_hcopy_config(path: Path) -> bool:

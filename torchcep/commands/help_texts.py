@@ -51,6 +51,6 @@ OVERVIEW = epilog(
         "data DIR",
         "train robust_v3 --data DIR --out runs/mine train.epochs=30",
         "evaluate runs/mine --data DIR --noise NOISE",
-        "extract clips/ --frontend mfcc --out features/",
+        "extract clips/ --frontend MFCC --out features/",
     ),
 )

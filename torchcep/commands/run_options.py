@@ -6,7 +6,7 @@ from pathlib import Path
 from ..training.config import Reading, make_config
 
 INPUT_HELP = "audio files, folders, lists, wav.scp with any segments, or manifests; then any key=value settings"
-FRONTEND_HELP = "a class such as mfcc or kaldi.fbank; a config; a run's folder; a saved front-end; or an HCopy config"
+FRONTEND_HELP = "a class such as MFCC or kaldi.fbank; a config; a run's folder; a saved front-end; or an HCopy config"
 DATA_HELP = "a corpus folder or manifest, speechcommands or librispeech"
 _DEFAULT_CONFIG = "quick"
 

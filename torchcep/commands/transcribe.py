@@ -3,6 +3,7 @@
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
+from .._files.cells import as_cell
 from . import help_texts
 from .messages import Failures, printable
 from .run_options import INPUT_HELP, add_channel_option, reading_of, split_overrides
@@ -34,5 +35,6 @@ def main(arguments: Namespace) -> int:
         with failures.reporting(clip.key):
             tell_of_resampling(reader.rate(clip.audio)[0], rate)
             ((text, confidence),) = recognizer.recognize(*padded([joined(reader.blocks(clip.audio, rate))]))
-            print(printable(f"{clip.key or clip.audio}\t{text}") + (f"\t{confidence:.3f}" if arguments.scores else ""))
+            cells = [as_cell(str(clip.key or clip.audio)), as_cell(text), *[f"{confidence:.3f}"] * arguments.scores]
+            print(printable("\t".join(cells)))
     return int(failures.count > 0)

@@ -41,7 +41,8 @@ class KaldiOptions:
         vtln_low: The lower knee of the warp, in Hz.
         vtln_warp: Divides the frequencies between the knees. Above 0.
         window_type: ``"hamming"``, ``"hanning"``, ``"povey"``, ``"rectangular"`` or ``"blackman"``.
-        scale: Multiplies the samples. 32768 gives the 16-bit values that Kaldi's programs read.
+        scale: Multiplies the samples, with int16 counted from -1 to 1: 32768 gives the 16-bit values that Kaldi's
+            programs read. By default all samples are taken at their values, as torchaudio and Kaldi take them.
         output_dtype: The features' type, whatever the input's.
         time_major: Gives ``(..., frames, n_features)``.
     """
@@ -73,6 +74,6 @@ class KaldiOptions:
     vtln_low: float = 100.0
     vtln_warp: float = 1.0
     window_type: Literal["hamming", "hanning", "povey", "rectangular", "blackman"] = "povey"
-    scale: float = 1.0
+    scale: float | None = None
     output_dtype: torch.dtype | str | None = None
     time_major: bool = False

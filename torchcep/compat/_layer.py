@@ -158,8 +158,12 @@ class CompatLayer(BaseFrontEnd, internal=True):
             time_major=extras.time_major,
         )
 
+    def _default_arguments(self) -> dict[str, Any]:
+        takes_options = self._is_ours and any(each.kind is each.VAR_KEYWORD for each in parameters_of(type(self)))
+        return (Extras()._asdict() if takes_options else {}) | super()._default_arguments()
+
     def arguments(self) -> dict[str, Any]:
-        # As a stage, with all its arguments, it outlives a change of their defaults.
+        # Save the resolved Degrade, so that new defaults cannot alter old files.
         return {name: self.degrade if name == "degrade" else value for name, value in super().arguments().items()}
 
     def _their_tables(self) -> Mapping[str, np.ndarray]:

@@ -72,10 +72,6 @@ def _takes_decibels(old: Any) -> bool:
     return hasattr(old, "amplitude_to_DB") and not getattr(old, "log_mels", getattr(old, "log_lf", False))
 
 
-def _shares_top_db(old: Any) -> bool:
-    return _takes_decibels(old) and getattr(old.amplitude_to_DB, "top_db", None) is not None
-
-
 def _changes(old: Any, name: str) -> Iterator[str]:
     """What the user has done to the transform that its replacement would not do."""
     parts = dict(old.named_modules(remove_duplicate=False))
@@ -116,18 +112,16 @@ def _replacement(old: nn.Module, path: str, kind: Any) -> nn.Module:
     return new.to(like.device, like.dtype).train(old.training)
 
 
-def _why_left(module: nn.Module, name: str, keep_shared_top_db: bool) -> str | None:
+def _why_left(module: nn.Module, name: str) -> str | None:
     """Why a module of torchaudio's is not swapped, where someone might expect it to be."""
     if name == "MelScale":
         return "it stands apart from its Spectrogram. Use one MelSpectrogram for both"
     if not _inherits_its_call(module):
         return f"{type(module).__name__} has a forward of its own"
-    if keep_shared_top_db and _shares_top_db(module):
-        return "keep_shared_top_db keeps its decibels"
     return None
 
 
-def swap_transforms(model: Model, ours: Mapping[str, Any], keep_shared_top_db: bool) -> Model:
+def swap_transforms(model: Model, ours: Mapping[str, Any]) -> Model:
     swaps: dict[str, nn.Module] = {}
     made: dict[nn.Module, nn.Module] = {}
     left: dict[str, str] = {}
@@ -138,15 +132,12 @@ def swap_transforms(model: Model, ours: Mapping[str, Any], keep_shared_top_db: b
         if name not in (*ours, "MelScale") or any(path.startswith(f"{outer}.") or not outer for outer in closed):
             continue
         assert name is not None
-        if reason := _why_left(module, name, keep_shared_top_db):
-            # An MFCC that stays still calls its mel spectrogram, which can be swapped.
-            if name != "MFCC" or not _inherits_its_call(module):
-                left[path or "the model"] = reason
-                closed.append(path)
+        if reason := _why_left(module, name):
+            left[path or "the model"] = reason
         else:
             swaps[path] = made[module] = made.get(module) or _replacement(module, path, ours[name])
-            closed.append(path)
-    _warn(left, [path or "the model" for path in swaps if _shares_top_db(model.get_submodule(path))], bool(swaps))
+        closed.append(path)
+    _warn(left, bool(swaps))
     if "" in swaps:
         return swaps[""]  # type: ignore[return-value]
     for path, new in swaps.items():
@@ -154,17 +145,11 @@ def swap_transforms(model: Model, ours: Mapping[str, Any], keep_shared_top_db: b
     return model
 
 
-def _warn(left: Mapping[str, str], now_per_item: list[str], swapped_any: bool) -> None:
+def _warn(left: Mapping[str, str], swapped_any: bool) -> None:
     messages = [f"replace_torchaudio left {path} as it was: {reason}." for path, reason in left.items()]
     if not swapped_any and not left:
         messages.append(
             "replace_torchaudio found no MelSpectrogram, MFCC or LFCC of torchaudio's, and changed nothing."
-        )
-    if now_per_item:
-        messages.append(
-            f"In {', '.join(now_per_item)}, top_db now applies to each waveform by itself, where torchaudio shares one "
-            "peak within a batch, so quiet items of a batch get other numbers. To keep the old numbers, pass "
-            "keep_shared_top_db=True."
         )
     for message in messages:
         warnings.warn(message, UserWarning, stacklevel=4)

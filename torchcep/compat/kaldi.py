@@ -1,7 +1,7 @@
 """Kaldi's features, with the arguments of ``torchaudio.compliance.kaldi``.
 
-Samples are taken as they come, as there. Kaldi's own programs read 16-bit values, so to match them on audio in
-[-1, 1], or on int16 tensors (which torchcep divides by 32768), pass ``scale=32768``.
+Samples are taken at their values, as there. Kaldi's own programs read 16-bit values, so to match them pass int16, or
+audio in [-1, 1] with ``scale=32768``.
 """
 
 import dataclasses
@@ -17,6 +17,7 @@ from torch import Tensor
 from .._checks import MAX_FFT, choice, flag, known_keys, number, whole_number
 from .._docstrings import documented
 from ..core.options import Analysis, checked_rate
+from ..core.waveforms import float_samples
 from ..core.windows import window_values
 from ..ops.reference.band_shapes import mel, mel_edges
 from ..ops.runtime.sizes import next_power_of_two
@@ -101,7 +102,7 @@ def _analysis(options: KaldiOptions) -> Analysis:
         power=2.0 if options.use_power else 1.0,
         conventions={
             "framing": "whole" if options.snip_edges else "kaldi",
-            "input_scale": number("scale", options.scale, above=True),
+            "input_scale": 1.0 if options.scale is None else number("scale", options.scale, above=True),
         },
     )
 
@@ -158,6 +159,12 @@ class _Layer(EnergyFrontEnd):
             raw=options.raw_energy,
             floor=max(options.energy_floor, KALDI_FLOOR),
         )
+        self._scales_int16 = options.scale is not None
+
+    def _default_arguments(self) -> dict[str, Any]:
+        names = _MFCC_NAMES if isinstance(self, MFCC) else _FBANK_NAMES
+        defaults = {name: _DEFAULTS[name] for name in names if self._is_ours and name not in _ONLY_IN_FUNCTIONS}
+        return defaults | super()._default_arguments()
 
     def arguments(self) -> dict[str, Any]:
         return _plain(super().arguments())
@@ -226,10 +233,18 @@ def _apply(
         )
     channel = max(whole_number("channel", options.pop("channel", -1), -1, len(waveform) - 1), 0)
     min_duration = number("min_duration", options.pop("min_duration", 0.0))
+    dither = number("dither", options.pop("dither", 0.0))
     layer = layer_for(kind, waveform, options)
     if waveform.shape[1] < min_duration * layer.sample_rate:
         return torch.empty(0, device=waveform.device, dtype=waveform.dtype)
-    return layer(waveform[channel]).mT.contiguous()
+    samples = waveform[channel]
+    if dither:
+        # A function has no mode, so unlike a layer it dithers in inference too, as the original does.
+        signal = (
+            samples.float() if options.get("scale") is None and samples.dtype is torch.int16 else float_samples(samples)
+        )
+        samples = signal + dither / (options.get("scale") or 1) * torch.randn_like(signal, dtype=torch.float32)
+    return layer(samples).mT.contiguous()
 
 
 def _signature(names: Sequence[str]) -> inspect.Signature:

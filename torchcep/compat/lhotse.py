@@ -14,7 +14,8 @@ from ..core.conventions import framed
 from ..core.inspection import frames_last, is_one_fused_operation, plan_of, reframed, require_standard_layout
 from ..core.loading import from_config
 from ..core.recipes import describe
-from ..modules.base import evaluating
+from ..modules.earlier_defaults import defaults_of
+from ..modules.snapshots import in_eval_mode
 from ..ops.dispatch.loops import arranged
 from ..ops.settings import LOG
 from . import kaldi
@@ -29,16 +30,19 @@ class ExtractorConfig:
 
     recipe: dict[str, Any] = dataclasses.field(default_factory=lambda: describe(_kaldi_layer(lhotse.FbankConfig())))
     state: dict[str, Any] = dataclasses.field(default_factory=dict)
+    # Version 1 lacks this key, and rests on the defaults of release 0.3.
+    format_version: int = 2
 
     def to_dict(self) -> dict[str, Any]:
         return dataclasses.asdict(self)
 
     @staticmethod
     def from_dict(data: dict[str, Any]) -> "ExtractorConfig":
-        return ExtractorConfig(**data)
+        return ExtractorConfig(**{"format_version": 1, **data})
 
     def build(self) -> BaseFrontEnd:
-        frontend = from_config(self.recipe)
+        with defaults_of("0.3" if self.format_version == 1 else None):
+            frontend = from_config(self.recipe)
         frontend.load_state_dict({name: torch.tensor(values) for name, values in self.state.items()})
         return frontend
 
@@ -112,8 +116,8 @@ class Extractor(lhotse.FeatureExtractor):
                 f"The audio is at {sampling_rate} Hz, and the front-end at {frontend.sample_rate} Hz. Resample it."
             )
         settings = settings if settings.left_padding > 0 else framed(settings, "kaldi")
-        twin = reframed(frontend, settings._replace(count_offset=settings.hop_length // 2))
-        with evaluating(twin), torch.no_grad():
+        twin = in_eval_mode(reframed(frontend, settings._replace(count_offset=settings.hop_length // 2)))
+        with torch.no_grad():
             features = frames_last(twin, twin(batch.to(self.device), list(lengths)))
         # After a Stack, or with torchaudio's pad, there may be a frame or two more than lhotse counts.
         hop = frontend.output_hop_length

@@ -1,9 +1,4 @@
-"""torchaudio's transforms, with the same arguments, defaults and shapes. They also take `lengths`
-and `LayerOptions`.
-
-One result differs on purpose: ``top_db`` applies to each waveform by itself, where torchaudio shares one peak
-among the rows of a ``(batch, samples)`` input, and among the channels of an item.
-"""
+"""torchaudio's transforms, with its arguments, defaults and shapes. They also take `lengths` and `LayerOptions`."""
 
 import warnings
 from collections.abc import Callable, Mapping, Sequence
@@ -26,7 +21,6 @@ from ..stages.filterbanks import Filterbank
 from ..stages.inputs import flat_lengths, whole_lengths
 from ._layer import (
     NO_FLOOR,
-    CompatLayer,
     Extras,
     LayerOptions,
     analysis_with,
@@ -35,6 +29,7 @@ from ._layer import (
     unsupported,
 )
 from ._swapping import Model, swap_transforms
+from ._top_db import SharingLayer
 from ._views import View
 
 __all__ = ["LFCC", "MFCC", "MelSpectrogram", "replace_torchaudio"]
@@ -119,7 +114,7 @@ def _cepstral_stages(matrix: np.ndarray, natural_log: bool, top_db: float | None
     return [*([extras.log(NO_FLOOR, epsilon=1e-6)] if natural_log else extras.decibels(top_db)), Project(matrix)]
 
 
-class _Transform(CompatLayer):
+class _Transform(SharingLayer):
     """`tables` are the buffers that torchaudio keeps in its checkpoints, by their names there."""
 
     _torchaudio_tables: dict[str, np.ndarray]
@@ -316,7 +311,9 @@ class MFCC(_Cepstra):
         norm: ``"ortho"`` for an orthonormal DCT, or None.
         log_mels: Takes the natural log in place of decibels.
         melkwargs: A dict of the arguments of `MelSpectrogram`, from `n_fft` to `mel_scale`.
-        top_db: The range kept below each item's peak, in dB. None allows streaming. torchaudio fixes it at 80.
+        top_db: The range kept below the peak, in dB. None allows streaming. torchaudio fixes it at 80.
+        share_top_db: Takes one peak for the rows of ``(..., rows, samples)``, as torchaudio does. With `lengths`, or
+            with False, each waveform has its own.
         **options: Those of `LayerOptions`.
 
     Shape:
@@ -337,6 +334,7 @@ class MFCC(_Cepstra):
         melkwargs: dict[str, Any] | None = None,
         *,
         top_db: float | None = 80.0,
+        share_top_db: bool = True,
         **options: Unpack[LayerOptions],
     ) -> None:
         filled, extras = _filled("melkwargs", melkwargs, _MEL), Extras.of(self, options)
@@ -352,6 +350,7 @@ class MFCC(_Cepstra):
         super().__init__(analysis, filled["pad"], filters, stages, tables, extras)
         self.n_mfcc, self.dct_type, self.norm, self.log_mels, self.top_db = n_mfcc, dct_type, norm, log_mels, top_db
         self._filled = filled
+        self._shares_top_db = flag("share_top_db", share_top_db) and top_db is not None and not log_mels
         self._record(melkwargs=filled)
 
     @property
@@ -380,7 +379,9 @@ class LFCC(_Cepstra):
         norm: ``"ortho"`` for an orthonormal DCT, or None.
         log_lf: Takes the natural log in place of decibels.
         speckwargs: A dict of those arguments of `MelSpectrogram` that do not concern the filters.
-        top_db: The range kept below each item's peak, in dB. None allows streaming. torchaudio fixes it at 80.
+        top_db: The range kept below the peak, in dB. None allows streaming. torchaudio fixes it at 80.
+        share_top_db: Takes one peak for the rows of ``(..., rows, samples)``, as torchaudio does. With `lengths`, or
+            with False, each waveform has its own.
         **options: Those of `LayerOptions`.
 
     Shape:
@@ -404,6 +405,7 @@ class LFCC(_Cepstra):
         speckwargs: dict[str, Any] | None = None,
         *,
         top_db: float | None = 80.0,
+        share_top_db: bool = True,
         **options: Unpack[LayerOptions],
     ) -> None:
         filled, extras = _filled("speckwargs", speckwargs, _SPECTROGRAM), Extras.of(self, options)
@@ -423,6 +425,7 @@ class LFCC(_Cepstra):
         self.dct_type, self.norm = dct_type, norm
         self.f_min, self.f_max = f_min, float(self.sample_rate // 2) if f_max is None else f_max
         self._filled = filled
+        self._shares_top_db = flag("share_top_db", share_top_db) and top_db is not None and not log_lf
         self._record(speckwargs=filled)
 
     @property
@@ -437,7 +440,7 @@ class LFCC(_Cepstra):
 
 
 @documented
-def replace_torchaudio(model: Model, *, keep_shared_top_db: bool = False) -> Model:
+def replace_torchaudio(model: Model) -> Model:
     """Swaps each MelSpectrogram, MFCC and LFCC in `model` for ours, and returns the model.
 
     Checkpoints then load both ways. If a transform has hooks, or changed or learned parts, it raises and swaps none.
@@ -445,8 +448,6 @@ def replace_torchaudio(model: Model, *, keep_shared_top_db: bool = False) -> Mod
 
     Args:
         model: Any module. One that is itself such a transform gives its replacement.
-        keep_shared_top_db: Keeps torchaudio's decibels, whose ``top_db`` is shared within a batch, and so its numbers
-            for batches. Only the mel spectrogram inside an MFCC is then swapped.
     """
     ours = {kind.__name__: kind for kind in (MelSpectrogram, MFCC, LFCC)}
-    return swap_transforms(model, ours, flag("keep_shared_top_db", keep_shared_top_db))
+    return swap_transforms(model, ours)

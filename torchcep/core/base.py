@@ -17,8 +17,9 @@ from ..ops.dispatch.fused import fused
 from ..ops.reference.sequences import first_frames, frame_numbers
 from ..ops.runtime.modes import is_recording_for_elsewhere, needs_gradient
 from ..ops.runtime.plain_operators import plain_operators
+from ..ops.runtime.randomness import unless_inference
 from ..ops.runtime.sizes import at_least
-from ..ops.settings import ROOT, FrameCounter, Operands, Settings, count_frames
+from ..ops.settings import ROOT, FrameCounter, Operands, Settings, as_floats, count_frames
 from ..stages.base import Stage, frame_stride, lengths_after, run_stages
 from ..stages.compose import Chain
 from ..stages.compression import Root
@@ -33,7 +34,7 @@ from .prepared import PREPARED, PreparedCall, prepared_call
 from .probes import check_streams_rightly
 from .storage import save
 from .stream import Stream
-from .waveforms import check_layout, checked_samples, float_samples
+from .waveforms import check_layout, checked_samples
 
 # Eighteen hours at 16 kHz. Twice as much would overflow the 32-bit sizes of some runtimes.
 _MOST_EXPORTED_SAMPLES = 2**30
@@ -59,6 +60,8 @@ class BaseFrontEnd(BaseModule, internal=True):
     _has_features_before_frames = False
     # False where `_analyze` does more than the one fused operation that the plan describes.
     _is_one_fused_operation = True
+    # False in a layer that takes int16 samples at their values, as its tool does.
+    _scales_int16 = True
     time_major = False
 
     def __init__(
@@ -183,9 +186,10 @@ class BaseFrontEnd(BaseModule, internal=True):
                 return self._exportable_features(call, signal, lengths, unpadded)
 
     def _dithered(self, signal: Tensor) -> Tensor:
-        if not (self.dither and self.training):
+        if not self.training or is_recording_for_elsewhere():
             return signal
-        return signal + self.dither / self._analysis.scale * torch.randn_like(signal, dtype=torch.float32)
+        noise = unless_inference(torch.randn_like(signal, dtype=torch.float32))
+        return signal + self.dither / self._analysis.scale * noise
 
     def _features(self, call: PreparedCall, signal: Tensor, lengths: Tensor | None, unpadded: Tensor | None) -> Tensor:
         plan, degrade, prepared_fused, tables, tail, _ = call
@@ -240,7 +244,10 @@ class BaseFrontEnd(BaseModule, internal=True):
         return first_frames(features, frames)
 
     def _flat_signal(self, waveform: Tensor, keeps_int16: bool = False) -> Tensor:
-        signal = checked_samples(waveform) if keeps_int16 else float_samples(waveform)
+        signal = checked_samples(waveform)
+        if not self._scales_int16 and signal.dtype is torch.int16:
+            signal = signal.float()
+        signal = signal if keeps_int16 else as_floats(signal)
         marker = self._table_marker
         if not (signal.is_cpu and marker.is_cpu) and signal.device != marker.device:
             placement = self._get_placement()

@@ -51,6 +51,10 @@ def is_one_fused_operation(frontend: BaseFrontEnd) -> bool:
     return frontend._is_one_fused_operation
 
 
+def scales_int16(frontend: BaseFrontEnd) -> bool:
+    return frontend._scales_int16
+
+
 def frames_last(frontend: BaseFrontEnd, features: Tensor) -> Tensor:
     """Its features as ``(..., n_features, frames)``, whether or not it is time-major."""
     return features.mT if frontend.time_major else features

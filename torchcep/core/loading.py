@@ -6,7 +6,6 @@ from typing import Any
 from .._files.paths import StrPath
 from ..modules.base import BaseModule
 from ..modules.registry import name_of
-from ..stages.kinds import TrainingStage
 from .base import BaseFrontEnd
 from .recipes import build
 from .storage import restore
@@ -40,11 +39,9 @@ def from_config(path_or_dict: StrPath | Mapping[str, Any]) -> BaseFrontEnd:
 def load(path: StrPath) -> BaseFrontEnd:
     """Reads what ``frontend.save`` wrote, onto the CPU. No code in the file is run.
 
-    A front-end with `Degrade` or `SpecAugment` comes in eval mode, so that none is deployed with its noise on. Call
-    ``train()`` to train it further.
+    It comes in eval mode. Call ``train()`` to train it further.
 
     Args:
         path: The file.
     """
-    frontend = _frontend(restore(path))
-    return frontend.eval() if any(isinstance(each, TrainingStage) for each in frontend.modules()) else frontend
+    return _frontend(restore(path)).eval()

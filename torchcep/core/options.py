@@ -43,7 +43,8 @@ class Options(TypedDict, total=False):
         f_max: The upper edge of the highest filter, in Hz. By default, and at most, half the sample rate.
         edges: Rising frequencies in Hz, two more than there are bands, in place of the filterbank's own spacing.
         learn_edges: Learns where the filters lie. They stay in order, and none becomes empty.
-        floor: Band energies are raised to it before a log or a root. From 1e-30 to 1e30.
+        floor: Band energies are raised to it before a log or a root. From 1e-30 to 1e30. By default it is that of a
+            magnitude of 1e-5: 1e-10 for powers, and 1e-5 with ``power=1``. A lower one gives silence a huge gradient.
         deltas: 0, 1 or 2: how many orders of deltas to append. Each is a regression over two frames each way.
         normalize: Applied last. ``"mean"`` or ``"mean_var"`` takes each feature's statistics over the utterance;
             ``"sliding_mean"`` or ``"sliding_mean_var"`` over the last 300 frames; ``"stored_mean"`` or
@@ -71,7 +72,7 @@ class Options(TypedDict, total=False):
     f_max: float | None
     edges: Tensor | Sequence[float] | None
     learn_edges: bool
-    floor: float
+    floor: float | None
     deltas: int
     normalize: Normalization | Stage | None
     degrade: DegradeOption
@@ -95,7 +96,7 @@ DEFAULTS: Options = {
     "f_max": None,
     "edges": None,
     "learn_edges": False,
-    "floor": DEFAULT_FLOOR,
+    "floor": None,
     "deltas": 0,
     "normalize": None,
     "degrade": None,
@@ -175,8 +176,9 @@ def make_analysis(options: Options) -> Analysis:
     settings = frame_settings(win_length, hop_length, n_fft, options["power"])._replace(
         remove_dc=flag("remove_dc", options["remove_dc"]),
         preemphasis=number("preemphasis", options["preemphasis"], 0, 1),
-        floor=checked_floor(options["floor"]),
     )
+    usual_floor = max(10.0 ** (-5 * settings.power), DEFAULT_FLOOR)
+    settings = settings._replace(floor=checked_floor(usual_floor if options["floor"] is None else options["floor"]))
     settings, scale = with_conventions(settings, flag("center", options["center"]), options["conventions"])
     window = window_values(options["window"], win_length)
     return Analysis(sample_rate, settings, window, number("dither", options["dither"]), scale)

@@ -9,7 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..modules.base import BaseModule, evaluating, is_built_in, is_customized
+from ..modules.base import BaseModule, is_built_in, is_customized
+from ..modules.snapshots import in_eval_mode
 from ..stages.base import Stage
 from ..stages.fitted import FittedStage, passing_through
 from .recipes import describe
@@ -34,22 +35,18 @@ def probe_signal(frontend: Any, frames: int, with_silence: bool) -> Tensor:
 
 
 @contextmanager
-def _on_trial(frontend: nn.Module, device: torch.device) -> Iterator[None]:
-    """In eval mode, with random draws that repeat, and past any stage that is not fitted yet. It leaves no trace."""
-    unfitted = [module for module in frontend.modules() if isinstance(module, FittedStage) and not module.is_fitted]
+def _on_trial(frontend: Any, device: torch.device) -> Iterator[Any]:
+    """A twin in eval mode, with random draws that repeat, that passes over any stage that is not fitted yet."""
+    twin = in_eval_mode(frontend)
+    unfitted = [module for module in twin.modules() if isinstance(module, FittedStage) and not module.is_fitted]
     devices = [] if device.type == "cpu" else [device]
-    with (
-        evaluating(frontend),
-        torch.no_grad(),
-        passing_through(unfitted),
-        torch.random.fork_rng(devices, device_type=device.type),
-    ):
-        yield
+    with torch.no_grad(), passing_through(unfitted), torch.random.fork_rng(devices, device_type=device.type):
+        yield twin
 
 
 def _features(frontend: nn.Module, signal: Tensor) -> Any:
-    with _on_trial(frontend, signal.device):
-        return frontend(signal.clone())
+    with _on_trial(frontend, signal.device) as twin:
+        return twin(signal.clone())
 
 
 def _differing(found: Tensor, expected: Tensor, tolerance: float) -> Tensor:
@@ -101,13 +98,15 @@ def check_streams_rightly(frontend: Any) -> None:
     ]
     if not suspects:
         return
-    stream = frontend._new_stream()
+    # A stage that is known not to stream says so itself.
+    frontend._new_stream()
     contexts = [sum(stage.context) for stage in suspects if isinstance(stage, Stage) and stage.context]
     signal = probe_signal(frontend, _STREAM_FRAMES + 2 * sum(contexts), with_silence=False)
     # Chunks of one to a few frames put most frames near a chunk's end.
     hops = itertools.accumulate(itertools.cycle((1, 3, 2)))
     cuts = itertools.takewhile(lambda cut: cut < signal.shape[1], (hop * frontend.hop_length for hop in hops))
-    with _on_trial(frontend, signal.device):
+    with _on_trial(frontend, signal.device) as twin:
+        stream = twin._new_stream()
         results = [*map(stream.push, signal.tensor_split(list(cuts), 1)), stream.flush()]
     frame_dim = -2 if frontend.time_major else -1
     found, expected = torch.cat(results, frame_dim), _features(frontend, signal)

@@ -7,19 +7,20 @@ import torch
 from .._files.paths import StrPath
 from .._files.tensors import Contents, FileFormat, detached
 from ..modules.base import BaseModule
-from ..modules.earlier_defaults import as_in_first_release
+from ..modules.earlier_defaults import Release, defaults_of
 from .probes import check_same_features
 from .recipes import build, describe
 
-# Version 2 has the layout of version 1, whose recipes rest on the defaults of that release.
-FORMAT = FileFormat("a saved front-end", version=2, texts=("recipe",), tag="torchcep", most_bytes=2**26)
+# All versions have one layout, and differ in the defaults that their recipes rest on.
+_RELEASES: dict[int | None, Release] = {1: "0.1", 2: "0.3"}
+FORMAT = FileFormat("a saved front-end", version=3, texts=("recipe",), tag="torchcep", most_bytes=2**26)
 
 
 def _rebuilt(contents: Contents) -> BaseModule:
     for name, tensor in contents.tensors.items():
         if not tensor.isfinite().all():
             raise ValueError(f"{name} holds NaN or infinity.")
-    with torch.device("cpu"), as_in_first_release(contents.version == 1):
+    with torch.device("cpu"), defaults_of(_RELEASES.get(contents.version)):
         module = build(json.loads(contents.texts["recipe"]))
     if any(tensor.dtype is torch.float64 for tensor in contents.tensors.values()):
         module.double()
@@ -27,7 +28,8 @@ def _rebuilt(contents: Contents) -> BaseModule:
     return module
 
 
-def save(frontend: BaseModule, path: StrPath) -> None:
+def checked_contents(frontend: BaseModule) -> Contents:
+    """Its recipe and its state, once they have been shown to give its features."""
     contents = Contents(detached(frontend.state_dict()), {"recipe": json.dumps(describe(frontend))})
     try:
         # Better to fail now than when the file is all that is left. Building may draw a user's starting weights.
@@ -36,7 +38,11 @@ def save(frontend: BaseModule, path: StrPath) -> None:
         check_same_features(frontend, rebuilt)
     except (TypeError, ValueError, RuntimeError) as error:
         raise ValueError(f"This front-end could not be loaded again, so it was not saved: {error}") from error
-    FORMAT.write(path, contents)
+    return contents
+
+
+def save(frontend: BaseModule, path: StrPath) -> None:
+    FORMAT.write(path, checked_contents(frontend))
 
 
 def restore(path: StrPath) -> BaseModule:

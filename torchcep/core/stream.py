@@ -55,7 +55,7 @@ class Utterance:
 
 
 class Stream(Versioned):
-    """For inference: it records no gradients, and its memory does not grow with the audio.
+    """For inference: it runs as in eval mode, with no gradients, and its memory does not grow with the audio.
 
     An utterance runs on the parameters and statistics that the front-end has at its first chunk. A copy or a pickle of
     a stream goes on from the same place, by itself.
@@ -80,10 +80,10 @@ class Stream(Versioned):
             chunk: ``(..., samples)``, of any length. The leading dimensions stay the same until `flush`.
         """
         frontend, utterance = self._frontend, self._utterance
-        if utterance and not frontend.dither and utterance.is_native_chunk(chunk):
+        if utterance and utterance.is_native_chunk(chunk) and (frontend._scales_int16 or chunk.is_floating_point()):
             return self._advance(utterance, chunk, last=False)
         _refuse_export()
-        signal = frontend._dithered(frontend._flat_signal(chunk)).detach()
+        signal = frontend._flat_signal(chunk).detach()
         if utterance is None:
             check_layout(chunk, _MANY_SHORT_CHUNKS)
             with torch.no_grad(), full_precision(signal):

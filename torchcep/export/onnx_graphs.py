@@ -14,6 +14,8 @@ from .._checks import whole_number
 from .._version import __version__
 from ..core.base import BaseFrontEnd
 from ..stages.inputs import flat_lengths
+from .onnx_functions import wrap_in_function
+from .quantization import nodes_to_exclude
 
 # The oldest that torch's exporter writes by itself.
 OLDEST_OPSET = 18
@@ -51,9 +53,11 @@ def graph_of(module: nn.Module, inputs: dict[str, Tensor], shapes: list[Any], ou
         except RuntimeError as error:
             raise ValueError(f"This front-end cannot be exported: {error}") from error
     model = converted.model_proto
+    ours = set(nodes_to_exclude(model, module))
     _remove_notes(model.graph)
     # A runtime refuses a newer version than its own, even if the file uses nothing of it.
     model.ir_version = onnx.helper.find_min_ir_version_for(model.opset_import, ignore_unknown=True)
+    wrap_in_function(model, ours)
     return model
 
 

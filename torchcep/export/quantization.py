@@ -8,6 +8,7 @@ from torch import nn
 
 from ..core.step import StreamingStep
 from ..modules.base import BaseModule
+from .onnx_functions import DOMAIN
 
 _SCOPES = "pkg.torch.onnx.name_scopes"
 
@@ -26,6 +27,8 @@ def nodes_to_exclude(onnx_model: Any, model: nn.Module) -> list[str]:
     if not paths:
         raise ValueError(f"{type(model).__name__} holds no layer of torchcep. Pass the module that was exported.")
     nodes = list(onnx_model.graph.node)
+    if calls := [node.name for node in nodes if node.domain == DOMAIN]:
+        return calls
     if "" in paths:
         return [node.name for node in nodes]
     names: list[str] = []

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..core.analysis_stream import reach_of
 from ..core.base import BaseFrontEnd
-from ..core.inspection import fused_calls_of, plan_of
+from ..core.inspection import fused_calls_of, plan_of, scales_int16
 from ..core.stream import leading_tail
 from ..frontends import AFE
 from ..modules.base import is_customized
@@ -38,11 +38,12 @@ def encode(frontend: BaseFrontEnd) -> bytes:
     n_in = sum(operands.output_shape(settings)[1] for operands, settings in calls)
     # Only a tail can join the channels of several fused operations.
     nodes = Graph(tail, n_in, normalizes_in_result=False).nodes if tail.parts or len(calls) > 1 else []
+    head = {"sample_rate": frontend.sample_rate, "lookahead": _lookahead_of(frontend)}
     contents = b"".join(
         [
             _MARK,
             _numbers(_VERSION),
-            _settings({"sample_rate": frontend.sample_rate, "lookahead": _lookahead_of(frontend)}),
+            _settings(head | ({} if scales_int16(frontend) else {"unscaled_int16": 1})),
             _listed(_fused_operation(*call) for call in calls),
             _listed(map(_floats, tables)),
             _listed(map(_node, nodes)),

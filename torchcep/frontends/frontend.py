@@ -59,14 +59,16 @@ class FrontEnd(BaseFrontEnd):
             output_dtype=options["output_dtype"],
             time_major=options["time_major"],
         )
-        self._options: Options = snapshot(options)
+        sizes = {name: getattr(analysis.settings, name) for name in ("win_length", "hop_length", "n_fft", "floor")}
+        self._options: dict[str, Any] = snapshot({**options, **sizes, "filterbank": filterbank})
 
     def arguments(self) -> dict[str, Any]:
         arguments = super().arguments()
         # A user's subclass may set some options itself, so only our own recipes spell all of them out.
         if self._is_ours:
-            # As a stage, with all its arguments, it outlives a change of their defaults.
-            arguments = {**self._options, **arguments, "degrade": self.degrade}
+            resolved = {name: value for name, value in self._options.items() if arguments.get(name) is None}
+            # Save the resolved Degrade, so that new defaults cannot alter old files.
+            arguments = {**arguments, **resolved, **self._adjusted, "degrade": self.degrade}
             if "stages" in arguments:
                 arguments["stages"] = [stage for stage in arguments["stages"] if not isinstance(stage, Degrade)]
         sized_otherwise = self._options["edges"] is not None or is_matrix(arguments.get("filterbank", "mel"))

@@ -1,6 +1,7 @@
 """Reading audio files as mono float32 at a chosen rate."""
 
 import functools
+import hashlib
 import os
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -11,7 +12,6 @@ import numpy as np
 import soxr
 
 from .._checks import MAX_SAMPLE_RATE
-from .._notices import notice
 from .decoding import Decoder, UndecodableError, opened
 
 _BLOCK_VALUES = 2**19
@@ -20,7 +20,9 @@ _LOWEST_RATE = 1000
 _MOST_OVERSHOOT = 0.5
 # The mean of unrelated channels keeps one part in their number of their energy. Far less than that is cancellation.
 _CANCELLED_SHARE = 0.05
-HOW_TO_PICK_A_CHANNEL = "Pick one with --channel 0, or with a manifest's column 'channel'."
+CHANNELS_CANCEL = (
+    "its channels cancel when they are averaged; pick one with --channel 0, or a manifest's column 'channel'"
+)
 
 
 class AudioError(ValueError):
@@ -143,24 +145,32 @@ class Cutter:
         if not self.is_complete and (cause := why_outside(self._excerpt, self._channels, self.reached / self._rate)):
             raise UndecodableError(cause)
         if self.channels_cancel:
-            notice(f"The channels of {self._excerpt.file} cancel when they are averaged. {HOW_TO_PICK_A_CHANNEL}")
+            raise UndecodableError(CHANNELS_CANCEL)
 
 
-def examine(path: Path) -> tuple[Header, bool]:
-    """Decodes the whole file. It also tells whether the channels cancel."""
+class Examined(NamedTuple):
+    header: Header
+    channels_cancel: bool
+    # Of the samples, where any machine decodes the same ones. It is then the same for a WAV and its FLAC.
+    digest: bytes | None
+
+
+def examine(path: Path) -> Examined:
+    """Decodes the whole file."""
     with decoding(Excerpt(path)) as decoder:
-        cutter = Cutter(Excerpt(path), decoder)
+        cutter, digest = Cutter(Excerpt(path), decoder), hashlib.sha256()
         for position, block in placed_blocks(decoder):
             cutter.take(position, block)
+            digest.update(np.ascontiguousarray(block, "<f4").data if decoder.seeks else b"")
         header = Header(decoder.sample_rate, decoder.channels, cutter.reached / decoder.sample_rate)
-        return header, cutter.channels_cancel
+        return Examined(header, cutter.channels_cancel, digest.digest() if decoder.seeks else None)
 
 
 def read_header(path: Path) -> Header:
     """It decodes the whole file if the header gives no length."""
     with decoding(Excerpt(path)) as decoder:
         seconds = stated_seconds(decoder)
-        return examine(path)[0] if seconds is None else Header(decoder.sample_rate, decoder.channels, seconds)
+        return examine(path).header if seconds is None else Header(decoder.sample_rate, decoder.channels, seconds)
 
 
 def read_rate(path: Path) -> tuple[int, float | None]:

@@ -8,6 +8,8 @@ from pathlib import Path
 from .._files.paths import StrPath, read_lines
 from .audio import Excerpt
 
+_SIDES = {"a": 0, "b": 1, "l": 0, "r": 1, "left": 0, "right": 1}
+
 
 def find_file(name: str, *folders: StrPath) -> str | None:
     """The first existing file that `name` can mean, below each of `folders`.
@@ -56,8 +58,8 @@ def resolve_scp_entry(scp: Path, key: str, entry: str) -> Path:
 
 
 def channel_number(text: str) -> int | None:
-    """From 0; or a side of a telephone call. None for anything else."""
-    return int(text) if re.fullmatch(r"\d{1,2}", text) else {"A": 0, "B": 1}.get(text.upper())
+    """From 0; or a side of a telephone call, or of a stereo pair. None for anything else."""
+    return int(float(text)) if re.fullmatch(r"\d{1,2}(\.0)?", text) else _SIDES.get(text.lower())
 
 
 def segment_of(segments: Path, key: str, entry: str, recordings: dict[str, str]) -> Excerpt:

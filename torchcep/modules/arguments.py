@@ -80,6 +80,8 @@ class RecordingModule(nn.Module):
     _adjustable_settings: ClassVar[frozenset[str]] = frozenset()
     _call: tuple[list[Any], dict[str, Any]]
     _adjusted: dict[str, Any] = {}  # noqa: RUF012 (it is replaced, never changed)
+    # The defaults of the release that first pickled it.
+    _pickled_defaults: dict[str, Any] = {}  # noqa: RUF012 (likewise)
     _is_built = False
 
     def __init_subclass__(cls, **keywords: Any) -> None:
@@ -135,16 +137,25 @@ class RecordingModule(nn.Module):
             return isinstance(value, Tensor | nn.Module)
         return isinstance(value, type(present)) and isinstance(value, int | float | str | None) and value == present
 
+    def _default_arguments(self) -> dict[str, Any]:
+        """A class of ours adds the defaults of its ``**options``."""
+        return {each.name: each.default for each in parameters_of(type(self)) if each.default is not each.empty}
+
     def arguments(self) -> dict[str, Any]:
         """The constructor's arguments by name, defaults included, so that a recipe outlives a change of default."""
         signature, (args, kwargs) = inspect.Signature(parameters_of(type(self))), self._call
-        bound = signature.bind(*args, **kwargs)
-        bound.apply_defaults()
-        named: dict[str, Any] = {}
-        for name, value in bound.arguments.items():
+        named = self._default_arguments() | self._pickled_defaults
+        named |= {name: () for name, each in signature.parameters.items() if each.kind is each.VAR_POSITIONAL}
+        for name, value in signature.bind(*args, **kwargs).arguments.items():
             named.update(value if signature.parameters[name].kind is inspect.Parameter.VAR_KEYWORD else {name: value})
-        return named | self._adjusted
+        return {name: named[name] for name in signature.parameters if name in named} | named | self._adjusted
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A default of a user's class may be something that does not pickle.
+        defaults = self._default_arguments() if is_ours(type(self)) else {}
+        return {**super().__getstate__(), "_pickled_defaults": defaults | self._pickled_defaults}
 
     def extra_repr(self) -> str:
-        shown = RecordingModule.arguments(self).items()
+        named = {each.name for each in parameters_of(type(self))}.union(self._given_by_name(), self._adjusted)
+        shown = ((name, value) for name, value in RecordingModule.arguments(self).items() if name in named)
         return ", ".join(f"{name}={value!r}" for name, value in shown if isinstance(value, _SHOWN))

@@ -1,9 +1,9 @@
 """The base of every stage, filterbank and front-end."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+import hashlib
 from typing import Any, ClassVar
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -14,6 +14,8 @@ from .arguments import RecordingModule
 from .missing_state import MissingStateModule
 from .pickling import PICKLE_VERSION, Versioned
 from .tables import TableModule
+
+_START_MARK = "learned_from_"
 
 
 class BaseModule(Versioned, RecordingModule, TableModule, MissingStateModule):
@@ -59,12 +61,45 @@ class BaseModule(Versioned, RecordingModule, TableModule, MissingStateModule):
 
 
 class OffsetModule(BaseModule, internal=True):
-    """Learns an `offset` from its starting values, or has none."""
+    """Learns an `offset` from its starting values, or has none.
+
+    An offset means nothing without its start, so a state names that too: by a digest, in the name of a buffer. A name
+    survives any format, cast or average, where a value would not.
+    """
 
     offset: nn.Parameter | None
+    # The tables that give the offset its meaning.
+    _starting_tables: ClassVar[tuple[str, ...]]
 
     def _state_that_starts_at_zero(self) -> list[Tensor]:
-        return [] if self.offset is None else [self.offset]
+        return [] if self.offset is None else [self.offset, *self.buffers(recurse=False)]
+
+    def _start_mark(self) -> str:
+        # Round values lie on the boundaries of decimal rounding, where processors could differ. Their multiples do not.
+        values = np.concatenate([self._originals[name].ravel() for name in self._starting_tables])
+        return _START_MARK + hashlib.sha256(np.round(values * np.pi * 1e4).astype("<i8").tobytes()).hexdigest()[:8]
+
+    def _finish_construction(self) -> None:
+        if self.offset is not None:
+            self.register_buffer(self._start_mark(), torch.zeros(1, dtype=torch.float32))
+        super()._finish_construction()
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        if self.offset is not None:
+            own, errors = self._start_mark(), rest[-1]
+            for key in [key for key in state if key.startswith(prefix + _START_MARK)]:
+                del state[key]
+                if key != prefix + own:
+                    errors.append(
+                        f"{prefix}offset was learned from other starting values than this {type(self).__name__}'s, and "
+                        f"would give other features here. Build it with the arguments that it was trained with. To "
+                        f"apply the offsets all the same, delete the key {key!r}."
+                    )
+                    state[prefix + "offset"] = self.offset
+            # States of 0.3 and earlier have no mark.
+            if (mark := self._buffers.get(own)) is not None:
+                state[prefix + own] = torch.zeros_like(mark, device=state.get(prefix + "offset", mark).device)
+        super()._load_from_state_dict(state, prefix, *rest)
 
 
 def is_customized(module: BaseModule, if_unknown: bool = True) -> bool:
@@ -77,16 +112,3 @@ def is_customized(module: BaseModule, if_unknown: bool = True) -> bool:
 def is_built_in(module: BaseModule) -> bool:
     """Whether it is of one of our classes, and does just what that class does."""
     return module._is_ours and not is_customized(module) and "transform" not in module.__dict__
-
-
-@contextmanager
-def evaluating(module: nn.Module) -> Iterator[None]:
-    """In eval mode meanwhile. Each submodule then has the mode that it had."""
-    training = [each for each in module.modules() if each.training]
-    try:
-        for each in training:
-            each.training = False
-        yield
-    finally:
-        for each in training:
-            each.training = True

@@ -1,14 +1,19 @@
-"""Defaults that have since been corrected, for building again what was stored before the correction."""
+"""Defaults that have since been corrected, for building again what was stored before the correction.
+
+A recipe spells out the arguments of its time. These cover arguments that came later, and calls within a user's class.
+"""
 
 import threading
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, Literal
 
 from .._whole_package import load_whole_package
 
-# For each class, the arguments that give what its defaults gave in version 0.1. torchcep/_migrations fills it.
-DEFAULTS_OF_FIRST_RELEASE: dict[type, dict[str, Any]] = {}
+# "0.3" stands for 0.2 too.
+Release = Literal["0.1", "0.3"]
+# By release and class, the arguments that give what the defaults gave then. torchcep/_migrations fills it.
+DEFAULTS_OF_RELEASES: dict[Release, dict[type, dict[str, Any]]] = {}
 
 
 class _InForce(threading.local):
@@ -19,10 +24,10 @@ _in_force = _InForce()
 
 
 @contextmanager
-def as_in_first_release(applies: bool = True) -> Iterator[None]:
-    """Meanwhile this thread's constructors take those defaults, also where a user's class calls them."""
+def defaults_of(release: Release | None) -> Iterator[None]:
+    """Meanwhile this thread's constructors take that release's defaults. None stands for today's."""
     load_whole_package()
-    previous, _in_force.defaults = _in_force.defaults, DEFAULTS_OF_FIRST_RELEASE if applies else {}
+    previous, _in_force.defaults = _in_force.defaults, {} if release is None else DEFAULTS_OF_RELEASES[release]
     try:
         yield
     finally:

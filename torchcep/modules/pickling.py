@@ -5,7 +5,7 @@ from typing import Any
 
 from .._whole_package import load_whole_package
 
-PICKLE_VERSION = 3
+PICKLE_VERSION = 4
 # From each earlier version of a state to the next, in place. torchcep/_migrations fills it.
 PICKLE_UPGRADES: dict[int, Callable[[type, dict[str, Any]], None]] = {}
 

@@ -16,6 +16,7 @@ class Bounded(OffsetModule, internal=True):
 
     start: Tensor
     room: Tensor
+    _starting_tables = ("start", "room")
 
     def __init__(self, start: ArrayLike, low: float, high: float, learn: bool) -> None:
         super().__init__()
@@ -35,6 +36,7 @@ class FromZero(OffsetModule, internal=True):
     """Values in [0, 1] that start at 0, where a logarithm could not: exponents of a root that starts as the log."""
 
     start: Tensor
+    _starting_tables = ("start",)
 
     def __init__(self, count: int, learn: bool) -> None:
         super().__init__()

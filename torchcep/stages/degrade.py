@@ -1,6 +1,7 @@
 """Training in simulated conditions."""
 
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
@@ -101,13 +102,11 @@ class Degrade(TrainingStage):
     _adjustable_settings = frozenset({"strength", "generator"})
     # A table, so that a new value is only a new input to a compiled graph.
     _strength: Tensor
-    # For pickles from before the argument.
-    preset: str = "harsh"
 
     def __init__(
         self,
         *,
-        preset: Literal["harsh", "everyday"] = "harsh",
+        preset: Literal["harsh", "everyday"] = "everyday",
         noise: float | None = None,
         snr: Sequence[float] | None = None,
         babble: float | None = None,
@@ -278,6 +277,10 @@ def _moved(analyses: tuple[Any, ...], device: torch.device) -> tuple[Any, ...]:
 
 def _analysis_key(spectrum: Spectrum, window: Any, sample_rate: int) -> tuple[Any, ...]:
     return *spectrum, int(window.shape[0]), sample_rate
+
+
+def files_of(stage: Degrade) -> list[Path]:
+    return [path for each in (stage._noises, stage._responses) if each is not None for path in each.files()]
 
 
 def prepare_recordings(stage: Degrade, settings: Settings, window: np.ndarray, sample_rate: int) -> None:

@@ -88,6 +88,7 @@ class EdgeFilterbank(Filterbank, OffsetModule, internal=True):
     _used_bins: Tensor | None = None
     _start_weights: Tensor | None = None
     equal_area = False
+    _starting_tables = ("_start", "_room")
 
     def __init__(
         self,

@@ -12,7 +12,7 @@ from ..ops.runtime.modes import has_values, outside_any_mode
 from ..ops.settings import in_type_of
 from ..ops.specs import steps
 from .base import Stage
-from .inputs import warn_of_labels_as_lengths
+from .inputs import refuse_labels_as_lengths
 
 LEAST_VARIANCE = 1e-10
 
@@ -24,7 +24,7 @@ def split_batch(batch: Any) -> tuple[Tensor, Any]:
     if not isinstance(batch, tuple | list) or len(batch) != 2:
         raise TypeError("Each batch must be a tensor, or a pair of a tensor and its lengths.")
     values, lengths = batch
-    warn_of_labels_as_lengths(values, lengths)
+    refuse_labels_as_lengths(values, lengths)
     return values, lengths
 
 

@@ -1,16 +1,15 @@
 """What stages and front-ends do with their input before any work."""
 
 import math
-import warnings
-from collections.abc import Sequence
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..ops.runtime.modes import has_values, is_recording_graph
-from ..ops.runtime.torch_internals import is_any_autocast_enabled
+from ..ops.runtime.torch_internals import is_any_autocast_enabled, is_exporting
 
 _NOTHING_TO_DO = nullcontext()
 
@@ -72,25 +71,33 @@ def _moved(lengths: Tensor, device: torch.device, copy: bool) -> Tensor:
     return lengths.to(device, copy=copy)
 
 
+@contextmanager
+def _without_any_autocast() -> Iterator[None]:
+    # The program may be moved to a GPU.
+    with torch.autocast("cpu", enabled=False), torch.autocast("cuda", enabled=False):
+        yield
+
+
 def full_precision(signal: Tensor) -> AbstractContextManager[Any]:
-    """Switches autocast off."""
+    """Switches autocast off. An exported program records that, since it may later run under autocast."""
+    if torch.compiler.is_compiling() and is_exporting():
+        return _without_any_autocast()
     if is_any_autocast_enabled() and not signal.is_meta:
         return torch.autocast(signal.device.type, enabled=False)
     return _NOTHING_TO_DO
 
 
-def warn_of_labels_as_lengths(signal: Any, lengths: Any) -> None:
+def refuse_labels_as_lengths(signal: Any, lengths: Any) -> None:
     """A loader of ``(audio, label)`` pairs looks like one of ``(audio, lengths)``, but its "padding" holds sound."""
     if lengths is None or not isinstance(signal, Tensor) or (counts := whole_lengths(lengths)).numel() == 0:
         return
     longest, size = int(counts.max()), signal.shape[-1]
     beyond = signal[..., longest:].nan_to_num()
-    if 2 * longest < size and (beyond != beyond[..., :1]).any():
-        warnings.warn(
-            f"The second item of a batch is taken as its lengths, but the longest is {longest} of {size}, and the rest "
-            "is not padding. If these are labels, leave them out: [audio for audio, label in loader].",
-            UserWarning,
-            stacklevel=2,
+    if (beyond != beyond[..., :1]).any():
+        raise ValueError(
+            f"The second item of a batch must be its lengths, but the longest is {longest} of {size}, and the rest is "
+            "not padding. If these are labels, leave them out: [audio for audio, label in loader]. If they are "
+            "lengths, cut the batch to its longest item."
         )
 
 

@@ -1,15 +1,19 @@
 """The kinds of stage that front-ends and streams treat specially."""
 
+import threading
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.utils.data import get_worker_info
 
 from .._checks import flag
 from ..modules.base import is_built_in
 from ..ops.reference.sequences import frame_numbers
+from ..ops.runtime.randomness import unless_inference
+from ..ops.runtime.torch_internals import is_in_backward
 from ..ops.specs import steps
 from .base import Stage, state_of_its_own
 from .flow import Flow, Memory
@@ -97,15 +101,23 @@ class RecursiveStage(Stage, internal=True):
         return result
 
 
+class _Announced(threading.local):
+    """What a call tells the stage beforehand. Threads share the stage, and so do the replicas of DataParallel."""
+
+    # The items of the flattened batch, and the channels of each recording among them.
+    items_and_channels: tuple[int, int] | None = None
+    # Where another tool's recipe takes the features of padding too, the frames that are each item's own.
+    unpadded_frames: Tensor | None = None
+
+
 class LastCall:
     """What one call leaves for a stage, or the stage leaves behind. The compiler follows writes to a plain object."""
 
     def __init__(self) -> None:
-        # The items of the flattened batch, and the channels of each recording among them.
-        self.items_and_channels: tuple[int, int] | None = None
-        # Where another tool's recipe takes the features of padding too, the frames that are each item's own.
-        self.unpadded_frames: Tensor | None = None
+        self.announced = _Announced()
         self.drawn: tuple[Any, ...] = ()
+        # That of the data loader's worker in which the stage's generator was last seeded.
+        self.worker_seed: int | None = None
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
         """A copy or a pickle of the stage has had no call."""
@@ -127,18 +139,38 @@ class TrainingStage(Stage, internal=True):
 
     def _random(self, draw: Callable[..., Tensor], size: Any, dtype: torch.dtype, device: torch.device) -> Tensor:
         if self.generator is None:
-            return draw(size, dtype=dtype, device=device)
-        return draw(size, dtype=dtype, device=self.generator.device, generator=self.generator).to(device)
+            numbers = draw(size, dtype=dtype, device=device)
+        else:
+            prepare = self._prepare_generator
+            (torch.compiler.disable(prepare) if torch.compiler.is_dynamo_compiling() else prepare)(self.generator)
+            numbers = draw(size, dtype=dtype, device=self.generator.device, generator=self.generator).to(device)
+        return unless_inference(
+            numbers,
+            f"{type(self).__name__} is in training mode, so this inference, export or trace would be random. Call "
+            "eval() on the model first. To augment without gradients, use torch.no_grad().",
+        )
+
+    def _prepare_generator(self, generator: torch.Generator) -> None:
+        if is_in_backward():
+            raise RuntimeError(
+                f"Checkpointing repeats {type(self).__name__}, but restores only torch's own generator, so the "
+                "gradients would be those of other draws. Leave out generator=, or do not checkpoint the front-end."
+            )
+        # Each worker of each epoch begins with a copy of the same generator.
+        if (worker := get_worker_info()) is not None and worker.seed != self._last_call.worker_seed:
+            own = int(torch.randint(2**62, (), generator=generator, device=generator.device))
+            generator.manual_seed((own + worker.seed) % 2**63)
+            self._last_call.worker_seed = worker.seed
 
     def _expect_channels(self, items: int, channels: int) -> None:
         if self.tie_channels and self.training:
-            self._last_call.items_and_channels = items, channels
+            self._last_call.announced.items_and_channels = items, channels
 
     def _tied_items(self, items: int) -> int:
         """How many items in a row share a draw in this call."""
-        if not self.tie_channels or (expected := self._last_call.items_and_channels) is None:
+        if not self.tie_channels or (expected := self._last_call.announced.items_and_channels) is None:
             return 1
-        self._last_call.items_and_channels = None
+        self._last_call.announced.items_and_channels = None
         return expected[1] if expected[0] == items else 1
 
     def _as_step(self, tables: list[Tensor]) -> steps.Step | None:

@@ -1,23 +1,26 @@
 """Per-channel energy normalisation (Wang and others, 2017)."""
 
-from typing import Any
+from typing import Any, Literal, get_args
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._checks import flag, number
-from ..ops.reference.gain_control import energy_normalized
+from .._checks import choice, flag, number
+from ..ops.reference.gain_control import energy_normalized, energy_start
+from ..ops.reference.sequences import take_frames
 from ..ops.specs import steps
 from .bounded import Bounded
 from .flow import Flow, Memory
 from .kinds import RecursiveStage
 
+PcenStart = Literal["first_frame", "one"]
+
 
 class NormalizeEnergy(RecursiveStage):
     """``(E / (eps + M) ** alpha + delta) ** r - delta ** r``, where ``M += smoothing (E - M)``.
 
-    This is PCEN, on linear band energies E. M starts at 1, as librosa's does.
+    This is PCEN, on linear band energies E.
 
     Args:
         smoothing: The share of each frame in M, above 0 and up to 1.
@@ -26,6 +29,8 @@ class NormalizeEnergy(RecursiveStage):
         r: The exponent of the root, above 0 and up to 1.
         eps: Added to the smoothed energy, from 1e-15 up.
         learn: Learns each band's own `smoothing`, `alpha`, `delta` and `r`.
+        start: Where M begins: at the ``"first_frame"``; or at ``"one"``, as in librosa, which mutes the first seconds
+            of quiet audio.
 
     Shape:
         ``(..., channels, frames)`` to the same.
@@ -51,9 +56,11 @@ class NormalizeEnergy(RecursiveStage):
         r: float = 0.5,
         eps: float = 1e-6,
         learn: bool = False,
+        start: PcenStart = "first_frame",
     ) -> None:
         super().__init__()
         self.eps, self._learn = number("eps", eps, 1e-15), flag("learn", learn)
+        self.start = choice("start", start, get_args(PcenStart))
         self._starts = (
             number("smoothing", smoothing, 0, 1, above=True),
             number("alpha", alpha, 0, 1, above=True),
@@ -73,12 +80,15 @@ class NormalizeEnergy(RecursiveStage):
         return [setting() for setting in (self.smoothing, self.alpha, self.delta, self.r)]
 
     def advance(self, values: Tensor, state: Any) -> tuple[Tensor, Any]:
+        state = energy_start(values, self.start == "first_frame") if state is None else state
         return energy_normalized(values, state, self.eps, *(each.to(values.dtype) for each in self._settings()))
 
     def _as_step(self, tables: list[Tensor]) -> steps.Step | None:
         tables += self._settings()
-        return steps.Pcen(self.eps)
+        return steps.Pcen(self.eps, from_first_frame=self.start == "first_frame")
 
     def _recur_in_flow(self, flow: Flow, memory: Memory) -> Tensor:
-        start = torch.where(flow.first() > 0, memory.recall(flow.values, flow.n_channels, 1), 1.0)
+        wait = -flow.first()
+        fresh = take_frames(flow.values, wait.clamp(0, flow.n_frames - 1)) if self.start == "first_frame" else 1.0
+        start = torch.where(wait < 0, memory.recall(flow.values, flow.n_channels, 1), fresh)
         return self._advance_from(flow, memory, start, steady=start)

@@ -76,13 +76,22 @@ class Recordings:
             name, audio = f"{self._option}[{place}]", torch.atleast_1d(source)
         if audio.ndim != 1 or not audio.isfinite().all():
             raise ValueError(f"{name} must be one channel of finite samples; its shape is {tuple(audio.shape)}.")
-        if not len(audio) or audio.abs().max() < _SILENT_PEAK:
+        # A noise loses its mean, so a constant is silence too. A response may be a single impulse.
+        centered = audio - audio[:1] if self._option == "noises" else audio
+        if not len(audio) or centered.abs().max() < _SILENT_PEAK:
             raise ValueError(f"{name} is silent. Leave it out.")
         return audio / audio.abs().max()
+
+    def files(self) -> list[Path]:
+        return [source for source in self._sources if isinstance(source, Path)]
 
     def at(self, sample_rate: int) -> Iterator[Tensor]:
         """One at a time, since all together may be hours."""
         return (self._read(place, sample_rate) for place in range(len(self._sources)))
+
+
+def _bytes(values: Tensor) -> bytes:
+    return values.contiguous().view(torch.uint8).numpy().tobytes()
 
 
 def _picked(uniform: Tensor, count: Tensor | int) -> Tensor:
@@ -117,18 +126,26 @@ class Noises(NamedTuple):
             power=spectrum.power,
             floor=0.0,
         )
-        spectra, powers, audible, ranges, first, first_audible = [], [], [], [], 0, 0
+        # Buffers that grow in place. Joining a list of tensors would leave three times the memory in use.
+        spectra, powers, audible = bytearray(), bytearray(), bytearray()
+        ranges, first, first_audible = [], 0, 0
         for audio in recordings:
-            looped = (audio - audio.mean()).repeat(-(-size // len(audio)))
-            frames = looped.unfold(0, size, spectrum.hop_length).split(_FRAMES_AT_ONCE)
-            spectra += [
-                fused.power_spectrum(shape_frames(each, window, settings), settings).bfloat16() for each in frames
-            ]
-            powers.append(own := torch.cat([(each * window).square().sum(1) for each in frames]))
-            audible.append(first + (own >= _AUDIBLE_SHARE * own.mean()).nonzero()[:, 0])
-            ranges.append((first, len(own), first_audible, len(audible[-1])))
-            first, first_audible = first + len(own), first_audible + len(audible[-1])
-        return cls(torch.cat(spectra), torch.cat(powers), torch.cat(audible), torch.tensor(ranges))
+            looped, own = (audio - audio.mean()).repeat(-(-size // len(audio))), []
+            for frames in looped.unfold(0, size, spectrum.hop_length).split(_FRAMES_AT_ONCE):
+                spectra += _bytes(fused.power_spectrum(shape_frames(frames, window, settings), settings).bfloat16())
+                own.append((frames * window).square().sum(1))
+            power = torch.cat(own)
+            starts = first + (power >= _AUDIBLE_SHARE * power.mean()).nonzero()[:, 0]
+            powers += _bytes(power)
+            audible += _bytes(starts)
+            ranges.append((first, len(power), first_audible, len(starts)))
+            first, first_audible = first + len(power), first_audible + len(starts)
+        return cls(
+            torch.frombuffer(spectra, dtype=torch.bfloat16).view(first, -1),
+            torch.frombuffer(powers, dtype=torch.float32),
+            torch.frombuffer(audible, dtype=torch.int64),
+            torch.tensor(ranges),
+        )
 
     def chosen(self, uniform: Tensor) -> Tensor:
         return _picked(uniform, len(self.ranges))

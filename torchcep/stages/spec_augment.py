@@ -73,8 +73,8 @@ class SpecAugment(TrainingStage):
             return values
         batch, n_channels, n_frames = values.shape
         frames, tied = frame_counts(values, lengths).expand(batch, 1, 1), self._tied_items(batch)
-        if (unpadded := self._last_call.unpadded_frames) is not None:
-            frames, self._last_call.unpadded_frames = torch.minimum(frames, unpadded[:, None, None]), None
+        if (unpadded := self._last_call.announced.unpadded_frames) is not None:
+            frames, self._last_call.announced.unpadded_frames = torch.minimum(frames, unpadded[:, None, None]), None
 
         def draws(n_masks: int) -> Tensor:
             own = self._random(torch.rand, (2, batch // tied, n_masks, 1), torch.float32, values.device)
@@ -105,5 +105,5 @@ def announce_padding(stages: Iterable[Stage], unpadded_frames: Tensor) -> None:
         else:
             for module in stage.modules():
                 if isinstance(module, SpecAugment) and module.training and (module.time_masks or module.feature_masks):
-                    module._last_call.unpadded_frames = unpadded_frames
+                    module._last_call.announced.unpadded_frames = unpadded_frames
         unpadded_frames = stage.output_lengths(unpadded_frames)

@@ -47,6 +47,10 @@ class Extractor(OwnLayoutLayer, internal=True):
         """`sample_rate`, by its name in transformers."""
         return self.sample_rate
 
+    def _cast_type(self) -> torch.dtype:
+        """That to which the layer, or a model around it, was last cast."""
+        return self._get_placement().dtype
+
     def _honors(self, option: str, value: Any) -> bool:
         """Whether `_model_inputs` gives what the extractor does, if its call has this option at this value."""
         return option in self._call_options or (option == "padding" and value in (True, "longest"))

@@ -3,8 +3,8 @@
 import copy
 import functools
 import inspect
+import json
 from collections.abc import Mapping
-from contextlib import nullcontext
 from typing import Any, ClassVar, TypeVar, Unpack
 
 import numpy as np
@@ -13,17 +13,17 @@ from torch import Tensor
 
 from ..._docstrings import documented
 from ...core.recipes import build, describe
-from ...modules.base import evaluating
+from ...core.storage import checked_contents
+from ...modules.earlier_defaults import defaults_of
+from ...modules.snapshots import in_eval_mode
 from ...stages.kinds import TrainingStage
 from .._layer import LayerOptions
 from .extractor import Extractor
 from .layers import HOLDERS, extractor_in, from_extractor
+from .saving import FORMAT_VERSION, HOW_TO_LOAD, KEY, SUBMODULE, load_state
 
 Holder = TypeVar("Holder")
 
-# The key under which a saved extractor, and a saved model's config, hold the layer.
-KEY, FORMAT_VERSION = "torchcep", 1
-HOW_TO_LOAD = "load it with torchcep.compat.transformers.load"
 _SAVED_TYPE = "TorchcepFeatureExtractor"
 # An extractor sets each saved key as an attribute. This one cannot be set, so a stock class logs its value and raises.
 _TRIPWIRE = "__weakref__"
@@ -35,18 +35,38 @@ class OnOurKernels:
     """Comes before a stock extractor's class. The instance has that extractor's attributes, and a `layer`."""
 
     stock_class: ClassVar[Any]
-    # The layer; or PEFT's wrapper, which holds a copy of it for each adapter.
+    # The layer; or, for an attached one, its model's submodules.
     source: Any
-    # An attached layer is in its model's mode, but only the model's own calls may augment.
-    is_attached = False
 
     @property
     def layer(self) -> Extractor:
-        source = self.source
-        if isinstance(source, Extractor):
-            return source
-        active = [name for name in source.active_adapters if name in source.modules_to_save]
-        return source.modules_to_save[active[0]] if active and not source.disable_adapters else source.original_module
+        return active_layer(self.source[SUBMODULE]) if self._is_attached else self.source
+
+    @property
+    def _is_attached(self) -> bool:
+        return isinstance(self.source, dict)
+
+    @property
+    def model_input_names(self) -> list[str]:
+        """``Trainer`` groups rows by the length of the first, and the rows of an attached model hold audio."""
+        return list(dict.fromkeys(["input_values"] * self._is_attached + list(self.stock().model_input_names)))
+
+    def pad(self, *arguments: Any, **named: Any) -> Any:
+        return self.stock().pad(*arguments, **named)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        """The layer was built from the settings, so one that would change its features is refused."""
+        if not name.startswith("_"):
+            vars(changed := self.stock())[name] = value
+            try:
+                is_same = _recipe(from_extractor(changed)) == _recipe(from_extractor(self.stock()))
+            except ValueError:
+                is_same = False
+            if not is_same:
+                raise AttributeError(
+                    f"{name} is fixed once the extractor has a layer. Set it on the stock extractor first."
+                )
+        vars(self)[name] = value
 
     def __call__(self, *arguments: Any, **given: Any) -> Any:
         from transformers import BatchFeature
@@ -72,9 +92,11 @@ class OnOurKernels:
             if not self.gives_stock_features():
                 cause = ", ".join(foreign) or "these clips' lengths, with these options"
                 raise ValueError(f"Only the stock extractor takes {cause}, and its features are not this layer's.")
-            return self.stock_class.__call__(self, *arguments, **given)
-        with torch.no_grad(), evaluating(self.layer) if self.is_attached else nullcontext():
-            inputs = self.layer._model_inputs(self, waveforms.to(self.layer.window.device), lengths, options)
+            return self.stock()(*arguments, **given)
+        # An attached layer is in its model's mode, but only the model's own calls may augment.
+        layer = in_eval_mode(self.layer) if self._is_attached else self.layer
+        with torch.no_grad():
+            inputs = layer._model_inputs(self, waveforms.to(layer.window.device), lengths, options)
         arrays = {
             name: (value.float() if value.is_floating_point() else value).cpu().numpy()
             for name, value in inputs.items()
@@ -83,21 +105,20 @@ class OnOurKernels:
 
     def stock(self) -> Any:
         twin = object.__new__(self.stock_class)
-        vars(twin).update({name: value for name, value in vars(self).items() if name not in ("source", "is_attached")})
+        vars(twin).update({name: value for name, value in vars(self).items() if name != "source"})
         return twin
 
     def gives_stock_features(self) -> bool:
         """Whether the layer adds nothing but augmentation."""
+        return not self.layer.state_dict() and _recipe(self.layer) == _recipe(from_extractor(self.stock()))
 
-        def in_inference(layer: Extractor) -> dict[str, Any]:
-            arguments = layer.arguments()
-            stages = [stage for stage in arguments.get("stages", ()) if not isinstance(stage, TrainingStage)]
-            return {name: value for name, value in (arguments | {"stages": stages, "degrade": None}).items() if value}
-
-        has_state = bool(self.layer.state_dict())
-        return not has_state and in_inference(self.layer) == in_inference(from_extractor(self.stock()))
+    def has_recipe_of(self, saved: Mapping[str, Any]) -> bool:
+        return _recipe(self.layer) == _recipe(restored(saved).layer)
 
     def saved_form(self) -> dict[str, Any]:
+        # A sharded layer cannot run in one process alone.
+        if all(type(each) is torch.nn.Parameter and each.numel() for each in self.layer.parameters()):
+            checked_contents(self.layer)
         kind = next(each for each in self.stock_class.__mro__ if each.__module__.startswith("transformers."))
         return {
             "format_version": FORMAT_VERSION,
@@ -113,6 +134,14 @@ class OnOurKernels:
         warning = f"This extractor has features of its own; {HOW_TO_LOAD}."
         return {"feature_extractor_type": _SAVED_TYPE, _TRIPWIRE: warning, KEY: self.saved_form()}
 
+    def save_pretrained(self, *arguments: Any, **named: Any) -> Any:
+        # An edited table or a hook is refused, even where the recipe is the stock one.
+        self.saved_form()
+        return self.stock_class.save_pretrained(self, *arguments, **named)
+
+    def __repr__(self) -> str:
+        return f"{self.stock()!r}on torchcep's {self.layer!r}"
+
     @classmethod
     def from_dict(cls, feature_extractor_dict: dict[str, Any], **options: Any) -> Any:
         if KEY in feature_extractor_dict:
@@ -123,14 +152,29 @@ class OnOurKernels:
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Its class is made at run time, and has no name to be found by."""
-        return with_layer, (self.stock(), self.source, self.is_attached)
+        return with_layer, (self.stock(), {SUBMODULE: self.layer} if self._is_attached else self.layer)
+
+
+def active_layer(frontend: Any) -> Extractor:
+    """A model's layer; or, in PEFT's wrapper, the active adapter's copy."""
+    if isinstance(frontend, Extractor):
+        return frontend
+    active = [name for name in frontend.active_adapters if name in frontend.modules_to_save]
+    return frontend.modules_to_save[active[0]] if active and not frontend.disable_adapters else frontend.original_module
+
+
+def _recipe(layer: Extractor) -> str:
+    """All that shapes its features in eval mode."""
+    arguments = layer.arguments()
+    stages = [stage for stage in arguments.get("stages", ()) if not isinstance(stage, TrainingStage)]
+    return json.dumps(describe(arguments | {"stages": stages, "degrade": None}), sort_keys=True)
 
 
 def padded_batch(speech: Any) -> tuple[Tensor, Tensor]:
     """From one clip, a list of clips or a 2-D array. As in transformers, whole numbers are not scaled."""
-    is_batch = speech.ndim > 1 if hasattr(speech, "ndim") else len(speech) > 0 and np.ndim(speech[0]) > 0
+    is_batch = getattr(speech, "ndim", 1) > 1 or (len(speech) > 0 and np.ndim(speech[0]) > 0)
     clips = [
-        clip.detach().float() if isinstance(clip, Tensor) else torch.tensor(np.asarray(clip, np.float32))
+        clip.detach().float() if isinstance(clip, Tensor) else torch.from_numpy(np.array(clip, np.float32, order="C"))
         for clip in (speech if is_batch else [speech])
     ]
     if wrong := [tuple(clip.shape) for clip in clips if clip.ndim != 1]:
@@ -153,40 +197,35 @@ def _class_for(stock_class: type) -> type:
     return type(stock_class.__name__, (OnOurKernels, stock_class), {"stock_class": stock_class})
 
 
-def with_layer(extractor: Any, layer: Extractor, is_attached: bool = False) -> Any:
-    """A new extractor. The given one stays as it is."""
-    stock = extractor.stock() if isinstance(extractor, OnOurKernels) else extractor
-    stock_class: Any = type(stock)
-    ours: Any = object.__new__(_class_for(stock_class))
-    vars(ours).update(copy.deepcopy(vars(stock)), source=layer, is_attached=is_attached)
+def stock_of(extractor: Any) -> Any:
+    """A copy, with no layer."""
+    return copy.deepcopy(extractor.stock() if isinstance(extractor, OnOurKernels) else extractor)
+
+
+def with_layer(extractor: Any, source: Any, is_attached: bool = False) -> Any:
+    """A new extractor. The given one stays as it is. Only pickles of release 0.3 pass `is_attached`."""
+    stock = stock_of(extractor)
+    ours: Any = object.__new__(_class_for(stock.__class__))
+    vars(ours).update(vars(stock), source={SUBMODULE: source} if is_attached else source)
     return ours
 
 
-def check_saved(saved: Any) -> None:
-    if not isinstance(saved, Mapping) or not {"format_version", "extractor", "recipe", "state"} <= saved.keys():
-        raise ValueError(f"The saved front-end, under the key {KEY!r}, is damaged.")
-    if saved["format_version"] != FORMAT_VERSION:
-        raise ValueError("This front-end was saved by a newer torchcep. Upgrade to open it.")
-
-
-def load_state(layer: Extractor, state: Mapping[str, Any]) -> None:
-    try:
-        layer.load_state_dict({name: torch.as_tensor(values, device="cpu") for name, values in state.items()})
-    except RuntimeError as error:
-        raise ValueError(f"What was learned and saved does not fit these options. Leave them out. {error}") from None
-
-
-def restored(saved: Mapping[str, Any]) -> Any:
+def restored(saved: Any, state: Mapping[str, Any] | None = None) -> Any:
+    """With this `state`, or else with the saved one, or else at its starting values."""
     import transformers
 
-    check_saved(saved)
+    if not isinstance(saved, Mapping) or not {"format_version", "extractor", "recipe"} <= saved.keys():
+        raise ValueError(f"The saved front-end, under the key {KEY!r}, is damaged.")
+    if saved["format_version"] not in range(1, FORMAT_VERSION + 1):
+        raise ValueError("This front-end was saved by a newer torchcep. Upgrade to open it.")
     settings = dict(saved["extractor"])
     stock_class = getattr(transformers, settings.pop("feature_extractor_type"))
-    with torch.device("cpu"):
+    with torch.device("cpu"), defaults_of("0.3" if saved["format_version"] == 1 else None):
         layer = build(saved["recipe"])
     if not (isinstance(layer, Extractor) and issubclass(stock_class, transformers.FeatureExtractionMixin)):
         raise ValueError(f"The saved front-end, under the key {KEY!r}, is no feature extractor.")
-    load_state(layer, saved["state"])
+    if (state := saved.get("state") if state is None else state) is not None:
+        load_state(layer, state)
     return with_layer(stock_class.from_dict(settings), layer.eval())
 
 

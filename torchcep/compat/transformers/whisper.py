@@ -142,7 +142,12 @@ class Whisper(_PaddingAudio):
             rows, counts = waveforms[:, None], lengths.to(waveforms.device)
             centered = rows - local_mean(rows, counts, None)
             waveforms = (centered / (local_mean(centered.square(), counts, None) + 1e-7).sqrt())[:, 0]
-        return super()._model_inputs(extractor, waveforms, lengths, options)
+        inputs = super()._model_inputs(extractor, waveforms, lengths, options)
+        if options.get("do_normalize") and "attention_mask" not in inputs:
+            # The extractor then returns the mask that it made for normalising, which marks samples.
+            samples = self._padded_length(waveforms.shape[1], *map(options.get, _PADDING_OPTIONS))
+            inputs["attention_mask"] = self._mask(lengths, samples, waveforms.device)
+        return inputs
 
 
 class Qwen3(_PaddingAudio):

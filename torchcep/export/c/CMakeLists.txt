@@ -42,7 +42,8 @@ else()
 endif()
 
 # The kernels are many times slower unless they are optimised, so they are in any build type.
-set(flags -O3 -fno-math-errno -ffp-contract=fast)
+# A parent project's -ffast-math would change their results, so it is switched off again.
+set(flags -O3 -fno-fast-math -fno-math-errno -ffp-contract=fast)
 if(MSVC)
   list(TRANSFORM flags PREPEND /clang:)
 endif()

@@ -18,7 +18,8 @@ class Library {
   checked(result) {
     if (result >= 0) return Number(result);
     const bytes = new Uint8Array(this.c.memory.buffer, this.c.torchcep_message(BigInt(result)));
-    throw new Error(new TextDecoder().decode(bytes.subarray(0, bytes.indexOf(0))));
+    // The messages are ASCII, and an AudioWorklet has no TextDecoder.
+    throw new Error(String.fromCharCode(...bytes.subarray(0, bytes.indexOf(0))));
   }
 
   // Copies a typed array in, and calls work(its address, the address of `room` more bytes). The memory may grow at any

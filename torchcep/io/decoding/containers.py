@@ -107,7 +107,8 @@ def _in_chunks(chunks: _Chunks, data: FileBytes, start: int) -> Recording:
             large_size = int.from_bytes(data.at(body + 8, 8), "little")
         elif name == chunks.audio:
             size = large_size if large_size is not None and size == 0xFFFFFFFF else size
-            if _is_placeholder(size):
+            # Some recorders state the size of the file, or of all its chunks, as that of the audio.
+            if _is_placeholder(size) or size in (data.size - start, data.size - start - header.size):
                 break
             end = body + size
         place = body + max(size, 0) + -size % chunks.alignment

@@ -43,7 +43,8 @@ class FFmpeg:
         self._container, self._format = held.enter_context(container), container.format.name.partition(",")[0]
         if not container.streams.audio:
             raise UndecodableError("it holds no audio")
-        self._stream: Any = container.streams.audio[0]
+        # The track that a player would take. A film's first may be its commentary.
+        self._stream: Any = container.streams.best("audio") or container.streams.audio[0]
         if (codec := self._stream.codec_context) is None:
             raise UndecodableError("no decoder knows its sample encoding")
         self._codec = codec.name.removesuffix("float")
@@ -103,7 +104,8 @@ class FFmpeg:
 
     def _frames(self) -> Iterator[tuple[int | None, np.ndarray]]:
         """Each one's time in the stream's ticks, and its ``(samples, channels)``."""
-        to_floats, has_begun = av.AudioResampler(format="fltp"), False
+        # Interleaved, since PyAV up to 18.0 crashes on eight planes.
+        to_floats, has_begun = av.AudioResampler(format="flt"), False
         last_size, size_before, padding = 0, 0, 2 * (self.sample_rate % 11025 == 0)
         for packet in self._container.demux(self._stream):
             if packet.size:
@@ -126,7 +128,7 @@ class FFmpeg:
                     raise UndecodableError("its sample rate or its channels change midway")
                 ticks, frame.pts, has_begun = frame.pts, None, True
                 for converted in to_floats.resample(frame):
-                    yield ticks, converted.to_ndarray().T
+                    yield ticks, converted.to_ndarray().reshape(-1, self.channels)
 
     def _is_amr_pause(self, packet: Any) -> bool:
         """FFmpeg has no decoder for these frames."""

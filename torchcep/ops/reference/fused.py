@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..runtime.modes import is_recording_for_elsewhere
-from ..runtime.products import product
+from ..runtime.products import exported_product, product
 from ..settings import LOG, NONE, ROOT, Operands, Settings, as_floats, count_frames
 from . import real_dft
 from .framing import cut_frames, shape_frames, shaped_columns
@@ -35,7 +35,8 @@ def fused(operands: Operands, settings: Settings) -> Tensor:
             features, settings.compression, settings.floor, exponents, settings.energy_epsilon, settings.scale
         )
     if matrix is not None:
-        features = _times_frames(matrix, features)
+        # Unlike the filters' terms, these cancel.
+        features = (exported_product if is_recording_for_elsewhere() else _times_frames)(matrix, features)
     if lengths is not None:
         frame_counts = count_frames(lengths.clamp(0, waveform.shape[1]), settings)
         features = torch.where(torch.arange(shape[2], device=lengths.device) < frame_counts[:, None, None], features, 0)

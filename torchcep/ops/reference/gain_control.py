@@ -21,9 +21,13 @@ def over_running_power(values: Tensor, start: Tensor | float | None, rate: Tenso
     return over_power(values, mean), mean[..., -1]
 
 
-def energy_normalized(values: Tensor, start: Tensor | None, eps: float, *settings: Tensor) -> tuple[Tensor, Tensor]:
+def energy_start(values: Tensor, from_first_frame: bool) -> Tensor:
+    return values[..., 0] if from_first_frame else torch.ones_like(values[..., 0])
+
+
+def energy_normalized(values: Tensor, start: Tensor, eps: float, *settings: Tensor) -> tuple[Tensor, Tensor]:
     """PCEN and its last smoothed energy, for each band's smoothing, alpha, delta and r."""
-    smoothed = smooth(values, torch.ones_like(values[..., 0]) if start is None else start, settings[0])
+    smoothed = smooth(values, start, settings[0])
     alpha, delta, r = (setting[:, None] for setting in settings[1:])
     gained = values * (-alpha * (eps + smoothed).log()).exp()
     # This form does not cancel where the energy is small.

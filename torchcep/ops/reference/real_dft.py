@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ..runtime.modes import outside_any_mode
+from ..runtime.products import exported_product
 from ..runtime.sizes import reshaped
 from ..settings import Settings
 from .framing import are_few
@@ -66,10 +67,10 @@ def squared_spectrum(frames: Tensor, weights: Tensor, settings: Settings) -> tup
     rows, rest = int(first.shape[1]), _split(n_fft)[1]
     if missing := rows * rest - settings.win_length:
         frames = torch.nn.functional.pad(frames, (0, 0, 0, missing))
-    parts = first @ reshaped(frames, batch, rows, rest * count)
+    parts = exported_product(first, reshaped(frames, batch, rows, rest * count))
     for matrices in later:
         groups, rows = int(matrices.shape[0]), int(matrices.shape[1])
         rest = 2 * rest // rows
-        parts = matrices @ reshaped(parts, batch, groups, rows, rest * count)
+        parts = exported_product(matrices, reshaped(parts, batch, groups, rows, rest * count))
     squared = reshaped(parts * parts, batch, groups * rows // 2, 2, count).sum(2)
     return squared, weights.index_select(1, bins) * is_first

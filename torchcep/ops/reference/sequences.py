@@ -5,7 +5,7 @@ from torch import Tensor
 
 from ..runtime import gpus
 from ..runtime.modes import is_recording_for_elsewhere, is_recording_graph, needs_plain_torch
-from ..runtime.products import product
+from ..runtime.products import exported_product, product
 from ..settings import Count
 
 
@@ -55,7 +55,7 @@ def filter_frames(values: Tensor, lengths: Tensor | None, taps: Tensor) -> Tenso
     neighbors, taps = frames_around(values, lengths, taps.shape[1]), taps.to(values.dtype)
     if is_recording_for_elsewhere():
         # A quantiser would round a constant right factor.
-        filtered = taps @ neighbors.transpose(1, 2)
+        filtered = exported_product(taps, neighbors.transpose(1, 2))
         return torch.cat([filtered[:, :, row] for row in range(taps.shape[0])], 1)
     return torch.cat(product(neighbors.permute(0, 2, 3, 1), taps.mT).unbind(-1), 1)
 

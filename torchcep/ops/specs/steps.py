@@ -212,12 +212,15 @@ class Pcen(NamedTuple):
 
     epsilon: float
     kind: str = "Pcen"
+    # Otherwise the smoothed energy begins at 1. It comes last, since stored streams hold the fields by position.
+    from_first_frame: bool = False
 
     def needs(self, n_in: int) -> Needs:
         return Needs(n_in, (Table((n_in,), True),) * 4)
 
     def reference(self, values: Tensor, lengths: Tensor | None, tables: Tables) -> Tensor:
-        return gain_control.energy_normalized(values, None, self.epsilon, *[next(tables) for _ in range(4)])[0]
+        start = gain_control.energy_start(values, self.from_first_frame)
+        return gain_control.energy_normalized(values, start, self.epsilon, *[next(tables) for _ in range(4)])[0]
 
 
 class RunningPower(NamedTuple):

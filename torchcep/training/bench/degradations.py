@@ -30,7 +30,8 @@ def _without_silence(samples: np.ndarray, sample_rate: int) -> np.ndarray:
     """Recordings are often padded with digital silence, which no gain could bring to an SNR."""
     size = sample_rate // 100
     blocks = samples[: len(samples) // size * size].reshape(-1, size)
-    power = (blocks**2).mean(1)
+    # A constant offset is no noise.
+    power = blocks.var(1, dtype=np.float64)
     return blocks[power > 1e-6 * power.sum() / max(len(power), 1)].reshape(-1)
 
 

@@ -104,20 +104,12 @@ class Batches(Dataset[Batch]):
 class ShuffledByLength(Sampler[tuple[int, list[int]]]):
     """Sorts random pools of clips by length, and deals the batches out evenly to the processes.
 
-    With `sets_long_apart`, a clip that is far longer than most is a batch by itself, so that none is padded to it.
+    A clip that is far longer than most is a batch by itself, so that none is padded to it.
     """
 
-    def __init__(
-        self,
-        seconds: np.ndarray,
-        batch_size: int,
-        seed: int,
-        rank: int = 0,
-        world_size: int = 1,
-        sets_long_apart: bool = True,
-    ) -> None:
+    def __init__(self, seconds: np.ndarray, batch_size: int, seed: int, rank: int = 0, world_size: int = 1) -> None:
         self._seconds, self._seed, self._rank, self._world_size = seconds, seed, rank, world_size
-        is_long = sets_long_apart & (seconds > max(_LONG_SECONDS, _LONG_TIMES_MEDIAN * np.median(seconds)))
+        is_long = seconds > max(_LONG_SECONDS, _LONG_TIMES_MEDIAN * np.median(seconds))
         self._usual, self._long = np.flatnonzero(~is_long), np.flatnonzero(is_long)
         self._n_batches = -(-len(self._usual) // batch_size)
         self._epoch = 0

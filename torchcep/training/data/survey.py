@@ -14,9 +14,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._files.cache import private_cache_folder
-from ..._notices import counted, notice
 from ..._progress import Progress
-from ...io.audio import HOW_TO_PICK_A_CHANNEL, AudioError, examine, why_outside
+from ...io.audio import CHANNELS_CANCEL, AudioError, examine, why_outside
 from .corpora import Utterance
 
 _CLIPS_AT_ONCE, _MOST_THREADS = 500, 8
@@ -31,7 +30,9 @@ class _File(NamedTuple):
     channels: int
     seconds: float
     channels_cancel: bool
+    # Of its bytes; and of its samples, or for a lossy codec of its bytes again.
     digest: int
+    sound: int
 
 
 _TABLE = f"CREATE TABLE IF NOT EXISTS files (path BLOB PRIMARY KEY, stamp, {', '.join(_File._fields)})"
@@ -39,12 +40,16 @@ _TABLE = f"CREATE TABLE IF NOT EXISTS files (path BLOB PRIMARY KEY, stamp, {', '
 
 @dataclass(frozen=True)
 class Survey:
-    """The arrays have an entry for each clip. `digests` stand for the clips' audio, whatever their files' names."""
+    """The arrays have an entry for each clip. `digests` stand for the clips' bytes, whatever their files' names.
+
+    A row of `spans` is a digest of the recording's samples and of the channel, and then the range of its samples.
+    """
 
     clips: list[Utterance]
     seconds: np.ndarray
     sample_rates: np.ndarray
     digests: np.ndarray
+    spans: np.ndarray
     # By the clip's place, why it cannot be read.
     unreadable: dict[int, str]
     # How many clips a duration with no start has cut, and how many it claims to be longer than their files.
@@ -54,7 +59,7 @@ class Survey:
     def without(self, places: Sequence[int]) -> "Survey":
         kept = np.setdiff1d(np.arange(len(self.clips)), np.array(places, int))
         clips = [self.clips[place] for place in kept]
-        return Survey(clips, self.seconds[kept], self.sample_rates[kept], self.digests[kept], {})
+        return Survey(clips, self.seconds[kept], self.sample_rates[kept], self.digests[kept], self.spans[kept], {})
 
 
 def is_cut_by(duration: float, file_seconds: float) -> bool:
@@ -68,9 +73,10 @@ def _digest(data: bytes) -> int:
 
 def _examined(file: str) -> _File | str:
     try:
-        header, channels_cancel = examine(Path(file))
+        header, channels_cancel, sound = examine(Path(file))
         with open(file, "rb") as source:
-            return _File(*header, channels_cancel, _digest(hashlib.file_digest(source, "sha256").digest()))
+            digest = hashlib.file_digest(source, "sha256").digest()
+        return _File(*header, channels_cancel, _digest(digest), _digest(sound or digest))
     except AudioError as error:
         return error.cause
     except OSError as error:
@@ -119,12 +125,13 @@ def _files_of(clips: Sequence[Utterance], is_cached: bool) -> Iterator[_File | s
                 if stamps[path] and isinstance(file := files[path], _File)
             ]
             with suppress(sqlite3.Error), cache:
-                cache.executemany("INSERT OR REPLACE INTO files VALUES (?, ?, ?, ?, ?, ?, ?)", rows)
+                cache.executemany("INSERT OR REPLACE INTO files VALUES (?, ?, ?, ?, ?, ?, ?, ?)", rows)
             yield from map(files.__getitem__, paths)
 
 
 def survey(clips: Sequence[Utterance], title: str = "", is_cached: bool = True) -> Survey:
-    clips, unreadable, cancelling, n_cut, n_overstated = list(clips), {}, [], 0, 0
+    clips, unreadable, n_cut, n_overstated = list(clips), {}, 0, 0
+    spans = np.zeros((len(clips), 3), np.int64)
     seconds, sample_rates, digests = np.zeros(len(clips)), np.zeros(len(clips), int), np.zeros(len(clips), np.int64)
     files = Progress(_files_of(clips, is_cached), f"Checking {title}", len(clips), False, unit=" clips", delay=1)
     for place, file in enumerate(files):
@@ -136,18 +143,28 @@ def survey(clips: Sequence[Utterance], title: str = "", is_cached: bool = True) 
             audio, n_cut = audio._replace(end=duration), n_cut + 1
             clips[place] = clips[place]._replace(audio=audio)
         if file.channels_cancel and audio.channel is None:
-            cancelling.append(audio.file)
+            unreadable[place] = CHANNELS_CANCEL
         n_overstated += duration is not None and duration > file.seconds + 1
         end = file.seconds if audio.end is None else min(audio.end, file.seconds)
         # In whole samples, as the clip will be read.
         first, last = round(audio.start * file.sample_rate), round(end * file.sample_rate)
         seconds[place], sample_rates[place] = (last - first) / file.sample_rate, file.sample_rate
-        digests[place] = _digest(
-            f"{file.digest} {first} {last} {audio.channel if file.channels > 1 else None}".encode()
-        )
-    if cancelling:
-        notice(
-            f"The channels cancel when they are averaged in {counted(len(cancelling), 'clip')}, such as "
-            f"{cancelling[0]}. {HOW_TO_PICK_A_CHANNEL}"
-        )
-    return Survey(clips, seconds, sample_rates, digests, unreadable, n_cut, n_overstated)
+        channel = audio.channel if file.channels > 1 else None
+        digests[place] = _digest(f"{file.digest} {first} {last} {channel}".encode())
+        spans[place] = _digest(f"{file.sound} {channel}".encode()), first, last
+    return Survey(clips, seconds, sample_rates, digests, spans, unreadable, n_cut, n_overstated)
+
+
+def overlapping(spans: np.ndarray, others: np.ndarray) -> dict[int, int]:
+    """By the place of each span that is mostly the same audio as one of the `others`, the place of that one."""
+    order = np.argsort(others[:, 0], kind="stable")
+    lows, highs = (np.searchsorted(others[order, 0], spans[:, 0], side) for side in ("left", "right"))
+    found = {}
+    for place in np.flatnonzero(highs > lows).tolist():
+        (_, first, last), candidates = spans[place], order[lows[place] : highs[place]]
+        starts, ends = others[candidates, 1:].T
+        shared = np.minimum(ends, last) - np.maximum(starts, first)
+        # Neighbouring segments often share a margin.
+        if (matches := np.flatnonzero((shared > 0) & (2 * shared > np.minimum(ends - starts, last - first)))).size:
+            found[place] = int(candidates[matches[0]])
+    return found

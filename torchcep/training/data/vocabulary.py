@@ -1,7 +1,7 @@
 """The units that a recogniser tells apart."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 from ..config import Model
@@ -20,14 +20,6 @@ def _kind(texts: Sequence[str], model: Model, are_labels: bool) -> str:
         return "labels"
     is_few = len({word for text in texts for word in text.split()}) <= _MOST_WORD_UNITS
     return "words" if is_few and not unspaced else "characters"
-
-
-def as_in_first_release(texts: Sequence[str], model: Model) -> Model:
-    """Settings that give the vocabulary which version 0.1 chose, so that its runs can resume."""
-    if model.task == "auto" and all(" " not in text for text in texts):
-        return replace(model, task="classify")
-    is_few = len({word for text in texts for word in text.split()}) <= _MOST_WORD_UNITS
-    return replace(model, units="words" if is_few else "characters") if model.units == "auto" else model
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from ..._notices import counted, notice
 from ...core.base import BaseFrontEnd
 from ..config import Config, Reading
 from ..data.corpora import PARTS
-from ..data.survey import Survey
+from ..data.survey import Survey, overlapping
 from ..data.text import describe_normalization
 from ..data.vocabulary import Vocabulary
 from .dataset import Data
@@ -45,24 +45,30 @@ def _of_files(part: str, surveyed: Survey, reading: Reading) -> Iterator[Fault]:
         )
 
 
-def _repeats(data: Data) -> Iterator[Fault]:
-    """The copy that is at fault is the one in the earlier part, so that the test keeps its clips."""
+def _repeats(data: Data) -> Iterator[tuple[Fault, str]]:
+    """Each with the later part. The copy at fault is that in the earlier one, so that the test keeps its clips."""
     for part, later in itertools.combinations(PARTS, 2):
         ours, theirs = data.surveys[part], data.surveys[later]
-        places = np.flatnonzero(np.isin(ours.digests, theirs.digests) & (ours.seconds > 0)).tolist()
-        twins = dict(zip(theirs.digests.tolist(), theirs.clips, strict=True)) if places else {}
-        for place in places:
-            twin = twins[int(ours.digests[place])]
-            is_same_file = twin.audio.path.absolute() == ours.clips[place].audio.path.absolute()
-            # Where we made the split, the data has done nothing wrong.
-            if {part, later} <= {"train", *data.corpus.chosen}:
-                data.say_once(
-                    f"Some audio is listed under several speakers, and so is in both the {part} and the {later} part."
-                )
-                break
-            yield Fault(
-                part, place, _REPEATED, f"it is in the {later} part too" + ("" if is_same_file else f", as {twin}")
-            )
+        for place, other in overlapping(ours.spans, theirs.spans).items():
+            twin = theirs.clips[other]
+            where = "" if twin.audio == ours.clips[place].audio else f", as {twin}"
+            yield Fault(part, place, _REPEATED, f"it is in the {later} part too{where}"), later
+
+
+def _without_own_repeats(data: Data) -> Data:
+    """Where we made the split, the data has done nothing wrong, and the earlier copy just goes."""
+    ours, places = {"train", *data.corpus.chosen}, {part: set[int]() for part in PARTS}
+    for fault, later in _repeats(data):
+        if {fault.part, later} <= ours:
+            places[fault.part].add(fault.place)
+    if not (count := sum(map(len, places.values()))):
+        return data
+    if emptied := [part for part in PARTS if places[part] and len(places[part]) == len(data.surveys[part].clips)]:
+        raise ValueError(
+            f"Every clip of the {emptied[0]} part has the same audio as one of a later part. Add other clips."
+        )
+    data.say_once(f"Leaving out {counted(count, 'clip')} whose audio is also in the validation or the test part.")
+    return data.without({part: sorted(each) for part, each in places.items()})
 
 
 def _too_short(surveyed: Survey, vocabulary: Vocabulary, frontend: BaseFrontEnd, config: Config) -> Iterator[Fault]:
@@ -130,10 +136,10 @@ def checked_for_training(data: Data, config: Config, frontend: BaseFrontEnd) -> 
     vocabulary = _vocabulary(data, config)
     data.say_once(f"Task: {vocabulary.describe()}.")
     faults = [fault for part in PARTS for fault in _of_files(part, data.surveys[part], config.corpus)]
-    faults += _repeats(data)
+    faults += [fault for fault, later in _repeats(data) if not {fault.part, later} <= {"train", *data.corpus.chosen}]
     if vocabulary.kind != "labels":
         faults += _too_short(data.surveys["train"], vocabulary, frontend, config)
-    rest = _acted_on(data, faults, config.corpus)
+    rest = _without_own_repeats(_acted_on(data, faults, config.corpus))
     vocabulary = vocabulary if rest is data else _vocabulary(rest, config)
     _tell_of_unknown_units(rest, config.test.part, vocabulary)
     return rest, vocabulary

@@ -1,6 +1,7 @@
 """The speech, noise and rooms that runs share."""
 
 import hashlib
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -17,8 +18,18 @@ from ..data.batches import Clips
 from ..data.corpora import PARTS, Corpus, read_corpus, synthetic
 from ..data.survey import Survey, survey
 
-# A collection of noises may be many gigabytes, of which only the start of some files is used.
-_BYTES_OF_A_SOUND = 2**20
+# Runs of format 2 took only so much of each noise and room into their digest.
+_BYTES_IN_FORMAT_2 = 2**20
+
+
+def digest_of_files(paths: Iterable[Path], most_bytes: int | None = None) -> str:
+    """Of their bytes, since decoders and resamplers differ by roundings from machine to machine."""
+    digest = hashlib.sha256()
+    for path in paths:
+        with path.open("rb") as file:
+            contents = hashlib.file_digest(file, "sha256").digest() if most_bytes is None else file.read(most_bytes)
+        digest.update(b"%d" % path.stat().st_size + contents)
+    return digest.hexdigest()[:16]
 
 
 @dataclass(frozen=True)
@@ -86,15 +97,6 @@ class Data:
             self._by_rate[sample_rate] = Audio(clips, noises_and_rooms)
         return self._by_rate[sample_rate]
 
-    @cached_property
-    def _digest_of_sounds(self) -> str:
-        """Of the files' bytes, since decoders and resamplers differ by roundings from machine to machine."""
-        digest = hashlib.sha256()
-        for path in (path for folder in (self._noise, self._rooms) if folder for path in find_audio(folder)):
-            with path.open("rb") as file:
-                digest.update(b"%d" % path.stat().st_size + file.read(_BYTES_OF_A_SOUND))
-        return digest.hexdigest()[:16]
-
     def listed_identity(self) -> str:
         """Of the clips' names, texts and audio, before any was skipped."""
         if self._whole is not None:
@@ -105,13 +107,15 @@ class Data:
             digest.update(surveyed.digests.astype("<i8").tobytes())
         return digest.hexdigest()[:16]
 
-    def identity(self, sample_rate: int) -> dict[str, Any]:
-        """What must stay the same for a run to be resumed."""
+    def identity(self, sample_rate: int, training_sounds: Iterable[Path] = ()) -> dict[str, Any]:
+        """What must stay the same for a run to be resumed. `training_sounds` are the files that its config names."""
+        sounds = [path for folder in (self._noise, self._rooms) if folder for path in find_audio(folder)]
         noises_and_rooms = self.at(sample_rate).noises_and_rooms
         return {
             "corpus": self.corpus.fingerprint(),
             "noises": {kind: len(noise.train) + len(noise.test) for kind, noise in noises_and_rooms.noises.items()},
             "rooms": {name: len(response) for name, response in noises_and_rooms.rooms.items()},
             "audio": self.listed_identity(),
-            "noise_and_room_audio": self._digest_of_sounds,
+            "noise_and_room_audio": digest_of_files(sounds, _BYTES_IN_FORMAT_2),
+            "all_sounds": digest_of_files([*sounds, *training_sounds]),
         }

@@ -112,16 +112,14 @@ class _Task(lightning.LightningModule):
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
 
-def fit_network(fitting: Fitting, checkpoint: Path, resumes: bool, sets_long_apart: bool) -> None:
+def fit_network(fitting: Fitting, checkpoint: Path, resumes: bool) -> None:
     """Writes `checkpoint` after each epoch."""
     recognizer, config, batches, _, history, progress = fitting
     for library in ("lightning.pytorch", "lightning.fabric"):
         logging.getLogger(library).setLevel(logging.WARNING)
     settings, world_size = config.train, processes.world_size()
     devices = int(os.environ.get("LOCAL_WORLD_SIZE", "1"))
-    sampler = ShuffledByLength(
-        batches.clips.seconds, settings.batch_size, config.seed, processes.rank(), world_size, sets_long_apart
-    )
+    sampler = ShuffledByLength(batches.clips.seconds, settings.batch_size, config.seed, processes.rank(), world_size)
     loader = DataLoader(
         batches.in_streams(lead_in_samples(recognizer.frontend), config.augment.streams),
         batch_size=None,

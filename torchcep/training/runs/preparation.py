@@ -13,7 +13,6 @@ from ...core.base import BaseFrontEnd
 from ...core.inspection import require_standard_layout
 from ...core.loading import from_config
 from ...frontends import NAMED_FRONTENDS
-from .. import processes
 from ..data.batches import Batches
 from ..data.vocabulary import Vocabulary
 
@@ -48,15 +47,8 @@ def draft_frontend(recipe: Any) -> BaseFrontEnd:
 
 
 def read_named_config(name: str) -> dict[str, Any]:
-    """A YAML file, a shipped config, or the bare front-end of a class. Where a name could be two, it says which."""
-    is_file = Path(name).is_file()
-    if name in NAMED_FRONTENDS and not is_file:
-        return {"frontend": name}
-    config = read_config(name)
-    if not is_file and (twin := next((each for each in NAMED_FRONTENDS if each.lower() == name), None)):
-        ours, bare = (draft_frontend(recipe).n_features for recipe in (config["frontend"], twin))
-        processes.say(f"{name} is the config {name}.yaml ({ours} features). For the bare class ({bare}), write {twin}.")
-    return config
+    """A YAML file, a shipped config, or the bare front-end of a class."""
+    return {"frontend": name} if name in NAMED_FRONTENDS and not Path(name).is_file() else read_config(name)
 
 
 class _Waveforms:

@@ -17,7 +17,8 @@ from ..models.recognizer import Recognizer, load_recognizer
 from . import run_folder
 from .checking import checked_for_testing
 from .dataset import Data
-from .run_folder import ERRORS, HYPOTHESES, METRICS, RECORD, write_json
+from .heard import without_heard
+from .run_folder import ERRORS, HEARD, HYPOTHESES, METRICS, RECORD, write_json
 from .scoring import score
 
 _CHANGEABLE = ("test.", "corpus.", "split.", "model.beam=", "model.compensation=", "train.accelerator=")
@@ -37,7 +38,7 @@ def settings_of(run: Path, overrides: Sequence[str]) -> Config:
     return make_config(values, overrides)
 
 
-def held_out(run: Path, speech: Path, config: Config) -> Corpus:
+def held_out(run: Path, speech: Path, config: Config, is_unheard: bool) -> Corpus:
     """The clips to score, as a test part: the part that the data names or the run set aside, or else all."""
     layout, listing = list_clips(speech, config.corpus)
     clips = listing.parts.get(config.test.part)
@@ -48,8 +49,13 @@ def held_out(run: Path, speech: Path, config: Config) -> Corpus:
                 clips = whole.corpus.parts[config.test.part]
                 processes.say(f"The run was trained on this data, so only its {config.test.part} part is scored.")
     if not clips:
+        if not (is_unheard or (run / HEARD).is_file()):
+            raise ValueError(
+                f"{run} has no {HEARD}, so its training clips could be among these. Repeat the command that trained "
+                "it, which adds that file at once; or pass --unheard if you know that none is."
+            )
         clips = [clip for part in listing.parts.values() for clip in part]
-        processes.say(f"The data names no {config.test.part} part, so all of it is scored.")
+        processes.say(f"The data names no {config.test.part} part, so all clips that are new to the run are scored.")
     return Corpus(layout, {part: clips if part == "test" else [] for part in PARTS}, listing.are_labels)
 
 
@@ -70,6 +76,8 @@ def retest(run: Path, data: Data, config: Config, out: Path) -> dict[str, Any]:
         raise FileExistsError(f"{out} holds a run, whose own results must stay. Choose another --out.")
     check_replaceable(out / name for name in (METRICS, ERRORS, HYPOTHESES))
     recognizer = load_recognizer(run, beam=config.model.beam, compensation=config.model.compensation)
+    if (run / HEARD).is_file():
+        data = without_heard(data, run, config.test.part)
     data = checked_for_testing(data, config.corpus, recognizer.vocabulary)
     conditions = data.at(recognizer.frontend.sample_rate).noises_and_rooms.conditions(config.test)
     recognizer = _on_its_device(recognizer, config.train.accelerator)

@@ -11,14 +11,16 @@ from filelock import FileLock, Timeout
 
 from ..._files.guard import active_guard, take_over
 from ..._files.paths import write_text
+from ...modules.earlier_defaults import Release
 from ..config import Config, make_config
 from ..models.recognizer import FRONTEND_FILE, MODEL_FILE
 
 RECORD, CHECKPOINT, METRICS, ERRORS, PLOT = "run.json", "checkpoint.ckpt", "metrics.json", "errors.json", "frontend.png"
-HYPOTHESES, HISTORY, HISTORY_PLOT = "hypotheses.tsv", "history.csv", "history.png"
-_RESULTS = (METRICS, ERRORS, HYPOTHESES, HISTORY, HISTORY_PLOT, PLOT, CHECKPOINT, FRONTEND_FILE, MODEL_FILE)
-# Format 1 has no such key, no "corpus" section and no digests of the audio, and rests on the defaults of version 0.1.
-FORMAT = 2
+HYPOTHESES, HISTORY, HISTORY_PLOT, HEARD = "hypotheses.tsv", "history.csv", "history.png", "heard.npz"
+_RESULTS = (METRICS, ERRORS, HYPOTHESES, HISTORY, HISTORY_PLOT, PLOT, CHECKPOINT, FRONTEND_FILE, MODEL_FILE, HEARD)
+# Format 1 has no such key, no "corpus" section and no digests of the audio. Format 2 has no "recipe", which is the
+# front-end with every default resolved, and so rests on the defaults of release 0.3.
+FORMAT = 3
 
 
 def read_json(path: Path) -> Any:
@@ -72,8 +74,17 @@ def identity_of(folder: Path) -> dict[str, Any]:
     return _record_of(folder)["data"]
 
 
-def is_of_first_release(folder: Path) -> bool:
-    return _has_results(folder) and (folder / RECORD).is_file() and _record_of(folder)["format"] == 1
+def release_of(folder: Path) -> Release | None:
+    """The release whose defaults the run goes on with, unless it is today's."""
+    return "0.3" if _record_of(folder)["format"] == 2 else None
+
+
+def _with_preset(record: dict[str, Any]) -> dict[str, Any]:
+    """The shipped configs now name the preset that was the default in format 2."""
+    frontend = record["frontend"]
+    if not isinstance(frontend, dict) or not (degrade := frontend.get("degrade")):
+        return record
+    return record | {"frontend": frontend | {"degrade": {"preset": "harsh", **({} if degrade is True else degrade)}}}
 
 
 def _conflict(folder: Path, record: dict[str, Any]) -> str | None:
@@ -82,9 +93,14 @@ def _conflict(folder: Path, record: dict[str, Any]) -> str | None:
     if not (folder / RECORD).is_file():
         return f"{next(name for name in _RESULTS if (folder / name).exists())} from an unknown run"
     stored = _record_of(folder) | config_of(folder).as_dict()
-    # A record of format 1 has no digests to differ in.
-    stored["data"] = record["data"] | stored["data"]
-    changed = list(_differences(stored, json.loads(json.dumps(record))))
+    if stored["format"] == 1 and not (folder / METRICS).is_file():
+        return "a run that torchcep 0.1 began, which only 0.3 and earlier can resume"
+    record = json.loads(json.dumps(record))
+    if stored["format"] < 3:
+        stored, record = _with_preset(stored), _with_preset(record)
+    # An older record lacks some digests, and cannot differ in those.
+    stored = record | stored | {"format": FORMAT, "data": record["data"] | stored["data"]}
+    changed = list(_differences(stored, record))
     if changed and all(name.startswith("data.") for name in changed):
         return f"a run on other data ({', '.join(changed[:6])})"
     return f"a run with other settings ({', '.join(changed[:6])})" if changed else None
@@ -111,10 +127,14 @@ def claim(folder: Path, record: dict[str, Any], overwrite: bool, held: ExitStack
             path.unlink(missing_ok=True)
     if conflict := _conflict(folder, record):
         raise FileExistsError(f"{folder} holds {conflict}. Choose another --out, or pass --overwrite.")
-    take_over(folder)
-    if not (folder / METRICS).is_file():
-        write_json(folder / RECORD, record)
+    _begin(folder, record)
     return folder
+
+
+def _begin(folder: Path, record: dict[str, Any]) -> None:
+    take_over(folder)
+    if not _has_results(folder):
+        write_json(folder / RECORD, record)
 
 
 def numbered_folders(base: Path) -> Iterator[Path]:
@@ -126,8 +146,7 @@ def claim_first_free(base: Path, record: dict[str, Any], held: ExitStack) -> Pat
     for folder in numbered_folders(base):
         with ExitStack() as attempt:
             if not (folder / METRICS).exists() and _locked(folder, attempt) and _is_free(folder, record):
-                take_over(folder)
-                write_json(folder / RECORD, record)
+                _begin(folder, record)
                 held.enter_context(attempt.pop_all())
                 break
     return folder
@@ -135,12 +154,3 @@ def claim_first_free(base: Path, record: dict[str, Any], held: ExitStack) -> Pat
 
 def _is_free(folder: Path, record: dict[str, Any]) -> bool:
     return not (folder / METRICS).exists() and not _conflict(folder, record)
-
-
-def unfinished_of_first_release(base: Path, config: Config) -> bool:
-    """Whether one of the numbered folders holds an unfinished run of version 0.1 with these settings."""
-    folders = itertools.takewhile(Path.exists, numbered_folders(base))
-    return any(
-        is_of_first_release(folder) and not (folder / METRICS).exists() and config_of(folder) == config
-        for folder in folders
-    )

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from ..._files.cells import as_cell
 from ..._files.paths import atomic_path
 from ...core.inspection import operands_of, plan_of
 from ...ops.dispatch.backends import fused_backend
@@ -59,7 +60,8 @@ def _write_hypotheses(path: Path, scores: Scores, clips: Clips) -> None:
         table.writerow(["condition", "clip", "speaker", "reference", "hypothesis", "errors"])
         for condition, heard in scores.heard.items():
             for clip, (text, errors) in zip(clips.utterances, heard, strict=True):
-                table.writerow([condition, clip.name or clip.audio, clip.speaker, clip.text, text, errors])
+                texts = condition, str(clip.name or clip.audio), clip.speaker, clip.text, text
+                table.writerow([*map(as_cell, texts), errors])
 
 
 def describe_metrics(metrics: dict[str, Any]) -> str:

@@ -25,17 +25,23 @@ def _frames_backwards(first: tl.tensor, n_frames: tl.tensor) -> tl.tensor:
     return tl.cdiv(n_frames, RECURSION_FRAMES) * RECURSION_FRAMES - 1 - _frames(first)
 
 
+@triton.jit
+def _before_first(x: tl.tensor, count: tl.tensor, from_first_frame: tl.tensor) -> tl.tensor:
+    """The smoothed energy that PCEN begins with."""
+    return tl.load(x, count * from_first_frame > 0, 1.0)
+
+
 @kernel
 def pcen(
     x: tl.tensor, x_stride: tl.int64, y: tl.tensor, y_stride: tl.int64,
     lengths: tl.tensor, hop: tl.int64, offset: tl.int64, n_frames: tl.int32, n_in: tl.int32,
-    kept: tl.tensor, kept_stride: tl.int64, eps: tl.float32,
+    kept: tl.tensor, kept_stride: tl.int64, eps: tl.float32, from_first_frame: tl.int32,
     rates: tl.tensor, alphas: tl.tensor, deltas: tl.tensor, powers: tl.tensor,
 ) -> None:  # fmt: skip
     item, row = place_program(n_in)
     count, start = count_frames(lengths, item, hop, offset, n_frames), row * n_frames
     rate, alpha, delta, r = tl.load(rates + row), tl.load(alphas + row), tl.load(deltas + row), tl.load(powers + row)
-    carried = tl.full((1, 1), 1.0, tl.float32)
+    carried = tl.zeros((1, 1), tl.float32) + _before_first(x + item * x_stride + start, count, from_first_frame)
     for first in range(0, n_frames, RECURSION_FRAMES):
         t = _frames(first)
         energy = tl.load(x + item * x_stride + start + t, t < count, 0.0)
@@ -51,7 +57,7 @@ def pcen_backward(
     x: tl.tensor, x_stride: tl.int64, dy: tl.tensor, dy_stride: tl.int64,
     lengths: tl.tensor, hop: tl.int64, offset: tl.int64, n_frames: tl.int32, n_in: tl.int32,
     dx: tl.tensor, dx_stride: tl.int64, adds: tl.int32,
-    kept: tl.tensor, kept_stride: tl.int64, eps: tl.float32,
+    kept: tl.tensor, kept_stride: tl.int64, eps: tl.float32, from_first_frame: tl.int32,
     rates: tl.tensor, alphas: tl.tensor, deltas: tl.tensor, powers: tl.tensor, sums: tl.tensor,
 ) -> None:  # fmt: skip
     """`sums` are ``(batch, 4, channels)``: each item's share of the four tables' gradients."""
@@ -61,6 +67,7 @@ def pcen_backward(
     kept, offset_power = kept + item * kept_stride + start, tl.exp(r * tl.log(delta))
     carried, by_rate = tl.zeros((1, 1), tl.float32), tl.zeros((1, RECURSION_FRAMES), tl.float32)
     by_alpha, by_delta, by_r = by_rate, by_rate, by_rate
+    before = _before_first(x + item * x_stride + start, count, from_first_frame)
     for first in range(0, n_frames, RECURSION_FRAMES):
         t = _frames_backwards(first, n_frames)
         energy = tl.load(x + item * x_stride + start + t, t < count, 0.0)
@@ -72,11 +79,11 @@ def pcen_backward(
         grad_gained = grad * r * raised / (energy * gain + delta)
         grad_log_gain = grad_gained * energy * gain
         grad_smoothed, carried = decaying_sums(-alpha * grad_log_gain / level, 1 - rate, carried)
-        by_rate += grad_smoothed * (energy - tl.load(kept + t - 1, (t > 0) & (t < count), 1.0))
+        by_rate += grad_smoothed * (energy - tl.where(t > 0, tl.load(kept + t - 1, (t > 0) & (t < count), 1.0), before))
         by_alpha -= grad_log_gain * tl.log(level)
         by_delta += grad * r * offset_power / delta * expm1((r - 1) * growth)
         by_r += grad * (offset_power * expm1(r * growth) * tl.log(delta) + raised * growth)
-        grad = grad_gained * gain + rate * grad_smoothed
+        grad = grad_gained * gain + tl.where(t < from_first_frame, 1.0, rate) * grad_smoothed
         store_gradient(dx + item * dx_stride + start + t, grad, t < count, t < n_frames, adds)
     sums += item * 4 * n_in + row
     tl.store(sums, tl.sum(by_rate))
@@ -144,7 +151,9 @@ def _start(step: RunningPower) -> tuple[float, int]:
 
 def forward(step: Pcen | RunningPower, call: Call) -> None:
     if isinstance(step, Pcen):
-        call.launch(pcen, call.n_in, *strided(call.kept), step.epsilon, *call.tables, num_warps=1)
+        call.launch(
+            pcen, call.n_in, *strided(call.kept), step.epsilon, int(step.from_first_frame), *call.tables, num_warps=1
+        )
     else:
         call.launch(divide_by_running_power, 1, *strided(call.kept), *call.tables, *_start(step))
 
@@ -154,6 +163,15 @@ def backward(step: Pcen | RunningPower, call: Call) -> None:
         call.launch(divide_by_running_power_backward, 1, *strided(call.kept), *call.tables, *_start(step))
         return
     sums = call.source.new_empty(len(call.source), 4 * call.n_in)
-    call.launch(pcen_backward, call.n_in, *strided(call.kept), step.epsilon, *call.tables, sums, num_warps=1)
+    call.launch(
+        pcen_backward,
+        call.n_in,
+        *strided(call.kept),
+        step.epsilon,
+        int(step.from_first_frame),
+        *call.tables,
+        sums,
+        num_warps=1,
+    )
     if call.grad_tables is not None:
         torch.sum(sums, 0, out=call.grad_tables)

@@ -48,7 +48,7 @@ def list_clips(place: Path, reading: Reading) -> tuple[str, Listing]:
                 _tell_of_unlisted_audio(place, listing)
             return layout, _with_checked_texts(listing, reading)
     if reading.layout != "auto":
-        raise ValueError(f"{place} is not in the layout {reading.layout!r}. docs/training.md describes each.")
+        raise ValueError(f"{place} is not in the layout {reading.layout!r}. docs/data.md describes each.")
     known = ", ".join(layout for layout, _ in _READERS.values())
     raise ValueError(f"{place} is in none of the known layouts: {known}. List its clips in a CSV with path and text.")
 

@@ -12,7 +12,7 @@ import soundfile
 
 NOTICE = (
     "This speech is SYNTHETIC (eSpeak NG), so the error rates say nothing about real speech.\n"
-    "To use real data, pass --data DIR: a folder for each word, or another layout in docs/training.md."
+    "To use real data, pass --data DIR: a folder for each word, or another layout in docs/data.md."
 )
 _DIGITS = ("zero", "one", "two", "three", "four", "five", "six", "seven", "eight", "nine")
 _ACCENTS = ("en", "en-us")

@@ -3,6 +3,15 @@
 // wider instructions.
 #include <cstring>
 
+// The kernels round by adding and subtracting a large number, and pass NaN and infinity on.
+#if defined(__FAST_MATH__) || defined(__ASSOCIATIVE_MATH__) || __FINITE_MATH_ONLY__
+#error "torchcep gives wrong features under -ffast-math, -Ofast and their parts. Add -fno-fast-math for its sources."
+#endif
+// Clang has no macro that shows -funsafe-math-optimizations.
+#if defined(__clang__) && __clang_major__ >= 12
+#pragma clang fp reassociate(off)
+#endif
+
 #ifdef __x86_64__
 #include <immintrin.h>
 #endif

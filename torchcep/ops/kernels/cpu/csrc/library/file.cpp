@@ -235,8 +235,10 @@ Verdict read_file(const uint8_t* bytes, size_t size, Contents& contents) {
   const uint32_t version = reader.number();
   reader.require(version <= kVersion, Verdict::kTooNew);
 
-  reader.settings(
-      [&](const auto& visit) { visit("sample_rate", contents.sample_rate), visit("lookahead", contents.lookahead); });
+  reader.settings([&](const auto& visit) {
+    visit("sample_rate", contents.sample_rate), visit("lookahead", contents.lookahead);
+    visit("unscaled_int16", contents.unscaled_int16);
+  });
   const size_t n_jobs = reader.number();
   reader.require(version > 0 && contents.sample_rate > 0 && n_jobs > 0);
   int64_t weights_left = kMostWeights;

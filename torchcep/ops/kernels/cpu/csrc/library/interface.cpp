@@ -96,6 +96,7 @@ struct torchcep_stream {
         piece(std::min(kFramesPerPiece * frontend->jobs[0].hop_length, kMostSamplesPerPiece)),
         held(stream.held_size()),
         memory(stream.memory_size()),
+        converted(frontend->unscaled_int16 ? piece : 0),
         workspace(stream.workspace(1, piece, frontend->kernel, 1)) {}
 
   // Returns where the next features go.
@@ -110,7 +111,7 @@ struct torchcep_stream {
   const Stream& stream;
   const int64_t piece;
   int64_t pushed = 0;
-  std::vector<float> held, memory;
+  std::vector<float> held, memory, converted;
   Workspace workspace;
 };
 
@@ -120,7 +121,11 @@ static int64_t compute(const torchcep_frontend* frontend, const Sample* samples,
   const int64_t frames = checked(torchcep_count_frames(frontend, count), samples, count, features, most_frames);
   if (frames <= 0) return frames;
   return without_exceptions([&] {
-    frontend->shared->compute(samples, std::is_same_v<Sample, int16_t>, count, features);
+    if (std::is_same_v<Sample, int16_t> && frontend->shared->unscaled_int16) {
+      frontend->shared->compute(std::vector<float>(samples, samples + count).data(), false, count, features);
+    } else {
+      frontend->shared->compute(samples, std::is_same_v<Sample, int16_t>, count, features);
+    }
     return frames;
   });
 }
@@ -130,7 +135,11 @@ static int64_t push(torchcep_stream* stream, const Sample* samples, int64_t coun
                     int64_t most_frames) {
   const int64_t frames = checked(torchcep_count_push(stream, count), samples, count, features, most_frames);
   for (int64_t first = 0; frames >= 0 && first < count; first += stream->piece) {
-    const Chunk piece{samples + first, std::min(stream->piece, count - first), std::is_same_v<Sample, int16_t>, false};
+    const int64_t size = std::min(stream->piece, count - first);
+    const bool is_int16 = std::is_same_v<Sample, int16_t>, converts = is_int16 && stream->frontend->unscaled_int16;
+    if (converts) std::copy_n(samples + first, size, stream->converted.begin());
+    const void* const from = converts ? static_cast<const void*>(stream->converted.data()) : samples + first;
+    const Chunk piece{from, size, is_int16 && !converts, false};
     features = stream->advance(piece, features);
   }
   return frames;

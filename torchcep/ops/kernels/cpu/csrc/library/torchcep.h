@@ -1,7 +1,8 @@
 /* A torchcep front-end in C: the features of whole clips, or of a stream.
  *
  * Samples are one channel at the front-end's rate: floats, as a rule within [-1, 1]; or int16, which is divided by
- * 32768. Features are frame after frame, torchcep_n_features() floats each.
+ * 32768, except by a Kaldi front-end that was given no scale.
+ * Features are frame after frame, torchcep_n_features() floats each.
  *
  * A negative result is one of the errors below, and then nothing has changed. Any number of threads may use one
  * front-end at once, and one thread at a time may use a stream. The library starts no threads.

@@ -40,6 +40,7 @@ inline void pcen_forward(const Call& call) {
     Vec smoothed = call.from ? at(out, call.from - 1, kept + channel) : splat(1);
     for (int64_t t = call.from; t < call.to; ++t) {
       const Vec energy = at(in, t, channel);
+      if (t == 0 && call.node.from_first_frame) smoothed = energy;
       smoothed = (1.f - pcen.smoothing) * smoothed + pcen.smoothing * energy;
       put(out, t, kept + channel, smoothed);
       put(out, t, channel, pcen.terms(energy, smoothed).result);
@@ -61,8 +62,9 @@ inline void pcen_backward(const Call& call) {
       const Vec grad_ratio = grad * pcen.delta_to_r * pcen.r * (terms.growth / (1.f + terms.ratio));
       const Vec grad_log_gain = grad_ratio * terms.ratio;
       grad_smoothed = (1.f - pcen.smoothing) * grad_smoothed - grad_log_gain * pcen.alpha / (smoothed + pcen.epsilon);
-      add(grad_in, t, channel, grad_ratio * terms.gain + grad_smoothed * pcen.smoothing);
-      grad_smoothing += grad_smoothed * (energy - (t ? at(out, t - 1, kept + channel) : splat(1)));
+      const bool is_start = t == 0 && call.node.from_first_frame;
+      add(grad_in, t, channel, grad_ratio * terms.gain + grad_smoothed * (is_start ? splat(1) : pcen.smoothing));
+      if (!is_start) grad_smoothing += grad_smoothed * (energy - (t ? at(out, t - 1, kept + channel) : splat(1)));
       grad_alpha += -grad_log_gain * terms.log_level;
       grad_delta += (grad * pcen.r * terms.result - grad_log_gain) / pcen.delta;
       grad_r += grad * (terms.result * pcen.log_delta + pcen.delta_to_r * terms.growth * terms.log);

@@ -61,6 +61,7 @@ struct Node {
   int64_t window = 1, start_frame = 0, compression = kNone;
   int64_t pooled = false, zeros = false, by_channel = false;
   int64_t normalizes = false;  // an output normalises its rows within the result, so that no node has to hold them
+  int64_t from_first_frame = false;  // PCEN's smoothed energy begins at the first frame's, and not at 1
   float floor = 0, epsilon = 0, scale = 1, shift = 0, depth = 0;
   float start = -1;  // of a running power; below zero, it is the first frame's
   Spread spread{};
@@ -77,6 +78,7 @@ void for_each_setting(Node& node, const Visit& visit) {
   visit("before", node.before), visit("after", node.after), visit("stride", node.stride);
   visit("window", node.window), visit("start_frame", node.start_frame), visit("compression", node.compression);
   visit("pooled", node.pooled), visit("zeros", node.zeros), visit("by_channel", node.by_channel);
+  visit("from_first_frame", node.from_first_frame);
   visit("normalizes", node.normalizes), visit("floor", node.floor), visit("epsilon", node.epsilon);
   visit("scale", node.scale), visit("shift", node.shift), visit("depth", node.depth), visit("start", node.start);
   visit("divides", node.spread.divides), visit("correction", node.spread.correction);
