@@ -2,7 +2,7 @@ PYTHON ?= python3
 # The newest Python that torch has wheels for.
 NEWEST_PYTHON ?= python3.14
 BIN := .venv/bin
-KERNEL := $(wildcard torchcep/ops/kernels/cpu/csrc/*/*)
+KERNEL := $(wildcard torchcep/csrc/*/*/* torchcep/csrc/*.h)
 
 # Tests start many interpreters, and without bytecode each takes seconds longer to import torch.
 unexport PYTHONDONTWRITEBYTECODE
@@ -33,7 +33,7 @@ lint: .venv/installed-lint
 	$(BIN)/python tools/check_private_names.py torchcep
 	$(BIN)/python tools/check_docstrings.py
 	$(BIN)/clang-format --dry-run --Werror $(KERNEL) torchcep/ops/kernels/cuda/*.cu* tests/gpu/*.cpp tests/ops/kernels/*/*.cpp tests/ops/kernels/*/*.h benchmarks/*.cpp \
-		tests/export/*.cpp torchcep/export/c/*.c torchcep/export/c/src/*/*.cpp examples/spotter/*.c
+		tests/export/*.cpp torchcep/csrc/*.c examples/spotter/*.c
 
 docs: .venv/installed-docs
 	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env docs build/docs

@@ -9,7 +9,7 @@ from setuptools import Extension, setup
 from setuptools.command.build_ext import build_ext
 from setuptools.errors import CompileError
 
-SOURCES = Path("torchcep/ops/kernels/cpu/csrc")
+SOURCES = Path("torchcep/csrc")
 # The kernels round by adding a large number, which a -ffast-math in CFLAGS would optimise away.
 FLAGS = ["-std=c++17", "-O3", "-g0", "-fno-fast-math", "-fno-math-errno", "-ffp-contract=fast", "-fvisibility=hidden"]
 # Free-threaded Python has no stable ABI yet.
@@ -17,7 +17,8 @@ IS_FREE_THREADED = bool(sysconfig.get_config_var("Py_GIL_DISABLED"))
 
 kernel = Extension(
     "torchcep.ops.kernels.cpu._kernel",
-    sources=sorted(path.as_posix() for path in SOURCES.rglob("*.cpp")),
+    # Unlike the C library, the extension has threads.
+    sources=sorted(path.as_posix() for path in SOURCES.glob("*/*/*.cpp") if path.stem != "no_threads"),
     depends=sorted(path.as_posix() for path in SOURCES.rglob("*.h")),
     language="c++",
     extra_compile_args=FLAGS,

@@ -143,7 +143,7 @@ def stages_as_pytorch():
     """The fused operation stays on the CUDA kernel, and all other work takes the reference."""
     from torchcep.ops.dispatch import backends
 
-    return mock.patch.object(backends, "TRITON", backends.REFERENCE)
+    return mock.patch.multiple(backends, TRITON=backends.REFERENCE, _chosen={})
 
 
 def print_ceilings():

@@ -1,11 +1,11 @@
 // Times each step of the AVX2 kernel on the base case, beside the processor's arithmetic limit.
-//   g++ -std=c++17 -O3 -fno-math-errno -Itorchcep/ops/kernels/cpu/csrc benchmarks/kernel_profile.cpp -o profile &&
+//   g++ -std=c++17 -O3 -fno-math-errno -Itorchcep/csrc/src benchmarks/kernel_profile.cpp -o profile &&
 //   ./profile
 #include <chrono>
 #include <cmath>
 #include <cstdio>
 
-#include "common/thread_pools.cpp"
+#include "common/no_threads.cpp"
 #include "fused/kernels.cpp"
 #include "fused/plan.cpp"
 #include "fused/schedule.cpp"

@@ -1,7 +1,6 @@
 """Fast, differentiable, noise-robust speech front-ends for PyTorch."""
 
 import sys
-from collections.abc import Callable
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
@@ -19,11 +18,6 @@ __all__ = [
     "load_recognizer", "stages", "to_audio", "use_backend",
 ]  # fmt: skip
 
-# An old pickle may name these before anything has loaded the package. torchcep/_migrations fills them.
-_FORMER_MODULES = (
-    "torchcep.frontends.base", "torchcep.frontends.options", "torchcep.frontends.stream", "torchcep.ops.layout",
-)  # fmt: skip
-
 
 def _load() -> None:
     from . import _api
@@ -31,26 +25,29 @@ def _load() -> None:
     globals().update({name: value for name, value in vars(_api).items() if name in __all__})
 
 
-def _loads_on_demand(module: ModuleType, is_offered: Callable[[str], bool]) -> None:
-    def find(name: str) -> Any:
-        if is_offered(name):
-            _load()
-        if name not in vars(module):
-            raise AttributeError(f"module {module.__name__!r} has no attribute {name!r}")
-        return vars(module)[name]
-
-    vars(module)["__getattr__"] = find
+def __getattr__(name: str) -> Any:
+    if name in __all__:
+        _load()
+    if name not in globals():
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return globals()[name]
 
 
 def __dir__() -> list[str]:
     return sorted({*globals(), *__all__})
 
 
+def _former_name(name: str) -> Any:
+    if name.startswith("__"):
+        raise AttributeError(name)
+    _load()
+    return vars(sys.modules[_FORMER_MODULE])[name]
+
+
+# A stream that release 0.1 pickled names this before anything has loaded the migrations, which fill it.
+_FORMER_MODULE = "torchcep.frontends.stream"
+vars(sys.modules.setdefault(_FORMER_MODULE, ModuleType(_FORMER_MODULE)))["__getattr__"] = _former_name
 LOADERS.append(_load)
-# In version 0.1, importing the package also gave these two subpackages.
-_loads_on_demand(sys.modules[__name__], {*__all__, "frontends", "ops"}.__contains__)
-for _path in _FORMER_MODULES:
-    _loads_on_demand(sys.modules.setdefault(_path, ModuleType(_path)), lambda name: not name.startswith("__"))
 # Only the command line gains by waiting. Beside torch, a first use might come in the midst of compiling.
 if "torch" in sys.modules:
     _load()

@@ -1,6 +1,7 @@
 """Everything that `import torchcep` offers. Importing this loads torch, and every subpackage that is public."""
 
 from . import _migrations, export
+from ._whole_package import LOADERS
 from .analysis.entropic import design_entropic_filterbank
 from .analysis.inversion import to_audio
 from .core.banks import BankDesign
@@ -27,3 +28,4 @@ from .ops.dispatch.backends import use_backend
 from .training.loading import load_recognizer
 
 _migrations.install()
+LOADERS.clear()

@@ -1,12 +1,9 @@
-"""Progress: a bar on a terminal, and a line now and then in a log."""
+"""Progress bars. In a log, which cannot be drawn over, they are renewed only now and then."""
 
 import sys
-from time import monotonic
 from typing import Any, TextIO
 
 from tqdm import tqdm
-
-_SECONDS_BETWEEN_LINES = 30
 
 
 def is_watched(stream: TextIO) -> bool:
@@ -14,28 +11,6 @@ def is_watched(stream: TextIO) -> bool:
     return stream.isatty() or "ipykernel" in sys.modules
 
 
-class Progress(tqdm):
+def progress_bar(*arguments: Any, **options: Any) -> tqdm:
     """Takes tqdm's arguments."""
-
-    def __init__(self, *arguments: Any, **options: Any) -> None:
-        self._last_line_at = monotonic()
-        super().__init__(*arguments, **options)
-
-    def display(self, msg: str | None = None, pos: int | None = None) -> bool:
-        if is_watched(sys.stderr):
-            return super().display(msg, pos)
-        if msg is None and monotonic() - self._last_line_at >= _SECONDS_BETWEEN_LINES:
-            self._last_line_at = monotonic()
-            print(self, file=sys.stderr, flush=True)
-        return False
-
-    def clear(self, nolock: bool = False) -> None:
-        if is_watched(sys.stderr):
-            super().clear(nolock)
-
-    def close(self) -> None:
-        if getattr(self, "leave", False) and not (self.disable or is_watched(sys.stderr)):
-            # A bar that would stay on a terminal leaves its last state in the log.
-            self.leave = False
-            print(self, file=sys.stderr, flush=True)
-        super().close()
+    return tqdm(*arguments, **options | ({} if is_watched(sys.stderr) else {"mininterval": 30, "maxinterval": 60}))

@@ -14,7 +14,7 @@ from torchcep.export.checking import for_inference
 from torchcep.export.tcep import encode
 from torchcep.ops.kernels.cpu import native
 
-HEADER = (ROOT / "torchcep/ops/kernels/cpu/csrc/library/torchcep.h").read_text()
+HEADER = (ROOT / "torchcep/csrc/torchcep.h").read_text()
 ERRORS = {name: int(value) for name, value in re.findall(r"TORCHCEP_(\w+) = (-\d+)", HEADER)}
 FUNCTIONS = re.findall(r"^TORCHCEP_API (.+?) (torchcep_\w+)\(([^)]*)\)", HEADER, re.MULTILINE)
 WITHOUT_CODE = {

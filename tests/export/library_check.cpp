@@ -14,7 +14,7 @@
 #include <vector>
 
 #include "library/file.h"
-#include "library/torchcep.h"
+#include "../torchcep.h"
 
 namespace {
 

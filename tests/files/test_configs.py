@@ -11,6 +11,7 @@ YAML = """\
 frontend:
   n_mels: 030
   floor: 1e-3
+  center: No
   stages:
     - {type: Root, gamma: 2E-1}
     - type: Branches
@@ -45,7 +46,7 @@ BOMB = "a: &a [1, 1, 1, 1, 1, 1, 1, 1]\n" + "".join(
         ("frontend: {n_mels: 3}", "type: NAME"),
         ("frontend: {stages: Log}", "must be a list"),
         ("fronted: MFCC", "no 'frontend' section"),
-        ("frontend: {type: MFCC, deltas: 1, deltas: 2}", "set twice"),
+        ("frontend: {type: MFCC, deltas: 1, deltas: 2}", "duplicate key"),
         ("frontend: !!python/object/apply:print [1]", "not valid YAML"),
         ("frontend: [", "not valid YAML"),
         ("", "must hold sections"),

@@ -7,7 +7,7 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-from torchcep.ops.dispatch import self_check
+from torchcep.ops.dispatch import backends, self_check
 
 _FREE = ("empty", "_unsafe_view", "transpose_", "squeeze_")
 
@@ -35,7 +35,7 @@ class TorchOperations(TorchDispatchMode):
 def without_running(gpu):
     """Kernels are compiled and launched, but do nothing, so nothing can check them."""
     gpu.executes = False
-    with mock.patch.object(self_check, "_verdict", lambda *_: None), mock.patch.object(self_check, "_trusted", set()):
+    with mock.patch.object(self_check, "_verdict", lambda *_: None), mock.patch.object(backends, "_chosen", {}):
         yield
     gpu.executes = True
 

@@ -81,7 +81,7 @@ def test_a_wav_whose_header_was_never_finished_is_read_whole_or_refused(tmp_path
 
 def test_recordings_of_two_rates_in_one_file_are_refused(tmp_path):
     (path := tmp_path / "a.flac").write_bytes(b"".join(by_libsndfile(AUDIO, r, "FLAC", "PCM_16") for r in (RATE, 8000)))
-    with pytest.raises(AudioError, match="joined from recordings of different sample rates"):
+    with pytest.raises(AudioError, match="joined from several"):
         read_audio(Excerpt(path), RATE)
 
 

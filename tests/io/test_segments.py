@@ -17,8 +17,8 @@ RATE = 16000
 
 @pytest.fixture
 def path(tmp_path):
-    (tmp_path / "a.mp3").write_bytes(by_libsndfile(sound(5, RATE), RATE, "MP3", "MPEG_LAYER_III"))
-    return tmp_path / "a.mp3"
+    (tmp_path / "a.ogg").write_bytes(by_libsndfile(sound(5, RATE), RATE, "OGG", "VORBIS"))
+    return tmp_path / "a.ogg"
 
 
 @pytest.fixture

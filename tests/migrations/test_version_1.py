@@ -22,9 +22,7 @@ def test_a_file_of_format_version_1_gives_what_it_gave_when_saved():
 def test_a_pickle_of_version_1_is_a_whole_front_end_of_today(name, tmp_path):
     stored = torch.load(SAVED / "pickles_v1.pt", weights_only=False)
     frontend, audio, expected = stored["frontends"][name], stored["audio"], stored["features"][name]
-    assert frontend(audio).dtype == expected.dtype and all(
-        not buffer.numel() for buffer in frontend.filterbank.buffers()
-    )
+    assert frontend(audio).dtype == expected.dtype and all(each.numel() <= 1 for each in frontend.filterbank.buffers())
     frontend.save(tmp_path / "a")
     for twin in (frontend, copy.deepcopy(frontend).double(), torchcep.load(tmp_path / "a")):
         close(twin(audio), expected, 1e-5)

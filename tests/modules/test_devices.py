@@ -85,8 +85,8 @@ def test_a_new_strength_keeps_the_tensor_and_leaves_the_last_call_as_it_was():
 @pytest.mark.parametrize("make", [lambda: torchcep.MFCC(deltas=1), stages.Normalize])
 def test_checkpointing_recomputes_on_the_named_back_end(make, reentrant, monkeypatch):
     layer, values, grads = make(), babble(2, 3, 2000).requires_grad_(), []
-    monkeypatch.setattr("torchcep.ops.kernels.cpu.fused.forward", None)
-    monkeypatch.setattr("torchcep.ops.kernels.cpu.operations.forward", None)
+    for name in ("fused", "run_graph", "triangles", "bounded_values", "mix"):
+        monkeypatch.setattr(f"torchcep.ops.kernels.cpu.native.kernel.{name}", None)
     with torchcep.use_backend("reference"):
         (expected,) = torch.autograd.grad(layer(values).sin().sum(), values)
         loss = checkpoint(layer, values, use_reentrant=reentrant).sin().sum()

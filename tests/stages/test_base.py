@@ -38,7 +38,7 @@ def test_no_result_shares_memory_with_the_input(where, lengths, monkeypatch):
         monkeypatch.setattr("torchcep.ops.runtime.gpus.is_installed", lambda module: False)
     values = torch.rand(2, 3, 9)
     before = values.clone()
-    doubling = stages.Branches([stages.Select(0, 1), stages.Rescale(2.0, inplace=True)], [])
+    doubling = stages.Branches([stages.Select(0, 1), stages.Rescale(2.0)], [])
     with torchcep.use_backend("reference" if where == "reference" else "auto"):
         close(doubling(values, lengths)[0], torch.cat([2 * before[0, :1], before[0]]))
         for stage in (stages.Chain(), stages.Select(1, 2), stages.SpecAugment().eval()):

@@ -89,7 +89,7 @@ class Overwriting(stages.Stage):
         return values.mul_(2)
 
 
-@pytest.mark.parametrize("make", [lambda: stages.Rescale(2.0, inplace=True), Overwriting])
+@pytest.mark.parametrize("make", [lambda: stages.Rescale(2.0), Overwriting])
 @pytest.mark.parametrize("needs_gradient", [False, True])
 def test_working_in_place_never_shows(make, needs_gradient):
     audio = babble(3000).requires_grad_(needs_gradient)

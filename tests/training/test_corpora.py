@@ -7,10 +7,10 @@ import pytest
 
 from tests.training import tones
 from torchcep.io.audio import Excerpt
+from torchcep.io.listings.corpus import Corpus, utterance
+from torchcep.io.listings.manifests import read_manifests
 from torchcep.training.config import Reading, Split
 from torchcep.training.data.corpora import read_corpus
-from torchcep.training.data.corpora.corpus import Corpus, utterance
-from torchcep.training.data.corpora.manifests import read_manifests
 
 
 def listing(corpus, part):

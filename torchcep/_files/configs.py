@@ -1,10 +1,12 @@
 """Reading YAML configs."""
 
+import io
 import re
 from pathlib import Path
 from typing import Any
 
-import yaml
+from ruamel.yaml import YAML, MappingNode, Node, ScalarNode, YAMLError
+from ruamel.yaml.resolver import VersionedResolver
 
 from .._checks import suggestion
 from .paths import StrPath, read_text
@@ -15,32 +17,19 @@ _COMMENT = re.compile(r"(?:^|\s)#.*")
 _VALUE = re.compile(r"[\[{]|:\n|(?!-\s)[^\s,:\[\]{}]+")
 
 
-class _Loader(yaml.SafeLoader):
-    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
-        seen = set()
-        for key, _ in node.value:
-            if isinstance(key, yaml.ScalarNode):
-                if key.value in seen:
-                    raise yaml.MarkedYAMLError(problem=f"{key.value!r} is set twice", problem_mark=key.start_mark)
-                seen.add(key.value)
-        return super().construct_mapping(node, deep)
+class _Resolver(VersionedResolver):
+    """YAML 1.2, but with the words yes, no, on and off, which configs have always taken for flags."""
+
+    def resolve(self, kind: Any, value: Any, implicit: Any) -> Any:
+        is_flag = kind is ScalarNode and implicit[0] and value.lower() in ("yes", "no", "on", "off")
+        return super().resolve(kind, "true" if is_flag else value, implicit)
 
 
-def _construct_integer(loader: _Loader, node: yaml.ScalarNode) -> int:
-    # YAML 1.1 would read 040 as octal.
-    return int(node.value) if re.fullmatch(r"[-+]?\d+", node.value) else loader.construct_yaml_int(node)
-
-
-# YAML 1.1 would read 1e-3 as text.
-_Loader.add_implicit_resolver("tag:yaml.org,2002:float", re.compile(r"[-+]?(\d+\.?\d*|\.\d+)[eE][-+]?\d+$"), None)
-_Loader.add_constructor("tag:yaml.org,2002:int", _construct_integer)
-
-
-def _expanded_size(node: yaml.Node, sizes: dict[int, int]) -> int:
+def _expanded_size(node: Node, sizes: dict[int, int]) -> int:
     """Aliases let a few lines stand for billions of values."""
     if id(node) not in sizes:
-        children = [] if isinstance(node, yaml.ScalarNode) else node.value
-        flat = [part for pair in children for part in pair] if isinstance(node, yaml.MappingNode) else children
+        children = [] if isinstance(node, ScalarNode) else node.value
+        flat = [part for pair in children for part in pair] if isinstance(node, MappingNode) else children
         sizes[id(node)] = 1 + sum(_expanded_size(child, sizes) for child in flat)
     return sizes[id(node)]
 
@@ -52,16 +41,27 @@ def parse_yaml(text: str, source: object) -> Any:
         raise too_large
     try:
         # Editors and web pages leave no-break spaces, and tabs at the ends of lines.
-        loader = _Loader(re.sub(r"[ \t]+$", "", text.replace("\u00a0", " "), flags=re.MULTILINE))
-        loader.name = str(source)
-        node = loader.get_single_node()
+        stream = io.StringIO(re.sub(r"[ \t]+$", "", text.replace("\u00a0", " "), flags=re.MULTILINE))
+        stream.name, loader = str(source), YAML(typ="safe", pure=True)
+        loader.Resolver = _Resolver
+        node = loader.compose(stream)
         if node is not None and _expanded_size(node, {}) > _MAX_VALUES:
             raise too_large
-        return None if node is None else loader.construct_document(node)
-    except yaml.YAMLError as error:
+        return None if node is None else loader.constructor.construct_document(node)
+    except YAMLError as error:
         raise ValueError(f"{source} is not valid YAML: {error}") from None
     except RecursionError:
         raise ValueError(f"{source} is nested too deeply, or contains itself.") from None
+
+
+def yaml_text(values: Any, inline_lists: bool = False) -> str:
+    dumper, text = YAML(typ="safe", pure=True), io.StringIO()
+    dumper.default_flow_style, dumper.representer.sort_base_mapping_type_on_output = (
+        None if inline_lists else False,
+        False,
+    )
+    dumper.dump(values, text)
+    return text.getvalue()
 
 
 def shipped_configs() -> dict[str, Path]:

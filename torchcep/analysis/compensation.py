@@ -28,7 +28,7 @@ def cepstral_transform(frontend: BaseFrontEnd) -> Tensor:
     plan = plan_of(frontend)
     tail = plan.tail
     along_time = tail[0] if len(tail) == 1 and isinstance(tail[0], TemporalDCT) else None
-    if plan.settings.compression != LOG or not plan.linear or (tail and along_time is None):
+    if plan.settings.compression != LOG or not plan.bands.linear or (tail and along_time is None):
         raise ValueError(
             "Compensation needs features that are a linear map of log energies: "
             "MFCC or CepstralTimeMatrix, with no deltas, normalisation or subtraction."

@@ -9,7 +9,7 @@ from torch import Tensor
 from .._checks import whole_number
 from .._docstrings import documented
 from ..core.base import BaseFrontEnd
-from ..core.inspection import frames_last, is_one_fused_operation, operands_of, plan_of, require_standard_layout
+from ..core.inspection import frames_last, operands_of, plan_of, require_standard_layout
 from ..modules.base import is_customized
 from ..ops.reference.framing import cut_frames
 from ..ops.reference.recursions import smooth
@@ -73,7 +73,7 @@ def _check(frontend: BaseFrontEnd, features: Tensor) -> None:
     require_standard_layout(frontend, "to_audio", may_pad=True)
     if is_customized(frontend, if_unknown=False):
         raise ValueError("These features cannot be inverted: the front-end has a hook, or a forward of your own.")
-    if not is_one_fused_operation(frontend):
+    if not plan_of(frontend).is_one_fused_operation:
         raise ValueError(
             "These features cannot be inverted: they do not all come from one filterbank on one FFT. "
             "If one of them is the frame's energy, build them without it."

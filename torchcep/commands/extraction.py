@@ -8,12 +8,13 @@ import torch
 from torch import Tensor
 
 from ..core.base import BaseFrontEnd
-from ..core.inspection import frames_last, plan_of, stream_of
+from ..core.inspection import frames_last, plan_of
+from ..core.stream import Stream
 from ..io.audio import joined
 from ..ops.reference.moments import Spread
 from ..stages import Normalize, Stage
-from ..stages.base import run_stages
 from ..stages.normalization import spread_of
+from ..stages.scheduler import run_stages
 
 _FRAMES_AT_ONCE = 4096
 
@@ -51,7 +52,7 @@ def extract(frontend: BaseFrontEnd, blocks: Iterable[np.ndarray]) -> Iterator[np
 
 
 def _streamed(frontend: BaseFrontEnd, n_stages: int, blocks: Iterable[np.ndarray]) -> Iterator[Tensor]:
-    stream = stream_of(frontend, n_stages)
+    stream = Stream(frontend, n_stages)
     for block in blocks:
         if (frames := frames_last(frontend, stream.push(torch.from_numpy(block)))).shape[1]:
             yield frames

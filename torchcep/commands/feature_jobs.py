@@ -14,7 +14,7 @@ import numpy as np
 import torch
 
 from .._files.guard import check_replaceable, note_read
-from .._progress import Progress
+from .._progress import progress_bar
 from ..core.base import BaseFrontEnd
 from ..io import features
 from ..io.audio import AudioError
@@ -173,7 +173,7 @@ def write_features(
     with ExitStack() as held:
         if destination.form == "ark":
             append = held.enter_context(features.ark_writer(destination.path, n_features, may_be_empty=not clips))
-        bar = held.enter_context(Progress(total=len(clips), unit="file", bar_format=_BAR, disable=not clips))
+        bar = held.enter_context(progress_bar(total=len(clips), unit="file", bar_format=_BAR, disable=not clips))
         results = held.enter_context(closing(_in_order(work, clips, jobs)))
         try:
             for done, (clip, result) in enumerate(zip(clips, results, strict=True), 1):

@@ -9,14 +9,13 @@ from .._files.paths import read_lines
 from .._notices import notice
 from ..io.audio import Excerpt, read_header
 from ..io.finding import find_audio
+from ..io.listings import lhotse
+from ..io.listings.columns import Columns
+from ..io.listings.corpus import Reading, Utterance, is_cut_by
+from ..io.listings.huggingface import ParquetTable
+from ..io.listings.manifests import clips_of_table
+from ..io.listings.tables import JSON_SUFFIXES, suffix_of
 from ..io.lists import find_file, locate, read_entries, read_table, resolve_scp_entry, segment_of
-from ..training.config import Reading
-from ..training.data.corpora import Utterance, lhotse
-from ..training.data.corpora.columns import Columns
-from ..training.data.corpora.huggingface import ParquetTable
-from ..training.data.corpora.manifests import clips_of_table
-from ..training.data.corpora.tables import JSON_SUFFIXES, suffix_of
-from ..training.data.survey import is_cut_by
 from .messages import Failures
 
 _LIST_SUFFIXES = (".txt", ".list", ".lst", ".flist")

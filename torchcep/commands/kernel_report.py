@@ -11,7 +11,7 @@ from ..frontends import AFE
 from ..ops.dispatch.backends import CUDA, NATIVE, TRITON, why_unsupported
 from ..ops.kernels.backend import Backend
 from ..ops.settings import IN_FRAMES
-from ..ops.specs.fused import Variant
+from ..ops.specs.fused import Fused
 from ..ops.specs.simulation import Mixing
 from ..stages.explanation import single_stages, why_not_on
 from ..stages.kinds import TrainingStage
@@ -37,20 +37,18 @@ def describe_kernels(frontend: BaseFrontEnd) -> None:
 def _rows(
     frontend: BaseFrontEnd, device: torch.device | None, fused: Sequence[Backend], others: Backend
 ) -> Iterator[tuple[str, str]]:
-    plan, operands = plan_of(frontend), operands_of(frontend, frontend.window[None])
+    plan, place = plan_of(frontend), ""
     if isinstance(frontend, AFE):
-        yield (
-            "AFE",
-            _place([NATIVE], torch.device("cpu"), lambda _: None, "on the CPU; PyTorch for gradients and streams"),
-        )
-    variant = Variant.of(operands, plan.settings)
-    place = _place(fused, device, partial(why_unsupported, work=variant), "in the fused operation")
-    if not isinstance(frontend, AFE) or frontend.arguments().get("append") is not None:
+        note = "on the CPU; PyTorch for gradients and streams"
+        yield "AFE", _place([NATIVE], torch.device("cpu"), lambda _: None, note)
+    if frontend.filterbank is not None:
+        operation = Fused.of(operands_of(frontend, frontend.window[None]), plan.settings)
+        place = _place(fused, device, partial(why_unsupported, work=operation), "in the fused operation")
         yield "frames, FFT and filterbank", place
     if frontend.degrade is not None:
-        mixing = Mixing(len(operands.weights), frontend.hop_length, frontend.sample_rate, 1, False, IN_FRAMES)
+        mixing = Mixing(plan.bands.n_bands, frontend.hop_length, frontend.sample_rate, 1, False, IN_FRAMES)
         yield "Degrade", _place([others], device, partial(why_unsupported, work=mixing), "in training only")
-    folded = [plan.compression, *plan.linear]
+    folded = [plan.bands.compression, *plan.bands.linear]
     for stage in frontend.stages:
         if any(stage is each for each in folded):
             yield type(stage).__name__, place

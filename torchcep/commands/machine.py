@@ -9,9 +9,9 @@ import torch
 from .._version import __version__
 from ..core.inspection import plan_of
 from ..frontends import MFCC
-from ..ops.dispatch.backends import requested_backend, resolve
+from ..ops.dispatch.backends import choose, requested_backend
 from ..ops.kernels.cpu import native
-from ..ops.specs.fused import Variant
+from ..ops.specs.fused import Fused
 
 
 def _native_status() -> str:
@@ -31,7 +31,7 @@ def _gpu_libraries() -> str:
 
 def _gpu_status(backend: str, device: torch.device) -> str:
     try:
-        resolve(backend, device, torch.float32, Variant(plan_of(MFCC()).settings, 23, 13, torch.float32, False))
+        choose(backend, Fused(plan_of(MFCC()).settings, 23, 13, torch.float32, False), device)
     except RuntimeError as error:
         return f"not available: {error}"
     return "available, and its MFCC agrees with the reference"

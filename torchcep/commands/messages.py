@@ -7,8 +7,9 @@ import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from tqdm import tqdm
+
 from .._notices import LOGGER
-from .._progress import Progress
 
 
 def printable(text: object) -> str:
@@ -17,7 +18,7 @@ def printable(text: object) -> str:
 
 
 def warn(message: object, with_traceback: bool = False) -> None:
-    Progress.write(printable(traceback.format_exc() * with_traceback + f"torchcep: {message}"), file=sys.stderr)
+    tqdm.write(printable(traceback.format_exc() * with_traceback + f"torchcep: {message}"), file=sys.stderr)
 
 
 class _Notices(logging.Handler):

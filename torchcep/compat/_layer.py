@@ -12,6 +12,7 @@ from .._checks import flag, known_keys, number, whole_number
 from .._docstrings import documented
 from ..core.banks import NAMED_BANKS, BankDesign
 from ..core.base import BaseFrontEnd
+from ..core.inspection import ForeignLayout
 from ..core.options import DEFAULTS, Analysis, Options, make_analysis
 from ..modules.arguments import parameters_of
 from ..ops.reference.band_shapes import SPACINGS
@@ -80,7 +81,7 @@ class Extras(NamedTuple):
     def decibels(self, top_db: float | None) -> list[Stage]:
         """Of powers from 1e-10 up, and no more than `top_db` below the item's peak."""
         decibels = self._root(1e-10, 0.0, 10 / math.log(10)) if self.learn_gamma else Decibels(floor=1e-10)
-        return [decibels] if top_db is None else [decibels, LimitRange(number("top_db", top_db), inplace=True)]
+        return [decibels] if top_db is None else [decibels, LimitRange(number("top_db", top_db))]
 
     def _root(self, floor: float, epsilon: float, scale: float) -> Stage:
         return Root(0.0, box_cox=True, learn=True, per_band=True, floor=floor, epsilon=epsilon, scale=scale)
@@ -138,14 +139,13 @@ class CompatLayer(BaseFrontEnd, internal=True):
     _fixed_settings = frozenset(Extras._fields)
     # Wide enough for a checkpoint that was saved in bfloat16.
     _CHECKPOINT_TOLERANCE = 5e-3
-    _n_further_stages = 0
 
     def __init__(self, analysis: Analysis, filterbank: Filterbank, stages: Sequence[Stage], extras: Extras) -> None:
         if extras.learn_gamma and not (stages and isinstance(stages[0], Root)):
             raise unsupported(
                 "learn_gamma", True, "It stands for the log, and these settings take none. Add a Root to stages."
             )
-        if extras.time_major and not self._has_standard_layout:
+        if extras.time_major and isinstance(self, ForeignLayout):
             raise unsupported("time_major", True, f"{type(self).__name__} gives its own tool's layout. Leave it out.")
         # The last stages, which the user added to the tool's own.
         self._n_further_stages = len(extras.stages)
@@ -187,10 +187,8 @@ class CompatLayer(BaseFrontEnd, internal=True):
         super()._load_from_state_dict(state, prefix, metadata, strict, missing, unexpected, errors)
 
 
-class OwnLayoutLayer(CompatLayer, internal=True):
+class OwnLayoutLayer(ForeignLayout, CompatLayer, internal=True):
     """Gives its features in its tool's layout, with its tool's padding."""
-
-    _has_standard_layout = False
 
     def _arranged(self, signal: Tensor, lengths: Tensor | None) -> Tensor:
         """The result for ``(batch, samples)``."""

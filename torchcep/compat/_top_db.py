@@ -7,12 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..core.prepared import PreparedCall, prepared_call
-from ..ops.dispatch.backends import backend_to_restore, use_backend
+from ..core.base import RunTail
+from ..core.plan import Plan
 from ..ops.reference.sequences import frame_numbers
-from ..ops.settings import FrameCounter
 from ..stages import LimitRange
-from ..stages.base import run_stages
+from ..stages.scheduler import is_empty, run_stages
 from ._layer import CompatLayer
 
 
@@ -26,22 +25,17 @@ class SharingLayer(CompatLayer, internal=True):
     def forward(self, waveform: Tensor, lengths: Any = None) -> Tensor:
         if not self._shares_top_db or lengths is not None or getattr(waveform, "ndim", 0) < 2:
             return super().forward(waveform, lengths)
-        if (backend := backend_to_restore(self)) is not None:
-            with use_backend(backend):
-                return SharingLayer.forward(self, waveform)
         signal = self._flat_signal(waveform, keeps_int16=not self.dither)
-        call = prepared_call(self, signal)
         sharers = signal.shape[0] if self._shares_among_all else waveform.shape[-2]
-        if not isinstance(sharers, int) or sharers > 1:
-            tail: Any = functools.partial(self._tail_with_shared_floor, call, sharers)
-            call = PreparedCall(call.plan, call.degrade, call.fused, call.tables, tail)
-        return self._shaped_like(self._compute(signal, self._flat_lengths(waveform, None), call=call), waveform)
+        is_alone = isinstance(sharers, int) and sharers <= 1
+        run_tail: RunTail = Plan.run_tail if is_alone else functools.partial(self._tail_with_shared_floor, sharers)
+        return self._shaped_like(self._compute(signal, self._flat_lengths(waveform, None), run_tail=run_tail), waveform)
 
-    def _tail_with_shared_floor(
-        self, call: PreparedCall, sharers: int, values: Tensor, lengths: Tensor | None
-    ) -> Tensor:
+    def _tail_with_shared_floor(self, sharers: int, plan: Plan, values: Tensor, lengths: Tensor | None) -> Tensor:
         """`LimitRange` still runs, and finds nothing left to raise. Only an exported graph gives `lengths`."""
-        stages, counter = call.plan.tail, FrameCounter(self.hop_length, self._settings.count_offset)
+        if is_empty(values):
+            return plan.run_tail(values, lengths)
+        stages, counter = plan.tail, plan.counter
         width = next(stage.width for stage in self.stages.modules() if isinstance(stage, LimitRange))
         place = next((place for place, stage in enumerate(stages) if isinstance(stage, LimitRange)), None)
         if place:
@@ -53,6 +47,6 @@ class SharingLayer(CompatLayer, internal=True):
         # Where a hook makes all stages one call, the values are still powers.
         floors = peaks * 10 ** (-width / 10) if place is None else peaks - width
         values = torch.maximum(values, floors.expand(-1, sharers, 1).reshape(-1, 1, 1))
-        if call.tail is not None and not place:
-            return call.tail(values, lengths)
-        return run_stages(stages, values, lengths, counter, self.time_major)
+        return (
+            run_stages(stages, values, lengths, counter, self.time_major) if place else plan.run_tail(values, lengths)
+        )

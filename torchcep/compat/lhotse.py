@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..core.base import BaseFrontEnd
 from ..core.conventions import framed
-from ..core.inspection import frames_last, is_one_fused_operation, plan_of, reframed, require_standard_layout
+from ..core.inspection import frames_last, plan_of, reframed, require_standard_layout
 from ..core.loading import from_config
 from ..core.recipes import describe
 from ..modules.earlier_defaults import defaults_of
@@ -50,7 +50,7 @@ class ExtractorConfig:
 def _gives_log_energies(frontend: BaseFrontEnd) -> bool:
     plan = plan_of(frontend)
     is_natural_log = plan.settings.compression == LOG and plan.settings.scale == 1
-    return is_natural_log and is_one_fused_operation(frontend) and not (plan.linear or plan.tail)
+    return is_natural_log and plan.is_one_launch and not plan.bands.linear
 
 
 @register_extractor

@@ -11,7 +11,7 @@ from .._checks import choice, flag, number, whole_number
 from ..core.options import Analysis
 from ..ops.dispatch.loops import arranged
 from ..stages import Normalize, Stage
-from ..stages.base import lengths_after
+from ..stages.scheduler import lengths_after
 from ._layer import NO_FLOOR, Extras, LayerOptions, OwnLayoutLayer, analysis_with, fft_bins, unsupported
 
 __all__ = ["AudioToMelSpectrogramPreprocessor", "FilterbankFeatures"]

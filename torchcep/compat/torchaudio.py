@@ -170,13 +170,6 @@ class _Transform(SharingLayer):
             **{name: options[name] for name in ("n_mels", "f_min", "norm", "mel_scale")},
         )
 
-    def _record(self, **resolved: Any) -> None:
-        """Replaces arguments that may hold a function, which could be neither pickled nor saved."""
-        arguments = self.arguments()
-        # A subclass's constructor need not have these arguments.
-        if resolved.keys() <= arguments.keys():
-            self._call = [], arguments | resolved
-
     def forward(self, waveform: Tensor, lengths: Any = None) -> Tensor:
         if self.pad:
             waveform = float_samples(waveform)
@@ -288,7 +281,7 @@ class MelSpectrogram(_Transform):
         super().__init__(analysis, pad, filters, [], tables, extras)
         self.n_mels, self.f_min, self.f_max, self.power, self.normalized = n_mels, f_min, f_max, power, normalized
         self._filled = filled
-        self._record(window_fn=filled["window_fn"], wkwargs=None)
+        self._replace_arguments(window_fn=filled["window_fn"], wkwargs=None)
 
     @property
     def spectrogram(self) -> View:
@@ -351,7 +344,7 @@ class MFCC(_Cepstra):
         self.n_mfcc, self.dct_type, self.norm, self.log_mels, self.top_db = n_mfcc, dct_type, norm, log_mels, top_db
         self._filled = filled
         self._shares_top_db = flag("share_top_db", share_top_db) and top_db is not None and not log_mels
-        self._record(melkwargs=filled)
+        self._replace_arguments(melkwargs=filled)
 
     @property
     def MelSpectrogram(self) -> View:
@@ -426,7 +419,7 @@ class LFCC(_Cepstra):
         self.f_min, self.f_max = f_min, float(self.sample_rate // 2) if f_max is None else f_max
         self._filled = filled
         self._shares_top_db = flag("share_top_db", share_top_db) and top_db is not None and not log_lf
-        self._record(speckwargs=filled)
+        self._replace_arguments(speckwargs=filled)
 
     @property
     def Spectrogram(self) -> View:

@@ -33,8 +33,8 @@ def recipe(
         dither=dither,
         conventions={"framing": "center_drop_last"},
     )
-    limit = [] if top_db is None else [LimitRange(number("top_db", top_db) * math.log(10) / 10, inplace=True)]
-    stages = [extras.log(floor), *limit, Rescale(1 / (4 * math.log(10)), 1.0, inplace=True)]
+    limit = [] if top_db is None else [LimitRange(number("top_db", top_db) * math.log(10) / 10)]
+    stages = [extras.log(floor), *limit, Rescale(1 / (4 * math.log(10)), 1.0)]
     return analysis, extras.bank("slaney", n_mels, 0, _TOP_FREQUENCY, fft_bins(analysis)), stages
 
 

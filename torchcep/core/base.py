@@ -1,5 +1,6 @@
-"""What every front-end does: the fused operation, then the stages that did not fold into it."""
+"""What every front-end does: samples, then sources, then stages, then the layout."""
 
+import functools
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, Self
@@ -10,34 +11,36 @@ from torch import Tensor
 
 from .._checks import flag
 from .._files.paths import StrPath
+from ..modules import changes
+from ..modules.arguments import Call
 from ..modules.base import BaseModule, is_customized
 from ..modules.casting import checked_dtype
-from ..ops.dispatch.backends import backend_to_restore, use_backend
-from ..ops.dispatch.fused import fused
-from ..ops.reference.sequences import first_frames, frame_numbers
-from ..ops.runtime.modes import is_recording_for_elsewhere, needs_gradient
-from ..ops.runtime.plain_operators import plain_operators
+from ..ops.dispatch.backends import backend_of_first_pass, is_ordinary_call
+from ..ops.runtime.modes import is_recording_for_elsewhere, is_recording_graph, needs_gradient
 from ..ops.runtime.randomness import unless_inference
-from ..ops.runtime.sizes import at_least
-from ..ops.settings import ROOT, FrameCounter, Operands, Settings, as_floats, count_frames
-from ..stages.base import Stage, frame_stride, lengths_after, run_stages
+from ..ops.runtime.torch_internals import has_hooks
+from ..ops.settings import NONE, as_floats, count_frames, replaced
+from ..stages.base import Stage
 from ..stages.compose import Chain
 from ..stages.compression import Root
-from ..stages.degrade import Degrade, DegradeOption, bands_for, degrade_stage, prepare_recordings, run_degrade
+from ..stages.degrade import Degrade, DegradeOption, degrade_stage, degraded, prepare_recordings
 from ..stages.filterbanks import Filterbank, JoinedFilterbank
 from ..stages.fitted import FittedStage
 from ..stages.inputs import announce_channels, flat_lengths, full_precision, whole_lengths
+from ..stages.kinds import is_idle
+from ..stages.scheduler import frame_stride, lengths_after
 from ..stages.spec_augment import announce_padding
 from .options import DEFAULTS, Analysis
-from .plan import Plan, make_plan
-from .prepared import PREPARED, PreparedCall, prepared_call
+from .plan import Plan
 from .probes import check_streams_rightly
+from .recording import recorded
+from .sources import Bands, Source, joined
 from .storage import save
 from .stream import Stream
 from .waveforms import check_layout, checked_samples
 
-# Eighteen hours at 16 kHz. Twice as much would overflow the 32-bit sizes of some runtimes.
-_MOST_EXPORTED_SAMPLES = 2**30
+# Runs a plan's tail on the sources' channels, given the lengths.
+RunTail = Callable[[Plan, Tensor, Tensor | None], Tensor]
 
 
 class BaseFrontEnd(BaseModule, internal=True):
@@ -54,51 +57,135 @@ class BaseFrontEnd(BaseModule, internal=True):
     _adjustable_settings = frozenset({"degrade", "dither", "output_dtype"})
     # These attributes only show the framing: calls read `_settings`.
     _SHOWN_SETTINGS = ("win_length", "hop_length", "n_fft")
-    # False in a layer that takes or gives another tool's layout.
-    _has_standard_layout = True
-    # True too in such a layer, if it differs only in its padding.
-    _has_features_before_frames = False
-    # False where `_analyze` does more than the one fused operation that the plan describes.
-    _is_one_fused_operation = True
+    _kept_in_pickles = frozenset({"dither", "n_features", "_n_channels", "_output_dtype"})
+    # The stamp and the submodules for which it was made, the plan, and those submodules that had hooks.
+    _kept_plan: tuple[object, object, Plan, list[torch.nn.Module]] | None = None
     # False in a layer that takes int16 samples at their values, as its tool does.
     _scales_int16 = True
-    time_major = False
 
     def __init__(
         self,
         analysis: Analysis,
-        filterbank: Filterbank | JoinedFilterbank,
+        filterbank: Filterbank | JoinedFilterbank | None,
         stages: Sequence[Stage],
         *,
-        extra_channels: int = 0,
         degrade: DegradeOption = None,
         output_dtype: torch.dtype | str | None = None,
         time_major: bool = False,
     ) -> None:
         super().__init__()
-        if extra_channels:
-            # Releases 0.1 and 0.2 show the argument, which only our own subclasses could use.
-            raise ValueError("extra_channels must be 0: nothing would fill them. Add channels with a stage.")
         self._analysis, settings = analysis, analysis.settings
         self.sample_rate, self.dither, self.output_dtype = analysis.sample_rate, analysis.dither, output_dtype
         self.win_length, self.hop_length, self.n_fft = settings.win_length, settings.hop_length, settings.n_fft
         self.time_major = flag("time_major", time_major)
         self.register_table("window", analysis.scale * analysis.window)
-        self.filterbank = filterbank
+        self.filterbank: Any = filterbank
         self.degrade = None
         self.stages = Chain(*stages)
         if any(isinstance(stage, Degrade) for stage in self.stages.modules()):
             raise ValueError(
                 "Degrade works on the filterbank's own energies, before any other stage. Pass it as degrade=."
             )
-        self._n_channels = self._size_stages()
+        self._settings = replaced(settings, compression=NONE)
+        sources, tail = self._sources(self._bands(), list(stages), may_fold=False)
+        n_in = sum(source.n_channels() for source in sources)
+        self._n_channels = (self.stages if len(tail) == len(stages) else Chain(*tail)).bind(n_in)
         self.n_features: int = self._n_channels
-        self._settings = make_plan(list(stages), settings).settings
         self.degrade = degrade  # type: ignore[assignment]
 
-    def _size_stages(self) -> int:
-        """Binds the stages to what `_analyze` gives them, and returns the number of features."""
-        return self.stages.bind(self.filterbank.n_bands)
+    def forward(self, waveform: Tensor, lengths: Tensor | Sequence[int] | None = None) -> Tensor:
+        """The features: ``(..., n_features, frames)``, or ``(..., frames, n_features)`` if it is `time_major`.
+
+        Args:
+            waveform: ``(..., samples)``: floats, as a rule within [-1, 1]; or int16, which is divided by 32768.
+            lengths: The samples of each item in a padded batch, in the shape ``(...)``. Frames past an item's end are
+                0.
+        """
+        plan, signal = self._plan(), self._flat_signal(waveform, keeps_int16=not self.dither)
+        lengths = self._flat_lengths(waveform, lengths, copy=not plan.is_one_launch)
+        return self._shaped_like(self._compute(signal, lengths, plan=plan), waveform)
+
+    def _compute(
+        self,
+        signal: Tensor,
+        lengths: Tensor | None,
+        unpadded: Tensor | None = None,
+        plan: Plan | None = None,
+        run_tail: RunTail = Plan.run_tail,
+    ) -> Tensor:
+        """``(batch, samples)`` to ``(batch, features, frames)``, in full precision and on the right back end.
+
+        A layer whose tool takes the features of padding too gives the items' `unpadded` lengths, for augmentation.
+        """
+        plan, signal = plan or self._plan(), self._dithered(signal) if self.dither else signal
+        if is_ordinary_call():
+            return self._features(plan, run_tail, unpadded, signal, lengths)
+        with backend_of_first_pass(self), full_precision(signal):
+            if not is_recording_for_elsewhere():
+                return self._features(plan, run_tail, unpadded, signal, lengths)
+            features_of = functools.partial(self._features, plan, run_tail, unpadded)
+            return recorded(features_of, signal, lengths, self._settings, self.stages)
+
+    def _features(
+        self, plan: Plan, run_tail: RunTail, unpadded: Tensor | None, signal: Tensor, lengths: Tensor | None
+    ) -> Tensor:
+        channels = []
+        for source in plan.sources:
+            operands = source.operands(self, signal, lengths)
+            if lengths is not None and plan.is_one_launch and needs_gradient(*operands) and not is_recording_graph():
+                # Backward reads the lengths again, and the caller may have changed its own by then.
+                operands = replaced(operands, lengths=lengths.clone())
+            channels.append(source.channels(operands, source.settings))
+        features = joined(channels)
+        if plan.degrade is not None:
+            operands = operands if len(channels) == 1 else plan.bands.operands(self, signal, lengths)
+            features = degraded(plan.degrade, features, operands, plan.settings, self.sample_rate, unpadded)
+        if unpadded is not None and self.training:
+            announce_padding(plan.tail, count_frames(unpadded, plan.settings))
+        features = run_tail(plan, features, lengths)
+        if features.shape[1] != self._n_channels:
+            raise ValueError(
+                f"The filterbank or a stage was replaced, and they now give {features.shape[1]} features, not "
+                f"{self._n_channels}. Build a new front-end."
+            )
+        return features
+
+    def _plan(self) -> Plan:
+        """It is kept until any module of ours changes. A replica has other submodules, and so makes its own."""
+        if is_recording_graph():
+            return self._new_plan()
+        kept, stamp = self._kept_plan, changes.stamp
+        if kept is None or kept[0] is not stamp or kept[1] is not self._modules or not all(map(has_hooks, kept[3])):
+            hooked = [each for each in self.modules() if each is not self and has_hooks(each)]
+            kept = vars(self)["_kept_plan"] = stamp, self._modules, self._new_plan(), hooked
+        return kept[2]
+
+    def _clean_plan(self) -> Plan:
+        """That of a call with no `Degrade`, such as a stream's."""
+        return plan if (plan := self._plan()).degrade is None else self._new_plan(may_degrade=False)
+
+    def _new_plan(self, may_degrade: bool = True) -> Plan:
+        degrade = self.degrade if may_degrade and self.degrade is not None and not is_idle(self.degrade) else None
+        stages: list[Stage] = [self.stages] if is_customized(self.stages) else list(self.stages)
+        bands = self._bands()
+        sources, tail = self._sources(bands, stages, may_fold=degrade is None)
+        bands = next((each for each in sources if isinstance(each, Bands) and each.filters is bands.filters), bands)
+        tail = [stage for stage in tail if not is_idle(stage)]
+        if self.time_major and not tail and degrade is None and len(sources) == 1 and sources[0] is bands:
+            sources = [bands.changed(time_major=True)]
+        return Plan(bands, sources, degrade, tail, self.time_major)
+
+    def _bands(self) -> Bands:
+        bank = self.filterbank
+        # Calling a module costs a microsecond, which shows on a short clip.
+        filters = bank if is_customized(bank) else bank.forward
+        return Bands(self._settings, filters, getattr(bank, "n_bands", 0))
+
+    def _sources(self, bands: Bands, stages: list[Stage], may_fold: bool) -> tuple[Sequence[Source], list[Stage]]:
+        """The sources, given the filterbank's plain `bands`; and the stages that follow them."""
+        if may_fold:
+            bands, stages = bands.folding([stage for stage in stages if not is_idle(stage)])
+        return [bands], stages
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name in self._SHOWN_SETTINGS and "_settings" in self.__dict__ and value != getattr(self._settings, name):
@@ -130,118 +217,37 @@ class BaseFrontEnd(BaseModule, internal=True):
         return 2**19
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        # The prepared calls would keep the tables' old memory alive.
-        vars(self).pop(PREPARED, None)
+        # The plan would keep the tables' old memory alive.
+        self._kept_plan = None
         return super()._apply(fn, recurse)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in super().__getstate__().items() if name != PREPARED}
+        return {name: value for name, value in super().__getstate__().items() if name != "_kept_plan"}
 
-    def _plan(self) -> Plan:
-        return make_plan([self.stages] if is_customized(self.stages) else list(self.stages), self._settings)
-
-    def forward(self, waveform: Tensor, lengths: Tensor | Sequence[int] | None = None) -> Tensor:
-        """The features: ``(..., n_features, frames)``, or ``(..., frames, n_features)`` if it is `time_major`.
-
-        Args:
-            waveform: ``(..., samples)``: floats, as a rule within [-1, 1]; or int16, which is divided by 32768.
-            lengths: The samples of each item in a padded batch, in the shape ``(...)``. Frames past an item's end are
-                0.
-        """
-        signal = self._flat_signal(waveform, keeps_int16=not self.dither)
-        call = prepared_call(self, signal)
-        borrow = call.borrows_lengths and not needs_gradient(signal)
-        features = self._compute(signal, self._flat_lengths(waveform, lengths, borrow), call=call)
-        return self._shaped_like(features, waveform)
+    @classmethod
+    def _call_to_rebuild(cls, call: Call) -> Call:
+        args, kwargs = call
+        return [each for each in args if not isinstance(each, Degrade)], kwargs | {
+            "degrade": False
+        } if "degrade" in kwargs else kwargs
 
     def _flat_batch(self, waveform: Tensor, lengths: Any) -> tuple[Tensor, Tensor | None]:
         """``(batch, samples)`` as floats, and its lengths."""
         return self._flat_signal(waveform), self._flat_lengths(waveform, lengths)
 
-    def _flat_lengths(self, waveform: Tensor, lengths: Any, borrow: bool = False) -> Tensor | None:
+    def _flat_lengths(self, waveform: Tensor, lengths: Any, copy: bool = True) -> Tensor | None:
         if waveform.ndim > 2 and self.training:
             announce_channels(self, waveform.shape[:-1])
         if lengths is None:
             check_layout(waveform)
             return None
-        return flat_lengths(lengths, waveform, 1, "samples", borrow=borrow)
-
-    def _compute(
-        self, signal: Tensor, lengths: Tensor | None, unpadded: Tensor | None = None, call: PreparedCall | None = None
-    ) -> Tensor:
-        """``(batch, samples)`` to ``(batch, features, frames)``.
-
-        A layer whose tool takes the features of padding too gives the items' `unpadded` lengths, for augmentation.
-        """
-        if (backend := backend_to_restore(self)) is not None:
-            with use_backend(backend):
-                return self._compute(signal, lengths, unpadded)
-        call = prepared_call(self, signal) if call is None else call
-        signal = self._dithered(signal) if self.dither else signal
-        with full_precision(signal):
-            # Only an eager call is ever prepared.
-            if call.fused is not None or not is_recording_for_elsewhere():
-                return self._features(call, signal, lengths, unpadded)
-            with plain_operators():
-                return self._exportable_features(call, signal, lengths, unpadded)
+        return flat_lengths(lengths, waveform, 1, "samples", copy=copy)
 
     def _dithered(self, signal: Tensor) -> Tensor:
         if not self.training or is_recording_for_elsewhere():
             return signal
         noise = unless_inference(torch.randn_like(signal, dtype=torch.float32))
         return signal + self.dither / self._analysis.scale * noise
-
-    def _features(self, call: PreparedCall, signal: Tensor, lengths: Tensor | None, unpadded: Tensor | None) -> Tensor:
-        plan, degrade, prepared_fused, tables, tail, _ = call
-        operands = self._operands(plan, signal, lengths) if tables is None else Operands(signal, lengths, *tables)
-        settings = plan.settings
-        features = self._analyze(plan, operands, settings) if prepared_fused is None else prepared_fused(operands)
-        if degrade is not None:
-            features = self._degraded(degrade, features, operands, settings, unpadded)
-        if unpadded is not None and self.training:
-            announce_padding(plan.tail, count_frames(unpadded, settings))
-        if tail is not None and features.numel():
-            features = tail(features, lengths)
-        elif plan.tail or degrade is not None:
-            counter = FrameCounter(settings.hop_length, settings.count_offset)
-            features = run_stages(plan.tail, features, lengths, counter, self.time_major)
-        if features.shape[1] != self._n_channels:
-            raise ValueError(
-                f"The filterbank or a stage was replaced, and they now give {features.shape[1]} features, not "
-                f"{self._n_channels}. Build a new front-end."
-            )
-        return features
-
-    def _degraded(
-        self, degrade: Degrade, energies: Tensor, operands: Operands, settings: Settings, unpadded: Tensor | None
-    ) -> Tensor:
-        lengths = operands.lengths
-        own = lengths if unpadded is None else unpadded.clamp_max(operands.waveform.shape[1])
-        bands = bands_for(degrade, operands, settings, self.sample_rate, own)
-        if own is None or unpadded is None:
-            return run_degrade(
-                degrade, energies, lengths, bands, FrameCounter(settings.hop_length, settings.count_offset)
-            )
-        frames = count_frames(own, settings)
-        return torch.where(frame_numbers(energies) < frames[:, None, None], degrade(energies, frames, bands), energies)
-
-    def _exportable_features(
-        self, call: PreparedCall, signal: Tensor, lengths: Tensor | None, unpadded: Tensor | None
-    ) -> Tensor:
-        """A graph cannot branch on having no frame or one. So it works on two spare frames, and drops them last."""
-        settings, samples = self._settings, signal.shape[1]
-        if lengths is None:
-            lengths = torch.ones(signal.shape[0], dtype=torch.int64, device=signal.device) * samples
-        spare = 2 * self.output_hop_length - min(settings.count_offset, 0)
-        features = self._features(call, torch.nn.functional.pad(signal, (0, spare)), lengths, unpadded)
-        counted = at_least(samples + settings.count_offset, 0)
-        if settings.count_offset >= settings.hop_length:
-            # No samples give no frames. The exporter would decide a comparison at once, so a quotient gives 0 or 1.
-            counted = samples + settings.count_offset * (
-                (samples + _MOST_EXPORTED_SAMPLES - 1) // _MOST_EXPORTED_SAMPLES
-            )
-        frames = lengths_after(self.stages, counted // settings.hop_length)
-        return first_frames(features, frames)
 
     def _flat_signal(self, waveform: Tensor, keeps_int16: bool = False) -> Tensor:
         signal = checked_samples(waveform)
@@ -261,25 +267,6 @@ class BaseFrontEnd(BaseModule, internal=True):
         elif ndim > 2:
             signal = signal.reshape(math.prod(signal.shape[:-1]), signal.shape[-1])
         return signal
-
-    def _operands(self, plan: Plan, signal: Tensor, lengths: Tensor | None) -> Operands:
-        weights, spans = self.filterbank()
-        exponents = None
-        if plan.compression is not None and plan.settings.compression >= ROOT:
-            exponents = plan.compression.exponents(weights.shape[0])
-        return Operands(signal, lengths, self.window, weights, spans, exponents, plan.matrix()).in_one_precision()
-
-    def _analyze(self, plan: Plan, operands: Operands, settings: Settings) -> Tensor:
-        """All that comes before the plan's tail. A stream's `settings` differ from the plan's in their framing."""
-        return fused(operands, settings)
-
-    def _fused_calls(self, operands: Operands, settings: Settings) -> list[tuple[Operands, Settings]]:
-        """The fused operations that `_analyze` runs, in the order in which it joins their channels."""
-        return [(operands, settings)]
-
-    def _n_analyzed(self, operands: Operands) -> int:
-        """The channels that `_analyze` gives."""
-        return (operands.weights if operands.matrix is None else operands.matrix).shape[0]
 
     def _gives_float32(self) -> bool:
         return self._output_dtype is None and self._get_placement().dtype is torch.float32
@@ -319,7 +306,7 @@ class BaseFrontEnd(BaseModule, internal=True):
     def edges(self) -> Tensor | None:
         """Today's ``bands + 2`` filter edges in Hz; None where the filters are not one bank on edges."""
         self._catch_up_with_placement()
-        edges = self.filterbank.edges()
+        edges = None if self.filterbank is None else self.filterbank.edges()
         return None if edges is None else edges.clone()
 
     @property
@@ -337,16 +324,16 @@ class BaseFrontEnd(BaseModule, internal=True):
         That of several stages is their product, which is read-only.
         """
         self._catch_up_with_placement()
-        plan = self._plan()
-        matrix = plan.matrix()
-        if matrix is None or len(plan.linear) == 1:
+        bands = self._clean_plan().bands
+        matrix = bands.matrix()
+        if matrix is None or len(bands.linear) == 1:
             return matrix
         # An edit of a copy would have no effect, and a tensor from inference mode refuses one.
         with torch.inference_mode():
             return matrix.to(self.window.dtype, copy=True)
 
     def _table_values(self, name: str) -> np.ndarray:
-        if name == "matrix" and name not in self._originals and (linear := self._plan().linear):
+        if name == "matrix" and name not in self._originals and (linear := self._clean_plan().bands.linear):
             tables = [stage.table("matrix") for stage in reversed(linear)]
             return tables[0] if len(tables) == 1 else np.linalg.multi_dot(tables)
         return super()._table_values(name)
@@ -375,10 +362,7 @@ class BaseFrontEnd(BaseModule, internal=True):
             ([0, 2, 2], 0)
         """
         check_streams_rightly(self)
-        return self._new_stream()
-
-    def _new_stream(self, n_stages: int | None = None) -> Stream:
-        return Stream(self, n_stages)
+        return Stream(self)
 
     def save(self, path: StrPath) -> None:
         """Writes the recipe and the learned values to one safetensors file, which `torchcep.load` reads.

@@ -9,7 +9,6 @@ from ..ops.settings import Operands, Settings
 from .base import BaseFrontEnd
 from .options import Analysis
 from .plan import Plan
-from .stream import Stream
 
 
 def analysis_of(frontend: BaseFrontEnd) -> Analysis:
@@ -19,36 +18,35 @@ def analysis_of(frontend: BaseFrontEnd) -> Analysis:
 
 
 def plan_of(frontend: BaseFrontEnd) -> Plan:
-    return frontend._plan()
+    """With no `Degrade`."""
+    return frontend._clean_plan()
 
 
 def operands_of(frontend: BaseFrontEnd, signal: Tensor, lengths: Tensor | None = None) -> Operands:
     """Those of its fused operation on ``(batch, samples)``."""
-    return frontend._operands(frontend._plan(), signal, lengths)
+    return plan_of(frontend).bands.operands(frontend, signal, lengths)
 
 
 def fused_calls_of(frontend: BaseFrontEnd) -> list[tuple[Operands, Settings]]:
     """The fused operations whose channels, one after another, go into its plan's tail. Their waveform is empty."""
-    return frontend._fused_calls(operands_of(frontend, frontend.window.new_empty(0, 0)), plan_of(frontend).settings)
+    empty, sources = frontend.window.new_empty(0, 0), plan_of(frontend).sources
+    return [(each.operands(frontend, empty, None), each.settings._replace(time_major=False)) for each in sources]
 
 
-def stream_of(frontend: BaseFrontEnd, n_stages: int) -> Stream:
-    """Through only the first `n_stages` of its plan's tail."""
-    return frontend._new_stream(n_stages)
+class ForeignLayout:
+    """Marks a layer that takes or gives another tool's layout."""
+
+    # Whether it differs from ours only in its padding.
+    _is_only_padded = False
 
 
 def require_standard_layout(frontend: BaseFrontEnd, purpose: str, *, may_pad: bool = False) -> BaseFrontEnd:
-    if not (frontend._has_standard_layout or (may_pad and frontend._has_features_before_frames)):
+    if isinstance(frontend, ForeignLayout) and not (may_pad and frontend._is_only_padded):
         raise ValueError(
             f"{purpose} needs features as (..., n_features, frames), and {name_of(type(frontend))} gives another "
             "tool's layout or padding. docs/compatibility.md has the same features as a plain front-end."
         )
     return frontend
-
-
-def is_one_fused_operation(frontend: BaseFrontEnd) -> bool:
-    """Whether nothing else feeds its stages: no frame energy, no second FFT, and not the AFE."""
-    return frontend._is_one_fused_operation
 
 
 def scales_int16(frontend: BaseFrontEnd) -> bool:
@@ -69,6 +67,4 @@ def reframed(frontend: BaseFrontEnd, settings: Settings) -> BaseFrontEnd:
 
 def band_energies_of(frontend: BaseFrontEnd) -> BaseFrontEnd:
     """A front-end with the same frames and filters, and no stage."""
-    return BaseFrontEnd(
-        frontend._analysis._replace(settings=plan_of(frontend).unfolded().settings), frontend.filterbank, []
-    )
+    return BaseFrontEnd(frontend._analysis._replace(settings=frontend._settings), frontend.filterbank, [])

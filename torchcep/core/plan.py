@@ -1,77 +1,89 @@
-"""Which of a front-end's stages run inside the fused operation.
+"""The structure of a front-end's call: its sources, and how the stages after them run.
 
-This is decided at each call, from the stages as they then are, so that folding never hides a change.
+A plan holds modules and their own tables, and nothing that is computed from a tensor. So its values are never stale.
 """
 
-import functools
-from typing import Any, NamedTuple
+from collections.abc import Sequence
 
-import torch
 from torch import Tensor
 
-from ..modules.base import is_customized
-from ..ops.reference.sequences import widened
-from ..ops.runtime.products import product
-from ..ops.settings import NONE, Settings, replaced
+from ..ops.dispatch.backends import REFERENCE, operations_backend, requested_backend
+from ..ops.dispatch.operations import run
+from ..ops.runtime.modes import is_plain_eager, needs_gradient
+from ..ops.settings import NO_LENGTHS, FrameCounter
+from ..ops.specs.steps import Step
+from ..ops.specs.tail import Tail
 from ..stages.base import Stage
-from ..stages.compression import Compression
-from ..stages.kinds import LinearStage, TrainingStage, is_idle
+from ..stages.degrade import Degrade
+from ..stages.explanation import single_stages, tables_of
+from ..stages.scheduler import leading_tail, run_stages
+from .sources import Bands, Source
 
 
-class Plan(NamedTuple):
-    """The fused operation, with the stages that fold into it, and the stages that follow it."""
+class Plan:
+    """The channels of the `sources` are joined, degraded if there is a `degrade`, and given to the `tail`.
 
-    settings: Settings
-    compression: Compression | None
-    linear: list[LinearStage]
-    tail: list[Stage]
+    `bands` are those of the front-end's own filterbank. In most front-ends they are the one source.
+    """
 
-    def matrix(self) -> Tensor | None:
-        if len(self.linear) < 2:
-            return self.linear[0].matrix if self.linear else None
-        factors = [stage.matrix for stage in reversed(self.linear)]
-        is_float32 = all(factor.dtype is torch.float32 for factor in factors)
-        return functools.reduce(product, factors if is_float32 else map(widened, factors))
+    def __init__(
+        self, bands: Bands, sources: Sequence[Source], degrade: Degrade | None, tail: list[Stage], time_major: bool
+    ) -> None:
+        self.bands, self.sources, self.degrade, self.tail, self.time_major = bands, sources, degrade, tail, time_major
+        self.settings = bands.settings
+        self.counter = FrameCounter(bands.settings.hop_length, bands.settings.count_offset)
+        self.is_one_fused_operation = len(sources) == 1 and isinstance(sources[0], Bands) and not bands.unfolded
+        self.is_one_launch = self.is_one_fused_operation and not tail and degrade is None
+        self._whole_tails: dict[tuple[object, ...], _WholeTail | None] = {}
 
-    def unfolded(self) -> "Plan":
-        """The same work, with a fused operation that stops at the band energies."""
-        stages = [*([] if self.compression is None else [self.compression]), *self.linear, *self.tail]
-        return Plan(replaced(self.settings, compression=NONE), None, [], stages)
+    def run_tail(self, values: Tensor, lengths: Tensor | None) -> Tensor:
+        """`values` are the call's own, and `lengths` are in samples."""
+        if not self.tail and self.degrade is None:
+            return values
+        if is_plain_eager((values, lengths)) and values.numel():
+            if (key := (requested_backend(), values.device, values.dtype)) not in self._whole_tails:
+                self._whole_tails[key] = self._whole_tail(values)
+            if (whole := self._whole_tails[key]) and (result := whole(values, lengths)) is not None:
+                return result
+        return run_stages(self.tail, values, lengths, self.counter, self.time_major)
+
+    def _whole_tail(self, values: Tensor) -> "_WholeTail | None":
+        step, _, taken, rest = leading_tail(self.tail, backend := operations_backend(values))
+        if rest or not taken or backend is REFERENCE:
+            return None
+        return _WholeTail(Tail(step, values.shape[1], self.counter, self.time_major), taken, self.degrade is None)
 
 
-def _folds(stage: Stage, kind: type) -> bool:
-    """Whether it is a sized stage of this kind, with no hook and no `transform` or `forward` of someone else's."""
-    own = stage.__dict__
-    return (
-        isinstance(stage, kind)
-        and type(stage).transform is Stage.transform
-        and own["n_in"] is not None
-        and "transform" not in own
-        and not is_customized(stage)
-    )
+class _WholeTail:
+    """Stages that are one operation. This spares a call the work of describing them."""
 
+    def __init__(self, operation: Tail, stages: Sequence[Stage], may_overwrite: bool) -> None:
+        # Constant tables are held by reference. A stage with other tensors is asked for them at each call.
+        self._tables: list[Tensor] = []
+        self._asked: list[tuple[Stage, Step | None, slice]] = []
+        for stage in (each for outer in stages for each in single_stages(outer)):
+            step, tables = tables_of(stage)
+            own = [id(value) for module in stage.modules() for value in vars(module).values()]
+            if not all(id(table) in own for table in tables):
+                self._asked.append((stage, step, slice(len(self._tables), len(self._tables) + len(tables))))
+                tables = [None] * len(tables)  # type: ignore[list-item]
+            self._tables += tables
+        # By whether there are lengths, and whether the call has no gradient.
+        self._operations = {
+            (has_lengths, is_plain): operation._replace(
+                counter=operation.counter if has_lengths else NO_LENGTHS, may_overwrite=may_overwrite and is_plain
+            )
+            for has_lengths in (False, True)
+            for is_plain in (False, True)
+        }
 
-def make_plan(stages: list[Any], settings: Settings) -> Plan:
-    """A leading log or root folds, and so do the linear stages after it. `settings` are reused if they fit."""
-    stages = [stage for stage in stages if not (isinstance(stage, TrainingStage) and is_idle(stage))]
-    compression = stages[0] if stages and _folds(stages[0], Compression) else None
-    if compression is None:
-        if settings.compression != NONE:
-            settings = replaced(settings, compression=NONE)
-    elif (
-        settings.compression != compression.compression
-        or settings.floor != compression.floor
-        or settings.energy_epsilon != compression.energy_epsilon
-        or settings.scale != compression.result_scale
-    ):
-        settings = replaced(
-            settings,
-            compression=compression.compression,
-            floor=compression.floor,
-            energy_epsilon=compression.energy_epsilon,
-            scale=compression.result_scale,
-        )
-    first = last = 0 if compression is None else 1
-    while last < len(stages) and _folds(stages[last], LinearStage):
-        last += 1
-    return Plan(settings, compression, stages[first:last], stages[last:])
+    def __call__(self, values: Tensor, lengths: Tensor | None) -> Tensor | None:
+        """None if a stage's step has changed with its tensors, as when statistics were taken away."""
+        tables = self._tables.copy()
+        for stage, planned, places in self._asked:
+            step, tables[places] = tables_of(stage)
+            if step != planned:
+                return None
+        inputs = values, lengths, *[each if each.dtype is values.dtype else each.to(values.dtype) for each in tables]
+        operation = self._operations[lengths is not None, not needs_gradient(*inputs)]
+        return run(operation, *inputs)[0] if operation.n_in == values.shape[1] else None

@@ -4,16 +4,20 @@ import itertools
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from ..modules.base import BaseModule, is_built_in, is_customized
 from ..modules.snapshots import in_eval_mode
 from ..stages.base import Stage
 from ..stages.fitted import FittedStage, passing_through
 from .recipes import describe
+from .stream import Stream
+
+if TYPE_CHECKING:
+    from .base import BaseFrontEnd
 
 _SAVE_FRAMES, _STREAM_FRAMES = 120, 60
 _SAVE_TOLERANCE, _STREAM_TOLERANCE = 1e-4, 1e-3
@@ -21,7 +25,7 @@ _SAVE_TOLERANCE, _STREAM_TOLERANCE = 1e-4, 1e-3
 SHARE_OF_SWAPS = 0.05
 
 
-def probe_signal(frontend: Any, frames: int, with_silence: bool) -> Tensor:
+def probe_signal(frontend: "BaseFrontEnd", frames: int, with_silence: bool) -> Tensor:
     """A batch of one: noise that swells and fades by 40 dB. Silence reaches the floors, and limits of range."""
     samples = min(frames * frontend.output_hop_length + frontend.n_fft, frontend._most_probe_samples())
     # A generator of its own leaves the user's random sequence alone.
@@ -35,7 +39,7 @@ def probe_signal(frontend: Any, frames: int, with_silence: bool) -> Tensor:
 
 
 @contextmanager
-def _on_trial(frontend: Any, device: torch.device) -> Iterator[Any]:
+def _on_trial(frontend: "BaseFrontEnd", device: torch.device) -> Iterator[Any]:
     """A twin in eval mode, with random draws that repeat, that passes over any stage that is not fitted yet."""
     twin = in_eval_mode(frontend)
     unfitted = [module for module in twin.modules() if isinstance(module, FittedStage) and not module.is_fitted]
@@ -44,7 +48,7 @@ def _on_trial(frontend: Any, device: torch.device) -> Iterator[Any]:
         yield twin
 
 
-def _features(frontend: nn.Module, signal: Tensor) -> Any:
+def _features(frontend: "BaseFrontEnd", signal: Tensor) -> Any:
     with _on_trial(frontend, signal.device) as twin:
         return twin(signal.clone())
 
@@ -85,7 +89,7 @@ def check_same_features(original: Any, rebuilt: Any) -> None:
         ) from None
 
 
-def check_streams_rightly(frontend: Any) -> None:
+def check_streams_rightly(frontend: "BaseFrontEnd") -> None:
     """Raises ValueError if code of the user's makes the stream differ from one call."""
     suspects = [
         module
@@ -99,14 +103,14 @@ def check_streams_rightly(frontend: Any) -> None:
     if not suspects:
         return
     # A stage that is known not to stream says so itself.
-    frontend._new_stream()
+    Stream(frontend)
     contexts = [sum(stage.context) for stage in suspects if isinstance(stage, Stage) and stage.context]
     signal = probe_signal(frontend, _STREAM_FRAMES + 2 * sum(contexts), with_silence=False)
     # Chunks of one to a few frames put most frames near a chunk's end.
     hops = itertools.accumulate(itertools.cycle((1, 3, 2)))
     cuts = itertools.takewhile(lambda cut: cut < signal.shape[1], (hop * frontend.hop_length for hop in hops))
     with _on_trial(frontend, signal.device) as twin:
-        stream = twin._new_stream()
+        stream = Stream(twin)
         results = [*map(stream.push, signal.tensor_split(list(cuts), 1)), stream.flush()]
     frame_dim = -2 if frontend.time_major else -1
     found, expected = torch.cat(results, frame_dim), _features(frontend, signal)

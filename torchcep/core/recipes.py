@@ -1,6 +1,5 @@
 """Recipes: front-ends as plain data. Configs and saved files share this form."""
 
-import inspect
 from collections.abc import Mapping
 from typing import Any, get_args
 
@@ -9,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._checks import known_keys
-from ..modules.arguments import parameters_of
+from ..modules.arguments import as_call, parameters_of
 from ..modules.base import BaseModule
 from ..modules.registry import find_class, is_ours, name_of
 from .options import Options
@@ -70,30 +69,19 @@ class _Builder:
             raise ValueError(f"Expected a name, or 'type: NAME' with its options, not {recipe!r}.")
         kind = find_class(recipe["type"])
         arguments = {"type" if key == _TYPE_ARGUMENT else key: item for key, item in recipe.items() if key != "type"}
+        if is_ours(kind):
+            # Recipes of 0.2 and 0.3 hold it, though it never changed a result.
+            arguments.pop("inplace", None)
         if (known := _known_arguments(kind)) is not None:
             known_keys(name_of(kind), arguments, known)
-        positional = self._positional(kind, arguments)
-        if is_ours(kind) and isinstance(arguments.get("stages"), list | tuple):
-            arguments["stages"] = self._member(arguments["stages"])
-        return kind(*positional, **{key: self._argument(value) for key, value in arguments.items()})
-
-    def _positional(self, kind: type, arguments: dict[str, Any]) -> list[Any]:
-        """Takes out of `arguments` those that cannot go by name: a list such as ``*stages``, and any before it."""
-        parameters, values = parameters_of(kind), list[Any]()
-        has_list = any(
-            each.kind is inspect.Parameter.VAR_POSITIONAL and arguments.get(each.name) for each in parameters
-        )
-        for each in parameters:
-            if each.kind is each.VAR_POSITIONAL:
-                members = arguments.pop(each.name, [])
-                if not isinstance(members, list | tuple):
-                    raise ValueError(f"{each.name} of {name_of(kind)} must be a list, not {members!r}.")
-                values += map(self._member, members)
-            elif each.kind is each.POSITIONAL_ONLY or (has_list and each.kind is each.POSITIONAL_OR_KEYWORD):
-                if each.name not in arguments and each.default is each.empty:
-                    raise ValueError(f"{name_of(kind)} needs the option {each.name!r}.")
-                values.append(self._argument(arguments.pop(each.name, each.default)))
-        return values
+        lists = {each.name for each in parameters_of(kind) if each.kind is each.VAR_POSITIONAL}
+        for name, value in arguments.items():
+            if name in lists and not isinstance(value, list | tuple):
+                raise ValueError(f"{name} of {name_of(kind)} must be a list, not {value!r}.")
+            holds_stages = name in lists or (name == "stages" and is_ours(kind) and isinstance(value, list | tuple))
+            arguments[name] = self._member(value) if holds_stages else self._argument(value)
+        args, kwargs = as_call(kind, arguments)
+        return kind(*args, **kwargs)
 
     def _member(self, recipe: Any) -> Any:
         if isinstance(recipe, list | tuple):

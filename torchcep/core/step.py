@@ -11,12 +11,11 @@ from ..ops.reference.framing import margin_after
 from ..ops.runtime.modes import is_recording_graph
 from ..ops.runtime.plain_operators import plain_operators
 from ..ops.settings import count_frames
-from ..stages.base import advance_flow
-from ..stages.flow import Flow, Memory, through_context, with_history
+from ..stages.flow import Flow, Memory, advance_flow, through_context, with_history
 from ..stages.inputs import flat_lengths, full_precision
 from .analysis_stream import reach_of
 from .base import BaseFrontEnd
-from .stream import Stream
+from .sources import Bands, joined
 
 
 @documented
@@ -54,7 +53,8 @@ class StreamingStep(Versioned, nn.Module):
         if not isinstance(frontend, BaseFrontEnd):
             raise TypeError(f"frontend must be a front-end of torchcep, not {type(frontend).__name__}.")
         # Asking for a stream also refuses a front-end that has none, and says why.
-        if type(frontend.stream()) is not Stream:
+        frontend.stream()
+        if not all(isinstance(source, Bands) for source in frontend._clean_plan().sources):
             raise ValueError(f"{name_of(type(frontend))} has no StreamingStep. Use frontend.stream().")
         self.frontend, self.frames = frontend, whole_number("frames", frames, 1, MAX_WINDOW_FRAMES)
         self.chunk_length = self.frames * frontend.output_hop_length
@@ -129,12 +129,15 @@ class StreamingStep(Versioned, nn.Module):
 
     def _advance(self, signal: Tensor, position: Tensor, total: Tensor, memory: Memory) -> Flow:
         frontend = self.frontend
-        plan = frontend._plan()
+        plan = frontend._clean_plan()
         settings = plan.settings
         hop_length, beyond_end, reach = settings.hop_length, margin_after(settings), reach_of(settings)
 
         def analyze(samples: Tensor, lengths: Tensor | None) -> Tensor:
-            return frontend._analyze(plan, frontend._operands(plan, samples[:, 0], lengths), settings)
+            signal = samples[:, 0]
+            return joined(
+                [each.channels(each.operands(frontend, signal, lengths), each.settings) for each in plan.sources]
+            )
 
         flow = Flow(signal[:, None], 1, self.chunk_length, 0, position, total)
         delay, n_frames = (reach - 1) // hop_length, self.chunk_length // hop_length

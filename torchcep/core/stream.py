@@ -3,23 +3,26 @@
 import copy
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import torch
 from torch import Tensor
 
 from ..modules.pickling import Versioned
 from ..modules.snapshots import frozen_copy
-from ..ops.dispatch.backends import NATIVE, fused_backend, may_launch, operations_backend
-from ..ops.kernels.backend import Backend
+from ..ops.dispatch.backends import NATIVE, may_launch, operations_backend
+from ..ops.dispatch.operations import fused_backend
 from ..ops.kernels.cpu.stream import Analysis, NativeStream
 from ..ops.runtime.modes import can_bypass_dispatcher, has_values, is_recording_for_elsewhere, needs_plain_torch
-from ..ops.specs import steps
-from ..stages.base import Stage, supported_step
+from ..stages.base import Stage
 from ..stages.inputs import full_precision
+from ..stages.scheduler import leading_tail
 from ..stages.streams import ChainStream, StageStream
 from .analysis_stream import AnalysisStream, reach_of
 from .waveforms import check_layout
+
+if TYPE_CHECKING:
+    from .base import BaseFrontEnd
 
 _NATIVE_TYPES = (torch.float32, torch.int16)
 _MANY_SHORT_CHUNKS = "If these are many streams, begin with a longer chunk, or an empty one."
@@ -64,14 +67,12 @@ class Stream(Versioned):
         latency: Frame t is returned once ``t * output_hop_length + latency`` samples have been pushed.
     """
 
-    _analysis_type = AnalysisStream
-
-    def __init__(self, frontend: Any, n_stages: int | None = None) -> None:
-        """`frontend` is a BaseFrontEnd. With `n_stages`, only that many follow the fused operation."""
+    def __init__(self, frontend: "BaseFrontEnd", n_stages: int | None = None) -> None:
+        """With `n_stages`, only that many follow the sources."""
         self._frontend, self._n_stages = frontend, n_stages
         self._utterance: Utterance | None = None
         settings = frontend._settings
-        self.latency = reach_of(settings) + _lookahead(frontend._plan().tail[:n_stages]) * settings.hop_length
+        self.latency = reach_of(settings) + _lookahead(frontend._clean_plan().tail[:n_stages]) * settings.hop_length
 
     def push(self, chunk: Tensor) -> Tensor:
         """Returns the frames that are now final, laid out as the front-end's features are. There may be none.
@@ -111,15 +112,19 @@ class Stream(Versioned):
     def _new_parts(self, signal: Tensor) -> tuple[NativeStream | AnalysisStream, list[StageStream]]:
         """The C++ takes all that it can, and copies the tables that it needs. The rest runs on frozen copies."""
         frontend, batch = self._frontend, len(signal)
-        plan = frontend._plan()
-        settings, stages, operands = plan.settings, plan.tail[: self._n_stages], frontend._operands(plan, signal, None)
+        plan = frontend._clean_plan()
+        settings, stages, n_in = (
+            plan.settings,
+            plan.tail[: self._n_stages],
+            sum(each.n_channels() for each in plan.sources),
+        )
+        operands = plan.sources[0].operands(frontend, signal, None)
         is_plain = batch > 0 and has_values(signal) and can_bypass_dispatcher(signal)
         if not (is_plain and operations_backend(operands.window) is NATIVE):
-            return self._new_analysis(signal), [frozen_copy(stage).stream() for stage in stages]
-        n_in = frontend._n_analyzed(operands)
-        if not frontend._is_one_fused_operation or fused_backend(operands, settings) is not NATIVE:
-            return self._new_analysis(signal), _links(stages, batch, n_in)
-        tail, tables, taken, rest = leading_tail(stages)
+            return AnalysisStream(frozen_copy(frontend), signal[:, :0]), [frozen_copy(each).stream() for each in stages]
+        if not plan.is_one_fused_operation or fused_backend(operands, settings) is not NATIVE:
+            return AnalysisStream(frozen_copy(frontend), signal[:, :0]), _links(stages, batch, n_in)
+        tail, tables, taken, rest = leading_tail(stages, NATIVE)
         source = NativeStream(
             Analysis(operands, settings, reach_of(settings)),
             tail,
@@ -130,10 +135,6 @@ class Stream(Versioned):
             time_major=frontend.time_major and not rest,
         )
         return source, _links(rest, batch, tail.needs(n_in).n_out) if rest else []
-
-    def _new_analysis(self, signal: Tensor) -> AnalysisStream:
-        frozen = frozen_copy(self._frontend)
-        return self._analysis_type(frozen, frozen._plan(), signal[:, :0])
 
     def _convert_and_advance(self, utterance: Utterance, signal: Tensor, last: bool) -> Tensor:
         if not utterance.has_native_part():
@@ -174,24 +175,11 @@ def _lookahead(stages: Sequence[Stage]) -> int:
     return ChainStream([stage.stream() for stage in stages]).lookahead
 
 
-def leading_tail(
-    stages: Sequence[Stage], backend: Backend = NATIVE
-) -> tuple[steps.Series, list[Tensor], Sequence[Stage], Sequence[Stage]]:
-    """The step and the tables of the first stages, as far as the back end runs them; those stages; and the others."""
-    parts: list[steps.Step] = []
-    tables: list[Tensor] = []
-    for stage in stages:
-        if (step := supported_step(stage, backend, tables)) is None:
-            break
-        parts.append(step)
-    return steps.Series(tuple(parts)), tables, stages[: len(parts)], stages[len(parts) :]
-
-
 def _links(stages: Sequence[Stage], batch: int, n_in: int) -> list[StageStream]:
     """A C++ stream for each run of stages that it can take, and a stage's own stream for each other."""
     links: list[StageStream] = []
     while stages:
-        tail, tables, taken, rest = leading_tail(stages)
+        tail, tables, taken, rest = leading_tail(stages, NATIVE)
         if taken:
             links.append(NativeStream(None, tail, tables, batch=batch, n_in=n_in, lookahead=_lookahead(taken)))
         else:

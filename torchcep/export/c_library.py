@@ -9,7 +9,6 @@ from torch import Tensor
 
 from .._files.guard import Guard, active_guard
 from .._files.paths import StrPath, write_bytes
-from .._version import __version__
 from ..core.base import BaseFrontEnd
 from ..core.inspection import frames_last, require_standard_layout
 from ..ops.kernels.cpu import native
@@ -17,8 +16,7 @@ from .checking import difference_from_eager, for_inference, probe_batch
 from .tcep import encode
 
 FRONTEND_FILE = "frontend.tcep"
-_KERNEL_SOURCES, _PROJECT = Path(native.__file__).with_name("csrc"), Path(__file__).with_name("c")
-_SOURCE_FOLDERS = ("common", "fused", "tail", "stream", "library")
+_PROJECT = Path(__file__).parents[1] / "csrc"
 
 
 def to_c(frontend: BaseFrontEnd, folder: StrPath, *, audio: Tensor | None = None, overwrite: bool = False) -> float:
@@ -57,15 +55,8 @@ def to_c(frontend: BaseFrontEnd, folder: StrPath, *, audio: Tensor | None = None
 
 
 def _project_files() -> dict[str, bytes]:
-    files = {path.relative_to(_PROJECT).as_posix(): path.read_bytes() for path in _PROJECT.rglob("*.*")}
-    for path in (path for name in _SOURCE_FOLDERS for path in (_KERNEL_SOURCES / name).iterdir()):
-        # The project has its own form of the thread pool, which needs nothing of the system.
-        files.setdefault(f"src/{path.parent.name}/{path.name}", path.read_bytes())
-    files["torchcep.h"] = files["src/library/torchcep.h"]
-    # Sources that an older export left behind must not be built, so the list is spelled out.
-    sources = "\n  ".join(sorted(name for name in files if name.endswith(".cpp")))
-    recipe = files["CMakeLists.txt"].decode().replace("@SOURCES@", sources).replace("@VERSION@", __version__)
-    return files | {"CMakeLists.txt": recipe.encode()}
+    paths = *_PROJECT.glob("*.*"), *_PROJECT.glob("src/*/*")
+    return {path.relative_to(_PROJECT).as_posix(): path.read_bytes() for path in paths}
 
 
 def _write(folder: Path, files: dict[str, bytes], guard: Guard) -> None:

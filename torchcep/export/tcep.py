@@ -1,4 +1,4 @@
-"""A front-end as the bytes of ``frontend.tcep``, whose format docs/c-library.md gives. ``csrc/library`` reads it."""
+"""A front-end as the bytes of ``frontend.tcep``, whose format docs/c-library.md gives. The C library reads it."""
 
 import struct
 import zlib
@@ -9,16 +9,16 @@ from torch import Tensor
 from ..core.analysis_stream import reach_of
 from ..core.base import BaseFrontEnd
 from ..core.inspection import fused_calls_of, plan_of, scales_int16
-from ..core.stream import leading_tail
 from ..frontends import AFE
 from ..modules.base import is_customized
 from ..modules.registry import name_of
 from ..ops.dispatch.backends import NATIVE, why_unsupported
 from ..ops.kernels.cpu.graph import Graph, Node
 from ..ops.settings import Operands, Settings
-from ..ops.specs.fused import Variant
-from ..stages.base import Stage, step_of, supported_step
+from ..ops.specs.fused import Fused
+from ..stages.base import Stage
 from ..stages.fitted import FittedStage
+from ..stages.scheduler import leading_tail, step_of, supported_step
 
 _MARK, _VERSION = b"TCEP", 1
 _CANNOT_STREAM = -1
@@ -32,7 +32,7 @@ def encode(frontend: BaseFrontEnd) -> bytes:
     for module in frontend.modules():
         if isinstance(module, Stage | BaseFrontEnd) and is_customized(module):
             raise ValueError(f"{name_of(type(module))} has a hook or a forward of its own, which C cannot run.")
-    calls, (tail, tables, _, rest) = fused_calls_of(frontend), leading_tail(plan_of(frontend).tail)
+    calls, (tail, tables, _, rest) = fused_calls_of(frontend), leading_tail(plan_of(frontend).tail, NATIVE)
     if rest:
         raise _refusal(rest[0])
     n_in = sum(operands.output_shape(settings)[1] for operands, settings in calls)
@@ -72,7 +72,7 @@ def _lookahead_of(frontend: BaseFrontEnd) -> int:
 
 
 def _fused_operation(operands: Operands, settings: Settings) -> bytes:
-    if cause := why_unsupported(NATIVE, Variant.of(operands, settings)):
+    if cause := why_unsupported(NATIVE, Fused.of(operands, settings)):
         raise ValueError(f"The C library cannot run this front-end: {cause}. {_USE_ONNX}")
     filters = (
         _numbers(first) + _floats(weights[first:stop])

@@ -1,6 +1,6 @@
 """ETSI's Advanced Front End."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any, Literal
 
 import numpy as np
@@ -8,24 +8,18 @@ import torch
 from torch import Tensor
 
 from .._checks import flag
-from ..core.analysis_stream import AnalysisStream
 from ..core.base import BaseFrontEnd
 from ..core.inspection import analysis_of
 from ..core.options import DEFAULTS, Analysis, checked_rate, closing_stages, make_analysis
-from ..core.plan import Plan
-from ..core.stream import Stream
-from ..ops.dispatch.backends import can_call_native
+from ..core.sources import Bands, Source
 from ..ops.dispatch.loops import masked
-from ..ops.kernels.cpu.afe import native_features
 from ..ops.reference.afe import activity
-from ..ops.reference.afe.pipeline import Outputs, Pipeline
-from ..ops.reference.afe.tables import BLOCK, BLOCKS_FOR_A_FRAME, N_FEATURES, cepstrum_bands
-from ..ops.runtime.modes import can_bypass_dispatcher, needs_plain_torch
-from ..ops.settings import Operands, Settings, as_floats, count_frames
+from ..ops.reference.afe.tables import BLOCK, BLOCKS_FOR_A_FRAME, N_FEATURES
+from ..ops.settings import count_frames
 from ..stages import Branches, Project, Select, Stage
-from ..stages.filterbanks import Filterbank
 from ..stages.normalization import Normalization
 from ..stages.temporal import TemporalFilter
+from .afe_source import AFESource, placed_like
 from .frontend import FrontEnd, refuse_own_code
 
 _BLOCKS_TO_DENOISE = 5
@@ -91,7 +85,6 @@ class AFE(BaseFrontEnd):
         algorithms".
     """
 
-    _is_one_fused_operation = False
     # The front-end that is appended, in a tuple, so that it is no submodule: its filterbank and stages already are.
     _parts: tuple[FrontEnd, ...] = ()
 
@@ -114,14 +107,12 @@ class AFE(BaseFrontEnd):
             raise TypeError(f"stages must be a list of stages, not {stages!r}.")
         own = [*(_server_stages() if flag("server", server) else []), *stages]
         if append is None:
-            # These only describe the standard's frames and bands, which are fixed.
-            analysis = make_analysis({**DEFAULTS, "sample_rate": rate})
-            bank: Any = Filterbank(cepstrum_bands(analysis.settings.n_bins).T)
+            analysis, bank = make_analysis({**DEFAULTS, "sample_rate": rate}), None
         else:
             analysis, bank = _analysis_of_appended(append, rate), append.filterbank
             bands = Select(N_FEATURES, N_FEATURES + bank.n_bands)
             own = [Branches([Select(0, N_FEATURES), *own], [bands, *append.stages])]
-        self._appends, self._parts = append is not None, () if append is None else (append,)
+        self.equalize, self._parts = flag("equalize", equalize), () if append is None else (append,)
         framing = analysis.settings._replace(count_offset=(1 - BLOCKS_FOR_A_FRAME) * analysis.settings.hop_length)
         super().__init__(
             analysis._replace(settings=framing),
@@ -130,19 +121,14 @@ class AFE(BaseFrontEnd):
             output_dtype=output_dtype,
             time_major=time_major,
         )
-        self.equalize = flag("equalize", equalize)
 
-    def _n_analyzed(self, operands: Operands | None = None) -> int:
-        return N_FEATURES + (self.filterbank.n_bands if self._appends else 0)
+    def _source(self) -> AFESource:
+        return AFESource(self._settings, self.sample_rate == 16000, self.equalize)
 
-    def _size_stages(self) -> int:
-        return self.stages.bind(self._n_analyzed())
-
-    def _plan(self) -> Plan:
+    def _sources(self, bands: Bands, stages: list[Stage], may_fold: bool) -> tuple[Sequence[Source], list[Stage]]:
         for part in self._parts:
             refuse_own_code("AFE", part)
-        # The stages work on the standard's features, so none of them folds into the fused operation.
-        return super()._plan().unfolded()
+        return [self._source(), bands] if self._parts else [self._source()], stages
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name == "degrade" and value:
@@ -150,51 +136,6 @@ class AFE(BaseFrontEnd):
                 "The AFE denoises the waveform, so it has no band energies to degrade. Add noise to audio."
             )
         super().__setattr__(name, value)
-
-    def _new_pipeline(self) -> Pipeline:
-        return Pipeline(self.sample_rate == 16000, self.equalize)
-
-    def _pieces(self, signal: Tensor, lengths: Tensor | None) -> Iterator[Outputs]:
-        """At least one, even for audio too short for a frame. Nothing that is final depends on the zeros added."""
-        if needs_plain_torch():
-            raise RuntimeError(
-                "The AFE decides on the host, so it cannot be exported, traced or used under torch.func."
-            )
-        samples = max(signal.shape[1] // self.hop_length, BLOCKS_FOR_A_FRAME) * self.hop_length
-        rows = masked(signal[:, None], lengths)[:, 0].cpu()
-        padding = 0, samples - signal.shape[1], 0, int(len(signal) == 0)
-        return self._new_pipeline().pieces(torch.nn.functional.pad(rows, padding))
-
-    def _analyze(self, plan: Plan, operands: Operands, settings: Settings) -> Tensor:
-        analyze = torch.compiler.disable(self._own_features) if torch.compiler.is_compiling() else self._own_features
-        return self._with_appended(analyze(as_floats(operands.waveform), operands.lengths), plan, operands, settings)
-
-    def _own_features(self, signal: Tensor, lengths: Tensor | None) -> Tensor:
-        frames = count_frames(signal.shape[1], self._settings)
-        if (rows := self._for_kernel(signal)) is not None:
-            return self._placed_like(native_features(rows, lengths, self.sample_rate == 16000, self.equalize), signal)
-        if signal.is_meta:
-            features = signal.sum(1)[:, None, None].expand(-1, frames, N_FEATURES)
-        else:
-            features = torch.cat([piece.features for piece in self._pieces(signal, lengths)], 1)[: len(signal), :frames]
-        counts = None if lengths is None else count_frames(lengths, self._settings)
-        return masked(self._placed_like(features.mT, signal), counts)
-
-    def _for_kernel(self, signal: Tensor) -> Tensor | None:
-        """The samples, if the C++ can do the work."""
-        if signal.is_meta or torch.promote_types(signal.dtype, self.window.dtype) is not torch.float32:
-            return None
-        if not can_bypass_dispatcher(signal):
-            return None
-        rows = signal.to("cpu", torch.float32)
-        return rows if can_call_native(rows) else None
-
-    def _placed_like(self, values: Tensor, signal: Tensor) -> Tensor:
-        dtype = torch.promote_types(signal.dtype, self.window.dtype)
-        return values.to(signal.device, dtype, copy=True, memory_format=torch.contiguous_format)
-
-    def _with_appended(self, features: Tensor, plan: Plan, operands: Operands, settings: Settings) -> Tensor:
-        return torch.cat([features, super()._analyze(plan, operands, settings)], 1) if self._appends else features
 
     def denoised(self, waveform: Tensor, lengths: Tensor | Sequence[int] | None = None) -> Tensor:
         """The waveform after both Wiener passes: always at 8 kHz, without the last 40 ms, and 0 past an item's end.
@@ -205,8 +146,10 @@ class AFE(BaseFrontEnd):
         """
         signal, lengths = self._flat_batch(waveform, lengths)
         final = self._settings._replace(count_offset=(1 - _BLOCKS_TO_DENOISE) * self.hop_length)
-        blocks = torch.cat([piece.denoised for piece in self._pieces(signal, lengths)], 1)
-        samples = self._placed_like(blocks[: len(signal), : count_frames(signal.shape[1], final)].flatten(1), signal)
+        blocks = torch.cat([piece.denoised for piece in self._source().pieces(signal, lengths)], 1)
+        samples = placed_like(
+            blocks[: len(signal), : count_frames(signal.shape[1], final)].flatten(1), signal, self.window
+        )
         samples = masked(samples[:, None], None if lengths is None else BLOCK * count_frames(lengths, final))
         return samples.view(*waveform.shape[:-1], samples.shape[2])
 
@@ -219,7 +162,9 @@ class AFE(BaseFrontEnd):
             lengths: Each item's samples.
         """
         signal, lengths = self._flat_batch(waveform, lengths)
-        measures = torch.cat([activity.measures(piece.first_pass) for piece in self._pieces(signal, lengths)], 1)
+        measures = torch.cat(
+            [activity.measures(piece.first_pass) for piece in self._source().pieces(signal, lengths)], 1
+        )
         flags = torch.zeros(len(signal), count_frames(signal.shape[1], self._settings), dtype=torch.bool, device="cpu")
         for item, samples in enumerate([signal.shape[1]] * len(signal) if lengths is None else lengths.tolist()):
             frames, sounding = count_frames(samples, self._settings), signal[item, :samples] != 0
@@ -228,26 +173,3 @@ class AFE(BaseFrontEnd):
                 blocks = measures[item, first : frames + activity.DELAY]
                 flags[item, first:frames] = flags.new_tensor(activity.speech_flags(blocks))
         return flags.view(*waveform.shape[:-1], flags.shape[1]).to(signal.device)
-
-    def _new_stream(self, n_stages: int | None = None) -> Stream:
-        return _AFEStream(self, n_stages)
-
-
-class AFEAnalysisStream(AnalysisStream):
-    pipeline: Pipeline | None = None
-
-    def _analyze(self, operands: Operands, settings: Settings) -> Tensor:
-        frontend, held = self.frontend, operands.waveform
-        frames, hop = count_frames(held.shape[1], settings), frontend.hop_length
-        features = held.new_zeros(len(held), frames, N_FEATURES)
-        if features.numel():
-            # The pipeline has seen all but the last block that each new frame needs.
-            seen = 0 if self.pipeline is None else BLOCKS_FOR_A_FRAME - 1
-            self.pipeline = self.pipeline or frontend._new_pipeline()
-            blocks = held[:, self.position :][:, seen * hop : (frames + BLOCKS_FOR_A_FRAME - 1) * hop]
-            features = torch.cat([piece.features for piece in self.pipeline.pieces(blocks.cpu())], 1)
-        return frontend._with_appended(frontend._placed_like(features.mT, held), self.plan, operands, settings)
-
-
-class _AFEStream(Stream):
-    _analysis_type = AFEAnalysisStream

@@ -1,6 +1,6 @@
 """Several front-ends on one FFT."""
 
-import itertools
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,11 +12,10 @@ from ..core.base import BaseFrontEnd
 from ..core.conventions import PADDINGS
 from ..core.inspection import analysis_of
 from ..core.options import Analysis, closing_stages
-from ..core.plan import Plan
 from ..core.recipes import describe
-from ..ops.dispatch.fused import fused
+from ..core.sources import Bands, Source
 from ..ops.reference.framing import margin_after
-from ..ops.settings import Operands, Settings, replaced
+from ..ops.settings import replaced
 from ..stages.base import Stage
 from ..stages.compose import Branches, Chain, Select
 from ..stages.compression import with_floor
@@ -49,14 +48,9 @@ def _check_same_spectrum(first: FrontEnd, other: FrontEnd) -> None:
         )
 
 
-def _passes(parts: Sequence[FrontEnd]) -> list[tuple[int, int, bool]]:
-    """The bands of each fused operation, and whether its pre-emphasis runs over the signal. Empty if one will do."""
-    passes, first = [], 0
-    for over_signal, group in itertools.groupby(parts, lambda part: analysis_of(part).settings.signal_preemphasis):
-        stop = first + sum(part.filterbank.n_bands for part in group)
-        passes.append((first, stop, over_signal))
-        first = stop
-    return passes if len(passes) > 1 else []
+def _rows(bands: Bands, first: int, stop: int) -> tuple[Tensor, Tensor]:
+    weights, spans = bands.filters()
+    return weights[first:stop], spans[first:stop]
 
 
 def _shared_degrade(parts: Sequence[FrontEnd]) -> Degrade | None:
@@ -95,7 +89,6 @@ class Combined(BaseFrontEnd):
         39
     """
 
-    _passes: Sequence[tuple[int, int, bool]] = ()
     # A tuple, so that they are no submodules: their filterbanks and stages already are.
     _parts: tuple[FrontEnd, ...] = ()
 
@@ -118,6 +111,7 @@ class Combined(BaseFrontEnd):
             start += part.filterbank.n_bands
         analysis, closing = analysis_of(parts[0]), Chain(*closing_stages(deltas, normalize))
         closing.bind(sum(part.n_features for part in parts))
+        self._parts, self._over_signal = parts, [analysis_of(part).settings.signal_preemphasis for part in parts]
         super().__init__(
             analysis,
             JoinedFilterbank([part.filterbank for part in parts]),
@@ -126,29 +120,22 @@ class Combined(BaseFrontEnd):
             output_dtype=_shared(parts, "output_dtype") if output_dtype is None else output_dtype,
             time_major=_shared(parts, "time_major") if time_major is None else time_major,
         )
-        self._passes, self._parts = _passes(parts), parts
 
-    @property
-    def _is_one_fused_operation(self) -> bool:  # type: ignore[override]
-        return not self._passes
-
-    def _plan(self) -> Plan:
+    def _sources(self, bands: Bands, stages: list[Stage], may_fold: bool) -> tuple[Sequence[Source], list[Stage]]:
+        """One for each run of parts whose pre-emphasis is the same."""
         for part in self._parts:
             refuse_own_code("Combined", part)
-        return super()._plan()
-
-    def _fused_calls(self, operands: Operands, settings: Settings) -> list[tuple[Operands, Settings]]:
-        return [
-            (
-                replaced(operands, weights=operands.weights[first:stop], spans=operands.spans[first:stop]),
-                replaced(settings, signal_preemphasis=over_signal),
-            )
-            for first, stop, over_signal in self._passes
-        ] or [(operands, settings)]
-
-    def _analyze(self, plan: Plan, operands: Operands, settings: Settings) -> Tensor:
-        results = [fused(*call) for call in self._fused_calls(operands, settings)]
-        return torch.cat(results, 1) if self._passes else results[0]
+        if len(set(self._over_signal)) == 1:
+            return super()._sources(bands, stages, may_fold)
+        sources, first, runs = list[Source](), 0, list(zip(self._over_signal, self._parts, strict=True))
+        while runs:
+            over_signal, count = runs[0][0], 0
+            while runs and runs[0][0] == over_signal:
+                count += runs.pop(0)[1].filterbank.n_bands
+            settings = replaced(bands.settings, signal_preemphasis=over_signal)
+            sources.append(Bands(settings, functools.partial(_rows, bands, first, first + count), count))
+            first += count
+        return sources, stages
 
     def arguments(self) -> dict[str, Any]:
         arguments = super().arguments()

@@ -2,8 +2,8 @@
 
 import functools
 import inspect
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, nullcontext
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -11,10 +11,12 @@ import torch
 from torch import Tensor, nn
 
 from .earlier_defaults import earlier_defaults
-from .registry import is_ours
+from .registry import is_ours, name_of
 
 _MISSING = object()
 _SHOWN = int | float | str | torch.dtype
+
+Call = tuple[list[Any], dict[str, Any]]
 
 
 def as_array(name: str, values: Any, dimensions: tuple[int, ...] = (1,), *, is_learned: bool = False) -> np.ndarray:
@@ -53,15 +55,43 @@ def parameters_of(kind: type) -> list[inspect.Parameter]:
     return list(inspect.signature(kind.__init__).parameters.values())[1:]  # type: ignore[misc]
 
 
+def as_call(kind: type, named: Mapping[str, Any]) -> Call:
+    """The call of a constructor with these arguments. A list such as ``*stages``, and all before it, go by position."""
+    parameters, args, kwargs = parameters_of(kind), list[Any](), dict(named)
+    has_list = any(each.kind is each.VAR_POSITIONAL and named.get(each.name) for each in parameters)
+    for each in parameters:
+        if each.kind is each.VAR_POSITIONAL:
+            args += kwargs.pop(each.name, ())
+        elif each.kind is each.POSITIONAL_ONLY or (has_list and each.kind is each.POSITIONAL_OR_KEYWORD):
+            if each.name not in kwargs and each.default is each.empty:
+                raise ValueError(f"{name_of(kind)} needs the option {each.name!r}.")
+            args.append(kwargs.pop(each.name, each.default))
+    return args, kwargs
+
+
+def by_name(kind: type, call: Call) -> dict[str, Any]:
+    """The inverse of `as_call`."""
+    signature, named = inspect.Signature(parameters_of(kind)), dict[str, Any]()
+    for name, value in signature.bind(*call[0], **call[1]).arguments.items():
+        named.update(value if signature.parameters[name].kind is inspect.Parameter.VAR_KEYWORD else {name: value})
+    return named
+
+
 def _finishing(owner: type, constructor: Callable[..., None]) -> Callable[..., None]:
     @functools.wraps(constructor)
     def construct(self: "RecordingModule", *args: Any, **kwargs: Any) -> None:
+        is_outermost = type(self).__init__ is construct
         if earlier := earlier_defaults(owner):
             kwargs = {**earlier, **kwargs}
-            if type(self).__init__ is construct:
+            if is_outermost:
                 self._call = self._call[0], snapshot(kwargs)
-        constructor(self, *args, **kwargs)
-        if type(self).__init__ is construct:
+        if is_ours(owner) and self._our_call is None:
+            self._our_call = owner, self._call if is_outermost else (snapshot(args), snapshot(kwargs))
+            with self._noting_what_is_built():
+                constructor(self, *args, **kwargs)
+        else:
+            constructor(self, *args, **kwargs)
+        if is_outermost:
             self._finish_construction()
 
     return construct
@@ -78,10 +108,12 @@ class RecordingModule(nn.Module):
     _fixed_settings: ClassVar[frozenset[str]] = frozenset()
     # What can, because every call reads it. The record follows. Subclasses add to this too.
     _adjustable_settings: ClassVar[frozenset[str]] = frozenset()
-    _call: tuple[list[Any], dict[str, Any]]
+    _call: Call
+    # The outermost constructor of ours, which a user's subclass may have called, and that call.
+    _our_call: tuple[type, Call] | None = None
+    # The attributes that that constructor made, and the first values of its tables. A pickle need not hold them.
+    _built: tuple[frozenset[str], dict[str, np.ndarray]] = frozenset(), {}
     _adjusted: dict[str, Any] = {}  # noqa: RUF012 (it is replaced, never changed)
-    # The defaults of the release that first pickled it.
-    _pickled_defaults: dict[str, Any] = {}  # noqa: RUF012 (likewise)
     _is_built = False
 
     def __init_subclass__(cls, **keywords: Any) -> None:
@@ -116,9 +148,17 @@ class RecordingModule(nn.Module):
     def _still_building(self) -> Iterator[None]:
         was_built, self._is_built = self._is_built, False
         try:
-            yield
+            with self._noting_what_is_built() if is_ours(type(self)) else nullcontext():
+                yield
         finally:
             self._is_built = was_built
+
+    @contextmanager
+    def _noting_what_is_built(self) -> Iterator[None]:
+        names, tables = set(vars(self)), set(vars(self).get("_originals", ()))
+        yield
+        new_tables = {name: values for name, values in vars(self)["_originals"].items() if name not in tables}
+        self._built = self._built[0].union(vars(self).keys() - names), self._built[1] | new_tables
 
     def __setattr__(self, name: str, value: Any) -> None:
         if self._is_built and name in self._fixed_settings and not self._takes_effect(name, value):
@@ -143,17 +183,19 @@ class RecordingModule(nn.Module):
 
     def arguments(self) -> dict[str, Any]:
         """The constructor's arguments by name, defaults included, so that a recipe outlives a change of default."""
-        signature, (args, kwargs) = inspect.Signature(parameters_of(type(self))), self._call
-        named = self._default_arguments() | self._pickled_defaults
-        named |= {name: () for name, each in signature.parameters.items() if each.kind is each.VAR_POSITIONAL}
-        for name, value in signature.bind(*args, **kwargs).arguments.items():
-            named.update(value if signature.parameters[name].kind is inspect.Parameter.VAR_KEYWORD else {name: value})
-        return {name: named[name] for name in signature.parameters if name in named} | named | self._adjusted
+        parameters = parameters_of(type(self))
+        named = self._default_arguments() | {each.name: () for each in parameters if each.kind is each.VAR_POSITIONAL}
+        named |= by_name(type(self), self._call)
+        return {each.name: named[each.name] for each in parameters if each.name in named} | named | self._adjusted
 
-    def __getstate__(self) -> dict[str, Any]:
-        # A default of a user's class may be something that does not pickle.
-        defaults = self._default_arguments() if is_ours(type(self)) else {}
-        return {**super().__getstate__(), "_pickled_defaults": defaults | self._pickled_defaults}
+    def _replace_arguments(self, **resolved: Any) -> None:
+        """For arguments of our constructor that may hold a function, which could be neither pickled nor saved."""
+        assert self._our_call is not None
+        owner, call = self._our_call
+        self._our_call = owner, as_call(owner, by_name(owner, call) | resolved)
+        # A subclass's constructor need not have these arguments.
+        if resolved.keys() <= (arguments := self.arguments()).keys():
+            self._call = [], arguments | resolved
 
     def extra_repr(self) -> str:
         named = {each.name for each in parameters_of(type(self))}.union(self._given_by_name(), self._adjusted)

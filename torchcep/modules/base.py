@@ -1,6 +1,7 @@
 """The base of every stage, filterbank and front-end."""
 
 import hashlib
+from collections.abc import Iterator
 from typing import Any, ClassVar
 
 import numpy as np
@@ -10,15 +11,14 @@ from torch import Tensor, nn
 from .._docstrings import documented
 from ..ops.runtime.torch_internals import has_hooks
 from . import registry
-from .arguments import RecordingModule
+from .changes import StampedModule
 from .missing_state import MissingStateModule
-from .pickling import PICKLE_VERSION, Versioned
-from .tables import TableModule
+from .pickling import PickledAsRecipe
 
 _START_MARK = "learned_from_"
 
 
-class BaseModule(Versioned, RecordingModule, TableModule, MissingStateModule):
+class BaseModule(PickledAsRecipe, MissingStateModule, StampedModule):
     """Has constant tables, keeps its precision, and remembers its arguments.
 
     A subclass can be named in configs and saved files, unless it is declared with ``internal=True``.
@@ -30,8 +30,7 @@ class BaseModule(Versioned, RecordingModule, TableModule, MissingStateModule):
     def __init_subclass__(cls, internal: bool = False, **keywords: Any) -> None:
         super().__init_subclass__(**keywords)
         cls._is_ours, cls._has_own_forward = registry.is_ours(cls), not registry.is_ours(cls.forward)
-        if not internal:
-            registry.register(cls)
+        registry.register(cls, internal)
         if cls._is_ours:
             documented(cls)
 
@@ -55,9 +54,23 @@ class BaseModule(Versioned, RecordingModule, TableModule, MissingStateModule):
             "or torch.jit.trace."
         )
 
-    @staticmethod
-    def _version_of(state: dict[str, Any]) -> int:
-        return 1 if "_masters" in state else PICKLE_VERSION
+
+class Parts(BaseModule, internal=True):
+    """A list of modules. Unlike ``nn.ModuleList``, it renews the stamp when one is replaced."""
+
+    def __init__(self, *parts: nn.Module) -> None:
+        super().__init__()
+        for place, part in enumerate(parts):
+            self.add_module(str(place), part)
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self._modules.values())
+
+    def __getitem__(self, place: int) -> Any:
+        return list(self)[place]
+
+    def __setitem__(self, place: int, part: nn.Module) -> None:
+        self.add_module(list(self._modules)[place], part)
 
 
 class OffsetModule(BaseModule, internal=True):

@@ -6,6 +6,8 @@ from .._checks import suggestion
 from .._whole_package import load_whole_package
 
 CLASSES: dict[str, Any] = {}
+# With the internal ones, which only a pickle may name.
+OUR_CLASSES: dict[str, Any] = {}
 
 
 def is_ours(definition: Any) -> bool:
@@ -21,9 +23,12 @@ def name_of(kind: type) -> str:
     return f"{path[1]}.{kind.__name__}" if path[0] == "compat" else kind.__name__
 
 
-def register(kind: type) -> None:
+def register(kind: type, is_internal: bool) -> None:
+    if is_ours(kind):
+        OUR_CLASSES[name_of(kind)] = kind
     # FSDP and the exporter make subclasses of their own.
-    if not (kind.__name__.startswith("_") if is_ours(kind) else kind.__module__.startswith("torch.")):
+    is_hidden = kind.__name__.startswith("_") if is_ours(kind) else kind.__module__.startswith("torch.")
+    if not (is_internal or is_hidden):
         CLASSES[name_of(kind)] = kind
 
 

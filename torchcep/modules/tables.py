@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from ..ops.runtime.modes import mutate_outside_graph
 from ..ops.runtime.torch_internals import with_static_shape
 from .casting import PLACEMENT, FullPrecisionModule
+from .changes import renew
 
 # An empty table, which shows where the tables are even in a module that has no other.
 MARKER = "_table_marker"
@@ -42,6 +43,7 @@ class TableModule(FullPrecisionModule):
         self._originals = {**self._originals, name: original}
         with torch.inference_mode(False):
             self.__dict__[name] = _as_tensor(original, self._table_dtype(original), self._get_placement().device)
+        renew()
 
     def table(self, name: str) -> np.ndarray:
         """A table's values in float64, read-only.
@@ -63,7 +65,7 @@ class TableModule(FullPrecisionModule):
         original, tensor = self._originals.get(name), getattr(self, name, None)
         if not isinstance(tensor, Tensor):
             raise KeyError(f"{type(self).__name__} has no table {name!r}.")
-        if original is not None and (tensor.is_meta or _holds(tensor, original)):
+        if original is not None and holds(tensor, original):
             return original
         values = tensor.detach().cpu()
         return (values.double() if values.is_floating_point() else values).numpy().copy()
@@ -80,6 +82,7 @@ class TableModule(FullPrecisionModule):
                     self._originals = {**self._originals, name: self._table_values(name)}
                     placed = _as_tensor(self._originals[name], dtype, device)
                 self.__dict__[name] = placed.requires_grad_(tensor.requires_grad)
+            renew()
 
     def _bring_tables_to(self, device: torch.device) -> None:
         """For a call whose input is elsewhere than the tables: a replica's, or one after a tool moved the buffers."""
@@ -118,6 +121,7 @@ class TableModule(FullPrecisionModule):
             raise TypeError(f"{type(self).__name__}.{name} is a table, so it must be a tensor, not {value!r}.")
         else:
             self.__dict__[name] = value
+            renew()
 
     def __delattr__(self, name: str) -> None:
         super().__delattr__(name)
@@ -133,8 +137,9 @@ def _as_tensor(values: np.ndarray, dtype: torch.dtype, device: torch.device) -> 
     return with_static_shape(torch.tensor(values.copy(order="C"), dtype=dtype, device=device))
 
 
-def _holds(tensor: Tensor, original: np.ndarray) -> bool:
-    return torch.equal(tensor.detach().cpu(), _as_tensor(original, tensor.dtype, torch.device("cpu")))
+def holds(tensor: Tensor, original: np.ndarray) -> bool:
+    """Whether a table is unedited."""
+    return tensor.is_meta or torch.equal(tensor.detach().cpu(), _as_tensor(original, tensor.dtype, torch.device("cpu")))
 
 
 def _place_all_tables(root: nn.Module, device: torch.device) -> None:

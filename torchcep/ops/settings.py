@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .runtime.torch_internals import is_exporting
 
-# The values match kernels/cpu/csrc/fused/job.h.
+# The values match csrc/src/fused/job.h.
 ZEROS, REFLECT, SYMMETRIC = range(3)
 NONE, LOG, ROOT, BOX_COX = range(4)
 
@@ -73,7 +73,7 @@ class FrameCounter(NamedTuple):
 
 
 IN_FRAMES = FrameCounter(1, 0)
-# For a batch with no padding. A torch operator's inputs cannot be None, so it gets placeholder lengths with this.
+# For a batch with no padding.
 NO_LENGTHS = FrameCounter(0, 0)
 
 
@@ -180,12 +180,8 @@ def check_settings(settings: Settings) -> None:
         raise ValueError(f"These settings are impossible: {settings}.")
 
 
-def checked_for_kernel(operands: Operands, settings: Settings, has_checked_tables: bool = False) -> Operands:
+def checked_for_kernel(operands: Operands, settings: Settings) -> Operands:
     """The operands, dense, once every size that a kernel will trust is known to be right."""
-    if has_checked_tables:
-        waveform, lengths = operands[:2]
-        if lengths is None or dense("lengths", lengths, waveform.shape[:1], torch.int64, waveform.device) is lengths:
-            return operands
     check_settings(settings)
     waveform, lengths, window, weights, spans, exponents, matrix = operands
     if waveform.ndim != 2 or weights.ndim != 2 or (matrix is not None and matrix.ndim != 2):

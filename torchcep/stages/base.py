@@ -1,31 +1,26 @@
-"""What a stage is, and how a list of stages is run."""
+"""What a stage is."""
 
 import functools
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..modules.base import BaseModule, is_built_in, is_customized
-from ..modules.registry import is_ours
-from ..ops.dispatch.backends import backend_to_restore, operations_backend, use_backend, why_unsupported
+from ..modules.base import BaseModule
+from ..ops.dispatch.backends import backend_of_first_pass, operations_backend, why_unsupported
 from ..ops.dispatch.loops import masked
-from ..ops.dispatch.operations import run_on
-from ..ops.kernels.backend import Backend
-from ..ops.runtime.modes import mutate_outside_graph, outside_any_mode
+from ..ops.runtime.modes import outside_any_mode
 from ..ops.runtime.plain_operators import plain_operators
-from ..ops.runtime.torch_internals import CONSTANTS_TAKE_MODULES, break_graph, is_exporting, specialized
-from ..ops.settings import IN_FRAMES, NO_LENGTHS, FrameCounter, in_type_of
+from ..ops.settings import in_type_of
 from ..ops.specs import steps
-from ..ops.specs.tail import Tail
 from .custom import check_result, with_item_ends
 from .flow import Flow, Memory, through_context
 from .inputs import announce_channels, flat_lengths, full_precision
+from .scheduler import finished, frame_stride, is_empty, lengths_after, private_copy, run_stages, run_tail
+from .sizing import size_for_call
 from .streams import ContextStream, StageStream
-
-_MANY_FRAMES = 2**40
 
 
 class Stage(BaseModule, internal=True):
@@ -52,6 +47,7 @@ class Stage(BaseModule, internal=True):
     _sized_by_state = False
     # The output channels for each that `build` returns. A stage that sets it, and has no `build`, takes any width.
     _channel_factor = 1
+    _kept_in_pickles = frozenset({"n_in"})
 
     def __init__(self) -> None:
         super().__init__()
@@ -121,39 +117,35 @@ class Stage(BaseModule, internal=True):
         if values.ndim < 2:
             raise ValueError(f"{type(self).__name__} takes (..., channels, frames), not shape {tuple(values.shape)}.")
         *items, n_channels, frames = values.shape
-        # The compiler must not see the stage before it is sized, or it would guard on that.
-        if CONSTANTS_TAKE_MODULES and torch.compiler.is_dynamo_compiling():
-            outside_any_mode(_bind_at_first_call, self, int(specialized(n_channels)), values.device)
-        elif self.n_in is None:
-            break_graph("Before torch 2.13, a stage cannot be sized within a graph. Call .bind(channels) on it first.")
-            mutate_outside_graph(_bind_at_first_call, self, int(specialized(n_channels)), values.device)
-        n_out = self.bind(n_channels)
+        size_for_call(self, n_channels, values.device)
+        self.bind(n_channels)
         self._bring_tables_to(values.device)
         if len(items) > 1:
             announce_channels(self, items)
         counts = None if lengths is None else flat_lengths(lengths, values, 2, "frames")
         flat = values.reshape(math.prod(items), n_channels, frames).to(torch.promote_types(values.dtype, torch.float32))
-        if _is_empty(flat):
-            # A sum keeps the result in the graph, so that backward gives zeros.
-            result = flat.sum((1, 2), keepdim=True).expand(-1, n_out, self.output_lengths(frames)).clone()
+        if is_empty(flat):
+            result = self._without_frames(flat)
         else:
-            with full_precision(values), plain_operators():
+            with backend_of_first_pass(self), full_precision(values), plain_operators():
                 result = self._run_without_hooks(flat, counts)
         return result.reshape(*items, *result.shape[1:]).to(
             torch.promote_types(values.dtype, self._get_placement().dtype)
         )
 
+    def _without_frames(self, values: Tensor) -> Tensor:
+        """The result for an empty batch. A sum keeps it in the graph, so that backward gives zeros."""
+        _, n_channels, frames = values.shape
+        return values.sum((1, 2), keepdim=True).expand(-1, self.bind(n_channels), self.output_lengths(frames)).clone()
+
     def _run_without_hooks(self, values: Tensor, lengths: Tensor | None) -> Tensor:
-        if (name := backend_to_restore(self)) is not None:
-            with use_backend(name):
-                return self._run_without_hooks(values, lengths)
         backend = operations_backend(values)
         tables: list[Tensor] = []
         step = self._as_step(tables) if self._has_our_transform() else None
         if step is not None and why_unsupported(backend, step) is None:
-            return _run_tail(backend, [step], tables, values, lengths, IN_FRAMES, False)
+            return run_tail(steps.Series((step,)), tables, values, lengths)
         result = self._guarded_transform(masked(values, lengths), lengths)
-        return _finished(result, lengths_after([self], lengths))
+        return finished(result, lengths_after([self], lengths))
 
     def _has_our_transform(self) -> bool:
         return self._is_ours and "transform" not in self.__dict__
@@ -161,11 +153,15 @@ class Stage(BaseModule, internal=True):
     def _guarded_transform(self, values: Tensor, lengths: Tensor | None) -> Tensor:
         if self._has_our_transform():
             return self.transform(values, lengths)
-        result = self.transform(_private_copy(values, lengths), lengths)
+        result = self.transform(private_copy(values, lengths), lengths)
         check_result(self, values, result)
         if lengths is None or self.context is None:
             return result
         return with_item_ends(self, values, lengths, result, *self.context, frame_stride([self]))
+
+    def _finish_rebuilding(self, kept: Mapping[str, Any]) -> None:
+        if kept["n_in"] is not None:
+            self.bind(kept["n_in"])
 
     def _bind_on(self, n_channels: int, device: torch.device) -> None:
         self.bind(n_channels)
@@ -194,133 +190,3 @@ class Stage(BaseModule, internal=True):
         # An exported graph can mend the ends of a user's stage only in a stretch that is long enough.
         spare = after + stride if after and not self._is_ours else 0
         return through_context(flow, memory, functools.partial(run_stages, [self]), before + spare, after, stride)
-
-
-def _bind_at_first_call(stage: Stage, n_channels: int, device: torch.device) -> None:
-    if stage.n_in is not None:
-        return
-    known = len(list(stage.parameters()))
-    stage._bind_on(n_channels, device)
-    if len(list(stage.parameters())) > known:
-        raise RuntimeError(
-            f"{type(stage).__name__} learns a value for each channel, which an optimiser made earlier would miss. "
-            f"Call .bind({n_channels}) on it first."
-        )
-
-
-def step_of(stage: Stage, tables: list[Tensor]) -> steps.Step | None:
-    """None too for a stage that holds someone else's code, which a step would skip. `tables` then mean nothing."""
-    return stage._as_step(tables) if is_built_in(stage) and stage.n_in is not None else None
-
-
-def supported_step(stage: Stage, backend: Backend, tables: list[Tensor]) -> steps.Step | None:
-    """The stage's step, if the back end can run it. Only then are its tensors appended to `tables`."""
-    known = len(tables)
-    step = step_of(stage, tables)
-    if step is not None and why_unsupported(backend, step) is None:
-        return step
-    del tables[known:]
-    return None
-
-
-def run_stages(
-    stages: Sequence[Stage],
-    values: Tensor,
-    lengths: Tensor | None,
-    counter: FrameCounter = IN_FRAMES,
-    time_major: bool = False,
-) -> Tensor:
-    """Runs stages on ``(batch, channels, frames)`` that is finite in its padding. The result has zeros there.
-
-    Neighbours whose steps the back end supports run as one operation, a tail. Any other stage runs by itself.
-    `counter` turns the `lengths` into frames. `time_major` asks a last tail for that order in memory.
-    """
-    if _is_empty(values):
-        return functools.reduce(lambda so_far, stage: Stage.forward(stage, so_far), stages, values)
-    backend = operations_backend(values)
-    pending: list[steps.Step] = []
-    tables: list[Tensor] = []
-    first_pending = 0
-    for place, stage in enumerate(stages):
-        if (step := supported_step(stage, backend, tables)) is not None:
-            pending.append(step)
-            continue
-        if pending:
-            values = _run_tail(backend, pending, tables, values, lengths, counter, False)
-        lengths = lengths_after(stages[first_pending:place], counter.frames(lengths))
-        values, lengths = _run_alone(stage, values, lengths), lengths_after([stage], lengths)
-        counter, pending, tables, first_pending = IN_FRAMES, [], [], place + 1
-        # A user's stage may have changed the type.
-        backend = operations_backend(values)
-    if pending:
-        return _run_tail(backend, pending, tables, values, lengths, counter, time_major)
-    return _finished(values, counter.frames(lengths))
-
-
-def _run_tail(
-    backend: Backend,
-    parts: list[steps.Step],
-    tables: list[Tensor],
-    values: Tensor,
-    lengths: Tensor | None,
-    counter: FrameCounter,
-    time_major: bool,
-) -> Tensor:
-    tail = Tail(steps.Series(tuple(parts)), values.shape[1], NO_LENGTHS if lengths is None else counter, time_major)
-    return run_on(backend, tail, (values, lengths, *[in_type_of(values, table) for table in tables]))[0]
-
-
-def _run_alone(stage: Stage, values: Tensor, lengths: Tensor | None) -> Tensor:
-    """As calling it would, but the checks of a call are skipped where there is no hook or `forward` to run."""
-    if stage.n_in is not None and not is_customized(stage):
-        return stage._guarded_transform(values, lengths)
-    copy = _private_copy(values, lengths)
-    result = stage(copy) if lengths is None else stage(copy, lengths)
-    check_result(stage, values, result)
-    return result
-
-
-def _private_copy(values: Tensor, lengths: Tensor | None) -> Tensor:
-    """For someone else's code, which may work in place while a branch, a stream or backward still needs the values."""
-    return values.clone() if lengths is None else masked(values, lengths)
-
-
-def _finished(values: Tensor, lengths: Tensor | None) -> Tensor:
-    # A stage may need its own output in backward, while the next layer works in place.
-    # A trace must record the same operations with and without gradients.
-    if lengths is None and not (values.requires_grad or torch.jit.is_tracing()):
-        return values
-    return _private_copy(values, lengths)
-
-
-def _is_empty(values: Tensor) -> bool:
-    return not is_exporting() and values.numel() == 0
-
-
-def lengths_after(stages: Iterable[Stage], lengths: Any) -> Any:
-    if lengths is not None:
-        for stage in stages:
-            lengths = stage.output_lengths(lengths)
-    return lengths
-
-
-def frame_stride(stages: Iterable[Stage]) -> int:
-    """How many frames go in for each that comes out of a long utterance."""
-    return max(round(_MANY_FRAMES / lengths_after(stages, _MANY_FRAMES)), 1)
-
-
-def advance_flow(stages: Iterable[Stage], flow: Flow, memory: Memory) -> Flow:
-    """Runs stages for one call of a `StreamingStep`."""
-    for stage in stages:
-        if stage.context is None or not is_ours(stage.stream):
-            raise state_of_its_own(stage)
-        n_channels, total = stage.bind(flow.n_channels), stage.output_lengths(flow.total)
-        flow = stage._advance_flow(flow, memory)._replace(n_channels=n_channels, total=total)
-    return flow
-
-
-def state_of_its_own(stage: Stage) -> ValueError:
-    return ValueError(
-        f"{type(stage).__name__} keeps a state of its own, which a StreamingStep cannot hold as tensors. "
-        "Write it as a Stage with a context, or use frontend.stream()."
-    )

@@ -21,15 +21,15 @@ class Bounded(OffsetModule, internal=True):
     def __init__(self, start: ArrayLike, low: float, high: float, learn: bool) -> None:
         super().__init__()
         values = np.atleast_1d(np.asarray(start, dtype=np.float64))
-        self._high = max(high, float(values.max()))
+        self._operation = BoundedValues(high := max(high, float(values.max())))
         self.register_table("start", values)
-        self.register_table("room", np.log([values / np.minimum(low, values / 2), self._high / values]))
+        self.register_table("room", np.log([values / np.minimum(low, values / 2), high / values]))
         self.offset = nn.Parameter(torch.zeros(len(values), dtype=torch.float32)) if learn else None
 
     def forward(self) -> Tensor:
         if (offset := self.offset) is None:
             return self.start
-        return run(BoundedValues(self._high), in_type_of(self.start, offset), self.start, self.room)[0]
+        return run(self._operation, in_type_of(self.start, offset), self.start, self.room)[0]
 
 
 class FromZero(OffsetModule, internal=True):

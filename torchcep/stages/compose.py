@@ -4,12 +4,14 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from .._checks import MAX_CHANNELS, whole_number
+from ..modules.base import Parts
 from ..ops.specs import steps
-from .base import Stage, advance_flow, lengths_after, run_stages, step_of
-from .flow import Flow, Memory, delayed_to
+from .base import Stage
+from .flow import Flow, Memory, advance_flow, delayed_to
+from .scheduler import lengths_after, run_stages, step_of
 from .streams import BranchStream, ChainStream, StageStream
 
 _TRIAL_LENGTHS = (1000, 1001, 10**6)
@@ -97,12 +99,10 @@ class Branches(Stage):
         super().__init__()
         if not branches:
             raise ValueError("Branches needs at least one branch.")
-        self.branches = nn.ModuleList(
-            Chain(*branch) if isinstance(branch, Sequence) else Chain(branch) for branch in branches
-        )
+        self.branches = Parts(*(Chain(*each) if isinstance(each, Sequence) else Chain(each) for each in branches))
 
     def __iter__(self) -> Iterator[Stage]:
-        return iter(self.branches)  # type: ignore[arg-type]
+        return iter(self.branches)
 
     def build(self, n_channels: int) -> int:
         for frames in _TRIAL_LENGTHS:

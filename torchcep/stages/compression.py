@@ -29,8 +29,9 @@ class Compression(Stage, internal=True):
     """``scale * f(max(energy + epsilon, floor))``. As a front-end's first stage, it runs inside the fused operation."""
 
     compression: int
-    energy_epsilon, result_scale = 0.0, 1.0
     _fixed_settings = frozenset({"compression", "inherits_floor", "energy_epsilon", "result_scale"})
+    # A front-end may have given it its own.
+    _kept_in_pickles = frozenset({"floor"})
 
     def __init__(self, floor: float | None, epsilon: float = 0.0, scale: float = 1.0) -> None:
         super().__init__()
@@ -160,7 +161,7 @@ class Root(Compression):
 
     def exponents(self, n_channels: int) -> Tensor:
         exponents = self.exponent()
-        return exponents if exponents.shape[0] == n_channels else exponents.expand(n_channels)
+        return exponents if exponents.shape[0] == n_channels else exponents.expand(n_channels).contiguous()
 
     def _as_step(self, tables: list[Tensor]) -> steps.Step | None:
         # One shared exponent stays one value, which the kernels take faster. A subclass may have its own `exponents`.

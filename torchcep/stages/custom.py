@@ -1,6 +1,6 @@
 """Guards around a stage that a user wrote: the shape of its result, and the ends of a padded batch's items."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
@@ -8,8 +8,11 @@ from torch import Tensor
 from ..ops.reference.sequences import frame_counts, frame_numbers, take_frames
 from ..ops.runtime.modes import has_values
 
+if TYPE_CHECKING:
+    from .base import Stage
 
-def check_result(stage: Any, values: Tensor, result: Any) -> None:
+
+def check_result(stage: "Stage", values: Tensor, result: Any) -> None:
     """Refuses a result of another shape than the stage declares, which lengths, sizes and streams rely on."""
     if torch.jit.is_tracing():
         return
@@ -30,7 +33,7 @@ def check_result(stage: Any, values: Tensor, result: Any) -> None:
 
 
 def with_item_ends(
-    stage: Any, values: Tensor, lengths: Tensor, result: Tensor, before: int, after: int, stride: int
+    stage: "Stage", values: Tensor, lengths: Tensor, result: Tensor, before: int, after: int, stride: int
 ) -> Tensor:
     """The stage's `result`, with each item's last frames as they would be without the batch's padding.
 
@@ -60,6 +63,6 @@ def with_item_ends(
     return result
 
 
-def _updates_batch_statistics(stage: Any) -> bool:
+def _updates_batch_statistics(stage: "Stage") -> bool:
     """Under batch normalisation the items depend on one another anyway, and a second run would skew the statistics."""
     return any(module.training and hasattr(module, "track_running_stats") for module in stage.modules())

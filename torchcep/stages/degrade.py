@@ -9,14 +9,14 @@ import torch
 from torch import Tensor
 
 from .._checks import choice, known_keys, number
-from ..modules.arguments import parameters_of
+from ..modules.arguments import Call, parameters_of
 from ..modules.base import is_built_in
 from ..ops.dispatch.operations import run
 from ..ops.reference.band_shapes import mel, triangles
 from ..ops.reference.degradation.band_response import Spectrum, raised
 from ..ops.reference.degradation.conditions import RandomNumbers
 from ..ops.reference.degradation.draws import Choices, DegradeSettings
-from ..ops.reference.sequences import frame_counts, mask_padding
+from ..ops.reference.sequences import frame_counts, frame_numbers, mask_padding
 from ..ops.runtime.modes import mutate_outside_graph, needs_gradient, needs_plain_torch
 from ..ops.settings import IN_FRAMES, NO_LENGTHS, FrameCounter, Operands, Settings, as_floats, in_type_of
 from ..ops.specs.simulation import Drawing, Mixing
@@ -36,7 +36,7 @@ _PRESETS = {
 # fmt: on
 
 
-def bands_for(
+def _bands_for(
     stage: "Degrade", operands: Operands, settings: Settings, sample_rate: int, lengths: Tensor | None
 ) -> Bands:
     """`lengths` count each item's own samples."""
@@ -100,6 +100,7 @@ class Degrade(TrainingStage):
     """
 
     _adjustable_settings = frozenset({"strength", "generator"})
+    _kept_in_pickles = frozenset({"_noises", "_responses", "_analyzed"})
     # A table, so that a new value is only a new input to a compiled graph.
     _strength: Tensor
 
@@ -155,8 +156,8 @@ class Degrade(TrainingStage):
         if drawn := self._last_call.drawn:
             self._last_call.drawn = drawn[0], drawn[1].clone(), *drawn[2:]
         # In place, since a CUDA graph holds the tensor's address.
-        self._originals["_strength"][0] = value
         self._strength.fill_(value)
+        self._originals = self._originals | {"_strength": np.array([value])}
 
     @property
     def last_conditions(self) -> dict[str, Tensor]:
@@ -192,6 +193,10 @@ class Degrade(TrainingStage):
             for name, value in given.items()
             if name not in ("noises", "responses")
         }
+
+    @classmethod
+    def _call_to_rebuild(cls, call: Call) -> Call:
+        return call[0], call[1] | {"noises": None, "responses": None}
 
     def forward(self, values: Tensor, lengths: Any = None, bands: Bands | None = None) -> Tensor:
         """In training mode, gives the energies under new random conditions.
@@ -287,13 +292,21 @@ def prepare_recordings(stage: Degrade, settings: Settings, window: np.ndarray, s
     stage._analyze_recordings(Spectrum.of(settings), window, sample_rate)
 
 
-def run_degrade(
-    stage: Degrade, energies: Tensor, lengths: Tensor | None, bands: Bands, counter: FrameCounter
+def degraded(
+    stage: Degrade, energies: Tensor, operands: Operands, settings: Settings, sample_rate: int, unpadded: Tensor | None
 ) -> Tensor:
-    """Runs it as calling it would. The lengths are counted in frames first only for a hook or a subclass."""
-    if is_built_in(stage):
+    """Runs it on the result of a fused operation. With `unpadded` lengths, the frames past those stay as they are."""
+    lengths = operands.lengths if unpadded is None else unpadded.clamp_max(operands.waveform.shape[1])
+    bands = _bands_for(stage, operands, settings, sample_rate, lengths)
+    counter = FrameCounter(settings.hop_length, settings.count_offset)
+    if unpadded is None and is_built_in(stage):
+        # The kernels count the frames themselves.
         return stage._degraded(energies, lengths, bands, counter)
-    return stage(energies, counter.frames(lengths), bands)
+    frames = counter.frames(lengths)
+    result = stage(energies, frames, bands)
+    if unpadded is None or frames is None:
+        return result
+    return torch.where(frame_numbers(energies) < frames[:, None, None], result, energies)
 
 
 def _usual_bands(values: Tensor) -> Bands:

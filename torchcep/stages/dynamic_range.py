@@ -4,7 +4,7 @@ import math
 
 from torch import Tensor
 
-from .._checks import flag, number
+from .._checks import number
 from ..ops.specs import steps
 from .base import Stage
 
@@ -14,7 +14,6 @@ class LimitRange(Stage):
 
     Args:
         width: The range that is kept, in the units of the input, from 0 up.
-        inplace: Has no effect. The kernels decide where they write.
 
     Shape:
         ``(..., channels, frames)`` to the same.
@@ -27,9 +26,9 @@ class LimitRange(Stage):
 
     streaming_form = "top_db=None, which leaves only the fixed floor"
 
-    def __init__(self, width: float, *, inplace: bool = False) -> None:
+    def __init__(self, width: float) -> None:
         super().__init__()
-        self.width, self.inplace, self.context = number("width", width), flag("inplace", inplace), None
+        self.width, self.context = number("width", width), None
 
     def _as_step(self, tables: list[Tensor]) -> steps.Step | None:
         return steps.LimitRange(self.width)
@@ -41,7 +40,6 @@ class Rescale(Stage):
     Args:
         scale: Any finite number.
         shift: Any finite number.
-        inplace: Has no effect. The kernels decide where they write.
 
     Shape:
         ``(..., channels, frames)`` to the same.
@@ -52,10 +50,9 @@ class Rescale(Stage):
         tensor([[7.]])
     """
 
-    def __init__(self, scale: float = 1.0, shift: float = 0.0, *, inplace: bool = False) -> None:
+    def __init__(self, scale: float = 1.0, shift: float = 0.0) -> None:
         super().__init__()
         self.scale, self.shift = number("scale", scale, -math.inf), number("shift", shift, -math.inf)
-        self.inplace = flag("inplace", inplace)
 
     def _as_step(self, tables: list[Tensor]) -> steps.Step | None:
         return steps.Rescale(self.scale, self.shift)

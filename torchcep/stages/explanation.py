@@ -1,13 +1,17 @@
-"""Why a stage runs as PyTorch, and not on a back end's kernels."""
+"""Which single stages a chain holds, their steps, and why one runs as PyTorch and not on a back end's kernels."""
 
 from collections.abc import Iterator
+
+from torch import Tensor
 
 from ..modules.base import is_built_in
 from ..ops.dispatch.backends import why_unsupported
 from ..ops.kernels.backend import Backend
-from .base import Stage, step_of
+from ..ops.specs import steps
+from .base import Stage
 from .compose import Branches, Chain
 from .fitted import MomentStage
+from .scheduler import step_of
 
 
 def single_stages(stage: Stage) -> Iterator[Stage]:
@@ -25,3 +29,9 @@ def why_not_on(backend: Backend, stage: Stage) -> str | None:
         return "it has a hook, or code of your own"
     step = stage._fitted_step([]) if isinstance(stage, MomentStage) else step_of(stage, [])
     return "no back end has a kernel for it" if step is None else why_unsupported(backend, step)
+
+
+def tables_of(stage: Stage) -> tuple[steps.Step | None, list[Tensor]]:
+    """The step of a built-in stage, and its tensors."""
+    tables: list[Tensor] = []
+    return stage._as_step(tables), tables

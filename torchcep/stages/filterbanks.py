@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from .._checks import MAX_CHANNELS, MAX_TABLE
-from ..modules.base import BaseModule, OffsetModule
+from ..modules.base import BaseModule, OffsetModule, Parts
 from ..ops.dispatch.operations import run
 from ..ops.reference.band_shapes import filters_on, spans_of
 from ..ops.reference.offsets import learned_edges
@@ -45,7 +45,7 @@ class Filterbank(BaseModule, internal=True):
     @property
     def weights(self) -> Tensor:
         """The table itself. An edit may reach beyond the stored spans, so from now on each call finds them anew."""
-        self._may_be_edited = True
+        vars(self)["_may_be_edited"] = True
         return self._weights
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -87,7 +87,6 @@ class EdgeFilterbank(Filterbank, OffsetModule, internal=True):
     _room: Tensor
     _used_bins: Tensor | None = None
     _start_weights: Tensor | None = None
-    equal_area = False
     _starting_tables = ("_start", "_room")
 
     def __init__(
@@ -179,7 +178,7 @@ class JoinedFilterbank(BaseModule, internal=True):
     def __init__(self, parts: Sequence["Filterbank | JoinedFilterbank"]) -> None:
         super().__init__()
         self.n_bands: int = sum(part.n_bands for part in parts)
-        self.parts = nn.ModuleList(parts)
+        self.parts = Parts(*parts)
 
     def forward(self) -> tuple[Tensor, Tensor]:
         filters = [part() for part in self.parts]

@@ -35,10 +35,6 @@ class FitCheck(NamedTuple):
     was_fitted: bool = False
 
 
-# Pickles of version 2 name it so, and may be read before anything else of the package is imported.
-Sighting = FitCheck
-
-
 def _is_zero(count: Tensor) -> bool:
     return type(count) is Tensor and not count.is_meta and not count.gt(0).any()
 
@@ -150,6 +146,10 @@ class FittedStage(Stage, internal=True):
     def train(self, mode: bool = True) -> Self:
         self._fit_check = FitCheck(self.frames_seen)
         return super().train(mode)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._fit_check = FitCheck(self.frames_seen)
 
     def _load_from_state_dict(self, *arguments: Any) -> None:
         super()._load_from_state_dict(*arguments)

@@ -4,13 +4,17 @@ Each call takes and gives a fixed number of frames, some frames behind the audio
 its end hold any finite values, and no frame within the item depends on them.
 """
 
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING, NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..modules.registry import is_ours
 from ..ops.reference.sequences import take_frames
+
+if TYPE_CHECKING:
+    from .base import Stage
 
 
 class Flow(NamedTuple):
@@ -99,3 +103,20 @@ def sliding_windows(flow: Flow, memory: Memory, window: int) -> tuple[Tensor, Te
     history = with_history(flow, memory, window - 1)
     windows = history[:, :, None] if flow.n_frames == 1 else history[:, :, places]
     return windows, places + flow.first()[..., None] >= window - 1
+
+
+def advance_flow(stages: Iterable["Stage"], flow: Flow, memory: Memory) -> Flow:
+    """Runs stages for one call of a `StreamingStep`."""
+    for stage in stages:
+        if stage.context is None or not is_ours(stage.stream):
+            raise state_of_its_own(stage)
+        n_channels, total = stage.bind(flow.n_channels), stage.output_lengths(flow.total)
+        flow = stage._advance_flow(flow, memory)._replace(n_channels=n_channels, total=total)
+    return flow
+
+
+def state_of_its_own(stage: "Stage") -> ValueError:
+    return ValueError(
+        f"{type(stage).__name__} keeps a state of its own, which a StreamingStep cannot hold as tensors. "
+        "Write it as a Stage with a context, or use frontend.stream()."
+    )

@@ -34,11 +34,11 @@ def _can_read(lengths: Tensor) -> bool:
     return lengths.is_cpu and has_values(lengths) and lengths.numel() > 0
 
 
-def flat_lengths(lengths: Any, signal: Tensor, item_dims: int, unit: str, *, borrow: bool = False) -> Tensor:
+def flat_lengths(lengths: Any, signal: Tensor, item_dims: int, unit: str, *, copy: bool = True) -> Tensor:
     """One length for each item of `signal`, on its device. Those that cannot be read are clamped instead.
 
     They are a copy, made in one launch: backward reads them again, and callers often turn theirs into frame counts in
-    place. With `borrow`, those already on the device are neither copied nor clamped.
+    place. Without `copy`, those already on the device are neither copied nor clamped.
     """
     lengths, items, size = whole_lengths(lengths), signal.shape[:-item_dims], signal.shape[-1]
     if lengths.shape != items:
@@ -53,10 +53,10 @@ def flat_lengths(lengths: Any, signal: Tensor, item_dims: int, unit: str, *, bor
     if _can_read(lengths):
         if (longest := int(lengths.max())) > size:
             raise ValueError(f"lengths holds {longest}, which is too long: the input has only {size} {unit}.")
-        return _moved(lengths, signal.device, copy=not borrow)
+        return _moved(lengths, signal.device, copy=copy)
     if is_recording_graph():
         lengths = torch.minimum(lengths.clamp_min(0), torch.ones_like(lengths) * size)
-    elif not borrow:
+    elif copy:
         lengths = lengths.clamp(0, size)
     return _moved(lengths, signal.device, copy=False)
 

@@ -15,8 +15,8 @@ from ..ops.reference.sequences import frame_numbers
 from ..ops.runtime.randomness import unless_inference
 from ..ops.runtime.torch_internals import is_in_backward
 from ..ops.specs import steps
-from .base import Stage, state_of_its_own
-from .flow import Flow, Memory
+from .base import Stage
+from .flow import Flow, Memory, state_of_its_own
 from .streams import ChainStream, RecursiveStream, StageStream
 
 
@@ -126,6 +126,8 @@ class LastCall:
 
 class TrainingStage(Stage, internal=True):
     """Random in training mode. In eval mode, and in any stream, it passes its input on."""
+
+    _kept_in_pickles = frozenset({"generator"})
 
     def __init__(self, generator: torch.Generator | None = None, tie_channels: bool = False) -> None:
         super().__init__()

@@ -16,10 +16,11 @@ from ..ops.reference.suppression import (
 )
 from ..ops.specs import steps
 from ..ops.specs.steps import Step
-from .base import Stage, advance_flow, run_stages, step_of
+from .base import Stage
 from .compose import Chain
-from .flow import Flow, Memory
+from .flow import Flow, Memory, advance_flow
 from .kinds import RecursiveStage
+from .scheduler import run_stages, step_of
 from .streams import StageStream
 
 MeanPower = Literal["running", "utterance", "first_frame"]
@@ -44,9 +45,8 @@ class _WeighPower(RecursiveStage):
     """Takes what `_MediumTimePower` gives, and weighs the powers by the share of each that is speech."""
 
     neighbours: Tensor
-    start_frame = 0
 
-    def __init__(self, start_frame: int) -> None:
+    def __init__(self, start_frame: int = 0) -> None:
         super().__init__()
         self.start_frame = start_frame
 

@@ -17,6 +17,7 @@ from torchcep.ops.specs import steps
 @pytest.fixture(autouse=True)
 def nothing_remembered(monkeypatch):
     monkeypatch.setattr(backends, "_warned", set())
+    monkeypatch.setattr(backends, "_chosen", {})
 
 
 def test_native_is_the_default_in_inference_and_training(monkeypatch):
@@ -60,7 +61,7 @@ def test_a_dispatch_mode_sees_the_kernels_call():
     frontend, audio = torchcep.MFCC(), babble(2000)
     with Watching():
         features = frontend(audio)
-    assert torch.ops.torchcep.fused.default in seen and torch.equal(features, frontend(audio))
+    assert torch.ops.torchcep.operation.default in seen and torch.equal(features, frontend(audio))
 
 
 def test_the_choice_is_restored_and_stays_in_its_thread():
@@ -77,6 +78,7 @@ def test_the_choice_is_restored_and_stays_in_its_thread():
 
 def test_without_the_kernel_the_first_call_warns_once(monkeypatch):
     expected = torchcep.DSCC()(babble(2000))
+    backends._chosen.clear()
     monkeypatch.setattr(native, "missing", "the C++ kernel was not built")
     monkeypatch.setattr(native, "kernel", None)
     with pytest.warns(RuntimeWarning, match="not built") as caught:
@@ -141,7 +143,7 @@ def test_use_in_the_parent_then_in_forked_workers():
 def test_import_is_light_and_the_kernel_links_no_torch():
     script = """
 import sys, torchcep
-torchcep.ops
+torchcep.MFCC
 heavy = {"torchaudio", "triton", "lightning", "scipy", "matplotlib", "yaml", "soundfile", "librosa", "torch._dynamo"}
 print(sorted(heavy & set(sys.modules)))
 print(torchcep.ops.dispatch.backends.requested_backend(), torchcep.ops.kernels.cpu.native.instruction_set())

@@ -9,11 +9,12 @@ from hypothesis import strategies as st
 
 import torchcep
 from tests.support import TRITON_DEVICE, babble, close, on_triton, running_on
-from torchcep.ops.dispatch.fused import fused, packed
+from torchcep.ops.dispatch.operations import fused
 from torchcep.ops.kernels.cpu import native
 from torchcep.ops.kernels.cpu.backend import FFT_SIZES
 from torchcep.ops.reference import fused as reference
 from torchcep.ops.settings import BOX_COX, LOG, NONE, REFLECT, ROOT, SYMMETRIC, ZEROS, Operands, Settings
+from torchcep.ops.specs.fused import Fused
 
 every_kernel = pytest.mark.parametrize("kernel", [*native.INSTRUCTION_SETS, on_triton("triton")])
 # For the tests that take Triton's interpreter long. test_gpu_fused.py runs its compiled code.
@@ -291,7 +292,8 @@ def test_registration_passes_opcheck():
     operands = operands_for(BASE, lengths=[90, 40])
     for tensor in operands.differentiable():
         tensor.requires_grad_()
-    verdicts = torch.library.opcheck(torch.ops.torchcep.fused, (*operands, *packed(BASE), "native"))
+    arguments = repr(Fused.of(operands, BASE)), "native", list(operands), [True] * len(operands)
+    verdicts = torch.library.opcheck(torch.ops.torchcep.operation, arguments)
     assert set(verdicts.values()) == {"SUCCESS"}
 
 

@@ -18,13 +18,13 @@ from torchcep.core.inspection import plan_of
 from torchcep.ops.dispatch import backends, self_check
 from torchcep.ops.dispatch.backends import BACKENDS, REFERENCE, TRITON
 from torchcep.ops.runtime import gpus
-from torchcep.ops.specs.fused import Variant
+from torchcep.ops.specs.fused import Fused
 
 
 def forget(monkeypatch):
     monkeypatch.setattr(self_check, "_verdicts", {})
     monkeypatch.setattr(backends, "_warned", set())
-    monkeypatch.setattr(self_check, "_trusted", set())
+    monkeypatch.setattr(backends, "_chosen", {})
 
 
 def small(**options):
@@ -170,11 +170,9 @@ def test_backward_through_deltas_scatters_nothing_twice(gpu):
 def test_auto_warns_once_on_a_gpu_with_no_kernels(monkeypatch, device, cause):
     forget(monkeypatch)
     monkeypatch.setattr(gpus, "is_installed", lambda module: False)
-    variant = Variant(plan_of(small()).settings, 3, 2, torch.float32, False)
+    variant = Fused(plan_of(small()).settings, 3, 2, torch.float32, False)
     with pytest.warns(RuntimeWarning, match=cause) as caught:
-        assert [backends.resolve("auto", torch.device(device), torch.float32, variant) for _ in range(2)] == [
-            REFERENCE
-        ] * 2
+        assert [backends.choose("auto", variant, torch.device(device)) for _ in range(2)] == [REFERENCE] * 2
     assert len(caught) == 1
 
 

@@ -10,7 +10,7 @@ from tests.gpu.counting import without_running
 from tests.gpu.process import on_stand_in
 from tests.ops.dispatch.test_fused import operands_for, results
 from tests.support import babble, close, sampled, usually
-from torchcep.ops.dispatch.fused import fused
+from torchcep.ops.dispatch.operations import fused
 from torchcep.ops.kernels.cuda.source import TILINGS
 from torchcep.ops.reference import fused as reference
 from torchcep.ops.settings import BOX_COX, LOG, NONE, REFLECT, ROOT, SYMMETRIC, ZEROS, Settings

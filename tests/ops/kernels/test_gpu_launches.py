@@ -15,7 +15,7 @@ from tests.support import FRONTENDS, babble, needs_triton, python, usually
 from torchcep.core.inspection import fused_calls_of, operands_of, plan_of
 from torchcep.ops.kernels.cuda.backend import CUDA
 from torchcep.ops.kernels.cuda.source import TILINGS, Build
-from torchcep.ops.specs.fused import Variant
+from torchcep.ops.specs.fused import Fused
 
 LIMITS = {
     **dict.fromkeys(("mfcc", "words", "cepstral_time"), 8),
@@ -71,7 +71,7 @@ def test_a_training_step_keeps_within_its_instructions_and_registers(gpu, name):
 @pytest.mark.parametrize("name", FRONTENDS)
 def test_a_front_ends_kernels_fit_the_shared_memory_of_a_t4(name):
     for operands, settings in fused_calls_of(FRONTENDS[name]()):
-        variant = Variant.of(operands, settings)
+        variant = Fused.of(operands, settings)
         for wanted in (False, True) if settings.n_fft in TILINGS else ():
             build = Build.of(settings, variant.n_bands, variant.n_features, torch.float32, *[wanted] * 4)
             assert build.shared_bytes <= 64 * 1024

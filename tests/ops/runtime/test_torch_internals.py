@@ -8,7 +8,7 @@ import torch
 import torchcep
 from tests.support import FRONTENDS, babble, close, python
 from torchcep.core.inspection import plan_of
-from torchcep.ops.dispatch import backends
+from torchcep.ops.dispatch import operations
 from torchcep.ops.runtime import torch_internals
 
 # torch's own Python code needs these names too, so they are missing only while torchcep is imported.
@@ -60,7 +60,7 @@ def test_features_and_gradients_stay_right_without_torchs_private_queries(tmp_pa
 
 def test_a_stage_whose_hooks_cannot_be_seen_is_called_as_a_module():
     frontend = torchcep.MFCC()
-    assert len(plan_of(frontend).linear) == 1
+    assert len(plan_of(frontend).bands.linear) == 1
     del frontend.stages[1]._backward_pre_hooks
     assert plan_of(frontend).tail == [frontend.stages[1]]
 
@@ -80,7 +80,7 @@ def test_compile_and_export_without_the_experimental_helpers(monkeypatch):
     close(torch.export.export(frontend, (audio,)).module()(audio), frontend(audio))
 
     # A compiler that ignores our mark traces into the choice of back end.
-    monkeypatch.delattr(backends._resolve_variant, "_dynamo_marked_constant")
+    monkeypatch.delattr(operations._chosen_name, "_dynamo_marked_constant")
     torch.compiler.reset()
     frontend = torchcep.MFCC(n_fft=448)
     close(torch.compile(frontend, backend="eager")(audio), frontend(audio))

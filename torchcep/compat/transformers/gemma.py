@@ -11,7 +11,7 @@ from ..._checks import number
 from ...ops.runtime.modes import is_recording_graph
 from ...ops.runtime.sizes import at_most
 from ...stages import FixedNormalize, Stage
-from ...stages.base import lengths_after
+from ...stages.scheduler import lengths_after
 from .._layer import Extras, LayerOptions, analysis_with, fft_bins
 from .extractor import Extractor, own_lengths, padded_audio, rounded_up
 

@@ -92,7 +92,7 @@ class AST(Extractor):
         if flag("do_normalize", do_normalize):
             scale = 1 / (2 * number("std", std, above=True))
             self._fill = -number("mean", mean, -np.inf) * scale
-            stages.append(Rescale(scale, self._fill, inplace=True))
+            stages.append(Rescale(scale, self._fill))
         super().__init__(*_kaldi_parts(extras, sampling_rate, num_mel_bins, "hann", 1), stages, extras)
         self.max_length = whole_number("max_length", max_length, 1, 2**20)
 

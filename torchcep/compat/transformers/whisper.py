@@ -14,7 +14,7 @@ from ...ops.reference.sequences import local_mean
 from ...ops.runtime.modes import has_values, is_recording_graph
 from ...ops.runtime.plain_operators import plain_operators
 from ...ops.runtime.sizes import at_least, at_most
-from ...stages.base import lengths_after
+from ...stages.scheduler import lengths_after
 from .._layer import Extras, LayerOptions, unsupported
 from ..whisper import recipe
 from .extractor import MOST_SAMPLES, Extractor, own_lengths, padded_audio, rounded_up
@@ -25,7 +25,7 @@ _PADDING_OPTIONS = ("truncation", "padding", "max_length", "pad_to_multiple_of")
 class _PaddingAudio(Extractor, internal=True):
     """``(batch, features, frames)``."""
 
-    _has_features_before_frames = True
+    _is_only_padded = True
     _call_options: tuple[str, ...] = (*_PADDING_OPTIONS, "do_normalize", "return_token_timestamps")
     # The extractor's defaults. Without `n_samples`, only a call can give a length to cut or pad to.
     _truncates, _padding = True, "max_length"

@@ -7,14 +7,14 @@ from typing import Any, BinaryIO
 import av
 import numpy as np
 
-from .base import UndecodableError, cut_short
+from .base import Decoder, UndecodableError, cut_short
 
 # Playlists are left out, since they make FFmpeg open other files and hosts.
 _CONTAINERS = (
     "aac,ac3,aiff,amr,ape,asf,au,avi,caf,eac3,flac,gsm,matroska,mov,mp3,mpeg,mpegts,nistsphere,ogg,shn,tta,voc,w64,"
     "wav,wv"
 )
-# These have been checked for lost bytes, so a gap in their times is a pause, as when a microphone is muted.
+# Unless bytes were skipped there, a gap in their times is a pause, as when a microphone is muted.
 _MAY_PAUSE = ("matroska", "mov", "ogg")
 # These have times that show a loss.
 _TIMED = (*_MAY_PAUSE, "asf", "flac", "mpeg", "mpegts", "wv")
@@ -27,19 +27,38 @@ _CODECS_OF_EVEN_FRAMES = ("ac3", "eac3", "mp2")
 # The first type of frame that holds no speech, but comfort noise or nothing (RFC 4867). Each stands for 20 ms.
 _AMR_PAUSES, _AMR_FRAMES_A_SECOND = {"amrnb": 8, "amrwb": 9}, 50
 # Times are rounded, and those of a live recording waver.
+# No more lie between two packets of a sound file.
+_MOST_FRAMING_BYTES = 300
 _LEAST_GAP_SECONDS, _MOST_OVERLAP_SECONDS, _LONGEST_PAUSE_SECONDS = 0.015, 0.5, 6 * 3600
+
+
+def _opened(source: BinaryIO) -> Any:
+    """FFmpeg is given no name, which it could take for an address."""
+    # From version 19 on, PyAV has no such argument, and passes over tags that are not UTF-8 by itself.
+    lenient: dict[str, Any] = {"metadata_errors": "ignore"} if int(av.__version__.partition(".")[0]) < 19 else {}
+    source.seek(0)
+    try:
+        return av.open(source, "r", container_options={"format_whitelist": _CONTAINERS}, **lenient)
+    except av.FFmpegError:
+        raise UndecodableError("it is damaged, or in no known audio format") from None
+
+
+def is_unbroken(source: BinaryIO, decoder: Decoder) -> bool:
+    """Whether its packets, one after another, last as long as another decoder says that the file does."""
+    with _opened(source) as container:
+        try:
+            ticks = sum(packet.duration or 0 for packet in container.demux())
+        except av.FFmpegError:
+            return False
+        seconds = float(ticks * container.streams[0].time_base)
+        return len(container.streams) == 1 and -0.015 < seconds - (decoder.samples or 0) / decoder.sample_rate < 0.1
 
 
 class FFmpeg:
     seeks = False
 
     def __init__(self, source: BinaryIO, held: ExitStack) -> None:
-        # From version 19 on, PyAV has no such argument, and passes over tags that are not UTF-8 by itself.
-        lenient: dict[str, Any] = {"metadata_errors": "ignore"} if int(av.__version__.partition(".")[0]) < 19 else {}
-        try:
-            container = av.open(source, "r", container_options={"format_whitelist": _CONTAINERS}, **lenient)
-        except av.FFmpegError:
-            raise UndecodableError("it is damaged, or in no known audio format") from None
+        container = _opened(source)
         self._container, self._format = held.enter_context(container), container.format.name.partition(",")[0]
         if not container.streams.audio:
             raise UndecodableError("it holds no audio")
@@ -56,6 +75,12 @@ class FFmpeg:
         self._samples_a_tick = float(self._stream.time_base * self.sample_rate)
         is_stated = self._format in _STATING_THEIR_LENGTH and self._stream.duration
         self.samples = round(self._stream.duration * self._samples_a_tick) if is_stated else None
+        # These announce a length that is only about right. An MP3's is a guess, unless its encoder left a header.
+        is_announced = self._format in ("matroska", "asf", "avi") or (self._format == "mp3" and self._stream.start_time)
+        seconds = (container.duration or 0) / av.time_base if is_announced and len(container.streams) == 1 else 0
+        # The length of an MP4 may count its encoder's delay.
+        slack = self.sample_rate // 4 * (self._format == "mov" or self.samples is None)
+        self._least_samples, self._skipped_bytes = (self.samples or round(seconds * self.sample_rate)) - slack, 0
 
     def blocks(self, first: int, most: int) -> Iterator[np.ndarray]:
         pieces, size, total = list[np.ndarray](), 0, 0
@@ -68,8 +93,7 @@ class FFmpeg:
                     pieces, size, total = [], 0, total + size
         except av.FFmpegError as error:
             raise UndecodableError(f"it is damaged or cut short ({error.strerror})") from None
-        # The length of an MP4 may count its encoder's delay.
-        if total + size < (self.samples or 0) - self.sample_rate // 4 * (self._format == "mov"):
+        if total + size < self._least_samples:
             raise cut_short()
         if size:
             yield np.concatenate(pieces)
@@ -96,7 +120,8 @@ class FFmpeg:
         least_frames = 1.5 if self._format == "mpeg" else 0.5
         if lead < max(_LEAST_GAP_SECONDS * self.sample_rate, least_frames * frame):
             return 0
-        if self._format not in _MAY_PAUSE or lead > _LONGEST_PAUSE_SECONDS * self.sample_rate:
+        is_pause = self._format in _MAY_PAUSE and self._skipped_bytes <= _MOST_FRAMING_BYTES
+        if not is_pause or lead > _LONGEST_PAUSE_SECONDS * self.sample_rate:
             raise self._fault(position, f"{lead / self.sample_rate:.2f} s are missing, so it is damaged")
         # A gap is most often whole frames, which the rounded times only come near.
         whole_frames = round(lead / max(frame, 1)) * frame
@@ -107,7 +132,7 @@ class FFmpeg:
         # Interleaved, since PyAV up to 18.0 crashes on eight planes.
         to_floats, has_begun = av.AudioResampler(format="flt"), False
         last_size, size_before, padding = 0, 0, 2 * (self.sample_rate % 11025 == 0)
-        for packet in self._container.demux(self._stream):
+        for packet in self._packets():
             if packet.size:
                 size_before, last_size = last_size, packet.size
             elif self._codec in _CODECS_OF_EVEN_FRAMES and last_size < size_before - padding:
@@ -115,7 +140,7 @@ class FFmpeg:
             if self._is_amr_pause(packet):
                 yield packet.pts, self._silence(self.sample_rate // _AMR_FRAMES_A_SECOND)
                 continue
-            if packet.is_corrupt and self._format in _BROADCAST:
+            if packet.is_corrupt and self._format not in ("wav", "w64", "aiff", "au", "voc"):
                 raise UndecodableError("it has lost packets, so it is damaged or cut short")
             try:
                 frames = packet.decode()
@@ -129,6 +154,17 @@ class FFmpeg:
                 ticks, frame.pts, has_begun = frame.pts, None, True
                 for converted in to_floats.resample(frame):
                     yield ticks, converted.to_ndarray().reshape(-1, self.channels)
+
+    def _packets(self) -> Iterator[Any]:
+        """Those of the track. Meanwhile it notes how many bytes the demuxer passed over before each."""
+        start = end = -1
+        for packet in self._container.demux():
+            if packet.pos not in (None, start):
+                self._skipped_bytes = 0 if end < 0 or self._format == "mov" else packet.pos - end
+                start = end = packet.pos
+            end += packet.size
+            if packet.stream is self._stream:
+                yield packet
 
     def _is_amr_pause(self, packet: Any) -> bool:
         """FFmpeg has no decoder for these frames."""

@@ -1,10 +1,10 @@
 """Decoding with libsndfile."""
 
 import os
+import re
 from collections.abc import Iterator
 from contextlib import ExitStack
 from pathlib import Path
-from typing import BinaryIO
 
 import numpy as np
 import soundfile
@@ -14,7 +14,12 @@ from .base import UndecodableError, cut_short
 _UNKNOWN_LENGTH = 2**62
 # These carry nothing over from earlier samples. libsndfile names FLAC's encodings as it names plain ones.
 _MEMORYLESS = ("PCM_", "FLOAT", "DOUBLE", "ULAW", "ALAW")
-_MP3_FRAME_SAMPLES = 1152
+# How its log tells of a size in the header that is not the file's; of a cut in other ways; and of unclaimed bytes.
+_WRONG_SIZE = re.compile(r"(?mi)^ *(?:riff|form|data|ssnd)(?: size)? *: (\d+) \(should be (\d+)\)")
+_CUT = re.compile(r"Seems to be a truncated file|lacks an end-of-stream bit.\nOgg ?: Junk after the last page")
+_UNCLAIMED = re.compile(r"Unknown chunk marker \((?!494433|0\))\w+\) at position (\d+)")
+# Some programs state a size that is a few bytes too large, and some leave a little at the end of a file.
+_OVERSTATED_BYTES, _STRAY_BYTES = 16, 4096
 
 
 class _ForwardFile(soundfile.SoundFile):
@@ -28,31 +33,53 @@ class Libsndfile:
         self._file, self.sample_rate, self.channels = file, file.samplerate, file.channels
         self.samples: int | None = file.frames
         self.seeks = file.subtype.startswith(_MEMORYLESS)
+        self.is_ogg = file.format == "OGG"
 
     @classmethod
-    def open(cls, source: Path | BinaryIO, held: ExitStack) -> "Libsndfile | None":
-        """None unless it knows the format and the length."""
-        # Windows opens any name as text, and the other systems any name as bytes.
-        name = (str if os.name == "nt" else os.fsencode)(source) if isinstance(source, Path) else source
+    def open(cls, path: Path, head: bytes, held: ExitStack) -> "Libsndfile | None":
+        """None unless it knows the format and the length. `head` is the file's first bytes."""
         try:
-            file = held.enter_context(_ForwardFile(name))
+            # Windows opens any name as text, and the other systems any name as bytes.
+            file = held.enter_context(_ForwardFile(str(path) if os.name == "nt" else os.fsencode(path)))
         except soundfile.LibsndfileError:
             return None
-        size = source.stat().st_size if isinstance(source, Path) else 0
+        size = path.stat().st_size
         # A recorder that crashed leaves a length of none before its audio.
-        return None if file.frames >= _UNKNOWN_LENGTH or (file.frames == 0 and size > 4096) else cls(file)
+        if file.frames >= _UNKNOWN_LENGTH or (file.frames == 0 and size > _STRAY_BYTES):
+            return None
+        _check_length(file, head, size)
+        # It guesses an MP3's length, and takes a VOC's later headers for samples.
+        return None if file.subtype.startswith("MPEG") or file.format == "VOC" else cls(file)
 
     def blocks(self, first: int, most: int) -> Iterator[np.ndarray]:
         remaining = self._file.frames - first
         try:
-            # soundfile.read() starts with a seek too, and that changes how an MP3's last bits round.
-            if first or self._file.format == "MP3":
+            if first:
                 self._file.seek(first)
             while remaining and len(block := self._file.read(min(most, remaining), dtype="float32", always_2d=True)):
                 remaining -= len(block)
                 yield block
         except soundfile.LibsndfileError as error:
             raise UndecodableError(f"it is damaged or cut short ({error.error_string.rstrip('.')})") from None
-        # An MP3's frames have been counted already, and its stated length may be one too many.
-        if remaining > 2 * _MP3_FRAME_SAMPLES * (self._file.format == "MP3"):
+        if remaining:
             raise cut_short()
+
+
+def _is_placeholder(size: int) -> bool:
+    """A program that writes to a pipe cannot go back to fill in a size. It leaves none, or about the largest."""
+    return size <= 44 or 0x7F000000 <= size <= 0x80000100 or 0xFFFF0000 <= size <= 0xFFFFFFFF or size >= 2**62
+
+
+def _check_length(file: soundfile.SoundFile, head: bytes, size: int) -> None:
+    """libsndfile reads what is there, and only logs that the header says otherwise."""
+    log = file.extra_info
+    counts = [(int(stated), int(found) + _OVERSTATED_BYTES) for stated, found in _WRONG_SIZE.findall(log)]
+    if any(stated in (size, size - 8) for stated, _ in counts):
+        # Some recorders state the size of the file, or of all its chunks, as that of the audio.
+        counts = []
+    if file.format == "NIST" and (count := re.search(rb"sample_count -i (\d+)", head)):
+        counts.append((int(count[1]), file.frames))
+    if _CUT.search(log) or any(stated > found and not _is_placeholder(stated) for stated, found in counts):
+        raise cut_short()
+    if (unclaimed := _UNCLAIMED.search(log)) and (rest := size - int(unclaimed[1])) > _STRAY_BYTES:
+        raise UndecodableError(f"it goes on for {rest} bytes more than its header says, so it is damaged")

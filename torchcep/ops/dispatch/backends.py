@@ -6,25 +6,25 @@ import threading
 import warnings
 import weakref
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any, Literal, get_args
 
 import torch
 from torch import Tensor, nn
 
 from ..._checks import choice
-from ..kernels.backend import Backend
+from ..kernels.backend import Backend, Launch
 from ..kernels.cpu import native
-from ..kernels.cpu.backend import FFT_SIZES, NATIVE
+from ..kernels.cpu.backend import NATIVE
 from ..kernels.cuda.backend import CUDA
 from ..kernels.triton.backend import TRITON
 from ..runtime import gpus
-from ..runtime.modes import can_bypass_dispatcher, needs_plain_torch
-from ..runtime.torch_internals import constant_under_compile, is_fake, is_in_backward, specialized
-from ..settings import Operands, Settings
+from ..runtime.modes import is_plain_eager, needs_gradient, needs_plain_torch
+from ..runtime.torch_internals import is_any_autocast_enabled, is_fake, is_in_backward
 from ..specs import steps
-from ..specs.fused import Variant
-from . import self_check
+from ..specs.fused import Fused
+from ..specs.operation import Operation
+from .self_check import why_untrusted
 
 # It has no kernels: whoever is given it runs the definition.
 REFERENCE = Backend("reference", why_unavailable=lambda device: None, why_unsupported=lambda work: None)
@@ -32,7 +32,8 @@ BACKENDS = {backend.name: backend for backend in (NATIVE, CUDA, TRITON, REFERENC
 BackendName = Literal["auto", "reference", "native", "triton", "cuda"]
 
 _warned: set[str] = set()
-
+_chosen: dict[tuple[object, ...], tuple[Backend, Launch]] = {}
+_MOST_CHOICES = 4096
 
 _DEFAULT = choice("TORCHCEP_BACKEND", os.environ.get("TORCHCEP_BACKEND") or "auto", get_args(BackendName))
 
@@ -71,21 +72,25 @@ def requested_backend() -> str:
     return _request.name
 
 
-def backend_to_restore(module: nn.Module) -> BackendName | None:
-    """If this call is checkpointing's recomputation, the back end that the module's forward pass named.
+def backend_of_first_pass(module: nn.Module) -> AbstractContextManager[None]:
+    """If this call is checkpointing's recomputation, the context of the back end that the module's first pass named.
 
     Recomputation comes after the ``with`` block has ended, or on autograd's own thread.
     """
-    if torch.compiler.is_compiling():
-        return None
-    name, key = _request.name, id(module)
-    if name != _DEFAULT:
-        _last_named[key] = name, weakref.ref(module, lambda _: _last_named.pop(key, None))
-    elif (named := _last_named.get(key)) is not None:
-        if is_in_backward():
-            return named[0]
-        _last_named.pop(key, None)
-    return None
+    if not torch.compiler.is_compiling():
+        name, key = _request.name, id(module)
+        if name != _DEFAULT:
+            _last_named[key] = name, weakref.ref(module, lambda _: _last_named.pop(key, None))
+        elif (named := _last_named.get(key)) is not None and is_in_backward():
+            return use_backend(named[0])
+        else:
+            _last_named.pop(key, None)
+    return nullcontext()
+
+
+def is_ordinary_call() -> bool:
+    """Whether it is eager, outside autocast, and no back end has been named for it. Then it needs no context."""
+    return is_plain_eager(()) and _request.name == _DEFAULT and not (_last_named or is_any_autocast_enabled())
 
 
 def candidates(device: torch.device) -> tuple[Backend, ...]:
@@ -93,43 +98,69 @@ def candidates(device: torch.device) -> tuple[Backend, ...]:
     return (CUDA, TRITON) if gpus.is_gpu(device) else (NATIVE,)
 
 
-def resolve(
-    name: str, device: torch.device, dtype: torch.dtype, work: Any, backward: bool = False, checks: bool = True
+def choose(
+    name: str,
+    operation: Operation,
+    device: torch.device,
+    dtype: torch.dtype = torch.float32,
+    wanted: tuple[int, ...] = (),
+    may_check: bool = True,
 ) -> Backend:
-    """The first back end that `name` allows and that can run a `Variant` or an `Operation`.
+    """The first back end that `name` allows and that can run the operation, or give the `wanted` inputs' gradients.
 
-    A named one that cannot raises. ``"auto"`` ends at the reference, and warns once if a fault, a missing package or
-    the FFT's size is the cause. Without `checks` nothing is launched, so the self-check is left out.
+    A named back end raises if it cannot run the fused operation, or if its kernels fail. Otherwise the reference comes
+    last, with one warning if the cause is a fault, a missing package or the FFT's size. Unless it `may_check`, nothing
+    is launched.
     """
-    offered = candidates(device) if name == "auto" else (BACKENDS[name],)
-    if dtype is torch.float32 and self_check.is_trusted(offered[0], device, work, backward):
-        return offered[0]
-    lacking: list[str] = []
+    key = name, operation, device, dtype, wanted
+    if (known := _chosen.get(key)) is not None:
+        return known[0]
+    chosen, is_fused, faults = REFERENCE, type(operation) is Fused, list[str]()
+    offered = candidates(device) if name == "auto" or (name == "cuda" and not is_fused) else (BACKENDS[name],)
     for backend in offered:
-        is_last, reason = backend is offered[-1], why_unsupported(backend, work)
-        # A front-end's size is worth a warning, since the reference is far slower. A stage's settings are not.
-        is_worth_a_warning = reason is not None and is_last and isinstance(work, Variant) and device.type == "cpu"
+        is_last = backend is offered[-1]
         if dtype is not torch.float32 and backend is not REFERENCE:
-            reason, is_worth_a_warning = f"it computes in float32, not {dtype}", False
-        if reason is None and (reason := backend.why_unavailable(device)) is not None:
-            # Any one of them would do, so the warning names all that is missing.
-            lacking.append(reason)
-            reason, is_worth_a_warning = ", and ".join(lacking), is_last and device.type != "meta"
-        if reason is None and checks and backend.needs_self_check:
-            reason, is_worth_a_warning = self_check.why_untrusted(backend, device, work, backward), True
-        if reason is None:
-            return backend
-        if name != "auto":
+            reason, is_fault, is_worth_a_warning = f"it computes in float32, not {dtype}", False, False
+        elif reason := why_unsupported(backend, operation) or "":
+            is_fault, is_worth_a_warning = False, is_fused and is_last and device.type == "cpu"
+        elif reason := backend.why_unavailable(device) or "":
+            # Any one of the missing packages would do, so the warning names them all.
+            reason, is_fault = ", and ".join([*faults, reason]), True
+            is_worth_a_warning = is_last and device.type != "meta" and name != "native"
+        elif may_check and backend.needs_self_check and (reason := why_untrusted(backend, device, operation, wanted)):
+            is_fault = is_worth_a_warning = True
+        else:
+            chosen = backend
+            break
+        if name == backend.name and (is_fused or (is_fault and backend.needs_self_check)):
             raise RuntimeError(f"The {name} back end cannot do this work: {reason}.")
+        faults += [reason] * is_fault
         if is_worth_a_warning and reason not in _warned:
             _warned.add(reason)
             outcome = "uses its slower reference back end" if is_last else f"passes over its {backend.name} back end"
             warnings.warn(f"torchcep {outcome}: {reason}.", RuntimeWarning, stacklevel=2)
-    return REFERENCE
+    # A fault may pass, as when memory was short.
+    if may_check and not faults:
+        if len(_chosen) >= _MOST_CHOICES:
+            _chosen.clear()
+        _chosen[key] = chosen, _launch_on(chosen, operation)
+    return chosen
+
+
+def launch_for(name: str, operation: Operation, device: torch.device, dtype: torch.dtype) -> Launch:
+    """The operation's forward pass on the back end that `choose` gives."""
+    known = _chosen.get((name, operation, device, dtype, ()))
+    return known[1] if known else _launch_on(choose(name, operation, device, dtype), operation)
+
+
+def _launch_on(backend: Backend, operation: Operation) -> Launch:
+    if backend is REFERENCE:
+        return lambda inputs: operation.reference(*inputs)
+    return functools.partial(backend.forward, operation) if backend.prepare is None else backend.prepare(operation)
 
 
 def why_unsupported(backend: Backend, work: Any) -> str | None:
-    """For a variant, an operation or a step. A tail, or a tree of steps, is supported if each of its steps is."""
+    """For an operation or a step. A tail, or a tree of steps, is supported if each of its steps is."""
     # The compiler would warn of the cache, and trace through it all the same.
     return (_first_refusal if torch.compiler.is_compiling() else _cached_refusal)(backend, work)
 
@@ -149,36 +180,8 @@ def may_launch(tensor: Tensor) -> bool:
     return torch.compiler.is_compiling() or not is_fake(tensor)
 
 
-def fused_backend(operands: Operands, settings: Settings) -> Backend:
-    """The back end for a call of the fused operation."""
-    name = _request.name
-    if name == "reference":
-        return REFERENCE
-    if needs_plain_torch():
-        if name == "auto":
-            return REFERENCE
-        raise RuntimeError(f"The {name} back end cannot be exported, traced or used under torch.func. Use 'auto'.")
-    waveform, dtype = operands.waveform, operands.weights.dtype
-    # What `resolve` would say of the usual call on a CPU, in a tenth of its time.
-    is_usual = name in ("auto", "native") and waveform.is_cpu and dtype is torch.float32
-    if is_usual and native.missing is None and settings.n_fft in FFT_SIZES:
-        return NATIVE
-    variant, checks = Variant.of(operands, settings), may_launch(waveform)
-    if not torch.compiler.is_compiling():
-        return resolve(name, waveform.device, dtype, variant, checks=checks)
-    numbers = map(specialized, (*settings, *variant[1:-1]))
-    return BACKENDS[_resolve_variant(name, waveform.device, dtype, checks, *numbers)]
-
-
-@constant_under_compile
-def _resolve_variant(name: str, device: torch.device, dtype: torch.dtype, checks: bool, *numbers: Any) -> str:
-    """The compiler takes only plain values as constants, so the variant comes as numbers."""
-    count = len(Settings._fields)
-    return resolve(name, device, dtype, Variant(Settings(*numbers[:count]), *numbers[count:]), checks=checks).name
-
-
 def operations_backend(values: Tensor) -> Backend:
-    """The back end that is offered the work before and after the fused operation. It may still decline some."""
+    """The back end that `choose` tries for stages on these values. Its kernels decide how they are grouped."""
     name = _request.name
     if name == "reference" or values.dtype is not torch.float32 or needs_plain_torch():
         return REFERENCE
@@ -189,13 +192,13 @@ def operations_backend(values: Tensor) -> Backend:
     return TRITON if name != "native" and gpus.is_gpu(values.device) else REFERENCE
 
 
-def can_call_native(values: Tensor) -> bool:
+def can_call_native(values: Tensor, *others: Tensor) -> bool:
     """Whether C++ that is no torch operator, and so has no gradient, may take these values."""
     return (
         native.missing is None
         and _request.name != "reference"
         and values.is_cpu
         and values.dtype is torch.float32
-        and can_bypass_dispatcher(values)
-        and not needs_plain_torch()
+        and is_plain_eager((values, *others))
+        and not needs_gradient(values, *others)
     )

@@ -1,9 +1,13 @@
 """Hot loops that the C++ takes only where no gradient is needed. Each is otherwise its definition."""
 
+import torch
 from torch import Tensor
 
+from ..kernels.cpu import native
 from ..kernels.cpu.arranging import arrange
 from ..reference import arranging, sequences
+from ..reference.sequences import widened
+from ..runtime.products import product
 from .backends import can_call_native
 
 
@@ -21,3 +25,14 @@ def arranged(
     if can_call_native(values):
         return arrange(values, lengths, frames, fill, time_major)
     return arranging.arranged(values, lengths, frames, fill, time_major=time_major)
+
+
+def table_product(first: Tensor, second: Tensor) -> Tensor:
+    """Of two small matrices. torch's takes a third of a short clip's time."""
+    if second.dtype is first.dtype and can_call_native(first, second):
+        return native.product(first, second)
+    return (
+        product(first, second)
+        if first.dtype is second.dtype is torch.float32
+        else product(widened(first), widened(second))
+    )

@@ -10,22 +10,17 @@ from torch import Tensor
 
 from ..._notices import notice
 from ..kernels.backend import Backend
-from ..reference import fused as reference
 from ..runtime import gpus
 from ..runtime.modes import on_another_thread
-from ..settings import KERNEL_GRADIENTS, ROOT, Operands
-from ..specs.fused import Variant
+from ..specs.fused import Fused
 from ..specs.operation import Operation, Uniform
 
 _TOLERANCE = 1e-3
 # For each kernel that has been compared: why it is not to be used, or None.
 _verdicts: dict[tuple[object, ...], str | None] = {}
-# The work whose kernels all matched the reference. This spares every later call all other checks.
-_trusted: set[tuple[object, ...]] = set()
-_MOST_TRUSTED = 1024
 
 # The kernel's value and the reference's, by the name of each result.
-Comparisons = dict[str, tuple[Tensor, Tensor]]
+Comparisons = dict[str, tuple[Any, Tensor]]
 
 
 class _CompileTime:
@@ -49,27 +44,17 @@ class _CompileTime:
 _compile_time = _CompileTime()
 
 
-def is_trusted(backend: Backend, device: torch.device, work: Any, backward: bool) -> bool:
-    return (backend, device, work, backward) in _trusted
-
-
-def why_untrusted(backend: Backend, device: torch.device, work: Any, backward: bool) -> str | None:
-    """`work` is a `Variant`, which itself says what gradients it wants, or an `Operation`."""
-    if is_trusted(backend, device, work, backward):
-        return None
-    if isinstance(work, Variant):
+def why_untrusted(backend: Backend, device: torch.device, operation: Operation, wanted: tuple[int, ...]) -> str:
+    """Empty if its kernels match the reference: in the result, or in the gradients of the `wanted` inputs."""
+    if type(operation) is Fused:
         # A stream moves its framing at every call, and runs the same kernels all the while.
-        settings = work.settings
+        settings = operation.settings
         framing = settings._replace(left_padding=settings.win_length // 2, count_offset=settings.hop_length)
-        reason = _verdict(_compare_fused, backend, device, work._replace(settings=framing))
-    else:
-        reasons = (_verdict(_compare_operation, backend, device, probe, backward) for probe in backend.probes(work))
-        reason = next(filter(None, reasons), None)
-    if reason is None:
-        if len(_trusted) >= _MOST_TRUSTED:
-            _trusted.clear()
-        _trusted.add((backend, device, work, backward))
-    return reason
+        return _verdict(_compare, backend, device, operation._replace(settings=framing), wanted) or ""
+    for probe in backend.probes(operation):
+        if reason := _verdict(_compare, backend, device, probe, wanted and (0, *probe.learnable_tables())):
+            return reason
+    return ""
 
 
 def _verdict(compare: Callable[..., Comparisons], backend: Backend, device: torch.device, *work: Any) -> str | None:
@@ -114,44 +99,23 @@ def _exact(tensor: Tensor) -> Tensor:
     return tensor.double().requires_grad_() if tensor.is_floating_point() else tensor
 
 
-def _compare_fused(backend: Backend, device: torch.device, variant: Variant) -> Comparisons:
-    settings, n_bands, uniform = variant.settings, variant.n_bands, _seeded_uniform()
-    samples = settings.win_length + 2 * settings.hop_length
-    first = (uniform(n_bands) * settings.n_bins).long()
-    operands = Operands(
-        waveform=(uniform(2, samples) - 0.5).to(variant.sample_type),
-        lengths=torch.tensor([samples, samples - settings.hop_length]) if variant.has_lengths else None,
-        window=uniform(settings.win_length) + 0.5,
-        weights=uniform(n_bands, settings.n_bins) + 0.5,
-        spans=torch.stack([first - 4, first + 5], 1).clamp(0, settings.n_bins),
-        exponents=uniform(n_bands) / 2 + 0.01 if settings.compression >= ROOT else None,
-        matrix=uniform(variant.n_features, n_bands) if variant.n_features else None,
-    )
-    moved, exact = operands.map(lambda tensor: tensor.to(device)), operands.map(_exact)
-    if not variant.wanted:
-        return {"features": (backend.fused().forward(moved, settings), reference.fused(exact, settings))}
-    grad = uniform(*operands.output_shape(settings))
-    gradients = backend.fused().backward(moved, settings, grad.to(device), list(variant.wanted))
-    found = {
-        name: each for name, each, wanted in zip(KERNEL_GRADIENTS, gradients, variant.wanted, strict=True) if wanted
-    }
-    expected = reference.gradients(exact, settings, grad.double(), list(found))
-    return {f"{name} gradient": (found[name], expected[name]) for name in found}
-
-
-def _compare_operation(backend: Backend, device: torch.device, operation: Operation, backward: bool) -> Comparisons:
+def _compare(backend: Backend, device: torch.device, operation: Operation, wanted: tuple[int, ...]) -> Comparisons:
     uniform, name = _seeded_uniform(), type(getattr(operation, "step", operation)).__name__
-    inputs = [tensor.float() if tensor.is_floating_point() else tensor for tensor in operation.example(uniform)]
-    moved, exact = [tensor.to(device) for tensor in inputs], [_exact(tensor) for tensor in inputs]
-    (result, extra), (truth, true_extra) = backend.operations().forward(operation, moved), operation.reference(*exact)
-    if not backward:
+    inputs = [
+        each if each is None or each.dtype is not torch.float64 else each.float() for each in operation.example(uniform)
+    ]
+    moved = [None if each is None else each.to(device) for each in inputs]
+    exact: list[Any] = [None if each is None else _exact(each) for each in inputs]
+    # The fused operation's backward needs nothing from its forward.
+    result, extra = (None, None) if wanted and type(operation) is Fused else backend.forward(operation, moved)
+    truth, true_extra = operation.reference(*exact)
+    if not wanted:
         extras = {} if true_extra is None else {f"extra of {name}": (extra, true_extra)}
         return {f"result of {name}": (result, truth), **extras}
     grad = uniform(*truth.shape)
-    first, tables = backend.operations().backward(operation, moved, extra, grad.to(device), True)
-    places = operation.learnable_tables()
-    leaves = [exact[place] for place in (0, *places)]
-    expected = torch.autograd.grad(truth, leaves, grad.double(), materialize_grads=True)
-    found = first, *tables.split([inputs[place].numel() for place in places] or [0])
-    pairs = ((each.view(truth.shape), truth) for each, truth in zip(found, expected, strict=False))
-    return {f"gradient {index} of {name}": pair for index, pair in enumerate(pairs)}
+    found = backend.backward(operation, moved, extra, grad.to(device), wanted)
+    expected = torch.autograd.grad(truth, [exact[place] for place in wanted], grad.double(), materialize_grads=True)
+    return {
+        f"gradient {place} of {name}": pair
+        for place, pair in zip(wanted, zip(found, expected, strict=True), strict=True)
+    }

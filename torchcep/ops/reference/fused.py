@@ -1,7 +1,5 @@
 """The fused operation in plain PyTorch. This is the definition that the kernels are tested against."""
 
-from collections.abc import Sequence
-
 import torch
 from torch import Tensor
 
@@ -87,14 +85,3 @@ def _relative_growth(u: Tensor) -> Tensor:
         series = 1 + series * u / order
     far = torch.where(near_zero, 1, u)
     return torch.where(near_zero, series, (far.exp() - 1) / far)
-
-
-def gradients(operands: Operands, settings: Settings, grad: Tensor, names: Sequence[str]) -> dict[str, Tensor]:
-    """The gradients of the named operands by autograd. They are differentiable if gradients are enabled."""
-    twice = torch.is_grad_enabled()
-    with torch.enable_grad():
-        # Views keep apart operands that are one tensor, or that were computed from one another.
-        inputs = {name: getattr(operands, name).view_as(getattr(operands, name)) for name in names}
-        features = fused(operands._replace(**inputs), settings)
-    found = torch.autograd.grad(features, list(inputs.values()), grad, create_graph=twice, allow_unused=True)
-    return dict(zip(names, found, strict=True))

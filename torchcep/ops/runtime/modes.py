@@ -1,7 +1,7 @@
 """What torch is doing around a call: compiling, exporting, tracing, transforming, or nothing."""
 
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from concurrent.futures import Future
 from typing import Any, TypeVar
 
@@ -10,7 +10,6 @@ from torch import Tensor
 
 from .torch_internals import (
     constant_under_compile,
-    is_batch_of_gradients,
     is_dispatch_mode_active,
     is_exporting,
     is_forward_mode_active,
@@ -45,9 +44,11 @@ def is_unobserved(*tensors: Tensor | None) -> bool:
     return _PLAIN_TYPES.issuperset(map(type, tensors))
 
 
-def is_plain_eager(tensor: Tensor) -> bool:
-    """Whether it is unobserved, and no transform or trace is under way."""
-    return is_unobserved(tensor) and not (is_function_transform_active() or is_forward_mode_active() or is_tracing())
+def is_plain_eager(tensors: Iterable[Tensor | None]) -> bool:
+    """Whether they are unobserved, and no transform or trace is under way."""
+    if torch.compiler.is_compiling() or is_dispatch_mode_active() or is_function_transform_active():
+        return False
+    return not (is_forward_mode_active() or is_tracing()) and _PLAIN_TYPES.issuperset(map(type, tensors))
 
 
 def needs_gradient(*tensors: Tensor | None) -> bool:
@@ -61,11 +62,6 @@ def needs_gradient(*tensors: Tensor | None) -> bool:
 def can_bypass_dispatcher(*tensors: Tensor | None) -> bool:
     """Whether no autograd, compiler or mode must see the call."""
     return is_unobserved(*tensors) and not needs_gradient(*tensors)
-
-
-def is_plain_gradient(grad: Tensor) -> bool:
-    """Whether a backward pass may hand it straight to a kernel."""
-    return is_plain_eager(grad) and not is_batch_of_gradients(grad)
 
 
 def has_values(tensor: Tensor) -> bool:

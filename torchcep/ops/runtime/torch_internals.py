@@ -16,7 +16,6 @@ from torch.autograd import forward_ad
 Function = TypeVar("Function", bound=Callable[..., Any])
 # Whether a function that is `constant_under_compile` may be given a module.
 CONSTANTS_TAKE_MODULES = torch.__version__ >= "2.13.0a0"
-_HOOK_TABLES = "_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks"
 
 
 def _assume_true() -> bool:
@@ -53,11 +52,6 @@ def is_in_backward() -> bool:
     """Whether autograd is running this thread, as when checkpointing repeats a forward pass."""
     query = getattr(getattr(torch, "_C", None), "_current_graph_task_id", None)
     return query is not None and query() != -1
-
-
-def hook_tables(module: nn.Module) -> list[Any]:
-    """The dictionaries of the hooks that calling `module` runs. True stands for one that this torch lacks."""
-    return [module.__dict__.get(name, True) for name in _HOOK_TABLES]
 
 
 def has_hooks(module: nn.Module, if_unknown: bool = True) -> bool:

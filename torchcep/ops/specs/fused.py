@@ -1,24 +1,54 @@
-"""The fused operation, described without its tensors."""
+"""The fused operation: from samples to frames, their spectra, bands, a log or a root, and a matrix."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
+from torch import Tensor
 
-from ..settings import Operands, Settings
+from ..reference import fused as reference
+from ..settings import KERNEL_GRADIENTS, ROOT, Operands, Settings, count_frames, empty_frames
+from .operation import Uniform
 
 
-class Variant(NamedTuple):
-    """All that decides which compiled kernel runs a call. With no gradient `wanted`, it is the forward pass."""
+class Fused(NamedTuple):
+    """An `Operation` on `Operands`. Its fields are all that decides which compiled kernel runs a call.
+
+    The result is ``(batch, features, frames)``, with zeros past each item's frames.
+    """
 
     settings: Settings
     n_bands: int
+    # The matrix's rows, or 0 with no matrix.
     n_features: int
     sample_type: torch.dtype
     has_lengths: bool
-    wanted: tuple[bool, ...] = ()
 
     @classmethod
-    def of(cls, operands: Operands, settings: Settings, wanted: tuple[bool, ...] = ()) -> "Variant":
-        n_features = 0 if operands.matrix is None else operands.matrix.shape[0]
-        sizes = operands.weights.shape[0], n_features
-        return cls(settings, *sizes, operands.waveform.dtype, operands.lengths is not None, wanted)
+    def of(cls, operands: Operands, settings: Settings) -> "Fused":
+        waveform, lengths, _, weights, _, _, matrix = operands
+        n_features = 0 if matrix is None else matrix.shape[0]
+        return cls(settings, weights.shape[0], n_features, waveform.dtype, lengths is not None)
+
+    def reference(self, *inputs: Any) -> tuple[Tensor, None]:
+        return reference.fused(Operands(*inputs), self.settings), None
+
+    def empty_results(self, first: Tensor) -> tuple[Tensor, Tensor]:
+        shape = first.shape[0], self.n_features or self.n_bands, count_frames(first.shape[1], self.settings)
+        extra = first.new_empty(0, dtype=torch.float32)
+        return empty_frames(extra, shape, self.settings.time_major), extra
+
+    def learnable_tables(self) -> list[int]:
+        return [Operands._fields.index(name) for name in KERNEL_GRADIENTS[1:]]
+
+    def example(self, uniform: Uniform) -> Operands:
+        settings, n_bands = self.settings, self.n_bands
+        samples, first = settings.win_length + 2 * settings.hop_length, (uniform(n_bands) * settings.n_bins).long()
+        return Operands(
+            waveform=(uniform(2, samples) - 0.5).to(self.sample_type),
+            lengths=torch.tensor([samples, samples - settings.hop_length]) if self.has_lengths else None,
+            window=uniform(settings.win_length) + 0.5,
+            weights=uniform(n_bands, settings.n_bins) + 0.5,
+            spans=torch.stack([first - 4, first + 5], 1).clamp(0, settings.n_bins),
+            exponents=uniform(n_bands) / 2 + 0.01 if settings.compression >= ROOT else None,
+            matrix=uniform(self.n_features, n_bands) if self.n_features else None,
+        )

@@ -24,8 +24,9 @@ class BoundedValues(NamedTuple):
             return values_from_zero(offset, start), None
         return bounded_values(offset, start, room, self.high), None
 
-    def input_shapes(self, first: Shape) -> list[Shape]:
-        return [first[:1], first[:1], first[:1] if self.high is None else (2, first[0])]
+    def input_shapes(self, first: Shape) -> tuple[Shape, ...]:
+        count = first[0]
+        return (count,), (count,), (count,) if self.high is None else (2, count)
 
     def empty_results(self, first: Tensor) -> tuple[Tensor, Tensor]:
         return first.new_empty(first.shape), first.new_empty(0)
@@ -50,8 +51,8 @@ class Triangles(NamedTuple):
         weights = filters_on(shape, self.equal_area, learned_edges(*inputs[:3]), inputs[3])
         return weights, spans_of(weights)
 
-    def input_shapes(self, first: Shape) -> list[Shape]:
-        return [(self.n_bands + 1,), (self.n_bands + 2,), (self.n_bands + 1,), (self.n_bins,)]
+    def input_shapes(self, first: Shape) -> tuple[Shape, ...]:
+        return (self.n_bands + 1,), (self.n_bands + 2,), (self.n_bands + 1,), (self.n_bins,)
 
     def empty_results(self, first: Tensor) -> tuple[Tensor, Tensor]:
         return first.new_empty(self.n_bands, self.n_bins), first.new_empty(self.n_bands, 2, dtype=torch.int64)

@@ -1,4 +1,4 @@
-"""The interface of all work before and after the fused operation."""
+"""The interface of all work that a back end may have kernels for."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, Protocol
@@ -14,14 +14,11 @@ class Operation(Protocol):
     """A named tuple of settings, whose ``repr`` is its serialised form. It turns tensors into a result and an extra.
 
     The extra has no gradient. Where the `reference` gives none, a back end may use it to keep values for backward.
-    If the second input is the lengths, it may be None, with `NO_LENGTHS` as the operation's counter.
+    An input that the operation can do without, such as the lengths, may be None.
     """
 
     def reference(self, *inputs: Any) -> tuple[Tensor, Tensor | None]:
         """The definition, in PyTorch."""
-
-    def input_shapes(self, first: Shape) -> Sequence[Shape]:
-        """The shapes of all inputs, given that of the first."""
 
     def empty_results(self, first: Tensor) -> tuple[Tensor, Tensor]:
         """An uninitialised result and extra, given the first input."""
@@ -29,5 +26,5 @@ class Operation(Protocol):
     def learnable_tables(self) -> Sequence[int]:
         """The indices of the inputs, beside the first, whose gradients the kernels give."""
 
-    def example(self, uniform: Uniform) -> list[Tensor]:
+    def example(self, uniform: Uniform) -> Sequence[Any]:
         """Small inputs, for the self-check."""

@@ -10,17 +10,18 @@ from ..reference.degradation.band_response import Spectrum
 from ..reference.degradation.draws import DegradeSettings
 from ..reference.moments import Spread
 from ..runtime.torch_internals import constant_under_compile, specialized
-from ..settings import FrameCounter
+from ..settings import FrameCounter, Settings
+from .fused import Fused
 from .offsets import BoundedValues, Triangles
 from .operation import Operation
 from .simulation import Drawing, Mixing
 from .steps import Step
 from .tail import Tail
 
-_OPERATIONS = Tail, Drawing, Mixing, BoundedValues, Triangles
+_OPERATIONS = Fused, Tail, Drawing, Mixing, BoundedValues, Triangles
 _RECORDS = {
     record.__name__: record
-    for record in (*_OPERATIONS, *get_args(Step), FrameCounter, Spread, DegradeSettings, Spectrum)
+    for record in (*_OPERATIONS, *get_args(Step), Settings, FrameCounter, Spread, DegradeSettings, Spectrum)
 }
 
 
@@ -52,6 +53,8 @@ def deserialize(text: str) -> Operation:
     def value_of(node: Any) -> Any:
         if isinstance(node, ast.Call) and isinstance(node.func, ast.Name):
             return _RECORDS[node.func.id](*(value_of(keyword.value) for keyword in node.keywords))
+        if isinstance(node, ast.Attribute):
+            return getattr(torch, node.attr)
         return tuple(map(value_of, node.elts)) if isinstance(node, ast.Tuple) else ast.literal_eval(node)
 
     return value_of(ast.parse(text, mode="eval").body)

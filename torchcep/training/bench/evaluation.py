@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jiwer
 import numpy as np
 
-from ..._progress import Progress
+from ..._progress import progress_bar
 from .. import processes
 from ..data.batches import Clips, padded
 from ..data.text import characters_of, is_unspaced
@@ -80,7 +80,7 @@ def _transcripts(
     was_training, heard = recognizer.training, dict[int, tuple[str, ...]]()
     recognizer.eval()
     groups = clips.groups(_BATCH_SECONDS[recognizer.settings.type])[processes.rank() :: processes.world_size()]
-    for group in Progress(groups, desc="Testing", disable=not progress or processes.rank() > 0):
+    for group in progress_bar(groups, desc="Testing", disable=not progress or processes.rank() > 0):
         speech = [clips.read(index) for index in group]
         results = (
             recognizer.recognize(*padded(list(map(each.apply, speech, group))), each.lead_in) for each in conditions

@@ -14,15 +14,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._files.cache import private_cache_folder
-from ..._progress import Progress
+from ..._progress import progress_bar
 from ...io.audio import CHANNELS_CANCEL, AudioError, examine, why_outside
+from ...io.listings.corpus import is_cut_by
 from .corpora import Utterance
 
 _CLIPS_AT_ONCE, _MOST_THREADS = 500, 8
 # A file's times are coarse, so one that changed just now could change again unnoticed.
 _SETTLING_NANOSECONDS = 20_000_000
-# A stated duration within this of the file's is that of the whole file, rounded.
-_ROUNDING_SECONDS = 0.1
 
 
 class _File(NamedTuple):
@@ -60,11 +59,6 @@ class Survey:
         kept = np.setdiff1d(np.arange(len(self.clips)), np.array(places, int))
         clips = [self.clips[place] for place in kept]
         return Survey(clips, self.seconds[kept], self.sample_rates[kept], self.digests[kept], self.spans[kept], {})
-
-
-def is_cut_by(duration: float, file_seconds: float) -> bool:
-    """Whether a duration that came with no start means less than the whole file."""
-    return 0 < duration < file_seconds - _ROUNDING_SECONDS
 
 
 def _digest(data: bytes) -> int:
@@ -133,7 +127,7 @@ def survey(clips: Sequence[Utterance], title: str = "", is_cached: bool = True) 
     clips, unreadable, n_cut, n_overstated = list(clips), {}, 0, 0
     spans = np.zeros((len(clips), 3), np.int64)
     seconds, sample_rates, digests = np.zeros(len(clips)), np.zeros(len(clips), int), np.zeros(len(clips), np.int64)
-    files = Progress(_files_of(clips, is_cached), f"Checking {title}", len(clips), False, unit=" clips", delay=1)
+    files = progress_bar(_files_of(clips, is_cached), f"Checking {title}", len(clips), False, unit=" clips", delay=1)
     for place, file in enumerate(files):
         audio, duration = clips[place].audio, clips[place].duration
         if isinstance(file, str) or (cause := why_outside(audio, file.channels, file.seconds)):

@@ -11,7 +11,7 @@ import torch
 from hmmlearn.base import BaseHMM
 from torch import Tensor
 
-from ..._progress import Progress
+from ..._progress import progress_bar
 from .hmm import Mixtures, WordHMMs
 
 _VARIANCE_FLOOR = 0.01
@@ -122,7 +122,7 @@ def train_hmms(
     mixtures, active = model.log_weights.shape[1], 1
     sizes = (mixtures - 1).bit_length() + 1
     model.log_weights[:, 1:] = -math.inf
-    for number in Progress(range(passes), desc="Baum-Welch", disable=not progress):
+    for number in progress_bar(range(passes), desc="Baum-Welch", disable=not progress):
         while number and active < min(2 ** (number * sizes // passes), mixtures):
             _split(model, active, active := min(2 * active, mixtures))
         sums, visits, log_density = _expect(model, examples(number), number == 0)

@@ -21,7 +21,8 @@ from torch.utils.data import DataLoader
 from ..._files.paths import atomic_path
 from ..._progress import is_watched
 from ...core.inspection import operands_of, plan_of
-from ...ops.dispatch.fused import fused
+from ...frontends import Fbank
+from ...ops.dispatch.operations import fused
 from ...ops.settings import NONE
 from .. import processes
 from ..bench.conditions import CLEAN, Condition
@@ -175,9 +176,13 @@ def fit_hmms(fitting: Fitting) -> None:
     if next(frontend.parameters(), None) is not None:
         processes.say("HMMs give no gradient, so the front-end's learnable values stay where they start.")
 
+    spectral = frontend
+    if frontend.filterbank is None:
+        spectral = Fbank(sample_rate=frontend.sample_rate, n_mels=23).to(frontend.window.device)
+
     def example(batch: Batch) -> Example:
         def power() -> Tensor:
-            operands = operands_of(frontend, batch.waveforms, batch.lengths)._replace(matrix=None, exponents=None)
+            operands = operands_of(spectral, batch.waveforms, batch.lengths)._replace(matrix=None, exponents=None)
             return fused(
                 operands, plan_of(frontend).settings._replace(compression=NONE, preemphasis=0.0, power=2.0)
             ).sum(1)

@@ -9,8 +9,8 @@ from typing import Any
 
 import jinja2
 import numpy as np
-import yaml
 
+from ..._files.configs import yaml_text
 from ..._files.paths import write_text
 from ...analysis.plots import new_figure, plain, plot_change
 from ..bench.statistics import noise_curves, snr_shift
@@ -109,7 +109,7 @@ def _embedded(figure: Any) -> str:
 
 def _own_settings(config: Config) -> str:
     own = config.frontend if config.augment.shared else {"frontend": config.frontend, "augment": vars(config.augment)}
-    return yaml.safe_dump(own, sort_keys=False)
+    return yaml_text(own)
 
 
 def write_report(path: Path, results: Results, configs: Mapping[str, Config], corpus: str) -> None:
@@ -129,7 +129,7 @@ def write_report(path: Path, results: Results, configs: Mapping[str, Config], co
         for label, runs in results.items()
     }
     curves = _embedded(plot_snr_curves(results)) if noise_curves(first[0]["conditions"]) else None
-    settings = yaml.safe_dump(shared, sort_keys=False, default_flow_style=None)
+    settings = yaml_text(shared, inline_lists=True)
     write_json(path.with_name("summary.json"), summary)
     write_text(
         path,

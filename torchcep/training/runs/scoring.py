@@ -5,10 +5,13 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import torch
+
 from ..._files.cells import as_cell
 from ..._files.paths import atomic_path
-from ...core.inspection import operands_of, plan_of
-from ...ops.dispatch.backends import fused_backend
+from ...core.inspection import plan_of
+from ...ops.dispatch.backends import choose, requested_backend
+from ...ops.specs.fused import Fused
 from .. import processes
 from ..bench.conditions import Condition, stream_conditions, summary_conditions
 from ..bench.evaluation import Scores, evaluate
@@ -30,6 +33,7 @@ def score(
     scores = evaluate(recognizer, clips, conditions, progress, bench.unit)
     described, rates = {condition.name: condition.describe() for condition in conditions}, scores.error_rates()
     degraded = [rates[name] for name in summary_conditions(described)]
+    operation = Fused(plan_of(frontend).settings, 1, 0, torch.float32, False)
     metrics = {
         "error_rate": rates,
         "unit": scores.unit,
@@ -40,7 +44,7 @@ def score(
         "words": sum(scores.words),
         "skipped_clips": data.skipped,
         "synthetic_speech": data.synthetic_folder is not None,
-        "backend": fused_backend(operands_of(frontend, frontend.window[None]), plan_of(frontend).settings).name,
+        "backend": choose(requested_backend(), operation, frontend.window.device, may_check=False).name,
         "conditions": described,
     }
     if isinstance(model := recognizer.acoustic, WordHMMs):

@@ -16,7 +16,8 @@ pytestmark = pytest.mark.sanitizers
 
 # Where the processor has AVX-512, the first case already runs 16 lanes.
 UNLESS_AVX512_RUNS = [pytest.mark.exhaustive] if "avx512" in native.INSTRUCTION_SETS else []
-SOURCES = ROOT / "torchcep/ops/kernels/cpu/csrc"
+SOURCES = ROOT / "torchcep/csrc"
+INCLUDES = [f"-I{SOURCES / name}" for name in ("src", "extension")]
 SANITIZED = ["-O1", "-fsanitize=address,undefined", "-fno-sanitize-recover=all", "-Wl,--no-as-needed", "-fopenmp"]
 
 
@@ -56,14 +57,18 @@ def test_kernels_agree_with_a_plain_dft(tmp_path, compiler, flags, emulator, lef
     if missing := [tool for tool in (compiler, *emulator) if not shutil.which(tool)]:
         pytest.skip(f"needs {' and '.join(missing)}")
     sources = [*Path(__file__).parent.glob("*.cpp"), *SOURCES.rglob("*.cpp")]
-    sources = [path for path in sources if path.stem != left_out and path.parent.name not in ("python", "library")]
+    sources = [
+        path
+        for path in sources
+        if path.stem not in (left_out, "no_threads", "module", "operations", "file", "interface")
+    ]
     build = [
         compiler,
         "-std=c++17",
         "-fno-math-errno",
         "-w",
         *flags,
-        f"-I{SOURCES}",
+        *INCLUDES,
         *sources,
         "-ldl",
         "-o",
@@ -88,12 +93,9 @@ def test_no_damaged_file_crashes_the_c_library_and_no_stream_allocates(tmp_path)
     files = [tmp_path / name for name in stored if name.endswith(".tcep")]
     for path in files:
         path.write_bytes(stored[path.name].tobytes())
-    sources = [
-        path for folder in ("common", "fused", "tail", "stream", "library") for path in SOURCES.glob(f"{folder}/*.cpp")
-    ]
-    sources = [path for path in sources if path.stem != "nodes"]
+    sources = [path for path in SOURCES.glob("src/*/*.cpp") if path.stem != "nodes"]
     checks = [Path(__file__).with_name("portable_nodes.cpp"), ROOT / "tests/export/library_check.cpp"]
-    flags = ["-std=c++17", "-fno-math-errno", "-w", *SANITIZED, "-fsanitize=float-cast-overflow", f"-I{SOURCES}"]
+    flags = ["-std=c++17", "-fno-math-errno", "-w", *SANITIZED, "-fsanitize=float-cast-overflow", *INCLUDES]
     subprocess.run(["g++", *flags, *sources, *checks, "-ldl", "-o", tmp_path / "check"], check=True)
     command = [tmp_path / "check", *os.environ.get("TORCHCEP_FUZZ", "1000 0").split(), *files]
     result = subprocess.run(command, capture_output=True, text=True, env={"ASAN_OPTIONS": "detect_leaks=0"})

@@ -73,7 +73,7 @@ class Operators(TorchDispatchMode):
 
     def __torch_dispatch__(self, operator, types, args=(), kwargs=None):
         if operator.namespace == "torchcep":
-            self.ours.append(operator.__name__.removesuffix(".default"))
+            self.ours.append(args[0].partition("(")[0] + "'" * ("backward" in operator.__name__))
         return operator(*args, **(kwargs or {}))
 
 
@@ -87,7 +87,7 @@ def test_a_configs_tail_is_one_call_each_way(name):
     frontend, audio = torchcep.from_config(name).eval(), babble(2, 4000).requires_grad_()
     with Operators() as seen:
         frontend(audio, [4000, 3000]).sum().backward()
-    assert seen.ours == ["fused", "operation", "operation_backward", "fused_backward"]
+    assert seen.ours == ["Fused", "Tail", "Tail'", "Fused'"]
 
 
 def test_a_stage_of_the_users_runs_between_ours():
@@ -95,7 +95,7 @@ def test_a_stage_of_the_users_runs_between_ours():
     audio, stream = babble(2, 4000), frontend.stream()
     with Operators() as seen:
         features = frontend(audio)
-    assert seen.ours == ["fused", "operation", "operation"]
+    assert seen.ours == ["Fused", "Tail", "Tail"]
     with torchcep.use_backend("reference"):
         close(features, frontend(audio))
     close(torch.cat([*map(stream.push, audio.split(170, 1)), stream.flush()], -1), features)

@@ -13,14 +13,16 @@ from torchcep.ops.kernels.cpu import native
 
 pytestmark = pytest.mark.systems
 
-SOURCES = Path(__file__).parents[4] / "torchcep/ops/kernels/cpu/csrc"
-KERNELS = [path for path in SOURCES.rglob("*.cpp") if path.parent.name != "python"]
+SOURCES = Path(__file__).parents[4] / "torchcep/csrc"
+INCLUDES = [f"-I{SOURCES / name}" for name in ("src", "extension")]
+EXTENSION = [path for path in SOURCES.rglob("*.cpp") if path.stem != "no_threads"]
+KERNELS = [path for path in EXTENSION if path.stem not in ("module", "operations")]
 CHECKS = [Path(__file__).with_name(name) for name in ("kernel_check.cpp", "tail_check.cpp")]
 
 
 def build(target, output, *arguments):
     compiler = [sys.executable, "-m", "ziglang", "c++", "-target", target]
-    subprocess.run([*compiler, "-std=c++17", "-O3", "-g0", "-w", f"-I{SOURCES}", *arguments, "-o", output], check=True)
+    subprocess.run([*compiler, "-std=c++17", "-O3", "-g0", "-w", *INCLUDES, *arguments, "-o", output], check=True)
     return output
 
 
@@ -41,5 +43,5 @@ def test_the_checks_link_for_macos(tmp_path):
 def test_the_extension_links_for_macos(tmp_path):
     # Under the stable ABI, this Python's headers serve any system with the same sizes of integers.
     python = [f"-I{sysconfig.get_path('include')}", "-DPy_LIMITED_API=0x030B0000", "-undefined", "dynamic_lookup"]
-    extension = build("aarch64-macos", tmp_path / "kernel.so", "-shared", *python, *SOURCES.rglob("*.cpp"))
+    extension = build("aarch64-macos", tmp_path / "kernel.so", "-shared", *python, *EXTENSION)
     assert b"_PyInit__kernel" in extension.read_bytes()

@@ -28,11 +28,11 @@ def with_large_backward():
 
 
 def forget_kernels(monkeypatch):
-    from torchcep.ops.dispatch import self_check
+    from torchcep.ops.dispatch import backends, self_check
     from torchcep.ops.kernels.cuda import driver, fused
 
     monkeypatch.setattr(self_check, "_verdicts", {})
-    monkeypatch.setattr(self_check, "_trusted", set())
+    monkeypatch.setattr(backends, "_chosen", {})
     for module, name in ((fused, "_functions"), (driver, "device_at")):
         monkeypatch.setattr(module, name, functools.cache(getattr(module, name).__wrapped__))
 

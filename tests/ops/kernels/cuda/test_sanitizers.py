@@ -72,7 +72,10 @@ def test_forward_and_backward_are_clean_and_right(on_the_host, sanitizer, n_fft)
     grad, wanted = torch.randn_like(features), [tensor is not None for tensor in operands.differentiable()]
     found = dict(zip(KERNEL_GRADIENTS, fused.backward(operands, settings, grad, wanted), strict=True))
     names = [name for name in KERNEL_GRADIENTS if getattr(operands, name) is not None]
-    for name, truth in reference.gradients(exact, settings, grad.double(), names).items():
+    truths = torch.autograd.grad(
+        reference.fused(exact, settings), [getattr(exact, name) for name in names], grad.double()
+    )
+    for name, truth in zip(names, truths, strict=True):
         close(found[name], truth, 2e-4)
 
 

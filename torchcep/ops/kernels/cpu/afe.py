@@ -10,7 +10,7 @@ from . import native
 def native_features(signal: Tensor, lengths: Tensor | None, is_wide_band: bool, equalize: bool) -> Tensor:
     """``(batch, samples)`` to ``(batch, N_FEATURES, frames)``."""
     table = tables()
-    # In the order of Tables in csrc/afe/afe.h.
+    # In the order of Tables in csrc/extension/afe/afe.h.
     constants = (
         table.hann, table.hamming, table.wiener_bands, table.wiener_taps, table.cepstrum_bands,
         table.cosines[26 if is_wide_band else 23], table.equalizer_target, table.split_taps, table.upper_bands,

@@ -4,7 +4,7 @@ import torch
 
 from ...._checks import MAX_FFT
 from ...specs import steps
-from ...specs.fused import Variant
+from ...specs.fused import Fused
 from ...specs.offsets import BoundedValues, Triangles
 from ...specs.simulation import Mixing
 from ..backend import Backend, Work
@@ -22,7 +22,7 @@ def _why_unavailable(device: torch.device) -> str | None:
 
 
 def _why_unsupported(work: Work) -> str | None:
-    if isinstance(work, Variant):
+    if isinstance(work, Fused):
         if (n_fft := work.settings.n_fft) not in FFT_SIZES:
             return f"n_fft={n_fft} is not an even number up to {MAX_FFT} with factors 2, 3 and 5 only"
         return None
@@ -40,4 +40,5 @@ NATIVE = Backend(
     _why_unsupported,
     fused=lambda: fused,
     operations=lambda: operations,
+    prepare=lambda operation: (fused if type(operation) is Fused else operations).prepared(operation),
 )

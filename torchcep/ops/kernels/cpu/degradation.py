@@ -30,7 +30,7 @@ def mix(mixing: Mixing, inputs: Sequence[Any], grad: Tensor | None = None, grad_
     native.kernel.mix(
         native.sequences(powers, frames),
         (mixing.tied, mixing.frames_per_knot, randoms.patches.shape[1], *widths),
-        (*native.addresses(arrays), recorded[0].data_ptr() if recorded else 0),
+        (*map(Tensor.data_ptr, arrays), recorded[0].data_ptr() if recorded else 0),
         tuple(gradients),
         out.data_ptr(),
         native.selected,

@@ -1,59 +1,79 @@
 """Launches the fused operation."""
 
+from collections.abc import Callable, Sequence
+from typing import Any
+
 import torch
 from torch import Tensor
 
-from ...settings import Operands, Settings, checked_for_kernel
+from ...settings import ROOT, Operands, Settings, check_settings, count_frames, empty_frames
+from ...specs.fused import Fused
 from . import native
 
-
-def checked(operands: Operands, settings: Settings, has_checked_tables: bool = False) -> Operands:
-    if not operands.waveform.is_cpu:
-        raise ValueError(f"The native kernel runs on the CPU, and the input is on {operands.waveform.device}.")
-    return checked_for_kernel(operands, settings, has_checked_tables)
+_NAMES = Operands._fields[1:]
+_TYPES = torch.int64, torch.float32, torch.float32, torch.int64, torch.float32, torch.float32
 
 
-def tables_of(operands: Operands) -> tuple[int, ...]:
-    """The numbers of bands and of features, and the addresses of tables that `checked` returned."""
-    _, _, window, weights, spans, exponents, matrix = operands
-    return (
-        weights.shape[0],
-        (weights if matrix is None else matrix).shape[0],
-        window.data_ptr(),
-        weights.data_ptr(),
-        spans.data_ptr(),
-        0 if exponents is None else exponents.data_ptr(),
-        0 if matrix is None else matrix.data_ptr(),
-    )
+def _table_shapes(operation: Fused) -> tuple[native.Shape, ...]:
+    settings, bands = operation.settings, operation.n_bands
+    check_settings(settings)
+    return (settings.win_length,), (bands, settings.n_bins), (bands, 2), (bands,), (operation.n_features, bands)
 
 
-def _launch(operands: Operands, settings: Settings, features: Tensor, gradients: list[Tensor] | None) -> None:
-    waveform, lengths = operands[:2]
-    is_int16 = waveform.dtype is torch.int16
-    if not (is_int16 or waveform.dtype is torch.float32) or waveform.stride(1) != 1 or waveform.is_neg():
-        waveform = (waveform if is_int16 else waveform.float()).resolve_neg().contiguous()
-    native.kernel.fused(
-        settings,
-        tables_of(operands),
-        (*waveform.shape, waveform.stride(0), features.shape[2]),
-        (waveform.data_ptr(), is_int16, 0 if lengths is None else lengths.data_ptr()),
-        features.data_ptr(),
-        (0, 0, 0, 0) if gradients is None else [grad.data_ptr() if grad.numel() else 0 for grad in gradients],
-        gradients is not None,
-        native.selected,
-        torch.get_num_threads(),
-    )
+def _sizes_and_addresses(operation: Fused, addresses: Sequence[int]) -> tuple[int, ...]:
+    if operation.settings.compression >= ROOT and not addresses[3]:
+        raise ValueError("A root needs exponents.")
+    if bool(operation.n_features) != bool(addresses[4]):
+        raise ValueError("The operation and its inputs disagree on whether there is a matrix.")
+    return operation.n_bands, operation.n_features or operation.n_bands, *addresses
 
 
-def forward(operands: Operands, settings: Settings, has_checked_tables: bool = False) -> Tensor:
-    operands = checked(operands, settings, has_checked_tables)
-    features = operands.empty_features(settings)
-    _launch(operands, settings, features, None)
-    return features
+def checked_tables(operation: Fused, tables: list[Any]) -> tuple[int, ...]:
+    """What the C++ takes for the operands from the window on. Any that is not dense is replaced in the list."""
+    return _sizes_and_addresses(operation, native.addresses(tables, _table_shapes(operation), _TYPES[1:], _NAMES[1:]))
+
+
+def prepared(operation: Fused) -> Callable[..., tuple[Tensor, None]]:
+    """A function of the operands that gives the features. Given their gradient too, it runs backward."""
+    settings, table_shapes = operation.settings, _table_shapes(operation)
+
+    def launch(
+        operands: Sequence[Any], grad: Tensor | None = None, gradients: Any = (0, 0, 0, 0)
+    ) -> tuple[Tensor, None]:
+        waveform, *tables = operands
+        if not waveform.is_cpu:
+            raise ValueError(f"The native kernel runs on the CPU, and the input is on {waveform.device}.")
+        is_int16, (batch, samples), (item_stride, stride) = (
+            waveform.dtype is torch.int16,
+            waveform.shape,
+            waveform.stride(),
+        )
+        if not (is_int16 or waveform.dtype is torch.float32) or stride != 1 or waveform.is_neg():
+            waveform, item_stride = (waveform if is_int16 else waveform.float()).resolve_neg().contiguous(), samples
+        lengths, *addresses = native.addresses(tables, ((batch,), *table_shapes), _TYPES, _NAMES)
+        described = _sizes_and_addresses(operation, addresses)
+        shape = batch, described[1], count_frames(samples, settings)
+        if grad is not None and grad.shape != shape:
+            raise ValueError(f"The gradient must have shape {shape}, not {tuple(grad.shape)}.")
+        features = empty_frames(tables[1], shape, settings.time_major) if grad is None else grad
+        native.kernel.fused(
+            settings,
+            described,
+            (batch, samples, item_stride, shape[2]),
+            (waveform.data_ptr(), is_int16, lengths),
+            features.data_ptr(),
+            gradients,
+            grad is not None,
+            native.selected,
+            torch.get_num_threads(),
+        )
+        return features, None
+
+    return launch
 
 
 def backward(operands: Operands, settings: Settings, grad: Tensor, wanted: list[bool]) -> list[Tensor]:
-    operands = checked(operands, settings)
     gradients = operands.empty_gradients(wanted)
-    _launch(operands, settings, native.in_order(grad, settings.time_major), gradients)
+    addresses = [each.data_ptr() if each.numel() else 0 for each in gradients]
+    prepared(Fused.of(operands, settings))(operands, native.in_order(grad, settings.time_major), addresses)
     return gradients

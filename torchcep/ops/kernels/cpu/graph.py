@@ -1,4 +1,4 @@
-"""Turns a tree of steps into the graph of nodes that ``csrc/tail`` runs."""
+"""Turns a tree of steps into the graph of nodes that ``csrc/src/tail`` runs."""
 
 import functools
 from typing import Any, NamedTuple
@@ -8,7 +8,7 @@ from ...settings import LOG, NONE
 from ...specs import steps
 from . import native
 
-# The kinds of node in csrc/tail/graph.h, by their numbers.
+# The kinds of node in csrc/src/tail/graph.h, by their numbers.
 _NODE_KINDS: tuple[str, ...] = native.kernel.node_kinds() if native.kernel else ()
 # `Graph._result` spells these steps out. Any other becomes the one node of its own name, with the same settings.
 _SPELLED_OUT = (
@@ -28,7 +28,7 @@ class Slice(NamedTuple):
 
 
 class Node(NamedTuple):
-    """Its `settings` are pairs of a name from ``for_each_setting``, in csrc/tail/graph.h, and a value."""
+    """Its `settings` are pairs of a name from ``for_each_setting``, in csrc/src/tail/graph.h, and a value."""
 
     kind: str
     width: int
@@ -68,7 +68,7 @@ class Graph:
     """
 
     def __init__(self, step: steps.Step, n_in: int, normalizes_in_result: bool) -> None:
-        self.shapes, self.stride = [table.shape for table in step.needs(n_in).tables], steps.stride_of(step)
+        self.shapes, self.stride = tuple(table.shape for table in step.needs(n_in).tables), steps.stride_of(step)
         self.n_out, self._next_table, self._normalizes_in_result = 0, 0, normalizes_in_result
         self._nodes = {Node("Input", n_in, ()): 0}
         self._write_result(step, [Slice(0, 0, n_in)])

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Sequence
+from itertools import repeat
 from typing import Any
 
 import torch
@@ -9,6 +10,10 @@ from torch import Tensor
 
 from ...._checks import choice
 from ...settings import CPU, dense
+
+Shape = tuple[int, ...]
+# As many as a tail may have tables.
+FLOATS = (torch.float32,) * 4096
 
 kernel: Any
 try:
@@ -62,5 +67,21 @@ def checked_floats(tensors: Sequence[Tensor], shapes: Sequence[tuple[int, ...]])
     return [dense("An input", tensor, shape, torch.float32, CPU) for tensor, shape in zip(tensors, shapes, strict=True)]
 
 
-def addresses(tensors: Sequence[Tensor]) -> tuple[int, ...]:
-    return tuple(map(Tensor.data_ptr, tensors))
+def addresses(
+    tensors: list[Any], shapes: tuple[Shape, ...], types: tuple[torch.dtype, ...] = FLOATS, names: Sequence[str] = ()
+) -> tuple[int, ...]:
+    """Of CPU tensors with these shapes and types; 0 for None. Any that is not dense is replaced in the list."""
+    if (found := kernel.addresses(tensors, shapes, types)) is not None:
+        return found
+    tensors[:] = [
+        None if tensor is None else dense(name, tensor, shape, dtype, CPU)
+        for tensor, shape, dtype, name in zip(tensors, shapes, types, names or repeat("An input"), strict=False)
+    ]
+    return kernel.addresses(tensors, shapes, types)
+
+
+def product(first: Tensor, second: Tensor) -> Tensor:
+    (rows, terms), columns, factors = first.shape, second.shape[1], [first, second]
+    out = first.new_empty(rows, columns)
+    kernel.product(addresses(factors, ((rows, terms), (terms, columns))), out.data_ptr(), rows, terms, columns)
+    return out

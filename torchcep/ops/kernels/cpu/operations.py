@@ -1,32 +1,32 @@
 """Launches any `Operation`."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from ...reference.stacking import strided_count
-from ...settings import CPU, NO_LENGTHS, dense, empty_frames
+from ...settings import NO_LENGTHS, empty_frames
 from ...specs.offsets import BoundedValues, Triangles
 from ...specs.simulation import Mixing
 from ...specs.tail import Tail
+from ..backend import Launch
 from . import degradation, native
 from .graph import Graph, graph_of
-from .native import addresses, checked_floats
+
+_TAIL_TYPES = torch.float32, torch.int64, *native.FLOATS
 
 
-def forward(operation: Any, inputs: Sequence[Any], has_checked_tables: bool = False) -> tuple[Tensor, Tensor | None]:
+def prepared(operation: Any) -> Launch:
     if isinstance(operation, Tail):
-        return _tail_forward(operation, inputs, has_checked_tables), None
+        return partial(_run_graph, graph_of(operation.step, operation.n_in, not operation.time_major), operation)
     if isinstance(operation, Mixing):
-        return degradation.mix(operation, inputs), None
-    inputs = checked_floats(inputs, operation.input_shapes(inputs[0].shape))
-    if isinstance(operation, Triangles):
-        weights, spans = operation.empty_results(inputs[0])
-        native.kernel.triangles(operation, *addresses(inputs), weights.data_ptr(), spans.data_ptr(), False)
-        return weights, spans
-    return _bounded_values(operation, inputs, 0), None
+        return lambda inputs: (degradation.mix(operation, inputs), None)
+    if isinstance(operation, BoundedValues):
+        return partial(_bounded_values, operation)
+    return partial(_triangles, operation, operation.input_shapes(()))
 
 
 def backward(
@@ -39,62 +39,60 @@ def backward(
     first = inputs[0]
     tables = first.new_empty(sum(inputs[place].numel() for place in operation.learnable_tables() if wants_tables))
     if isinstance(operation, Tail):
-        graph, grad_first = graph_of(operation.step, first.shape[1], False), first.new_empty(first.shape)
-        if grad.shape != (shape := (first.shape[0], graph.n_out, strided_count(first.shape[2], graph.stride))):
-            raise ValueError(f"The gradient must have shape {shape}, not {tuple(grad.shape)}.")
-        grad = native.in_order(grad, operation.time_major)
-        gradients = grad.data_ptr(), tables.data_ptr() if len(tables) else 0
-        _run_graph(graph, operation, _checked(graph, inputs), grad_first, gradients)
-        return grad_first, tables
+        graph = graph_of(operation.step, operation.n_in, False)
+        return _run_graph(graph, operation, inputs, native.in_order(grad, operation.time_major), tables)[0], tables
     if isinstance(operation, Mixing):
         return degradation.mix(operation, inputs, grad, tables), tables
-    result_shape = (operation.n_bands, operation.n_bins) if isinstance(operation, Triangles) else first.shape
-    *inputs, grad = checked_floats([*inputs, grad], [*operation.input_shapes(first.shape), result_shape])
     if isinstance(operation, BoundedValues):
-        return _bounded_values(operation, inputs, grad.data_ptr()), tables
-    grad_first = torch.empty_like(inputs[0])
-    native.kernel.triangles(operation, *addresses(inputs), grad.data_ptr(), grad_first.data_ptr(), True)
+        return _bounded_values(operation, [*inputs, grad])[0], tables
+    tensors, grad_first = [*inputs, grad], first.new_empty(first.shape)
+    addresses = native.addresses(tensors, (*operation.input_shapes(()), (operation.n_bands, operation.n_bins)))
+    native.kernel.triangles(operation, *addresses, grad_first.data_ptr(), True)
     return grad_first, tables
 
 
-def _tail_forward(tail: Tail, inputs: Sequence[Any], has_checked_tables: bool) -> Tensor:
-    batch, n_in, frames = inputs[0].shape
-    graph = graph_of(tail.step, n_in, not tail.time_major)
-    result = (inputs := _checked(graph, inputs, has_checked_tables))[0]
-    if tail.time_major or not (tail.may_overwrite and graph.can_run_in_place):
-        result = empty_frames(result, (batch, graph.n_out, strided_count(frames, graph.stride)), tail.time_major)
-    _run_graph(graph, tail, inputs, result)
-    return result
-
-
-def _checked(graph: Graph, inputs: Sequence[Any], has_checked_tables: bool = False) -> tuple[Any, ...]:
-    values, lengths, *tables = inputs
-    return (
-        dense("An input", values, values.shape, torch.float32, CPU),
-        None if lengths is None else dense("lengths", lengths, values.shape[:1], torch.int64, CPU),
-        *(tables if has_checked_tables else checked_floats(tables, graph.shapes)),
-    )
-
-
 def _run_graph(
-    graph: Graph, tail: Tail, inputs: Sequence[Any], out: Tensor, gradients: tuple[int, int] = (0, 0)
-) -> None:
-    """For backward, `gradients` are the addresses of the result's gradient, and of the tables' if those are wanted."""
-    values, lengths, *tables = inputs
+    graph: Graph, tail: Tail, inputs: Sequence[Any], grad: Tensor | None = None, grad_tables: Tensor | None = None
+) -> tuple[Tensor, None]:
+    """The result; or, given its gradient, that of the values."""
+    tensors, (batch, _, frames) = list(inputs), inputs[0].shape
+    sizes, shape = (batch, tail.n_in, frames), (batch, graph.n_out, strided_count(frames, graph.stride))
+    values, lengths, *tables = native.addresses(tensors, (sizes, (batch,), *graph.shapes), _TAIL_TYPES)
+    if grad is None:
+        is_in_place = tail.may_overwrite and graph.can_run_in_place and not tail.time_major
+        out = tensors[0] if is_in_place else empty_frames(tensors[0], shape, tail.time_major)
+    elif grad.shape == shape:
+        out = tensors[0].new_empty(*sizes)
+    else:
+        raise ValueError(f"The gradient must have shape {shape}, not {tuple(grad.shape)}.")
     native.kernel.run_graph(
         graph.native,
-        native.sequences(values, lengths),
-        NO_LENGTHS if lengths is None else tail.counter,
-        addresses(tables),
+        (values, lengths, *sizes),
+        NO_LENGTHS if tensors[1] is None else tail.counter,
+        tuple(tables),
         tail.time_major,
         out.data_ptr(),
-        *gradients,
+        0 if grad is None else grad.data_ptr(),
+        grad_tables.data_ptr() if grad_tables is not None and len(grad_tables) else 0,
         native.selected,
         torch.get_num_threads(),
     )
+    return out, None
 
 
-def _bounded_values(operation: BoundedValues, inputs: Sequence[Tensor], grad: int) -> Tensor:
-    out, high = torch.empty_like(inputs[0]), operation.high
-    native.kernel.bounded_values(out.numel(), high is None, high or 0.0, *addresses(inputs), grad, out.data_ptr())
-    return out
+def _bounded_values(operation: BoundedValues, inputs: Sequence[Tensor]) -> tuple[Tensor, None]:
+    """The values; or, with their gradient as a last input, that of the offsets."""
+    tensors, (count,), high = list(inputs), inputs[0].shape, operation.high
+    addresses = native.addresses(tensors, (*operation.input_shapes((count,)), (count,))[: len(tensors)])
+    out = tensors[0].new_empty(count)
+    native.kernel.bounded_values(count, high is None, high or 0.0, *(*addresses, 0)[:4], out.data_ptr())
+    return out, None
+
+
+def _triangles(
+    operation: Triangles, shapes: tuple[native.Shape, ...], inputs: Sequence[Tensor]
+) -> tuple[Tensor, Tensor]:
+    addresses = native.addresses(tensors := list(inputs), shapes)
+    weights, spans = operation.empty_results(tensors[0])
+    native.kernel.triangles(operation, *addresses, weights.data_ptr(), spans.data_ptr(), False)
+    return weights, spans

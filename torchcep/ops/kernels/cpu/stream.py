@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ...settings import Operands, Settings
 from ...specs import steps
+from ...specs.fused import Fused
 from . import fused, native
 from .graph import graph_of
 
@@ -57,16 +58,17 @@ class NativeStream:
 
     def _open(self) -> list[tuple[int, int]]:
         """Makes the C++ side, and returns the shapes of the held samples and of the tail's memory."""
-        analysis, graph, self._n_out = None, None, self._n_in
+        analysis, graph, addresses, self._n_out = None, None, tuple[int, ...](), self._n_in
         if self._analysis is not None:
             operands, settings, reach = self._analysis
-            self._analysis = Analysis(fused.checked(operands, settings), settings, reach)
-            analysis = settings, fused.tables_of(self._analysis.operands), reach
+            tables: list[Any] = list(operands[2:])
+            analysis = settings, fused.checked_tables(Fused.of(operands, settings), tables), reach
+            self._analysis = Analysis(Operands(operands.waveform, None, *tables), settings, reach)
         if self._tail.parts:
             graph = graph_of(self._tail, self._n_in, False)
-            self._tables, self._n_out = native.checked_floats(self._tables, graph.shapes), graph.n_out
+            addresses, self._n_out = native.addresses(self._tables, graph.shapes), graph.n_out
         self._native, *sizes = native.kernel.make_stream(
-            analysis, graph and graph.native, native.addresses(self._tables), self.lookahead, self.time_major
+            analysis, graph and graph.native, addresses, self.lookahead, self.time_major
         )
         return [(self._batch, size) for size in sizes]
 

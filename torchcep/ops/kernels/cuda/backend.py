@@ -6,7 +6,7 @@ from typing import Any
 import torch
 
 from ...runtime import gpus
-from ...specs.fused import Variant
+from ...specs.fused import Fused
 from ..backend import Backend, Work
 from .source import TILINGS
 
@@ -19,7 +19,7 @@ def _why_unavailable(device: torch.device) -> str | None:
 
 
 def _why_unsupported(work: Work) -> str | None:
-    if not isinstance(work, Variant):
+    if not isinstance(work, Fused):
         return "it has only the fused operation"
     if (n_fft := work.settings.n_fft) not in TILINGS:
         return f"n_fft={n_fft} is none of the CUDA kernels' sizes, {', '.join(map(str, TILINGS))}"

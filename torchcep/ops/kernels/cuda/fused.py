@@ -81,8 +81,8 @@ def _job_for(
     return build, job, (waveform, *operands[1:])
 
 
-def forward(operands: Operands, settings: Settings, has_checked_tables: bool = False) -> Tensor:
-    operands = checked_for_kernel(operands, settings, has_checked_tables)
+def forward(operands: Operands, settings: Settings) -> Tensor:
+    operands = checked_for_kernel(operands, settings)
     build, job, tensors = _job_for(operands, settings, shape := operands.output_shape(settings))
     features = empty_frames(operands.window, shape, settings.time_major)
     if all(shape):

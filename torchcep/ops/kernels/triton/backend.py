@@ -13,7 +13,7 @@ from ...reference.degradation.draws import DegradeSettings
 from ...runtime import gpus
 from ...settings import IN_FRAMES
 from ...specs import steps
-from ...specs.fused import Variant
+from ...specs.fused import Fused
 from ...specs.offsets import BoundedValues, Triangles
 from ...specs.operation import Operation
 from ...specs.simulation import Drawing, Mixing
@@ -60,7 +60,7 @@ def _why_unsupported(work: Work) -> str | None:
         return f"its kernel takes up to {_MOST_TRIANGLES} filters"
     if isinstance(work, Drawing | Mixing) and work.n_bands > _MOST_DEGRADED_BANDS:
         return f"its kernels take up to {_MOST_DEGRADED_BANDS} bands"
-    has_kernel = isinstance(work, (Variant, BoundedValues, Triangles, Drawing, Mixing, *STEPS))
+    has_kernel = isinstance(work, (Fused, BoundedValues, Triangles, Drawing, Mixing, *STEPS))
     return None if has_kernel else f"it has no kernel for {type(work).__name__}"
 
 

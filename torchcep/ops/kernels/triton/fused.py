@@ -43,8 +43,8 @@ class _Piece(NamedTuple):
 class _Call:
     """One call's operands. In place of an absent tensor goes another, which the kernels never read."""
 
-    def __init__(self, operands: Operands, settings: Settings, has_checked_tables: bool = False) -> None:
-        self.settings, self.operands = settings, checked_for_kernel(operands, settings, has_checked_tables)
+    def __init__(self, operands: Operands, settings: Settings) -> None:
+        self.settings, self.operands = settings, checked_for_kernel(operands, settings)
         self.waveform, lengths, self.window, self.weights, self.spans, exponents, matrix = self.operands
         self.shape, self.n_bands = operands.output_shape(settings), len(self.weights)
         self.lengths = self.spans if lengths is None else lengths
@@ -152,8 +152,8 @@ class _Call:
         )
 
 
-def forward(operands: Operands, settings: Settings, has_checked_tables: bool = False) -> Tensor:
-    call = _Call(operands, settings, has_checked_tables)
+def forward(operands: Operands, settings: Settings) -> Tensor:
+    call = _Call(operands, settings)
     features = operands.empty_features(settings)
     with gpus.made_current(call.waveform.device):
         for piece in call.pieces():

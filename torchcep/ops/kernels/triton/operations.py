@@ -24,19 +24,20 @@ _LAUNCHERS: dict[type, Any] = {
 }
 
 
-def _checked(operation: Operation, inputs: Sequence[Tensor], has_checked_tables: bool = False) -> list[Tensor]:
-    lengths_at, device = 1 if isinstance(operation, Tail | Mixing) else -1, inputs[0].device
-    checked, shapes = list(inputs), operation.input_shapes(inputs[0].shape)
-    if len(shapes) != len(inputs):
-        raise ValueError(f"{type(operation).__name__} takes {len(shapes)} inputs, not {len(inputs)}.")
-    for place in range(2 if has_checked_tables else len(inputs)):
-        dtype = torch.int64 if place == lengths_at else torch.float32
-        checked[place] = dense("An input", inputs[place], shapes[place], dtype, device)
-    return checked
+def _checked(operation: Any, inputs: Sequence[Any]) -> list[Tensor]:
+    first, shapes = inputs[0], operation.input_shapes(inputs[0].shape)
+    lengths_at = 1 if isinstance(operation, Tail | Mixing) else -1
+    # A Triton kernel takes no None, so absent lengths become a tensor that is never read.
+    return [
+        first.new_empty(shape, dtype=torch.int64)
+        if each is None
+        else dense("An input", each, shape, torch.int64 if place == lengths_at else torch.float32, first.device)
+        for place, (each, shape) in enumerate(zip(inputs, shapes, strict=True))
+    ]
 
 
-def forward(operation: Operation, inputs: Sequence[Tensor], has_checked_tables: bool = False) -> tuple[Tensor, Tensor]:
-    inputs = _checked(operation, inputs, has_checked_tables)
+def forward(operation: Operation, inputs: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
+    inputs = _checked(operation, inputs)
     results = empty_results(operation, inputs[0])
     with gpus.made_current(inputs[0].device):
         _LAUNCHERS[type(operation)].forward(operation, inputs, *results)

@@ -6,10 +6,11 @@ from pathlib import Path
 
 from ...._notices import counted, notice
 from ....io.finding import is_audio, walk
+from ....io.listings import huggingface, lhotse, manifests
+from ....io.listings.corpus import PARTS, Corpus, Listing, Utterance
 from ...config import Reading, Split
 from ..text import normalized
-from . import downloads, huggingface, kaldi, lhotse, manifests, transcribed, words
-from .corpus import PARTS, Corpus, Listing, Utterance
+from . import downloads, kaldi, transcribed, words
 from .splitting import completed
 
 __all__ = ["PARTS", "Corpus", "Listing", "Utterance", "list_clips", "read_corpus"]

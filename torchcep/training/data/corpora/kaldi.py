@@ -4,9 +4,9 @@ from pathlib import Path
 
 from ...._notices import counted, notice
 from ....io.audio import Excerpt
+from ....io.listings.corpus import Listing, Parts, Utterance, part_named, parts_named, settled, utterance
 from ....io.lists import read_table, resolve_scp_entry, segment_of
 from ...config import Reading
-from .corpus import Listing, Parts, Utterance, part_named, parts_named, settled, utterance
 
 
 def read_kaldi(place: Path, reading: Reading) -> Listing:

@@ -3,8 +3,8 @@
 import numpy as np
 
 from ...._notices import counted, notice
+from ....io.listings.corpus import PARTS, Corpus, Listing
 from ...config import Split
-from .corpus import PARTS, Corpus, Listing
 
 
 def completed(layout: str, listing: Listing, split: Split) -> Corpus:

@@ -8,9 +8,9 @@ from pathlib import Path
 
 from ...._files.paths import read_lines, read_text
 from ....io.finding import find_audio, is_audio, walk
+from ....io.listings.corpus import Listing, Parts, part_named, part_or_name, settled, utterance, without_other_names
 from ....io.lists import read_table
 from ...config import Reading
-from .corpus import Listing, Parts, part_named, part_or_name, settled, utterance, without_other_names
 
 _SPHINX_LINE = re.compile(r"(.*)\(([^()]+)\)")
 _SPHINX_MARKUP = re.compile(r"</?s>|<sil>|\+\+\w+\+\+|\(\d+\)")

@@ -5,9 +5,9 @@ from pathlib import Path
 
 from ...._files.paths import read_lines
 from ....io.finding import find_audio, is_audio, is_hidden, walk
+from ....io.listings.corpus import Listing, Parts, part_named, part_or_name, utterance, without_other_names
 from ....io.lists import locate
 from ...config import Reading
-from .corpus import Listing, Parts, part_named, part_or_name, utterance, without_other_names
 
 _LISTS = {"validation": "validation_list.txt", "test": "testing_list.txt"}
 _NUMBERED_GROUP = re.compile(

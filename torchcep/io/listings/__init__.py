@@ -1,0 +1,1 @@
+"""Lists of clips: tables, manifests, parquet files and lhotse's cuts."""
