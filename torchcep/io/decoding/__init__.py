@@ -5,7 +5,6 @@ exactly, so it is decoded from the start. libsndfile decodes what it reads right
 """
 
 import functools
-import mmap
 import re
 import shutil
 import subprocess
@@ -20,6 +19,7 @@ from .libsndfile import Libsndfile
 
 __all__ = ["Decoder", "UndecodableError", "opened"]
 
+_SEARCHED_BYTES = 2**20
 # Eight of the first bytes, which are the same in all files of a kind.
 _SIGNATURE = re.compile(
     rb"(?s)(?:(?:RIF[FX]|RF64|FORM)....|....(?=ftyp)|(?=riff|caff|fLaC|TTA1|\.snd|NIST|Crea))(.{8})"
@@ -41,23 +41,28 @@ def opened(path: Path) -> Iterator[Decoder]:
             raise UndecodableError("it was joined from several files. Join their audio with ffmpeg or sox instead")
         if re.match(rb"NIST_1A.*[ua]-?law,embedded-shorten", head, re.DOTALL):
             yield _through_sph2pipe(path, held)
-        elif (decoder := Libsndfile.open(path, head, held)) and not decoder.is_ogg:
+        elif (decoder := Libsndfile.open(path, head, held)) and not decoder.is_in_doubt:
             yield decoder
         else:
             # Most corpora never need PyAV, which is slow to import.
             from .ffmpeg import FFmpeg, is_unbroken
 
-            # libsndfile counts an Ogg's samples and ignores its times, and it reads only the first of a chain.
             yield decoder if decoder and is_unbroken(file, decoder) else FFmpeg(file, held)
 
 
 @functools.lru_cache(256)
-def _begins_again(path: Path, head: bytes, *version: int) -> bool:
+def _begins_again(path: Path, head: bytes, size: int, modified: int) -> bool:
     """Whether a second file follows, in a format of which the libraries would read only the first."""
     if (signature := _SIGNATURE.match(head)) is None:
         return False
-    with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
-        return data.find(signature[1], signature.end()) >= 0
+    # Only what lies past a plain WAV's stated size is searched, so that a late segment of a long one is read at once.
+    stated = int.from_bytes(head[4:8], "little") if head.startswith(b"RIFF") else 0
+    with path.open("rb") as file:
+        for place in range(max(stated - 64, signature.end()), size, _SEARCHED_BYTES):
+            file.seek(place)
+            if signature[1] in file.read(_SEARCHED_BYTES + 8):
+                return True
+    return False
 
 
 def _through_sph2pipe(path: Path, held: ExitStack) -> Decoder:

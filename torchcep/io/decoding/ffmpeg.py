@@ -29,6 +29,7 @@ _AMR_PAUSES, _AMR_FRAMES_A_SECOND = {"amrnb": 8, "amrwb": 9}, 50
 # Times are rounded, and those of a live recording waver.
 # No more lie between two packets of a sound file.
 _MOST_FRAMING_BYTES = 300
+_MP3_PADDING = 2 * 1152
 _LEAST_GAP_SECONDS, _MOST_OVERLAP_SECONDS, _LONGEST_PAUSE_SECONDS = 0.015, 0.5, 6 * 3600
 
 
@@ -47,11 +48,17 @@ def is_unbroken(source: BinaryIO, decoder: Decoder) -> bool:
     """Whether its packets, one after another, last as long as another decoder says that the file does."""
     with _opened(source) as container:
         try:
-            ticks = sum(packet.duration or 0 for packet in container.demux())
+            # In a short Vorbis file, a negative duration comes as an unsigned 32-bit number.
+            ticks = sum(((packet.duration or 0) + 2**31) % 2**32 - 2**31 for packet in container.demux())
         except av.FFmpegError:
             return False
-        seconds = float(ticks * container.streams[0].time_base)
-        return len(container.streams) == 1 and -0.015 < seconds - (decoder.samples or 0) / decoder.sample_rate < 0.1
+        stream, is_mp3 = container.streams[0], container.format.name == "mp3"
+        surplus = float(ticks * stream.time_base) - (decoder.samples or 0) / decoder.sample_rate
+        # Packets also hold the encoder's delay and padding. Only an MP3 that states its delay states its length.
+        if is_mp3:
+            delay = float((stream.start_time or 0) * stream.time_base)
+            return delay > 0 and -1 <= (surplus - delay) * decoder.sample_rate < _MP3_PADDING
+        return len(container.streams) == 1 and -0.015 < surplus < 0.1
 
 
 class FFmpeg:

@@ -33,7 +33,8 @@ class Libsndfile:
         self._file, self.sample_rate, self.channels = file, file.samplerate, file.channels
         self.samples: int | None = file.frames
         self.seeks = file.subtype.startswith(_MEMORYLESS)
-        self.is_ogg = file.format == "OGG"
+        # It ignores an Ogg's times, guesses some MP3s' length, and reads only the first of several recordings.
+        self.is_in_doubt = file.format in ("OGG", "MP3")
 
     @classmethod
     def open(cls, path: Path, head: bytes, held: ExitStack) -> "Libsndfile | None":
@@ -48,13 +49,14 @@ class Libsndfile:
         if file.frames >= _UNKNOWN_LENGTH or (file.frames == 0 and size > _STRAY_BYTES):
             return None
         _check_length(file, head, size)
-        # It guesses an MP3's length, and takes a VOC's later headers for samples.
-        return None if file.subtype.startswith("MPEG") or file.format == "VOC" else cls(file)
+        # It guesses the length of MP3 within a WAV, and takes a VOC's later headers for samples.
+        return None if file.format == "VOC" or (file.subtype.startswith("MPEG") and file.format != "MP3") else cls(file)
 
     def blocks(self, first: int, most: int) -> Iterator[np.ndarray]:
         remaining = self._file.frames - first
         try:
-            if first:
+            # soundfile.read() starts with a seek too, and that changes how an MP3's last bits round.
+            if first or self._file.format == "MP3":
                 self._file.seek(first)
             while remaining and len(block := self._file.read(min(most, remaining), dtype="float32", always_2d=True)):
                 remaining -= len(block)
