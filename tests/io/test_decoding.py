@@ -85,7 +85,9 @@ def test_a_cut_file_is_refused_wherever_it_can_show_that(form, written):
     for size in np.random.default_rng(1).integers(len(data) // 10, 9 * len(data) // 10, DRAWS):
         if (found := read_or_refused(written(form.suffix, data[:size]))) is not None:
             assert not form.states_its_end or str(form) in UNSEEN_CUT, size
-            assert str(form) in UNSEEN_CUT or np.array_equal(found, whole[: len(found)]), size
+            # The frame that was cut may decode to anything.
+            kept = found[:-2000]
+            assert str(form) in UNSEEN_CUT or np.array_equal(kept, whole[: len(kept)]), size
 
 
 @pytest.mark.parametrize("form", forms_but(UNSEEN_HOLE), ids=str)

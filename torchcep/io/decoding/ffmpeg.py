@@ -26,10 +26,10 @@ _CODECS_WITH_CHECKSUMS = ("ac3", "ape", "eac3", "flac", "tta", "wavpack")
 _CODECS_OF_EVEN_FRAMES = ("ac3", "eac3", "mp2")
 # The first type of frame that holds no speech, but comfort noise or nothing (RFC 4867). Each stands for 20 ms.
 _AMR_PAUSES, _AMR_FRAMES_A_SECOND = {"amrnb": 8, "amrwb": 9}, 50
-# Times are rounded, and those of a live recording waver.
 # No more lie between two packets of a sound file.
 _MOST_FRAMING_BYTES = 300
 _MP3_PADDING = 2 * 1152
+# Times are rounded, and those of a live recording waver.
 _LEAST_GAP_SECONDS, _MOST_OVERLAP_SECONDS, _LONGEST_PAUSE_SECONDS = 0.015, 0.5, 6 * 3600
 
 
@@ -49,10 +49,15 @@ def is_unbroken(source: BinaryIO, decoder: Decoder) -> bool:
     with _opened(source) as container:
         try:
             # In a short Vorbis file, a negative duration comes as an unsigned 32-bit number.
-            ticks = sum(((packet.duration or 0) + 2**31) % 2**32 - 2**31 for packet in container.demux())
+            packets = [(each.pts, (each.duration + 2**31) % 2**32 - 2**31) for each in container.demux() if each.duration]
         except av.FFmpegError:
             return False
         stream, is_mp3 = container.streams[0], container.format.name == "mp3"
+        ticks = sum(duration for _, duration in packets)
+        if packets and stream.codec_context and stream.codec_context.name == "vorbis":
+            # FFmpeg undercounts the first packet of each page, so only the times can tell.
+            times = np.array([time or 0 for time, _ in packets]) * float(stream.time_base)
+            ticks = sum(packets[-1]) if np.all(np.abs(np.diff(times)) < _MOST_OVERLAP_SECONDS) else 0
         surplus = float(ticks * stream.time_base) - (decoder.samples or 0) / decoder.sample_rate
         # Packets also hold the encoder's delay and padding. Only an MP3 that states its delay states its length.
         if is_mp3:
