@@ -3,27 +3,24 @@ PYTHON ?= python3
 NEWEST_PYTHON ?= python3.14
 BIN := .venv/bin
 KERNEL := $(wildcard torchcep/csrc/*/*/* torchcep/csrc/*.h)
+PYTEST := pytest -q -n 2 --dist worksteal
 
 # Tests start many interpreters, and without bytecode each takes seconds longer to import torch.
 unexport PYTHONDONTWRITEBYTECODE
-PYTEST := $(BIN)/pytest -q -n 2 --dist worksteal
 
-.PHONY: train test exhaustive release-tests sanitize lint docs bench runtimes oracles systems lowest newest newest-quick install-checks
+.PHONY: train test exhaustive release lint docs bench elsewhere
 
 train: .venv/installed-train
 	$(BIN)/python train.py
 
 test: .venv/installed-test
-	$(PYTEST)
+	$(BIN)/$(PYTEST)
 
 exhaustive: .venv/installed-test
-	$(PYTEST) -m "exhaustive and not release"
+	$(BIN)/$(PYTEST) -m "exhaustive and not release"
 
-release-tests: .venv/installed-test
-	$(PYTEST) -m release
-
-sanitize: .venv/installed-test
-	$(PYTEST) -m "sanitizers and not exhaustive" tests/ops/kernels/cpu/test_csrc.py
+release: .venv/installed-test
+	$(BIN)/$(PYTEST) -m release
 
 lint: .venv/installed-lint
 	$(BIN)/ruff check .
@@ -40,63 +37,31 @@ docs: .venv/installed-docs
 	@echo "Open build/docs/index.html."
 
 bench: .venv/installed-bench
-	$(BIN)/python benchmarks/speed.py
-	$(BIN)/python benchmarks/frontends.py
-	$(BIN)/python benchmarks/learning.py
-	$(BIN)/python benchmarks/memory.py
-	$(BIN)/python benchmarks/reading.py
-	$(BIN)/python benchmarks/exported.py
-	$(BIN)/python benchmarks/gpu_counts.py
+	for name in speed spectrograms frontends learning memory reading exported gpu_counts; do \
+		$(BIN)/python benchmarks/$$name.py || exit; done
 
-runtimes:
-	$(PYTHON) -m venv .venv/runtimes
-	.venv/runtimes/bin/python -m pip install --quiet --editable ".[runtimes]"
-	.venv/runtimes/bin/pytest -q -m runtimes tests/export/test_other_runtimes.py
+# What `make elsewhere IN=NAME` installs into an environment of its own, and the tests that it runs there.
+install-newest := ".[test]"
+install-lowest = ".[train]" pytest pytest-xdist hypothesis kaldiio $(shell $(PYTHON) tools/lowest_versions.py pyproject.toml)
+tests-lowest := tests/commands tests/training tests/analysis tests/stages tests/core/test_storage.py tests/core/test_stream.py
+install-runtimes := ".[runtimes]"
+tests-runtimes := tests/export/test_other_runtimes.py
+install-oracles := ".[oracles]"
+tests-oracles := tests/compat/test_heavy_oracles.py
+install-systems := ".[test]" ziglang
+tests-systems := tests/ops/kernels/cpu/test_other_systems.py
 
-oracles:
-	$(PYTHON) -m venv .venv/oracles
-	.venv/oracles/bin/python -m pip install --quiet --editable ".[oracles]"
-	.venv/oracles/bin/pytest -q -m oracles tests/compat/test_heavy_oracles.py
-	.venv/oracles/bin/python benchmarks/drop_in.py
-
-systems: .venv/installed-test
-	$(BIN)/python -m pip install --quiet ziglang
-	$(PYTEST) -m systems tests/ops/kernels/cpu/test_other_systems.py
-
-newest: .venv/newest/installed-test
-	.venv/newest/bin/pytest -q -n 2 --dist worksteal
-
-# What most depends on the versions of Python and of the libraries: reading audio, the commands, and training.
-newest-quick: .venv/newest/installed-test
-	.venv/newest/bin/pytest -q -n 2 --dist worksteal tests/io tests/commands tests/migrations tests/core/test_storage.py \
-		tests/training/test_layouts.py tests/training/test_runs.py
-	.venv/newest/bin/pytest -q -n 2 --dist worksteal -m exhaustive tests/io
-
-# Most of the wait, and it touches nothing in the checkout, so other installs may run beside it.
-.venv/newest/installed-torch:
-	$(NEWEST_PYTHON) -m venv .venv/newest
-	.venv/newest/bin/python -m pip install --quiet torch
-	touch $@
-
-.venv/newest/installed-test: pyproject.toml setup.py $(KERNEL) .venv/newest/installed-torch
-	.venv/newest/bin/python -m pip install --quiet --editable ".[test]"
-	touch $@
-
-lowest:
-	$(PYTHON) -m venv .venv/lowest
-	.venv/lowest/bin/python -m pip install --quiet --editable ".[train]" pytest pytest-xdist hypothesis kaldiio \
-		$$($(PYTHON) tools/lowest_versions.py pyproject.toml)
-	.venv/lowest/bin/pytest -q -n 2 --dist worksteal tests/commands tests/training tests/analysis tests/stages \
-		tests/core/test_storage.py tests/core/test_stream.py
+elsewhere:
+	$(if $(install-$(IN)),,$(error Give IN=newest, lowest, runtimes, oracles or systems))
+	$(if $(filter newest,$(IN)),$(NEWEST_PYTHON),$(PYTHON)) -m venv .venv/$(IN)
+	.venv/$(IN)/bin/python -m pip install --quiet pytest-xdist --editable $(install-$(IN))
+	.venv/$(IN)/bin/$(PYTEST) $(tests-$(IN))
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
-# Each install builds the kernel, so this takes at once all that the checks need.
-install-checks: .venv/installed-test,lint,docs
-	touch .venv/installed-test .venv/installed-lint .venv/installed-docs
-
-# One stamp for each extra. A change to the C++ rebuilds the kernel.
+# One stamp for each extra; `.venv/installed-test,lint` takes two in one build. A change to the C++ rebuilds the kernel.
+comma := ,
 .venv/installed-%: pyproject.toml setup.py $(KERNEL) | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[$*]"
-	touch $@
+	touch $@ $(addprefix .venv/installed-,$(subst $(comma), ,$*))

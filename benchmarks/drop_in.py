@@ -1,6 +1,6 @@
 """Each stand-in beside the package's own code, on 32 clips of 10 s. Prints the table in docs/compatibility.md.
 
-A package that is not installed is left out: `make oracles` installs them all, and runs this.
+A package that is not installed is left out: `make elsewhere IN=oracles` puts them all in `.venv/oracles`.
 """
 
 import argparse

@@ -46,7 +46,7 @@ def usually(cases, *usual):
 
 
 def sampled(cases, *sample):
-    """Parameters of an exhaustive test that is too slow for CI in full. `make release-tests` takes the rest."""
+    """Parameters of an exhaustive test that is too slow for CI in full. `make release` takes the rest."""
     return _marked_but(pytest.mark.release, cases, sample)
 
 

@@ -1,4 +1,4 @@
-"""Prints the lowest version of each dependency that users install, as pip's requirements. `make lowest` uses it."""
+"""Prints the lowest version of each dependency that users install, as pip's requirements."""
 
 import re
 import sys

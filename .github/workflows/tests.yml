@@ -24,10 +24,10 @@ jobs:
           - { targets: test, torch: oldest }
           - { targets: test, torch: newest }
           - { targets: exhaustive, torch: newest }
-          - { targets: install-checks sanitize lint docs, torch: newest }
-          - { targets: runtimes, torch: newest }
-          - { targets: systems, torch: newest }
-          - { targets: newest, torch: newest }
+          - { targets: ".venv/installed-lint,docs lint docs", torch: newest }
+          - { targets: elsewhere IN=runtimes, torch: newest }
+          - { targets: elsewhere IN=systems, torch: newest }
+          - { targets: elsewhere IN=newest, torch: newest }
     steps:
       - uses: actions/checkout@v6
       - uses: actions/setup-python@v6
@@ -36,7 +36,7 @@ jobs:
           python-version: |
             3.14
             3.11
-      - if: matrix.targets == 'systems'
+      - if: endsWith(matrix.targets, 'systems')
         run: sudo apt-get update && sudo apt-get install --yes --no-install-recommends wine wine64
       - if: matrix.targets == 'exhaustive'
         run: sudo apt-get update && sudo apt-get install --yes --no-install-recommends emscripten

@@ -1,4 +1,4 @@
-"""Against packages too heavy for `make test`: `make oracles` installs them, and runs these."""
+"""Against packages too heavy for `make test`: `make elsewhere IN=oracles` installs them, and runs these."""
 
 import numpy as np
 import pytest
@@ -8,7 +8,7 @@ import torchcep
 from tests.support import close
 from torchcep import compat, stages
 
-pytestmark = [pytest.mark.oracles, pytest.mark.filterwarnings("ignore")]
+pytestmark = pytest.mark.filterwarnings("ignore")
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,4 @@
-"""OpenVINO, ExecuTorch and Core ML. `make runtimes` runs these."""
+"""OpenVINO, ExecuTorch and Core ML. `make elsewhere IN=runtimes` runs these."""
 
 import numpy as np
 import pytest
@@ -10,7 +10,7 @@ from tests.export.runtimes import EVERYWHERE, EXAMPLE, batch_of, worst_differenc
 from torchcep.export import StreamingStep
 from torchcep.export.checking import run_in_steps
 
-pytestmark = [pytest.mark.runtimes, pytest.mark.filterwarnings("ignore")]
+pytestmark = pytest.mark.filterwarnings("ignore")
 
 FRONTENDS = {**EVERYWHERE, "robust_v2": lambda: torchcep.from_config("robust_v2")}
 

@@ -49,7 +49,9 @@ def is_unbroken(source: BinaryIO, decoder: Decoder) -> bool:
     with _opened(source) as container:
         try:
             # In a short Vorbis file, a negative duration comes as an unsigned 32-bit number.
-            packets = [(each.pts, (each.duration + 2**31) % 2**32 - 2**31) for each in container.demux() if each.duration]
+            packets = [
+                (each.pts, (each.duration + 2**31) % 2**32 - 2**31) for each in container.demux() if each.duration
+            ]
         except av.FFmpegError:
             return False
         stream, is_mp3 = container.streams[0], container.format.name == "mp3"

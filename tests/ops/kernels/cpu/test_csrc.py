@@ -12,10 +12,10 @@ import pytest
 from tests.support import ROOT
 from torchcep.ops.kernels.cpu import native
 
-pytestmark = pytest.mark.sanitizers
+pytestmark = pytest.mark.exhaustive
 
 # Where the processor has AVX-512, the first case already runs 16 lanes.
-UNLESS_AVX512_RUNS = [pytest.mark.exhaustive] if "avx512" in native.INSTRUCTION_SETS else []
+UNLESS_AVX512_RUNS = [pytest.mark.release] if "avx512" in native.INSTRUCTION_SETS else []
 SOURCES = ROOT / "torchcep/csrc"
 INCLUDES = [f"-I{SOURCES / name}" for name in ("src", "extension")]
 SANITIZED = ["-O1", "-fsanitize=address,undefined", "-fno-sanitize-recover=all", "-Wl,--no-as-needed", "-fopenmp"]
@@ -32,7 +32,7 @@ SANITIZED = ["-O1", "-fsanitize=address,undefined", "-fno-sanitize-recover=all",
             "portable_nodes",
             "with 4 lanes",
             id="with every build of the nodes",
-            marks=pytest.mark.exhaustive,
+            marks=pytest.mark.release,
         ),
         pytest.param(
             "g++",

@@ -7,11 +7,7 @@ import sys
 import sysconfig
 from pathlib import Path
 
-import pytest
-
 from torchcep.ops.kernels.cpu import native
-
-pytestmark = pytest.mark.systems
 
 SOURCES = Path(__file__).parents[4] / "torchcep/csrc"
 INCLUDES = [f"-I{SOURCES / name}" for name in ("src", "extension")]
