@@ -148,6 +148,10 @@ STREAMING = {
         power=1.0,
         conventions={"framing": "same", "preemphasis_over": "signal", "spectrum_epsilon": 1e-6, "input_scale": 3.0},
     ),
+    "Spectrogram": lambda: torchcep.Spectrogram(stages.Root(0.3), win_length=100, n_fft=105, hop_length=160),
+    "resampled": lambda: torchcep.MFCC(
+        input_rate=24000, center=True, conventions={"preemphasis_over": "reflected_signal"}
+    ),
     "HiFi-GAN": lambda: compat.hifigan.LogMel(n_fft=400, win_length=400, hop_length=100, n_mels=20),
     "robust_v3_streaming": lambda: torchcep.from_config("robust_v3_streaming").eval(),
     "Kaldi": lambda: compat.kaldi.MFCC(snip_edges=False, use_energy=True, energy_floor=0.0),
@@ -192,6 +196,9 @@ OWN_LAYOUTS = {
     "Speech2Text": lambda **extras: from_extractor("Speech2Text", extras),
     "CLAP": lambda **extras: from_extractor("Clap", extras, max_length_s=1),
     "Gemma 3n": lambda **extras: from_extractor("Gemma3nAudio", extras),
+    "Gemma 4": lambda **extras: from_extractor("Gemma4Audio", extras, feature_size=64),
+    "Granite": lambda **extras: from_extractor("GraniteSpeech", extras),
+    "LASR": lambda **extras: from_extractor("Lasr", extras, feature_size=64),
     "Phi-4": lambda **extras: from_extractor("Phi4Multimodal", extras),
 }
 

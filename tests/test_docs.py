@@ -6,7 +6,7 @@ import shlex
 import shutil
 
 import pytest
-import yaml
+from ruamel.yaml import YAML
 
 import torchcep
 from tests.support import ROOT, usually
@@ -36,7 +36,7 @@ def test_python_and_yaml_examples_run(page, tmp_path, monkeypatch):
         exec(compile(code, page, "exec"), names)
     assert "torchcep" in names
     for text in blocks(page, "yaml"):
-        assert torchcep.from_config(yaml.safe_load(text)).n_features > 0
+        assert torchcep.from_config(YAML(typ="safe").load(text)).n_features > 0
 
 
 def commands(page):
@@ -118,5 +118,5 @@ def test_the_api_reference_has_every_public_name():
 
 
 def test_the_version_is_the_same_everywhere():
-    assert yaml.safe_load((ROOT / "CITATION.cff").read_text())["version"] == torchcep.__version__
+    assert YAML(typ="safe").load((ROOT / "CITATION.cff").read_text())["version"] == torchcep.__version__
     assert re.findall(r"^## (.*)", (ROOT / "CHANGELOG.md").read_text(), re.MULTILINE)[0] == torchcep.__version__

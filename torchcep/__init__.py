@@ -13,9 +13,9 @@ if TYPE_CHECKING:
 
 __all__ = [
     "AFE", "DCC", "DSCC", "MFCC", "PCEN", "PNCC", "BankDesign", "BaseFrontEnd", "CepstralTimeMatrix", "Combined",
-    "Conventions", "DecorrelatedCepstrum", "Fbank", "FrontEnd", "MelLoss", "Options", "RootCepstrum",
-    "__version__", "analysis", "compat", "design_entropic_filterbank", "export", "from_config", "load",
-    "load_recognizer", "stages", "to_audio", "use_backend",
+    "Conventions", "DecorrelatedCepstrum", "Fbank", "FrontEnd", "MelLoss", "Options", "Resample", "RootCepstrum",
+    "STFTLoss", "Spectrogram", "__version__", "analysis", "compat", "design_entropic_filterbank", "export",
+    "from_config", "istft", "load", "load_recognizer", "read_audio", "stages", "stft", "to_audio", "use_backend",
 ]  # fmt: skip
 
 

@@ -9,6 +9,8 @@ from .core.base import BaseFrontEnd
 from .core.conventions import Conventions
 from .core.loading import from_config, load
 from .core.options import Options
+from .core.resampling import Resample
+from .core.stft import istft, stft
 from .frontends import (
     AFE,
     DCC,
@@ -22,9 +24,11 @@ from .frontends import (
     Fbank,
     FrontEnd,
     RootCepstrum,
+    Spectrogram,
 )
-from .losses import MelLoss
+from .losses import MelLoss, STFTLoss
 from .ops.dispatch.backends import use_backend
+from .reading import read_audio
 from .training.loading import load_recognizer
 
 _migrations.install()

@@ -7,6 +7,7 @@ from numbers import Integral, Real
 from typing import Any
 
 MAX_SAMPLE_RATE = 768_000
+MAX_RATIO_OF_RATES = 1024
 MAX_FFT = 65_536
 MAX_CHANNELS = 2048
 MAX_TABLE = 2**24
@@ -57,3 +58,7 @@ def known_keys(owner: str, keys: Iterable[object], known: Collection[str], error
     for key in keys:
         if key not in known:
             raise error(f"{owner} has no option {key!r}. {suggestion(key, known)}")
+
+
+def checked_rate(rate: object, name: str = "sample_rate") -> int:
+    return whole_number(name, int(rate) if isinstance(rate, float) and rate.is_integer() else rate, 1, MAX_SAMPLE_RATE)

@@ -118,7 +118,7 @@ int main(int argc, char** argv) {
   torchcep_stream* stream;
   checked(torchcep_stream_open(frontend, &stream));
   Network network = {.last_label = BLANK,
-                     .step_seconds = 1.0 * LAYERS[0].stride * hop / torchcep_sample_rate(frontend)};
+                     .step_seconds = LAYERS[0].stride * torchcep_hop_seconds(frontend)};
   for (int depth = 0; depth < N_LAYERS; ++depth) {
     network.recent[depth] = zeros((2 * reach_of(&LAYERS[depth]) + 1) * LAYERS[depth].n_inputs);
   }

@@ -40,14 +40,10 @@ def test_a_swapped_model_gives_the_same_output_and_loads_its_old_checkpoint():
     assert isinstance(compat.replace_torchaudio(transforms.MFCC()), compat.torchaudio.MFCC)
 
 
-def test_other_tables_than_the_arguments_give_are_refused():
-    with pytest.raises(RuntimeError, match=r"mel_scale\.fb"):
-        compat.torchaudio.MelSpectrogram().load_state_dict(transforms.MelSpectrogram(f_max=4000).state_dict())
-    model = Model()
-    model.layers[2].filter_mat *= 2
-    with pytest.raises(ValueError, match=r"layers\.2: filter_mat"):
-        compat.replace_torchaudio(model)
-    assert isinstance(model.layers[0], transforms.MelSpectrogram)
+def test_learned_edges_refuse_other_filters_than_their_own():
+    layer = compat.torchaudio.MelSpectrogram(n_mels=40, learn_edges=True)
+    with pytest.raises(RuntimeError, match=r"mel_scale\.fb: with learn_edges"):
+        layer.load_state_dict(transforms.MelSpectrogram(n_mels=40, f_max=4000).state_dict())
 
 
 def test_a_swapped_models_checkpoint_loads_into_the_original_class():
@@ -77,7 +73,6 @@ def hooked(module):
         ),
         (lambda mfcc: setattr(mfcc.amplitude_to_DB, "amin", 1e-5), "amin was changed"),
         (lambda mfcc: setattr(mfcc, "amplitude_to_DB", torch.nn.Identity()), "amplitude_to_DB was added or replaced"),
-        (lambda mfcc: mfcc.MelSpectrogram.mel_scale.fb.mul_(1.002), "fb was added or changed"),
         (lambda mfcc: mfcc.dct_mat.requires_grad_(), "dct_mat is learned"),
         (lambda mfcc: mfcc.register_buffer("mean", torch.zeros(3)), "mean was added"),
     ],
@@ -125,8 +120,8 @@ def test_a_subclass_is_swapped_where_it_inherits_forward():
     ("layers", "message"),
     [
         (lambda: [LogMel()], "left 0 as it was: LogMel has a forward of its own"),
-        (lambda: [transforms.Spectrogram(), transforms.MelScale()], "left 1 as it was.*Spectrogram"),
-        (lambda: [torch.nn.Identity()], "found no MelSpectrogram"),
+        (lambda: [transforms.GriffinLim()], "left 0 as it was: we have no stand-in for GriffinLim"),
+        (lambda: [torch.nn.Identity()], "found no transform"),
     ],
 )
 def test_what_is_left_is_named(layers, message):

@@ -40,6 +40,12 @@ CASES = [
         {"preemphasis_htk_flavor": False, "fft_overdrive": False, "input_scale_factor": 4.0, "feature_size": 64},
     ),
     ("Gemma3nAudio", {"preemphasis": 0.0, "feature_size": 3, "per_bin_mean": [1, 2, 3], "per_bin_stddev": [2, 3, 4]}),
+    ("Gemma4Audio", {}),
+    ("Gemma4Audio", {"preemphasis": 0.9, "preemphasis_htk_flavor": False, "feature_size": 40}),
+    ("Gemma4Audio", {"preemphasis": 0.9, "fft_overdrive": True, "padding_value": 0.5}),
+    ("Lasr", {}),
+    ("Lasr", {"feature_size": 40, "hop_length": 100, "padding_value": 0.1}),
+    ("NemotronAsrStreaming", {}),
     ("Phi4Multimodal", {}),
     ("Phi4Multimodal", {"feature_size": 40, "mel_min_frequency": 60, "mel_max_frequency": 5000, "hop_length": 100}),
 ]
@@ -56,7 +62,7 @@ def model_input(extractor, clips):
         {"padding": True}
         if "Speech2Text" in name
         else {"return_attention_mask": True}
-        if name[:4] in ("Whis", "Qwen")
+        if name[:4] in ("Whis", "Qwen", "Lasr")
         else {}
     )
     arrays = [clip.numpy() for clip in clips]
@@ -158,3 +164,12 @@ def test_whispers_features_can_be_heard(speech):
 def test_whispers_layer_exports(tmp_path):
     layer = compat.transformers.from_extractor(extractor_of("Whisper", chunk_length=5))
     assert to_onnx(layer, tmp_path / "a.onnx") < 1e-3
+
+
+@pytest.mark.parametrize("samples", [8000, 8160])
+def test_granite_gives_pairs_of_frames_and_its_projectors_tokens(samples, speech, agree):
+    stock, clips = extractor_of("GraniteSpeech"), [speech[None, 3000 : 3000 + samples], speech[None, 5000:9000]]
+    found, expected = compat.transformers.replace_extractor(extractor_of("GraniteSpeech"))(clips), stock(clips)
+    agree("transformers GraniteSpeech, log", found["input_features"], expected["input_features"], 1e-3)
+    assert found["audio_embed_sizes"] == expected["audio_embed_sizes"]
+    assert torch.equal(found["input_features_mask"], expected["input_features_mask"])

@@ -48,7 +48,14 @@ KINDS = [
 def load_library(path=native.kernel.__file__):
     """With the types that the header declares."""
     library = ctypes.CDLL(path)
-    types = {"int": c_int, "int64_t": c_int64, "size_t": c_size_t, "void": None, "const char*": c_char_p}
+    types = {
+        "int": c_int,
+        "int64_t": c_int64,
+        "size_t": c_size_t,
+        "void": None,
+        "double": ctypes.c_double,
+        "const char*": c_char_p,
+    }
     for result, name, parameters in FUNCTIONS:
         function = getattr(library, name)
         function.restype = types[result]
@@ -85,9 +92,9 @@ def agrees(found, expected, name):
 class InC:
     """An open front-end. Each array is exactly as large as the library says that it must be."""
 
-    def __init__(self, contents, library=None):
+    def __init__(self, contents, library=None, rate=0):
         self.c, self.handle, self.stream = library or load_library(), c_void_p(), c_void_p()
-        assert self.c.torchcep_open(contents, len(contents), byref(self.handle)) == 0
+        assert self.c.torchcep_open_at_rate(contents, len(contents), rate, byref(self.handle)) == 0
         self.n_features = self.c.torchcep_n_features(self.handle)
         self.hop_length = self.c.torchcep_hop_length(self.handle)
         self.stream_result = self.c.torchcep_stream_open(self.handle, byref(self.stream))

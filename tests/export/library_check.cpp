@@ -111,9 +111,9 @@ bool run(const torchcep_frontend* frontend) {
   return result != TORCHCEP_OUT_OF_MEMORY && opened != TORCHCEP_OUT_OF_MEMORY;
 }
 
-int open_and_run(const Bytes& bytes) {
+int open_and_run(const Bytes& bytes, int64_t rate = 0) {
   torchcep_frontend* frontend;
-  if (const int error = torchcep_open(bytes.data(), bytes.size(), &frontend)) return error;
+  if (const int error = torchcep_open_at_rate(bytes.data(), bytes.size(), rate, &frontend)) return error;
   const bool had_memory = run(frontend);
   torchcep_close(frontend);
   return had_memory ? 0 : TORCHCEP_OUT_OF_MEMORY;
@@ -151,6 +151,7 @@ int main(int argc, char** argv) {
     std::ifstream file(argv[index], std::ios::binary);
     const Bytes bytes(std::istreambuf_iterator<char>(file), {});
     require(open_and_run(bytes) == 0, argv[index]);
+    for (const int64_t rate : {8000, 44100, 44101, 48000}) require(open_and_run(bytes, rate) == 0, "another rate");
     run_out_of_memory(bytes);
     const std::vector<size_t> places = places_after_names(bytes);
     for (int round = 0; round < rounds; ++round) ++(open_and_run(damaged(bytes, places)) == 0 ? opened : refused);

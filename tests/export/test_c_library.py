@@ -32,7 +32,9 @@ def test_clips_and_streams_agree_with_pytorch(name, speech):
     in_c, audio = InC(contents_of(frontend)), speech[:24000]
     facts = [getattr(in_c.c, f"torchcep_{fact}")(in_c.handle) for fact in ("sample_rate", "hop_length", "latency")]
     latency = frontend.stream().latency if can_stream(frontend) else ERRORS["CANNOT_STREAM"]
-    assert facts == [frontend.sample_rate, frontend.output_hop_length, latency]
+    ratio = frontend.input_rate / frontend.sample_rate
+    assert facts[:2] == [frontend.input_rate, ratio * frontend.output_hop_length]
+    assert facts[2] == pytest.approx(ratio * latency, abs=0 if ratio == 1 else 3)
     assert in_c.stream_result == min(latency, 0)
     for clip in (audio, (32767 * audio).short(), *(audio[9000 : 9000 + count] for count in (0, 1, 399, 3000))):
         expected = expected_of(frontend, clip)
@@ -163,7 +165,7 @@ REFUSED = {
     "a hook on a stage": (lambda: hooked(lambda frontend: frontend.stages[1]), "DCT has a hook"),
     "a hook on the whole": (lambda: hooked(lambda frontend: frontend), "MFCC has a hook"),
     "AFE": (torchcep.AFE, "AFE"),
-    "FFT": (lambda: torchcep.MFCC(n_fft=448), "n_fft=448"),
+    "FFT": (lambda: torchcep.MFCC(n_fft=416), "n_fft=416"),
     "layout": (OWN_LAYOUTS["NeMo"], "another tool's layout"),
     "not fitted": (lambda: torchcep.MFCC(normalize="stored_mean"), r"\.fit\("),
 }
@@ -198,3 +200,22 @@ def test_the_command_writes_a_project_again_but_never_over_someone_elses(tmp_pat
     (tmp_path / "frontend.tcep").write_text("copied here")
     assert cli.main(["export", "fbank", "--format", "c", "--out", str(tmp_path)]) == 1
     assert "did not write it" in capsys.readouterr().err and len(list(tmp_path.iterdir())) == 3
+
+
+@pytest.mark.parametrize("rate", [8000, 22050, 44100, 44101, 96000])
+@pytest.mark.parametrize("name", ["MFCC", "Kaldi"])
+def test_a_file_opens_at_any_rate(name, rate):
+    frontend, audio = IN_C[name]().eval(), babble(rate // 2)
+    in_c = InC(contents_of(frontend), rate=rate)
+    frontend.input_rate = rate
+    assert in_c.c.torchcep_hop_seconds(in_c.handle) == 0.01
+    # After upsampling, the bands above the old Nyquist frequency hold only roundings.
+    for clip in (audio, (32767 * audio).short(), audio[:1]) if rate > 16000 else ():
+        assert agrees(in_c.compute(clip), expected_of(frontend, clip), name)
+        assert agrees(in_c.in_chunks(clip, [1, 0, 777, 5000]), expected_of(frontend, clip), name)
+    given = torch.tensor([len(in_c.push(chunk)) for chunk in audio.split(1)]).cumsum(0)
+    due = (torch.arange(len(audio)) + 1 - in_c.c.torchcep_latency(in_c.handle)) // (rate / 100) + 1
+    assert (given >= due).all() and (given <= due.clamp_min(0) + 1).all()
+    for wrong, error in ((-1, "BAD_ARGUMENT"), (15, "TOO_LARGE"), (768_001, "TOO_LARGE")):
+        contents = contents_of(frontend)
+        assert in_c.c.torchcep_open_at_rate(contents, len(contents), wrong, byref(c_void_p())) == ERRORS[error]

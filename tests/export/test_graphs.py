@@ -72,7 +72,7 @@ def test_compiled_training_keeps_the_kernel_and_its_gradients(name, backend):
 
 
 @pytest.mark.exhaustive
-@pytest.mark.parametrize(("backend", "n_fft"), [("auto", 448), on_triton("triton", 512)])
+@pytest.mark.parametrize(("backend", "n_fft"), [("auto", 416), on_triton("triton", 512)])
 def test_compile_also_takes_the_other_back_ends_in_one_graph(backend, n_fft):
     device = TRITON_DEVICE if backend == "triton" else "cpu"
     frontend, audio = torchcep.RootCepstrum(n_mels=4, n_ceps=2, n_fft=n_fft, learn_edges=True), babble(2, 900)

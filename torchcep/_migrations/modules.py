@@ -34,7 +34,8 @@ DEFAULTS: dict[Release, dict[type, dict[str, Any]]] = {"0.1": _UP_TO_0_3 | _IN_0
 # They would pass for attributes that the user added.
 _FORMER_ATTRIBUTES = (
     "_pickle_version", "_masters", "_cast_to", "_n_fused", "_awaits_size", "_extra_channels_after", "_sighting",
-    "_zeroes_padding", "_stacking", "_appends", "_high", "_passes", "is_fitted", "inplace",
+    "_zeroes_padding", "_stacking", "_appends", "_high", "_passes", "is_fitted", "inplace", "_saves_their_tables",
+    "_torchaudio_tables", "_nemo_tables",
 )  # fmt: skip
 
 

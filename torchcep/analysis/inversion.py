@@ -10,6 +10,7 @@ from .._checks import whole_number
 from .._docstrings import documented
 from ..core.base import BaseFrontEnd
 from ..core.inspection import frames_last, operands_of, plan_of, require_standard_layout
+from ..core.resampling import Resample
 from ..modules.base import is_customized
 from ..ops.reference.framing import cut_frames
 from ..ops.reference.recursions import smooth
@@ -58,12 +59,17 @@ def to_audio(
     with torch.no_grad(), full_precision(features):
         energies = undo_stages(frontend.stages, features.reshape(len(counts), n_features, frames).double())
         operands = operands_of(frontend, audio)
+        weights = torch.eye(settings.n_bins, device=audio.device) if operands.weights is None else operands.weights
         for row, item, count in zip(audio, energies, counts, strict=True):
             if not item[:, :count].isfinite().all():
                 raise ValueError("The features hold NaN or infinity, or stand for energies too large for any float.")
             if count:
-                clip = _Synthesis(operands.window, operands.weights, settings, item[:, :count]).run(iterations)
+                clip = _Synthesis(operands.window, weights, settings, item[:, :count]).run(iterations)
                 row[: len(clip)] = clip
+    if frontend.resampler is not None:
+        audio = Resample(frontend.sample_rate, frontend.input_rate)(
+            audio, [_fewest_samples(each, settings) for each in counts]
+        )
     return audio.view(*items, audio.shape[1])
 
 

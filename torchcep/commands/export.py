@@ -28,6 +28,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         "--streaming", action="store_true", help="write one step of a stream for ONNX, with its state as tensors"
     )
     parser.add_argument("--frames", type=int, metavar="N", help="the frames of each streaming step (default: 1)")
+    parser.add_argument("--input-rate", type=int, metavar="HZ", help="take audio at this rate, and resample it")
     meaning = "plain matrix products, which are wrong where a GPU rounds them to TF32"
     parser.add_argument("--fast", action="store_true", help=meaning)
     parser.add_argument("--opset", type=int, metavar="N", help="the version of ONNX's operators (default: 18)")
@@ -89,16 +90,20 @@ def _export(arguments: Namespace) -> int:
     check_replaceable([out] * (arguments.format == "onnx"))
     if arguments.whole:
         recognizer = load_recognizer(Path(names[0]))
-        rate = recognizer.frontend.sample_rate
+        rate = recognizer.frontend.input_rate = (
+            recognizer.frontend.sample_rate if arguments.input_rate is None else arguments.input_rate
+        )
         difference = write_onnx(recognizer, out, _clip(arguments, rate), opset)
         print(f"Wrote {out}: scores for {len(recognizer.labels)} labels from audio at {rate} Hz.")
         print(f"ONNX Runtime's probabilities are within {difference:.1e} of PyTorch's.")
         return 0
-    frontend = open_frontend(names[0], overrides)(_USUAL_RATE)
+    frontend = open_frontend(names[0], overrides, keeps_input_rate=True)(_USUAL_RATE)
+    if arguments.input_rate is not None:
+        frontend.input_rate = arguments.input_rate
     step = StreamingStep(frontend, 1 if arguments.frames is None else arguments.frames) if arguments.streaming else None
-    audio, is_c = _clip(arguments, frontend.sample_rate), arguments.format == "c"
+    audio, is_c = _clip(arguments, frontend.input_rate), arguments.format == "c"
     difference = to_c(frontend, out, audio=audio) if is_c else to_onnx(step or frontend, out, audio=audio, opset=opset)
-    print(f"Wrote {out}: {frontend.n_features} features from audio at {frontend.sample_rate} Hz.")
+    print(f"Wrote {out}: {frontend.n_features} features from audio at {frontend.input_rate} Hz.")
     if step:
         print(f"Each step takes {step.chunk_length} samples, and its frames run {step.delay} behind them.")
     print(f"{'The C library' if is_c else 'ONNX Runtime'} is within {difference:.1e} of PyTorch.")

@@ -87,12 +87,16 @@ def open_any_frontend(name: str, overrides: Sequence[str] = ()) -> BaseFrontEnd:
     return _opener(name, overrides)(16000).eval()
 
 
-def open_frontend(name: str, overrides: Sequence[str] = ()) -> ForRate:
+def open_frontend(name: str, overrides: Sequence[str] = (), *, keeps_input_rate: bool = False) -> ForRate:
+    """Commands that read files resample each from its own rate, so they have no use for an `input_rate`."""
     opener = _opener(name, overrides)
 
     @functools.cache
     def for_rate(rate: int) -> BaseFrontEnd:
-        return require_standard_layout(opener(rate), "This command").eval().requires_grad_(False)
+        frontend = require_standard_layout(opener(rate), "This command").eval().requires_grad_(False)
+        if not keeps_input_rate:
+            frontend.input_rate = None
+        return frontend
 
     if any(isinstance(stage, FittedStage) and not stage.is_fitted for stage in for_rate(16000).modules()):
         raise ValueError(

@@ -38,6 +38,16 @@ def _rows(
     frontend: BaseFrontEnd, device: torch.device | None, fused: Sequence[Backend], others: Backend
 ) -> Iterator[tuple[str, str]]:
     plan, place = plan_of(frontend), ""
+    if frontend.resampler is not None:
+        yield (
+            "Resample",
+            _place(
+                [others],
+                device,
+                lambda backend: None if backend is NATIVE else "it has no resampler",
+                "before the frames",
+            ),
+        )
     if isinstance(frontend, AFE):
         note = "on the CPU; PyTorch for gradients and streams"
         yield "AFE", _place([NATIVE], torch.device("cpu"), lambda _: None, note)

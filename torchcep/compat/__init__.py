@@ -2,13 +2,13 @@
 
 from types import ModuleType
 
-from . import hifigan, htk, kaldi, librosa, nemo, speechbrain, torchaudio, transformers, whisper
+from . import hifigan, htk, kaldi, librosa, nemo, speechbrain, torchaudio, torchlibrosa, transformers, whisper
 from ._layer import LayerOptions
 from .torchaudio import replace_torchaudio
 
 __all__ = [
     "LayerOptions", "hifigan", "htk", "kaldi", "librosa", "nemo", "replace_torchaudio", "speechbrain", "torchaudio",
-    "transformers", "whisper",
+    "torchlibrosa", "transformers", "whisper",
 ]  # fmt: skip
 
 

@@ -24,12 +24,16 @@ from ..stages.filterbanks import EdgeFilterbank, Filterbank, check_size, warn_of
 KALDI_FLOOR = float(np.finfo(np.float32).eps)
 # For a log whose epsilon keeps it finite.
 NO_FLOOR = 1e-30
+# Of a table's largest value. It is wide enough for a checkpoint that was saved in bfloat16.
+ROUNDING_OF_CHECKPOINTS = 5e-3
 
 
 class LayerOptions(TypedDict, total=False):
     """What every layer in `torchcep.compat` takes, beside its tool's own arguments.
 
     Attributes:
+        input_rate: Of the audio and its lengths, in Hz, if that is not the layer's own. They then pass through
+            `Resample` first. Layers that have their tool's own layout refuse it.
         stages: Further stages, which follow the tool's own and get each item's length.
         learn_edges: Learns the edges of the triangles. The first output is unchanged.
         learn_gamma: Learns a Box-Cox root for each band in place of the log. It starts at 0, which is the log.
@@ -38,6 +42,7 @@ class LayerOptions(TypedDict, total=False):
         time_major: Gives ``(..., frames, n_features)``. Layers that have their tool's own layout refuse it.
     """
 
+    input_rate: int | None
     stages: Sequence[Stage]
     learn_edges: bool
     learn_gamma: bool
@@ -53,6 +58,7 @@ def unsupported(name: str, value: object, remedy: str) -> ValueError:
 class Extras(NamedTuple):
     """`LayerOptions`, checked. Its methods make the pieces that those options change."""
 
+    input_rate: int | None = None
     stages: Sequence[Stage] = ()
     learn_edges: bool = False
     learn_gamma: bool = False
@@ -133,12 +139,40 @@ def differs(ours: np.ndarray, theirs: Any, tolerance: float) -> bool:
     return values.shape != ours.shape or not np.abs(values - ours).max() <= tolerance * np.abs(ours).max()
 
 
+def adopt_tables(
+    own: Mapping[str, np.ndarray],
+    adopt: Callable[[str, np.ndarray], None],
+    state: dict[str, Any],
+    prefix: str,
+    errors: list[str],
+) -> None:
+    """Takes another tool's tables out of a checkpoint, and adopts those that are not our `own` in float32."""
+    for name, ours in own.items():
+        if (theirs := state.pop(prefix + name, None)) is None or theirs.is_meta:
+            continue
+        values = theirs.detach().cpu().double().numpy()
+        try:
+            if values.shape != ours.shape:
+                raise ValueError(f"the checkpoint has shape {values.shape}, and this layer {ours.shape}")
+            if not np.array_equal(values.astype(np.float32), ours.astype(np.float32)):
+                adopt(name, values)
+        except ValueError as error:
+            errors.append(f"{prefix}{name}: {error}.")
+
+
+def write_tables(tables: Mapping[str, np.ndarray], state: dict[str, Any], prefix: str, like: Tensor) -> None:
+    """Into a ``state_dict``, so that the other tool can load it.
+
+    Loaders that build a model on "meta" look for a parameter or a buffer behind each key, so they are shown none.
+    """
+    for name, values in {} if like.is_meta else tables.items():
+        state[prefix + name] = torch.tensor(values.copy(order="C"), dtype=like.dtype, device=like.device)
+
+
 class CompatLayer(BaseFrontEnd, internal=True):
     """Another tool's recipe, followed by the user's further stages."""
 
     _fixed_settings = frozenset(Extras._fields)
-    # Wide enough for a checkpoint that was saved in bfloat16.
-    _CHECKPOINT_TOLERANCE = 5e-3
 
     def __init__(self, analysis: Analysis, filterbank: Filterbank, stages: Sequence[Stage], extras: Extras) -> None:
         if extras.learn_gamma and not (stages and isinstance(stages[0], Root)):
@@ -153,6 +187,7 @@ class CompatLayer(BaseFrontEnd, internal=True):
             analysis,
             filterbank,
             [*stages, *extras.stages],
+            input_rate=extras.input_rate,
             degrade=extras.degrade,
             output_dtype=extras.output_dtype,
             time_major=extras.time_major,
@@ -170,21 +205,36 @@ class CompatLayer(BaseFrontEnd, internal=True):
         """The constants that the tool keeps in its checkpoints, by their names there."""
         return {}
 
-    def _load_from_state_dict(
-        self,
-        state: dict[str, Any],
-        prefix: str,
-        metadata: dict[str, Any],
-        strict: bool,
-        missing: list[str],
-        unexpected: list[str],
-        errors: list[str],
-    ) -> None:
-        for name, ours in self._their_tables().items():
-            theirs = state.pop(prefix + name, None)
-            if theirs is not None and not theirs.is_meta and differs(ours, theirs, self._CHECKPOINT_TOLERANCE):
-                errors.append(f"{prefix}{name}: the checkpoint's values are not those of this layer's arguments.")
-        super()._load_from_state_dict(state, prefix, metadata, strict, missing, unexpected, errors)
+    def _adopt_table(self, name: str, values: np.ndarray) -> None:
+        """Takes other values for one of those. It raises ValueError if it cannot."""
+        raise ValueError("the checkpoint's values are not those of this layer's arguments")
+
+    def _adopt_window(self, values: np.ndarray) -> None:
+        # A window that the user has made a parameter has a key of its own.
+        if "window" in self._originals:
+            self.register_table("window", values)
+
+    def _adopt_filters(self, weights: np.ndarray) -> None:
+        bank = self.filterbank
+        if bank.offset is not None and differs(bank.fixed_weights(), weights, ROUNDING_OF_CHECKPOINTS):
+            raise ValueError("with learn_edges, the filters must be the triangles of this layer's arguments")
+        bank.adopt(weights)
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        adopt_tables(self._their_tables(), self._adopt_table, state, prefix, errors=rest[-1])
+        super()._load_from_state_dict(state, prefix, *rest)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if (
+            name == "resampler"
+            and value is not None
+            and (isinstance(self, ForeignLayout) or getattr(self, "pad", False))
+        ):
+            raise ValueError(
+                f"{type(self).__name__} pads as its own tool does, so it takes no input_rate. "
+                "Put torchcep.Resample before it."
+            )
+        super().__setattr__(name, value)
 
 
 class OwnLayoutLayer(ForeignLayout, CompatLayer, internal=True):

@@ -8,11 +8,11 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from ..core.base import BaseFrontEnd
+from ..modules.base import BaseModule
 from ..ops.runtime.modes import outside_any_mode
 from ..ops.runtime.torch_internals import specialized
 
-Layer = TypeVar("Layer", bound=BaseFrontEnd)
+Layer = TypeVar("Layer", bound=BaseModule)
 
 # A compiled graph finds its layer here, by name. There is one for each setting that was compiled.
 _compiled_layers = SimpleNamespace()

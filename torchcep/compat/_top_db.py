@@ -25,7 +25,7 @@ class SharingLayer(CompatLayer, internal=True):
     def forward(self, waveform: Tensor, lengths: Any = None) -> Tensor:
         if not self._shares_top_db or lengths is not None or getattr(waveform, "ndim", 0) < 2:
             return super().forward(waveform, lengths)
-        signal = self._flat_signal(waveform, keeps_int16=not self.dither)
+        signal, _ = self._resampled(self._flat_signal(waveform, keeps_int16=not self.dither), None)
         sharers = signal.shape[0] if self._shares_among_all else waveform.shape[-2]
         is_alone = isinstance(sharers, int) and sharers <= 1
         run_tail: RunTail = Plan.run_tail if is_alone else functools.partial(self._tail_with_shared_floor, sharers)

@@ -14,9 +14,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._checks import MAX_FFT, choice, flag, known_keys, number, whole_number
+from .._checks import MAX_FFT, checked_rate, choice, flag, known_keys, number, whole_number
 from .._docstrings import documented
-from ..core.options import Analysis, checked_rate
+from ..core.options import Analysis
 from ..core.waveforms import float_samples
 from ..core.windows import window_values
 from ..ops.reference.band_shapes import mel, mel_edges
@@ -35,7 +35,7 @@ from ._layer import (
 )
 from ._layer_cache import layer_for
 
-__all__ = ["MFCC", "Fbank", "fbank", "mfcc"]
+__all__ = ["MFCC", "Fbank", "fbank", "get_mel_banks", "mfcc"]
 
 _WINDOW_TYPES = {
     "hamming": "hamming",
@@ -121,17 +121,22 @@ def _warped(edges: np.ndarray, warp: float, lower: float, upper: float) -> np.nd
     return np.where(edges < lower, below, np.where(edges < upper, edges / warp, above))
 
 
-def _filters(options: KaldiOptions, analysis: Analysis, extras: Extras) -> Filterbank:
-    nyquist, bins = analysis.sample_rate / 2, fft_bins(analysis)
+def _edges(options: KaldiOptions, n_bins: int) -> np.ndarray:
+    nyquist = options.sample_frequency / 2
     low, high = options.low_freq, options.high_freq + (nyquist if options.high_freq <= 0 else 0)
     if not low < high <= nyquist:
         raise ValueError(
             f"low_freq and high_freq give {low:g} to {high:g} Hz, which is not within 0 to {nyquist:g} Hz."
         )
-    check_size(whole_number("num_mel_bins", options.num_mel_bins), len(bins))
+    check_size(whole_number("num_mel_bins", options.num_mel_bins), n_bins)
     edges, warp = mel_edges(options.num_mel_bins, low, high), number("vtln_warp", options.vtln_warp, above=True)
     if warp != 1:
         edges = _warped(edges, warp, options.vtln_low, options.vtln_high + (nyquist if options.vtln_high < 0 else 0))
+    return edges
+
+
+def _filters(options: KaldiOptions, analysis: Analysis, extras: Extras) -> Filterbank:
+    edges, bins = _edges(options, analysis.settings.n_bins), fft_bins(analysis)
     if (np.diff(edges) > 0).all() or extras.learn_edges:
         return extras.bank_on("mel_triangle", edges, bins)
     return warn_of_empty_filters(Filterbank(_folded_triangles(mel(edges), mel(bins))))
@@ -277,3 +282,40 @@ def mfcc(waveform: Tensor, *values: Any, **options: Any) -> Tensor:
 
 fbank.__signature__ = _signature(_FBANK_NAMES)  # type: ignore[attr-defined]
 mfcc.__signature__ = _signature(_MFCC_NAMES)  # type: ignore[attr-defined]
+
+
+@documented
+def get_mel_banks(
+    num_bins: int,
+    window_length_padded: int,
+    sample_freq: float,
+    low_freq: float,
+    high_freq: float,
+    vtln_low: float,
+    vtln_high: float,
+    vtln_warp_factor: float,
+) -> tuple[Tensor, Tensor]:
+    """``torchaudio.compliance.kaldi.get_mel_banks``.
+
+    Args:
+        num_bins: The number of bands.
+        window_length_padded: The size of the FFT.
+        sample_freq: In Hz.
+        low_freq: The lowest edge, in Hz.
+        high_freq: The highest edge, in Hz. From 0 down, it counts from the Nyquist frequency.
+        vtln_low: The warp's lower knee, in Hz.
+        vtln_high: Its upper knee, in Hz. Below 0, it counts from the Nyquist frequency.
+        vtln_warp_factor: Frequencies between the knees are divided by it.
+
+    Returns:
+        The filters, ``(num_bins, window_length_padded // 2)``, without the Nyquist bin; and their centres in Hz,
+        ``(num_bins, 1)``.
+    """
+    size = whole_number("window_length_padded", window_length_padded, 2, MAX_FFT)
+    given = {"num_mel_bins": num_bins, "sample_frequency": sample_freq, "low_freq": low_freq, "high_freq": high_freq}
+    given |= {"vtln_low": vtln_low, "vtln_high": vtln_high, "vtln_warp": vtln_warp_factor}
+    options = KaldiOptions(**_plain(given))
+    edges = _edges(options, size // 2)
+    weights = _folded_triangles(mel(edges), mel(np.arange(size // 2) * options.sample_frequency / size))
+    dtype = torch.get_default_dtype()
+    return torch.tensor(weights, dtype=dtype), torch.tensor(edges[1:-1, None], dtype=dtype)

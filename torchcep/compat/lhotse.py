@@ -111,9 +111,9 @@ class Extractor(lhotse.FeatureExtractor):
 
     def _features(self, batch: Tensor, lengths: Sequence[int], sampling_rate: int) -> list[Tensor]:
         frontend, settings = self.frontend, plan_of(self.frontend).settings
-        if sampling_rate != frontend.sample_rate:
+        if sampling_rate != frontend.input_rate:
             raise ValueError(
-                f"The audio is at {sampling_rate} Hz, and the front-end at {frontend.sample_rate} Hz. Resample it."
+                f"The audio is at {sampling_rate} Hz, and the front-end at {frontend.input_rate} Hz. Resample it."
             )
         settings = settings if settings.left_padding > 0 else framed(settings, "kaldi")
         twin = in_eval_mode(reframed(frontend, settings._replace(count_offset=settings.hop_length // 2)))
@@ -121,7 +121,8 @@ class Extractor(lhotse.FeatureExtractor):
             features = frames_last(twin, twin(batch.to(self.device), list(lengths)))
         # After a Stack, or with torchaudio's pad, there may be a frame or two more than lhotse counts.
         hop = frontend.output_hop_length
-        counts = [(length + hop // 2) // hop for length in lengths]
+        resampled = lengths if frontend.resampler is None else frontend.resampler.output_lengths(lengths).tolist()
+        counts = [(length + hop // 2) // hop for length in resampled]
         features = arranged(features, None, max(counts), time_major=True)
         return [item[:count] for item, count in zip(features, counts, strict=True)]
 

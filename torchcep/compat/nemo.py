@@ -162,10 +162,16 @@ class FilterbankFeatures(OwnLayoutLayer):
         logs = [_log_stage(log_zero_guard_type, log_zero_guard_value, extras)] if flag("log", log) else []
         super().__init__(analysis, bank, [*logs, *_normalizing_stages(normalize)], extras)
         self.pad_to, self.pad_value = whole_number("pad_to", pad_to, 0), number("pad_value", pad_value, -np.inf)
-        self._nemo_tables = {"window": analysis.window, "fb": bank.fixed_weights()[None]}
 
     def _their_tables(self) -> Mapping[str, np.ndarray]:
-        return {self._table_prefix + name: values for name, values in self._nemo_tables.items()}
+        tables = {"window": self.table("window"), "fb": self.filterbank.fixed_weights()[None]}
+        return {self._table_prefix + name: values for name, values in tables.items()}
+
+    def _adopt_table(self, name: str, values: np.ndarray) -> None:
+        if name.endswith("window"):
+            self._adopt_window(values)
+        else:
+            self._adopt_filters(values[0])
 
     def _arranged(self, signal: Tensor, lengths: Tensor | None) -> Tensor:
         frames = frames_with_blank(self, signal.shape[1])

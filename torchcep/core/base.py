@@ -1,7 +1,6 @@
-"""What every front-end does: samples, then sources, then stages, then the layout."""
+"""What every front-end does: samples, then any resampler, then sources, then stages, then the layout."""
 
 import functools
-import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, Self
 
@@ -14,7 +13,7 @@ from .._files.paths import StrPath
 from ..modules import changes
 from ..modules.arguments import Call
 from ..modules.base import BaseModule, is_customized
-from ..modules.casting import checked_dtype
+from ..modules.casting import HALF_TYPES, checked_dtype
 from ..ops.dispatch.backends import backend_of_first_pass, is_ordinary_call
 from ..ops.runtime.modes import is_recording_for_elsewhere, is_recording_graph, needs_gradient
 from ..ops.runtime.randomness import unless_inference
@@ -34,10 +33,11 @@ from .options import DEFAULTS, Analysis
 from .plan import Plan
 from .probes import check_streams_rightly
 from .recording import recorded
+from .resampling import Resample, checked_rates
 from .sources import Bands, Source, joined
 from .storage import save
 from .stream import Stream
-from .waveforms import check_layout, checked_samples
+from .waveforms import check_layout, checked_samples, flattened
 
 # Runs a plan's tail on the sources' channels, given the lengths.
 RunTail = Callable[[Plan, Tensor, Tensor | None], Tensor]
@@ -53,8 +53,10 @@ class BaseFrontEnd(BaseModule, internal=True):
     window: Tensor
     # Not among the stages, so that switching it on renames nothing in a state_dict. It may be set as the option is.
     degrade: Degrade | None
+    # There is one where `input_rate` is not `sample_rate`.
+    resampler: Resample | None
     _fixed_settings = frozenset({*DEFAULTS, "n_features", "n_mels"})
-    _adjustable_settings = frozenset({"degrade", "dither", "output_dtype"})
+    _adjustable_settings = frozenset({"degrade", "dither", "input_rate", "output_dtype"})
     # These attributes only show the framing: calls read `_settings`.
     _SHOWN_SETTINGS = ("win_length", "hop_length", "n_fft")
     _kept_in_pickles = frozenset({"dither", "n_features", "_n_channels", "_output_dtype"})
@@ -69,6 +71,7 @@ class BaseFrontEnd(BaseModule, internal=True):
         filterbank: Filterbank | JoinedFilterbank | None,
         stages: Sequence[Stage],
         *,
+        input_rate: int | None = None,
         degrade: DegradeOption = None,
         output_dtype: torch.dtype | str | None = None,
         time_major: bool = False,
@@ -92,6 +95,7 @@ class BaseFrontEnd(BaseModule, internal=True):
         self._n_channels = (self.stages if len(tail) == len(stages) else Chain(*tail)).bind(n_in)
         self.n_features: int = self._n_channels
         self.degrade = degrade  # type: ignore[assignment]
+        self.input_rate = input_rate
 
     def forward(self, waveform: Tensor, lengths: Tensor | Sequence[int] | None = None) -> Tensor:
         """The features: ``(..., n_features, frames)``, or ``(..., frames, n_features)`` if it is `time_major`.
@@ -103,6 +107,8 @@ class BaseFrontEnd(BaseModule, internal=True):
         """
         plan, signal = self._plan(), self._flat_signal(waveform, keeps_int16=not self.dither)
         lengths = self._flat_lengths(waveform, lengths, copy=not plan.is_one_launch)
+        if self.resampler is not None:
+            signal, lengths = self._resampled(signal, lengths)
         return self._shaped_like(self._compute(signal, lengths, plan=plan), waveform)
 
     def _compute(
@@ -200,6 +206,18 @@ class BaseFrontEnd(BaseModule, internal=True):
         super().__setattr__(name, value)
 
     @property
+    def input_rate(self) -> int:
+        """The rate of the audio that it takes, in Hz. It may be set, also in a trained front-end."""
+        return self.sample_rate if self.resampler is None else self.resampler.orig_rate
+
+    @input_rate.setter
+    def input_rate(self, rate: int | None) -> None:
+        if rate is None or checked_rates(input_rate=rate, sample_rate=self.sample_rate)[0] == self.sample_rate:
+            self.resampler = None
+        else:
+            self.resampler = Resample(rate, self.sample_rate).train(self.training)
+
+    @property
     def output_dtype(self) -> torch.dtype | None:
         """The features' type, whatever the input's; or None. It may be set."""
         return self._output_dtype
@@ -232,8 +250,18 @@ class BaseFrontEnd(BaseModule, internal=True):
         } if "degrade" in kwargs else kwargs
 
     def _flat_batch(self, waveform: Tensor, lengths: Any) -> tuple[Tensor, Tensor | None]:
-        """``(batch, samples)`` as floats, and its lengths."""
-        return self._flat_signal(waveform), self._flat_lengths(waveform, lengths)
+        """``(batch, samples)`` as floats at `sample_rate`, and its lengths."""
+        return self._resampled(self._flat_signal(waveform), self._flat_lengths(waveform, lengths))
+
+    def _resampled(self, signal: Tensor, lengths: Tensor | None) -> tuple[Tensor, Tensor | None]:
+        if (resampler := self.resampler) is None:
+            return signal, lengths
+        # Half audio would come back rounded.
+        signal = signal.float() if signal.dtype in HALF_TYPES else signal
+        if lengths is None:
+            return resampler(signal), None
+        lengths = flat_lengths(lengths, signal, 1, "samples")
+        return resampler(signal, lengths), resampler.output_lengths(lengths)
 
     def _flat_lengths(self, waveform: Tensor, lengths: Any, copy: bool = True) -> Tensor | None:
         if waveform.ndim > 2 and self.training:
@@ -262,11 +290,7 @@ class BaseFrontEnd(BaseModule, internal=True):
                     f"waveform is on {signal.device} and the front-end on {placement.device}. Move one with .to()."
                 )
             self._bring_tables_to(signal.device)
-        if (ndim := signal.ndim) == 1:
-            signal = signal.unsqueeze(0)
-        elif ndim > 2:
-            signal = signal.reshape(math.prod(signal.shape[:-1]), signal.shape[-1])
-        return signal
+        return signal if signal.ndim == 2 else flattened(signal)
 
     def _gives_float32(self) -> bool:
         return self._output_dtype is None and self._get_placement().dtype is torch.float32
@@ -291,7 +315,8 @@ class BaseFrontEnd(BaseModule, internal=True):
         Args:
             lengths: In samples: an int, a list or a tensor.
         """
-        frames = self._count_frames(whole_lengths(lengths))
+        samples = whole_lengths(lengths)
+        frames = self._count_frames(samples if self.resampler is None else self.resampler.output_lengths(samples))
         return int(frames) if isinstance(lengths, int) else frames
 
     def _count_frames(self, samples: Any) -> Any:
@@ -299,7 +324,7 @@ class BaseFrontEnd(BaseModule, internal=True):
 
     @property
     def output_hop_length(self) -> int:
-        """The samples between output frames: `hop_length`, times the stride of any `Stack`."""
+        """The samples between output frames, at `sample_rate`: `hop_length`, times the stride of any `Stack`."""
         return self.hop_length * frame_stride(self.stages)
 
     @property

@@ -22,6 +22,7 @@ class Conventions(TypedDict, total=False):
         padding: What lies beyond an item's ends: ``"reflect"`` (the default), ``"zeros"``, or ``"symmetric"``, which
             repeats the end sample and is the default for ``"kaldi"``.
         preemphasis_over: ``"frame"`` (the default), or the ``"signal"`` before padding, with its first sample kept.
+            ``"reflected_signal"`` takes the second sample as the first one's predecessor, as ECAPA's recipes do.
         input_scale: Multiplies the samples, before any dither. It is above 0, and 1 by default. 32768 gives Kaldi's
             16-bit values.
         spectrum_epsilon: Added to each bin's squared magnitude, before `power` applies. It is 0 by default.
@@ -29,7 +30,7 @@ class Conventions(TypedDict, total=False):
 
     framing: Literal["whole", "whole_fft", "center", "center_drop_last", "same", "kaldi"] | Sequence[int]
     padding: Literal["reflect", "zeros", "symmetric"]
-    preemphasis_over: Literal["frame", "signal"]
+    preemphasis_over: Literal["frame", "signal", "reflected_signal"]
     input_scale: float
     spectrum_epsilon: float
 
@@ -70,11 +71,12 @@ def with_conventions(settings: Settings, center: bool, conventions: Conventions 
     framing = given.get("framing", "center" if center else "whole")
     if center and framing != "center":
         raise ValueError(f"center=True contradicts framing={framing!r}. Leave center out.")
-    over_signal = choice("preemphasis_over", given.get("preemphasis_over", "frame"), ("frame", "signal")) == "signal"
-    if over_signal and settings.remove_dc:
+    over = choice("preemphasis_over", given.get("preemphasis_over", "frame"), ("frame", "signal", "reflected_signal"))
+    if over != "frame" and settings.remove_dc:
         raise ValueError("remove_dc=True comes before a pre-emphasis, so it needs preemphasis_over='frame'.")
     settings = framed(settings, framing, given.get("padding"))._replace(
-        signal_preemphasis=over_signal and settings.preemphasis != 0,
+        signal_preemphasis=over != "frame" and settings.preemphasis != 0,
+        mirrors_first_sample=over == "reflected_signal" and settings.preemphasis != 0,
         spectrum_epsilon=number("spectrum_epsilon", given.get("spectrum_epsilon", 0.0), 0, 1e30),
     )
     return settings, number("input_scale", given.get("input_scale", 1.0), 0, 1e12, above=True)

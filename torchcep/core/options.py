@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._checks import MAX_FFT, MAX_SAMPLE_RATE, flag, known_keys, number, whole_number
+from .._checks import MAX_FFT, checked_rate, flag, known_keys, number, whole_number
 from .._docstrings import documented
 from ..modules.arguments import as_array, parameters_of
 from ..ops.runtime.sizes import next_power_of_two
@@ -25,7 +25,8 @@ class Options(TypedDict, total=False):
     """The keyword arguments that `FrontEnd` and the named front-ends share. `AFE` and `Combined` take only some.
 
     Attributes:
-        sample_rate: Of the audio, in Hz, from 1 to 768,000. Nothing is resampled.
+        sample_rate: In Hz, from 1 to 768,000. The window, the hop and the FFT count samples at this rate.
+        input_rate: Of the audio and its lengths, in Hz, if that is another. They then pass through `Resample` first.
         win_length: The samples in a frame, from 2 to `n_fft`. By default 25 ms.
         hop_length: The samples from one frame to the next, from 1 to 65,536. By default 10 ms.
         n_fft: The size of the FFT, in samples, up to 65,536. By default the first power of two that holds the window.
@@ -59,6 +60,7 @@ class Options(TypedDict, total=False):
     """
 
     sample_rate: int
+    input_rate: int | None
     win_length: int | None
     hop_length: int | None
     n_fft: int | None
@@ -83,6 +85,7 @@ class Options(TypedDict, total=False):
 
 DEFAULTS: Options = {
     "sample_rate": 16000,
+    "input_rate": None,
     "win_length": None,
     "hop_length": None,
     "n_fft": None,
@@ -116,12 +119,6 @@ class Analysis(NamedTuple):
     window: np.ndarray
     dither: float = 0.0
     scale: float = 1.0
-
-
-def checked_rate(sample_rate: object) -> int:
-    if isinstance(sample_rate, float) and sample_rate.is_integer():
-        sample_rate = int(sample_rate)
-    return whole_number("sample_rate", sample_rate, 1, MAX_SAMPLE_RATE)
 
 
 def rate_of(options: Options) -> int:

@@ -27,7 +27,8 @@ SHARE_OF_SWAPS = 0.05
 
 def probe_signal(frontend: "BaseFrontEnd", frames: int, with_silence: bool) -> Tensor:
     """A batch of one: noise that swells and fades by 40 dB. Silence reaches the floors, and limits of range."""
-    samples = min(frames * frontend.output_hop_length + frontend.n_fft, frontend._most_probe_samples())
+    samples = (frames * frontend.output_hop_length + frontend.n_fft) * frontend.input_rate // frontend.sample_rate
+    samples = min(samples, frontend._most_probe_samples())
     # A generator of its own leaves the user's random sequence alone.
     noise = torch.randn(samples, generator=torch.Generator().manual_seed(0), dtype=torch.float32, device="cpu")
     phase = torch.linspace(0, 7 * math.pi, samples, dtype=torch.float32, device="cpu")

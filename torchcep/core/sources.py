@@ -87,7 +87,7 @@ class Bands:
         weights, spans = self.filters()
         exponents = None
         if self.compression is not None and self.settings.compression >= ROOT:
-            exponents = self.compression.exponents(weights.shape[0])
+            exponents = self.compression.exponents(self.n_bands)
         window = getattr(frontend, self.window)
         return Operands(signal, lengths, window, weights, spans, exponents, self.matrix()).in_one_precision()
 

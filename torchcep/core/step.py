@@ -1,5 +1,7 @@
 """A stream as a module with no state of its own, which exporters take."""
 
+import math
+
 import torch
 from torch import Tensor, nn
 
@@ -33,7 +35,8 @@ class StreamingStep(Versioned, nn.Module):
         frames: The frames that each step gives, from 1 to 100,000. More are cheaper for each frame, and wait longer.
 
     Attributes:
-        chunk_length: The samples that each step takes: `frames` times the front-end's ``output_hop_length``.
+        chunk_length: The samples that each step takes: `frames` times the front-end's ``output_hop_length``, at
+            its `input_rate`.
         delay: How many frames come out before an utterance's first. They are not valid.
 
     Shape:
@@ -57,7 +60,13 @@ class StreamingStep(Versioned, nn.Module):
         if not all(isinstance(source, Bands) for source in frontend._clean_plan().sources):
             raise ValueError(f"{name_of(type(frontend))} has no StreamingStep. Use frontend.stream().")
         self.frontend, self.frames = frontend, whole_number("frames", frames, 1, MAX_WINDOW_FRAMES)
-        self.chunk_length = self.frames * frontend.output_hop_length
+        rate, hop_length = frontend.sample_rate, frontend.input_rate * frontend.output_hop_length
+        self.chunk_length, fraction = divmod(self.frames * hop_length, rate)
+        if fraction:
+            raise ValueError(
+                f"At {frontend.input_rate} Hz, frames={frames} is no whole number of samples. "
+                f"Choose a multiple of {rate // math.gcd(hop_length, rate)}."
+            )
         self.training = frontend.training
         # One call on silence finds the delay and the size of the state.
         memory, silence = Memory(None), self._zeros(1, self.chunk_length)
@@ -140,8 +149,10 @@ class StreamingStep(Versioned, nn.Module):
             )
 
         flow = Flow(signal[:, None], 1, self.chunk_length, 0, position, total)
-        delay, n_frames = (reach - 1) // hop_length, self.chunk_length // hop_length
-        if delay and max(settings.left_padding, beyond_end) <= 0 and not settings.signal_preemphasis:
+        if frontend.resampler is not None:
+            flow = frontend.resampler._advance_flow(flow, memory)
+        delay, n_frames, total = (reach - 1) // hop_length, flow.n_frames // hop_length, flow.total
+        if delay and max(settings.left_padding, beyond_end, flow.delay) <= 0 and not settings.signal_preemphasis:
             # No frame reads past an item's ends, so the graph need not look for them.
             held = with_history(flow, memory, delay * hop_length)
             flow = Flow(analyze(held, None), 0, n_frames, delay, position // hop_length, total)

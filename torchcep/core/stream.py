@@ -13,13 +13,14 @@ from ..modules.snapshots import frozen_copy
 from ..ops.dispatch.backends import NATIVE, may_launch, operations_backend
 from ..ops.dispatch.operations import fused_backend
 from ..ops.kernels.cpu.stream import Analysis, NativeStream
-from ..ops.runtime.modes import can_bypass_dispatcher, has_values, is_recording_for_elsewhere, needs_plain_torch
+from ..ops.runtime.modes import can_bypass_dispatcher, has_values, needs_plain_torch
 from ..stages.base import Stage
 from ..stages.inputs import full_precision
 from ..stages.scheduler import leading_tail
 from ..stages.streams import ChainStream, StageStream
 from .analysis_stream import AnalysisStream, reach_of
-from .waveforms import check_layout
+from .resampling import ResamplingState
+from .waveforms import check_layout, refuse_export_of_stream
 
 if TYPE_CHECKING:
     from .base import BaseFrontEnd
@@ -39,11 +40,13 @@ class Utterance:
     source: NativeStream | AnalysisStream
     # The remaining stages.
     links: Sequence[StageStream]
+    resampling: ResamplingState | None = None
 
     def is_native_chunk(self, chunk: Any) -> bool:
         """Whether the C++ can read the chunk as it is, so that checking and converting it can be skipped."""
         return (
             type(self.source) is NativeStream
+            and self.resampling is None
             and can_bypass_dispatcher(chunk)
             and chunk.dtype in _NATIVE_TYPES
             and chunk.is_cpu
@@ -64,7 +67,8 @@ class Stream(Versioned):
     a stream goes on from the same place, by itself.
 
     Attributes:
-        latency: Frame t is returned once ``t * output_hop_length + latency`` samples have been pushed.
+        latency: Frame t is returned once ``t * output_hop_length + latency`` samples have been pushed. Both count
+            at the front-end's `sample_rate`, whatever its `input_rate`.
     """
 
     def __init__(self, frontend: "BaseFrontEnd", n_stages: int | None = None) -> None:
@@ -72,7 +76,9 @@ class Stream(Versioned):
         self._frontend, self._n_stages = frontend, n_stages
         self._utterance: Utterance | None = None
         settings = frontend._settings
-        self.latency = reach_of(settings) + _lookahead(frontend._clean_plan().tail[:n_stages]) * settings.hop_length
+        self.latency = reach_of(settings) + lookahead_of(frontend._clean_plan().tail[:n_stages]) * settings.hop_length
+        if (resampler := frontend.resampler) is not None:
+            self.latency += resampler.output_lengths(resampler.stream().latency + 1)
 
     def push(self, chunk: Tensor) -> Tensor:
         """Returns the frames that are now final, laid out as the front-end's features are. There may be none.
@@ -83,12 +89,14 @@ class Stream(Versioned):
         frontend, utterance = self._frontend, self._utterance
         if utterance and utterance.is_native_chunk(chunk) and (frontend._scales_int16 or chunk.is_floating_point()):
             return self._advance(utterance, chunk, last=False)
-        _refuse_export()
+        refuse_export_of_stream()
         signal = frontend._flat_signal(chunk).detach()
         if utterance is None:
             check_layout(chunk, _MANY_SHORT_CHUNKS)
             with torch.no_grad(), full_precision(signal):
                 utterance = Utterance(chunk.detach()[..., :0].clone(), chunk.shape[:-1], *self._new_parts(signal))
+            if frontend.resampler is not None:
+                utterance.resampling = frontend.resampler._begin_utterance(signal)
             self._utterance = utterance
         elif chunk.shape[:-1] != utterance.items:
             raise ValueError(
@@ -99,7 +107,7 @@ class Stream(Versioned):
 
     def flush(self) -> Tensor:
         """Returns the remaining frames. The stream is then ready for another utterance."""
-        _refuse_export()
+        refuse_export_of_stream()
         frontend, utterance = self._frontend, self._utterance
         if utterance is None:
             shape = (0, frontend.n_features) if frontend.time_major else (frontend.n_features, 0)
@@ -131,18 +139,21 @@ class Stream(Versioned):
             tables,
             batch=batch,
             n_in=n_in,
-            lookahead=_lookahead(taken),
+            lookahead=lookahead_of(taken),
             time_major=frontend.time_major and not rest,
         )
         return source, _links(rest, batch, tail.needs(n_in).n_out) if rest else []
 
     def _convert_and_advance(self, utterance: Utterance, signal: Tensor, last: bool) -> Tensor:
-        if not utterance.has_native_part():
-            return self._advance(utterance, signal, last)
-        if not signal.is_cpu or needs_plain_torch() or not may_launch(signal):
+        has_native_part = utterance.has_native_part()
+        if has_native_part and (not signal.is_cpu or needs_plain_torch() or not may_launch(signal)):
             raise RuntimeError(
                 "This utterance began with plain CPU tensors, and must go on with them. Call flush() first."
             )
+        if utterance.resampling is not None:
+            signal = utterance.resampling.advance(signal, last)
+        if not has_native_part:
+            return self._advance(utterance, signal, last)
         # Run eagerly: torch.compile may free a tensor whose address the C++ still holds.
         advance = torch.compiler.disable(self._advance) if torch.compiler.is_compiling() else self._advance
         return advance(utterance, signal.float().resolve_neg().contiguous(), last)
@@ -170,7 +181,7 @@ class Stream(Versioned):
         return copy.deepcopy(self, {id(module): module for module in self._frontend.modules()})
 
 
-def _lookahead(stages: Sequence[Stage]) -> int:
+def lookahead_of(stages: Sequence[Stage]) -> int:
     """It also raises for a stage that cannot stream."""
     return ChainStream([stage.stream() for stage in stages]).lookahead
 
@@ -181,7 +192,7 @@ def _links(stages: Sequence[Stage], batch: int, n_in: int) -> list[StageStream]:
     while stages:
         tail, tables, taken, rest = leading_tail(stages, NATIVE)
         if taken:
-            links.append(NativeStream(None, tail, tables, batch=batch, n_in=n_in, lookahead=_lookahead(taken)))
+            links.append(NativeStream(None, tail, tables, batch=batch, n_in=n_in, lookahead=lookahead_of(taken)))
         else:
             taken, rest = stages[:1], stages[1:]
             links.append(frozen_copy(stages[0]).stream())
@@ -189,11 +200,3 @@ def _links(stages: Sequence[Stage], batch: int, n_in: int) -> list[StageStream]:
             n_in = stage.bind(n_in)
         stages = rest
     return links
-
-
-def _refuse_export() -> None:
-    if is_recording_for_elsewhere():
-        raise RuntimeError(
-            "A stream keeps its state in Python, so an exported or traced graph would repeat one chunk's work. "
-            "Export torchcep.export.StreamingStep(frontend), whose state is tensors."
-        )

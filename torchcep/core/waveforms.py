@@ -1,9 +1,11 @@
 """Checks of the audio that a front-end is given."""
 
+import math
+
 import torch
 from torch import Tensor
 
-from ..ops.runtime.modes import is_recording_graph
+from ..ops.runtime.modes import is_recording_for_elsewhere, is_recording_graph
 from ..ops.settings import as_floats
 
 _SAMPLE_TYPES = (torch.float32, torch.int16, torch.float64, torch.float16, torch.bfloat16)
@@ -41,3 +43,18 @@ def check_layout(waveform: Tensor, remedy: str = "") -> None:
                 f"waveform has shape {tuple(shape)}, which looks like (samples, channels). "
                 f"The layout is (..., samples): transpose it, or mix it down with .mean(-1). {remedy}".strip()
             )
+
+
+def flattened(signal: Tensor) -> Tensor:
+    """``(..., samples)`` as ``(batch, samples)``."""
+    if (ndim := signal.ndim) <= 2:
+        return signal if ndim == 2 else signal.unsqueeze(0)
+    return signal.reshape(math.prod(signal.shape[:-1]), signal.shape[-1])
+
+
+def refuse_export_of_stream() -> None:
+    if is_recording_for_elsewhere():
+        raise RuntimeError(
+            "A stream keeps its state in Python, so an exported or traced graph would repeat one chunk's work. "
+            "Export torchcep.export.StreamingStep(frontend), whose state is tensors."
+        )

@@ -1,6 +1,6 @@
 /* A torchcep front-end in C: the features of whole clips, or of a stream.
  *
- * Samples are one channel at the front-end's rate: floats, as a rule within [-1, 1]; or int16, which is divided by
+ * Samples are one channel at torchcep_sample_rate(): floats, as a rule within [-1, 1]; or int16, which is divided by
  * 32768, except by a Kaldi front-end that was given no scale.
  * Features are frame after frame, torchcep_n_features() floats each.
  *
@@ -41,18 +41,22 @@ TORCHCEP_API const char* torchcep_message(int64_t result);
 /* Reads the `size` bytes of a frontend.tcep, which the caller may then free. Returns 0. */
 TORCHCEP_API int torchcep_open(const void* bytes, size_t size, torchcep_frontend** frontend);
 
+/* The same for audio at `rate` Hz, which it resamples. 0 stands for the rate that the file was written for. */
+TORCHCEP_API int torchcep_open_at_rate(const void* bytes, size_t size, int64_t rate, torchcep_frontend** frontend);
+
 /* Its streams stay usable until they are closed too. Null is allowed. */
 TORCHCEP_API void torchcep_close(torchcep_frontend* frontend);
 
 TORCHCEP_API int64_t torchcep_n_features(const torchcep_frontend* frontend);
 
-/* In Hz. */
+/* Of the audio that it takes, in Hz. All counts of samples are at this rate. */
 TORCHCEP_API int64_t torchcep_sample_rate(const torchcep_frontend* frontend);
 
-/* The samples from one frame of features to the next. */
+/* The samples from one frame of features to the next, rounded down if it resamples; and the exact time. */
 TORCHCEP_API int64_t torchcep_hop_length(const torchcep_frontend* frontend);
+TORCHCEP_API double torchcep_hop_seconds(const torchcep_frontend* frontend);
 
-/* A stream gives frame t once it has t * hop_length + latency samples. Or TORCHCEP_CANNOT_STREAM. */
+/* A stream gives frame t once it has t hops and this many more samples. Or TORCHCEP_CANNOT_STREAM. */
 TORCHCEP_API int64_t torchcep_latency(const torchcep_frontend* frontend);
 
 /* The frames of a clip of `count` samples. */

@@ -70,10 +70,12 @@ export class Frontend {
   #library;
   #handle;
 
-  /** Takes the bytes of torchcep.wasm, or its compiled module; and the bytes of frontend.tcep. */
-  static async open(wasm, tcep) {
+  /** Takes the bytes of torchcep.wasm, or its compiled module; and the bytes of frontend.tcep. Given the audio's
+   * rate in Hz, it resamples. */
+  static async open(wasm, tcep, rate = 0) {
     const library = await Library.load(wasm), bytes = new Uint8Array(tcep);
-    return new Frontend(library, library.opened(bytes, (from, to) => library.c.torchcep_open(from, bytes.length, to)));
+    const open = (from, to) => library.c.torchcep_open_at_rate(from, bytes.length, BigInt(rate), to);
+    return new Frontend(library, library.opened(bytes, open));
   }
 
   constructor(library, handle) {
@@ -83,6 +85,7 @@ export class Frontend {
     this.nFeatures = Number(library.c.torchcep_n_features(handle));
     this.sampleRate = Number(library.c.torchcep_sample_rate(handle));
     this.hopLength = Number(library.c.torchcep_hop_length(handle));
+    this.hopSeconds = library.c.torchcep_hop_seconds(handle);
     /** In samples; or null if it cannot stream. */
     this.latency = latency < 0 ? null : latency;
   }

@@ -11,7 +11,7 @@ from ..core.base import BaseFrontEnd
 from ..core.inspection import require_standard_layout
 from ..core.step import StreamingStep
 from .checking import difference_from_eager, for_inference, probe_batch, run_in_steps
-from .onnx_graphs import OLDEST_OPSET, graph_of, graph_of_clips, in_onnx_runtime, serialized
+from .onnx_graphs import OLDEST_OPSET, graph_of, graph_of_clips, in_onnx_runtime, serialized, timing_facts
 
 
 def to_onnx(
@@ -47,7 +47,7 @@ def to_onnx(
     layer = frontend.frontend if isinstance(frontend, StreamingStep) else frontend
     layer = for_inference(require_standard_layout(layer, "to_onnx", may_pad=True))
     waveform, lengths = probe_batch(layer, audio)
-    facts = {"sample_rate": layer.sample_rate, "hop_length": layer.output_hop_length}
+    facts = timing_facts(layer)
     if isinstance(frontend, StreamingStep):
         step = StreamingStep(layer, frontend.frames)
         contents = serialized(_graph_of_step(step, opset), {**facts, "delay": step.delay})

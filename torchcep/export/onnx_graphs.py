@@ -33,7 +33,7 @@ class _WithFrameCounts(nn.Module):
 
 def graph_of_clips(module: nn.Module, frontend: BaseFrontEnd, outputs: list[str], opset: int) -> Any:
     """For the front-end, or a module around it that is called in the same way and has ``output_lengths`` too."""
-    samples = 16 * frontend.output_hop_length + 2 * frontend.n_fft
+    samples = (16 * frontend.output_hop_length + 2 * frontend.n_fft) * frontend.input_rate // frontend.sample_rate
     inputs = {"waveform": torch.zeros(2, samples), "lengths": torch.tensor([samples, samples])}
     return graph_of(
         _WithFrameCounts(module), inputs, [{0: Dim.DYNAMIC, 1: Dim.DYNAMIC}, {0: Dim.DYNAMIC}], outputs, opset
@@ -105,3 +105,12 @@ def _quietly() -> Iterator[None]:
     finally:
         for logger, level in zip(loggers, levels, strict=True):
             logger.setLevel(level)
+
+
+def timing_facts(frontend: BaseFrontEnd, stride: int = 1) -> dict[str, Any]:
+    """For a graph's metadata, at the rate of the audio that it takes. The hop may then have a fraction."""
+    hop_length = stride * frontend.output_hop_length * frontend.input_rate / frontend.sample_rate
+    return {
+        "sample_rate": frontend.input_rate,
+        "hop_length": int(hop_length) if hop_length.is_integer() else hop_length,
+    }

@@ -6,9 +6,10 @@ from collections.abc import Iterable, Mapping
 
 from torch import Tensor
 
-from ..core.analysis_stream import reach_of
 from ..core.base import BaseFrontEnd
 from ..core.inspection import fused_calls_of, plan_of, scales_int16
+from ..core.resampling import Resample
+from ..core.stream import lookahead_of
 from ..frontends import AFE
 from ..modules.base import is_customized
 from ..modules.registry import name_of
@@ -30,7 +31,7 @@ def encode(frontend: BaseFrontEnd) -> bytes:
     if isinstance(frontend, AFE):
         raise ValueError("The C library does not have the AFE. ETSI publishes a C program for it.")
     for module in frontend.modules():
-        if isinstance(module, Stage | BaseFrontEnd) and is_customized(module):
+        if isinstance(module, Stage | Resample | BaseFrontEnd) and is_customized(module):
             raise ValueError(f"{name_of(type(module))} has a hook or a forward of its own, which C cannot run.")
     calls, (tail, tables, _, rest) = fused_calls_of(frontend), leading_tail(plan_of(frontend).tail, NATIVE)
     if rest:
@@ -39,11 +40,13 @@ def encode(frontend: BaseFrontEnd) -> bytes:
     # Only a tail can join the channels of several fused operations.
     nodes = Graph(tail, n_in, normalizes_in_result=False).nodes if tail.parts or len(calls) > 1 else []
     head = {"sample_rate": frontend.sample_rate, "lookahead": _lookahead_of(frontend)}
+    head |= {} if scales_int16(frontend) else {"unscaled_int16": 1}
+    head |= {} if frontend.resampler is None else {"input_rate": frontend.input_rate}
     contents = b"".join(
         [
             _MARK,
             _numbers(_VERSION),
-            _settings(head | ({} if scales_int16(frontend) else {"unscaled_int16": 1})),
+            _settings(head),
             _listed(_fused_operation(*call) for call in calls),
             _listed(map(_floats, tables)),
             _listed(map(_node, nodes)),
@@ -65,22 +68,23 @@ def _refusal(stage: Stage) -> ValueError:
 
 def _lookahead_of(frontend: BaseFrontEnd) -> int:
     try:
-        latency = frontend.stream().latency
+        frontend.stream()
     except ValueError:
         return _CANNOT_STREAM
-    return (latency - reach_of(plan_of(frontend).settings)) // frontend.hop_length
+    return lookahead_of(plan_of(frontend).tail)
 
 
 def _fused_operation(operands: Operands, settings: Settings) -> bytes:
     if cause := why_unsupported(NATIVE, Fused.of(operands, settings)):
         raise ValueError(f"The C library cannot run this front-end: {cause}. {_USE_ONNX}")
-    filters = (
-        _numbers(first) + _floats(weights[first:stop])
-        for weights, (first, stop) in zip(
-            operands.weights, operands.spans.clamp(0, settings.n_bins).tolist(), strict=True
-        )
-    )
+    if operands.weights is None:
+        filters = [_numbers(place) + _floats(operands.window.new_ones(1)) for place in range(settings.n_bins)]
+    else:
+        spans = zip(operands.weights, operands.spans.clamp(0, settings.n_bins).tolist(), strict=True)
+        filters = [_numbers(first) + _floats(weights[first:stop]) for weights, (first, stop) in spans]
     named = {name: value for name, value in settings._asdict().items() if name != "time_major"}
+    # Only what needs a library of 0.4 has this setting.
+    named = {name: value for name, value in named.items() if value or name != "mirrors_first_sample"}
     tables = _floats(operands.window), _listed(filters), _floats(operands.exponents), _floats(operands.matrix)
     return _settings(named) + b"".join(tables)
 

@@ -11,10 +11,11 @@ from .mfcc import MFCC
 from .pcen import PCEN
 from .pncc import PNCC
 from .root_cepstrum import RootCepstrum
+from .spectrogram import Spectrogram
 
 __all__ = [
     "AFE", "DCC", "DSCC", "MFCC", "PCEN", "PNCC", "CepstralTimeMatrix", "Combined", "DecorrelatedCepstrum",
-    "Fbank", "FrontEnd", "RootCepstrum",
+    "Fbank", "FrontEnd", "RootCepstrum", "Spectrogram",
 ]  # fmt: skip
 # Those that need no argument.
 NAMED_FRONTENDS = tuple(name for name in __all__ if name not in ("Combined", "FrontEnd"))

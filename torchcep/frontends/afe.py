@@ -7,10 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._checks import flag
+from .._checks import checked_rate, flag
 from ..core.base import BaseFrontEnd
 from ..core.inspection import analysis_of
-from ..core.options import DEFAULTS, Analysis, checked_rate, closing_stages, make_analysis
+from ..core.options import DEFAULTS, Analysis, closing_stages, make_analysis
 from ..core.sources import Bands, Source
 from ..ops.dispatch.loops import masked
 from ..ops.reference.afe import activity
@@ -37,6 +37,8 @@ def _analysis_of_appended(other: object, sample_rate: int) -> Analysis:
     refuse_own_code("AFE", other)
     if other.degrade is not None:
         raise ValueError("AFE runs only the filterbank and the stages of `append`, so its degrade would be lost.")
+    if other.resampler is not None:
+        raise ValueError("append hears the audio that the AFE does. Give input_rate to the AFE itself.")
     analysis, hop = analysis_of(other), sample_rate // 100
     settings = analysis.settings
     if (analysis.sample_rate, settings.hop_length, settings.left_padding, analysis.dither) != (
@@ -61,6 +63,7 @@ class AFE(BaseFrontEnd):
 
     Args:
         sample_rate: In Hz: 8000 or 16000.
+        input_rate: Of the audio, in Hz, as in `Options`.
         equalize: Whether the blind equaliser removes the channel from c1 to c12.
         server: Gives the server's 39 features: c0 and the energy merged, velocity and acceleration. This part is
             unchecked: we had no program or output to compare it with. It drops no frame; see `speech_flags`.
@@ -92,6 +95,7 @@ class AFE(BaseFrontEnd):
         self,
         *,
         sample_rate: Literal[8000, 16000] = 8000,
+        input_rate: int | None = None,
         equalize: bool = True,
         server: bool = False,
         stages: Sequence[Stage] = (),
@@ -102,7 +106,7 @@ class AFE(BaseFrontEnd):
         time_major: bool = False,
     ) -> None:
         if (rate := checked_rate(sample_rate)) not in (8000, 16000):
-            raise ValueError(f"sample_rate={sample_rate} is not defined for the AFE. Resample to 8000 or 16000.")
+            raise ValueError(f"sample_rate={sample_rate} is not the AFE's. Use 8000 or 16000, and input_rate={rate}.")
         if not isinstance(stages, list | tuple):
             raise TypeError(f"stages must be a list of stages, not {stages!r}.")
         own = [*(_server_stages() if flag("server", server) else []), *stages]
@@ -118,6 +122,7 @@ class AFE(BaseFrontEnd):
             analysis._replace(settings=framing),
             bank,
             [*own, *closing_stages(deltas, normalize)],
+            input_rate=input_rate,
             output_dtype=output_dtype,
             time_major=time_major,
         )

@@ -20,14 +20,23 @@ from ..stages.base import Stage
 from ..stages.compose import Branches, Chain, Select
 from ..stages.compression import with_floor
 from ..stages.degrade import Degrade, DegradeOption
-from ..stages.filterbanks import JoinedFilterbank
+from ..stages.filterbanks import Bins, JoinedFilterbank
 from ..stages.normalization import Normalization
 from .frontend import FrontEnd, refuse_own_code
 
 
 def _spectrum_options(analysis: Analysis) -> dict[str, object]:
     settings = analysis.settings
-    shared = ("win_length", "hop_length", "n_fft", "preemphasis", "remove_dc", "power", "spectrum_epsilon")
+    shared = (
+        "win_length",
+        "hop_length",
+        "n_fft",
+        "preemphasis",
+        "remove_dc",
+        "power",
+        "spectrum_epsilon",
+        "mirrors_first_sample",
+    )
     return {
         "sample_rate": analysis.sample_rate,
         **{name: getattr(settings, name) for name in shared},
@@ -75,6 +84,7 @@ class Combined(BaseFrontEnd):
         deltas: 1 or 2 appends that many orders of deltas to the joined features.
         normalize: Applied last: ``"mean"``, ``"mean_var"``, ``"sliding_mean"``, ``"sliding_mean_var"``,
             ``"stored_mean"`` or ``"stored_mean_var"``, as in `Options`; a stage; or None.
+        input_rate: Of the audio, in Hz, as in `Options`. By default it is that of the parts.
         degrade: True, a `Degrade`, or a dict of its arguments. By default it is that of any part, since all parts hear
             the same audio.
         output_dtype: The features' type, whatever the input's. By default it is that of the parts.
@@ -97,6 +107,7 @@ class Combined(BaseFrontEnd):
         *parts: FrontEnd,
         deltas: int = 0,
         normalize: Normalization | Stage | None = None,
+        input_rate: int | None = None,
         degrade: DegradeOption = None,
         output_dtype: torch.dtype | str | None = None,
         time_major: bool | None = None,
@@ -107,6 +118,8 @@ class Combined(BaseFrontEnd):
         for part in parts:
             _check_same_spectrum(parts[0], part)
             refuse_own_code("Combined", part)
+            if isinstance(part.filterbank, Bins):
+                raise ValueError("Combined joins filterbanks, and a Spectrogram has none. Use Branches on its bins.")
             branches.append([Select(start, start + part.filterbank.n_bands), *part.stages])
             start += part.filterbank.n_bands
         analysis, closing = analysis_of(parts[0]), Chain(*closing_stages(deltas, normalize))
@@ -116,6 +129,7 @@ class Combined(BaseFrontEnd):
             analysis,
             JoinedFilterbank([part.filterbank for part in parts]),
             [Branches(*branches), *with_floor(closing, analysis.settings.floor)],
+            input_rate=_shared(parts, "input_rate") if input_rate is None else input_rate,
             degrade=_shared_degrade(parts) if degrade is None else degrade,
             output_dtype=_shared(parts, "output_dtype") if output_dtype is None else output_dtype,
             time_major=_shared(parts, "time_major") if time_major is None else time_major,

@@ -33,6 +33,8 @@ class FrontEnd(BaseFrontEnd):
         26
     """
 
+    _make_filterbank = staticmethod(make_filterbank)
+
     def __init__(self, *stages: Stage, n_mels: int = 40, filterbank: Bank = "mel", **options: Unpack[Options]) -> None:
         options = with_defaults(type(self), options)
         if stages and isinstance(stages[0], Degrade):
@@ -40,7 +42,7 @@ class FrontEnd(BaseFrontEnd):
                 raise ValueError("Degrade is given twice: as the first stage, and as degrade=. Leave one out.")
             options["degrade"], stages = stages[0], stages[1:]
         analysis = make_analysis(options)
-        filters = make_filterbank(filterbank, n_mels, options, analysis)
+        filters = self._make_filterbank(filterbank, n_mels, options, analysis)
         if "n_mels" in self._given_by_name() and n_mels != filters.n_bands:
             needed = (
                 f"{n_mels} rows, not {filters.n_bands}"
@@ -55,6 +57,7 @@ class FrontEnd(BaseFrontEnd):
             analysis,
             filters,
             floored,
+            input_rate=options["input_rate"],
             degrade=options["degrade"],
             output_dtype=options["output_dtype"],
             time_major=options["time_major"],
@@ -76,6 +79,10 @@ class FrontEnd(BaseFrontEnd):
             # The edges or the matrix set the number of bands, and the default would contradict them.
             arguments.pop("n_mels", None)
         return arguments
+
+    def extra_repr(self) -> str:
+        shown = super().extra_repr().split(", ")
+        return ", ".join(each for each in shown if not each.startswith("n_mels=") or "n_mels" in self.arguments())
 
 
 def refuse_own_code(owner: str, part: FrontEnd) -> None:

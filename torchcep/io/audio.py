@@ -210,3 +210,18 @@ def joined(blocks: Iterable[np.ndarray]) -> np.ndarray:
 
 def read_audio(excerpt: Excerpt, sample_rate: int, most_seconds: float = np.inf) -> np.ndarray:
     return joined(read_blocks(excerpt, sample_rate, most_seconds))
+
+
+def read_channels(excerpt: Excerpt, sample_rate: int | None, is_mono: bool) -> tuple[np.ndarray, int]:
+    """``(channels, samples)`` in one pass over the file, and their rate. With `is_mono` it is the excerpt alone."""
+    with decoding(excerpt) as decoder:
+        channels = [excerpt.channel] if is_mono else range(decoder.channels)
+        cutters = [Cutter(excerpt._replace(channel=channel), decoder) for channel in channels]
+        rate, pieces = sample_rate or decoder.sample_rate, list[list[np.ndarray]]()
+        for position, block in placed_blocks(decoder, cutters[0].first, cutters[0].last - cutters[0].first):
+            pieces.append([cutter.take(position, block) for cutter in cutters])
+            if cutters[0].is_complete:
+                break
+        cutters[0].finish()
+    rows = ((piece[place] for piece in pieces) for place in range(len(cutters)))
+    return np.stack([joined(resampled(row, decoder.sample_rate, rate)) for row in rows]), rate

@@ -54,6 +54,8 @@ class Settings(NamedTuple):
     scale: float = 1.0
     # Asks for a result whose frames lie one after another in memory. Its shape and its values are the same.
     time_major: bool = False
+    # A signal's pre-emphasis then takes the second sample as the first one's predecessor.
+    mirrors_first_sample: bool = False
 
     @property
     def n_bins(self) -> int:
@@ -112,7 +114,10 @@ def count_frames(samples: Count, settings: Settings | FrameCounter) -> Count:
 
 
 class Operands(NamedTuple):
-    """The tensors of the operation. Filter i has weight only in the bins ``spans[i, 0] <= k < spans[i, 1]``."""
+    """The tensors of the operation. Filter i has weight only in the bins ``spans[i, 0] <= k < spans[i, 1]``.
+
+    Where the weights and the spans are None, each bin is a band.
+    """
 
     waveform: Tensor  # (batch, samples); floats, or int16
     lengths: Tensor | None  # (batch,)
@@ -125,7 +130,7 @@ class Operands(NamedTuple):
     def output_shape(self, settings: Settings) -> tuple[int, int, int]:
         batch, samples = self.waveform.shape
         rows = self.weights if self.matrix is None else self.matrix
-        return batch, rows.shape[0], count_frames(samples, settings)
+        return batch, settings.n_bins if rows is None else rows.shape[0], count_frames(samples, settings)
 
     def empty_features(self, settings: Settings) -> Tensor:
         return empty_frames(self.window, self.output_shape(settings), settings.time_major)

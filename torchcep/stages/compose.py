@@ -17,8 +17,9 @@ from .streams import BranchStream, ChainStream, StageStream
 _TRIAL_LENGTHS = (1000, 1001, 10**6)
 
 
-def _checked_width(n_channels: int) -> int:
-    if n_channels > MAX_CHANNELS:
+def _checked_width(n_channels: int, n_in: int) -> int:
+    """A spectrum may be wider than the limit, but no stage may then widen it."""
+    if n_channels > max(MAX_CHANNELS, n_in):
         raise ValueError(f"These stages make {n_channels} channels; the limit is {MAX_CHANNELS}.")
     return n_channels
 
@@ -62,7 +63,7 @@ class Chain(Stage):
 
     def build(self, n_channels: int) -> int:
         for stage in self:
-            n_channels = _checked_width(stage.bind(n_channels))
+            n_channels = _checked_width(stage.bind(n_channels), n_channels)
         return n_channels
 
     def output_lengths(self, lengths: Any) -> Any:
@@ -111,7 +112,7 @@ class Branches(Stage):
                     f"The branches turn {frames} frames into {sorted(counts)}, so they cannot be joined. "
                     "Give each the same stride, or stack after joining them."
                 )
-        return _checked_width(sum(branch.bind(n_channels) for branch in self))
+        return _checked_width(sum(branch.bind(n_channels) for branch in self), n_channels)
 
     def output_lengths(self, lengths: Any) -> Any:
         return next(iter(self)).output_lengths(lengths)

@@ -59,6 +59,12 @@ class Filterbank(BaseModule, internal=True):
         """In float64; for learned filters, those that they start from."""
         return self.table("_weights")
 
+    def adopt(self, weights: np.ndarray) -> None:
+        """Takes these in place of its fixed weights, unless the user has made those a parameter."""
+        if "_weights" in self._originals:
+            self.register_table("_weights", weights)
+            self.register_table("_spans", spans_of(weights))
+
     def forward(self) -> tuple[Tensor, Tensor]:
         return self._weights, spans_of(self._weights) if self._may_be_edited else self._spans
 
@@ -123,8 +129,16 @@ class EdgeFilterbank(Filterbank, OffsetModule, internal=True):
     def fixed_weights(self) -> np.ndarray:
         if self.offset is None:
             return super().fixed_weights()
+        if self._start_weights is not None:
+            return self.table("_start_weights")
         weights = filters_on(self.shape, self.equal_area, self.table("_start"), self.table("_bins"))
         return weights if self._used_bins is None else weights * self.table("_used_bins")
+
+    def adopt(self, weights: np.ndarray) -> None:
+        if self.offset is None:
+            super().adopt(weights)
+        else:
+            self.register_table("_start_weights", weights)
 
     def _weights_on(self, edges: Tensor) -> Tensor:
         weights = filters_on(self.shape, self.equal_area, edges, self._bins)
@@ -145,14 +159,15 @@ class EdgeFilterbank(Filterbank, OffsetModule, internal=True):
         return weights, spans_of(weights)
 
 
+def warn_if_empty(n_empty: int, n_bands: int) -> None:
+    """For banks that models were trained with, which cannot be refused."""
+    if n_empty:
+        message = f"{n_empty} of {n_bands} filters are empty: they hold no FFT bin. Use fewer, or a larger n_fft."
+        warnings.warn(message, UserWarning, stacklevel=3)
+
+
 def warn_of_empty_filters(bank: Filterbank) -> Filterbank:
-    """For banks that models were trained with, which cannot be refused. Returns the bank."""
-    if bank.n_empty:
-        warnings.warn(
-            f"{bank.n_empty} of {bank.n_bands} filters are empty: they hold no FFT bin. Use fewer, or a larger n_fft.",
-            UserWarning,
-            stacklevel=2,
-        )
+    warn_if_empty(bank.n_empty, bank.n_bands)
     return bank
 
 
@@ -170,6 +185,20 @@ def _free_room(gaps: np.ndarray, bin_width: float) -> np.ndarray:
     if np.count_nonzero(room) < 2:
         raise ValueError("learn_edges=True needs filters wider than an FFT bin. Lower n_mels or raise n_fft.")
     return room
+
+
+class Bins(BaseModule, internal=True):
+    """Stands where a filterbank would: each bin is a band."""
+
+    def __init__(self, n_bands: int) -> None:
+        super().__init__()
+        self.n_bands = n_bands
+
+    def forward(self) -> tuple[None, None]:
+        return None, None
+
+    def edges(self) -> None:
+        return None
 
 
 class JoinedFilterbank(BaseModule, internal=True):

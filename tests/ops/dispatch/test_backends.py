@@ -29,7 +29,7 @@ def test_native_is_the_default_in_inference_and_training(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("options", "dtype", "cause"), [({"n_fft": 448}, torch.float32, "n_fft=448"), ({}, torch.float64, "float64")]
+    ("options", "dtype", "cause"), [({"n_fft": 416}, torch.float32, "n_fft=416"), ({}, torch.float64, "float64")]
 )
 def test_a_named_backend_raises_where_auto_takes_the_reference(options, dtype, cause):
     frontend, audio = torchcep.MFCC(**options), babble(2000).to(dtype)
@@ -42,12 +42,12 @@ def test_a_named_backend_raises_where_auto_takes_the_reference(options, dtype, c
 def test_a_size_with_no_kernel_warns_once_and_float64_never(monkeypatch):
     monkeypatch.setattr("torchcep.ops.dispatch.backends._warned", set())
     with warnings.catch_warnings(record=True, action="always") as caught:
-        torchcep.MFCC(n_fft=441)(babble(2000).double())
+        torchcep.MFCC(n_fft=443)(babble(2000).double())
         torchcep.MFCC(n_fft=32_768)(babble(2000))
         for _ in range(2):
-            torchcep.MFCC(n_fft=448)(babble(2000))
+            torchcep.MFCC(n_fft=416)(babble(2000))
     (warning,) = caught
-    assert "slower reference back end: n_fft=448 is not" in str(warning.message)
+    assert "slower reference back end: n_fft=416 is not" in str(warning.message)
 
 
 def test_a_dispatch_mode_sees_the_kernels_call():

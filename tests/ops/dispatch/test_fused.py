@@ -1,5 +1,7 @@
 """One suite of values and gradients for every kernel, against the reference in float64."""
 
+import itertools
+import math
 import sys
 
 import pytest
@@ -11,7 +13,7 @@ import torchcep
 from tests.support import TRITON_DEVICE, babble, close, on_triton, running_on
 from torchcep.ops.dispatch.operations import fused
 from torchcep.ops.kernels.cpu import native
-from torchcep.ops.kernels.cpu.backend import FFT_SIZES
+from torchcep.ops.kernels.cpu.backend import has_fft_of
 from torchcep.ops.reference import fused as reference
 from torchcep.ops.settings import BOX_COX, LOG, NONE, REFLECT, ROOT, SYMMETRIC, ZEROS, Operands, Settings
 from torchcep.ops.specs.fused import Fused
@@ -58,7 +60,7 @@ def assert_matches_reference(kernel, operands, setup, view=lambda waveform: wave
 
 @st.composite
 def cases(draw, largest):
-    n_fft = draw(st.sampled_from(sorted(size for size in FFT_SIZES if 6 <= size <= largest)))
+    n_fft = draw(st.sampled_from([size for size in range(6, largest + 1) if has_fft_of(size)]))
     win, hop = draw(st.integers(5, n_fft)), draw(st.integers(n_fft // 6, n_fft + 9))
     left_padding, count_offset = draw(
         st.sampled_from([(0, hop - win), (win // 2, hop), (win // 2 - hop // 2, hop // 2), (-3, hop - n_fft)])
@@ -105,10 +107,11 @@ def test_values_and_gradients_over_sizes_lengths_and_strides(kernel):
 
 
 @pytest.mark.parametrize("kernel", native.INSTRUCTION_SETS)
-def test_every_even_size_with_factors_2_3_and_5_is_native(kernel):
-    sizes = [size for size in range(2, 65_537, 2) if 30**16 % size == 0]
-    assert set(sizes) == FFT_SIZES
-    tried = [size for size in sizes if size <= 4096] + [8192, 39_366, 48_000, 62_500, 65_536]
+def test_every_size_with_factors_2_3_5_and_7_is_native(kernel):
+    powers = ([prime**power for power in range(17)] for prime in (2, 3, 5, 7))
+    sizes = sorted(size for size in map(math.prod, itertools.product(*powers)) if 2 <= size <= 65_536)
+    assert sizes == list(filter(has_fft_of, range(70_000)))
+    tried = [size for size in sizes if size <= 4096] + [8192, 16_807, 39_366, 48_000, 62_500, 65_536]
     # The kernel leaves out the zeros that follow a window of a half, or of 25 in 32.
     shortened = [(size, size * part // 32 + more) for size in (32, 96, 512) for part in (16, 25) for more in (0, 1)]
     for size, window in [*zip(tried, tried, strict=True), *shortened]:

@@ -45,7 +45,7 @@ def test_auto_tries_cuda_then_triton_then_the_reference(gpu, monkeypatch):
     audio = babble(600)
     expected = small()(audio)
     assert names(gpu)[-1] == "fused_forward"
-    small(n_fft=448)(audio)
+    small(n_fft=416)(audio)
     assert names(gpu)[-1] == "features_from_spectrum"
     for backend, change, cause in (
         ("cuda", lambda _: 1 / 0, "cuda.*failed.*Zero"),

@@ -82,5 +82,5 @@ def test_compile_and_export_without_the_experimental_helpers(monkeypatch):
     # A compiler that ignores our mark traces into the choice of back end.
     monkeypatch.delattr(operations._chosen_name, "_dynamo_marked_constant")
     torch.compiler.reset()
-    frontend = torchcep.MFCC(n_fft=448)
+    frontend = torchcep.MFCC(n_fft=416)
     close(torch.compile(frontend, backend="eager")(audio), frontend(audio))

@@ -41,6 +41,8 @@ class Extractor(OwnLayoutLayer, internal=True):
     _features_name, _mask_name, _mask_type = "input_features", "attention_mask", torch.int32
     # The options of the extractor's call that the layer takes, or that have no effect, beside the usual ones.
     _call_options: tuple[str, ...] = ()
+    # Whether the extractor gives tensors unasked, and not arrays.
+    _gives_tensors = False
 
     @property
     def sampling_rate(self) -> int:

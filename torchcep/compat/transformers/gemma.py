@@ -1,4 +1,4 @@
-"""Gemma 3n's audio extractor."""
+"""The audio extractors of Gemma 3n and Gemma 4."""
 
 from collections.abc import Sequence
 from typing import Unpack
@@ -12,7 +12,7 @@ from ...ops.runtime.modes import is_recording_graph
 from ...ops.runtime.sizes import at_most
 from ...stages import FixedNormalize, Stage
 from ...stages.scheduler import lengths_after
-from .._layer import Extras, LayerOptions, analysis_with, fft_bins
+from .._layer import NO_FLOOR, Extras, LayerOptions, analysis_with, fft_bins
 from .extractor import Extractor, own_lengths, padded_audio, rounded_up
 
 
@@ -45,6 +45,7 @@ class Gemma3n(Extractor):
         extras = Extras.of(self, options)
         # A frame has one spare sample: its last, or its first where that only feeds the pre-emphasis.
         skips_first = preemphasis > 0 and not preemphasis_htk_flavor
+        before = self._zeros_before(frame_length)
         analysis = analysis_with(
             sample_rate=sampling_rate,
             win_length=frame_length,
@@ -55,17 +56,26 @@ class Gemma3n(Extractor):
             dither=dither * input_scale_factor,
             power=1.0,
             conventions={
-                "framing": (-1, 0) if skips_first else (0, -1),
+                "framing": (before - 1, 0) if skips_first else (before, -1),
+                "padding": "zeros" if before else "reflect",
                 "preemphasis_over": "signal" if skips_first else "frame",
                 "input_scale": input_scale_factor,
             },
         )
-        stages: list[Stage] = [extras.log(mel_floor)]
+        stages: list[Stage] = [self._log(extras, mel_floor)]
         if per_bin_mean is not None or per_bin_stddev is not None:
             stages.append(FixedNormalize(per_bin_mean or 0.0, per_bin_stddev or 1.0))
         bank = extras.bank("htk_hz", feature_size, min_frequency, max_frequency, fft_bins(analysis))
         super().__init__(analysis, bank, stages, extras)
         self._padding_value = number("padding_value", padding_value, -np.inf)
+
+    @staticmethod
+    def _zeros_before(frame_length: int) -> int:
+        return 0
+
+    @staticmethod
+    def _log(extras: Extras, mel_floor: float) -> Stage:
+        return extras.log(mel_floor)
 
     def _arranged(self, signal: Tensor, lengths: Tensor | None) -> Tensor:
         samples = rounded_up(at_most(signal.shape[1], self._MOST_SAMPLES), self._MULTIPLE)
@@ -79,3 +89,27 @@ class Gemma3n(Extractor):
         samples = samples.clamp_max(self._MOST_SAMPLES)
         begun = lengths_after(self.stages, rounded_up(samples, self.hop_length) // self.hop_length)
         return torch.minimum(begun, self._count_frames(rounded_up(samples.max(), self._MULTIPLE)))
+
+
+class Gemma4(Gemma3n):
+    """Half a window of zeros comes first, the floor is added, and frames that reach into the padding are zeros.
+
+    `from_extractor` gives every argument, so the defaults, which are Gemma 3n's, are never used.
+    """
+
+    @staticmethod
+    def _zeros_before(frame_length: int) -> int:
+        return frame_length // 2
+
+    @staticmethod
+    def _log(extras: Extras, mel_floor: float) -> Stage:
+        return extras.log(NO_FLOOR, epsilon=mel_floor)
+
+    def _arranged(self, signal: Tensor, lengths: Tensor | None) -> Tensor:
+        signal = signal[:, : self._MOST_SAMPLES]
+        lengths = None if lengths is None else lengths.clamp_max(self._MOST_SAMPLES)
+        frames = self._count_frames(rounded_up(signal.shape[1], self._MULTIPLE))
+        return self._time_major(self._compute(signal, lengths), lengths, frames)
+
+    def _marked_frames(self, samples: Tensor) -> Tensor:
+        return self._count_frames(samples.clamp_max(self._MOST_SAMPLES))

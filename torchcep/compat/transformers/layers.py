@@ -1,5 +1,6 @@
 """From a feature extractor to the layer that gives its features."""
 
+import functools
 import inspect
 from typing import Any, Unpack
 
@@ -10,9 +11,11 @@ from ...modules.arguments import parameters_of
 from .._layer import LayerOptions, differs, unsupported
 from .clap import CLAP
 from .extractor import Extractor
-from .gemma import Gemma3n
+from .gemma import Gemma3n, Gemma4
+from .granite import GraniteSpeech
 from .kaldi_based import AST, SeamlessM4T, Speech2Text
-from .parakeet import Parakeet
+from .lasr import Lasr
+from .parakeet import Nemotron, Parakeet
 from .phi import Phi4
 from .whisper import Qwen3, Voxtral, Whisper
 
@@ -26,6 +29,10 @@ _LAYERS: dict[str, type[Extractor]] = {
     "Speech2TextFeatureExtractor": Speech2Text,
     "ClapFeatureExtractor": CLAP,
     "Gemma3nAudioFeatureExtractor": Gemma3n,
+    "Gemma4AudioFeatureExtractor": Gemma4,
+    "GraniteSpeechFeatureExtractor": GraniteSpeech,
+    "LasrFeatureExtractor": Lasr,
+    "NemotronAsrStreamingFeatureExtractor": Nemotron,
     "Phi4MultimodalFeatureExtractor": Phi4,
 }
 _TABLE_TOLERANCE = 2e-4
@@ -67,9 +74,9 @@ def from_extractor(extractor: Any, **options: Unpack[LayerOptions]) -> Extractor
     and ``pad_to_multiple_of``.
 
     Args:
-        extractor: That of Whisper, Voxtral, Qwen3-ASR, Parakeet, SeamlessM4T (and w2v-BERT), AST, Speech2Text, CLAP,
-            Gemma 3n or Phi-4; or a processor that holds one. Its settings are read, and one that we cannot honour is
-            refused by name.
+        extractor: That of Whisper, Voxtral, Qwen3-ASR, Parakeet, Nemotron, SeamlessM4T (and w2v-BERT), AST,
+            Speech2Text, CLAP, Gemma 3n, Gemma 4, Granite Speech, LASR (MedASR) or Phi-4; or a processor that holds one.
+            Its settings are read, and one that we cannot honour is refused by name.
         **options: Those of `LayerOptions`.
     """
     extractor = extractor_in(extractor)
@@ -82,7 +89,7 @@ def from_extractor(extractor: Any, **options: Unpack[LayerOptions]) -> Extractor
         settings[name] = np.squeeze(value).tolist() if isinstance(value, np.ndarray | np.generic) else value
     layer = kind(**{**settings, **options})
     for name, ours in layer._tables_of_extractor().items():
-        theirs = getattr(extractor, name, None)
+        theirs = functools.reduce(lambda owner, part: getattr(owner, part, None), name.split("."), extractor)
         if theirs is not None and differs(ours, theirs, _TABLE_TOLERANCE):
             raise ValueError(f"The extractor's {name} does not follow from its settings. Build the extractor anew.")
     return layer

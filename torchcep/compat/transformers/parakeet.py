@@ -1,4 +1,4 @@
-"""Parakeet's extractor."""
+"""The extractors of Parakeet and of Nemotron's streaming recogniser."""
 
 from collections.abc import Mapping
 from typing import Any, Unpack
@@ -16,6 +16,7 @@ class Parakeet(Extractor):
     """NeMo's features."""
 
     _mask_type, _call_options = torch.bool, ("do_normalize", "return_token_timestamps")
+    _normalizes = True
 
     def __init__(
         self,
@@ -34,7 +35,8 @@ class Parakeet(Extractor):
         extras = Extras.of(self, options)
         analysis = nemo_analysis(sampling_rate, win_length, hop_length, n_fft, preemphasis, window="hann")
         bank = extras.bank("slaney", feature_size, 0, sampling_rate / 2, fft_bins(analysis))
-        super().__init__(analysis, bank, [extras.log(NO_FLOOR, epsilon=2**-24), nemo_normalization()], extras)
+        stages = [extras.log(NO_FLOOR, epsilon=2**-24), *([nemo_normalization()] if self._normalizes else [])]
+        super().__init__(analysis, bank, stages, extras)
 
     def _tables_of_extractor(self) -> Mapping[str, np.ndarray]:
         return {"mel_filters": self._fixed_weights()}
@@ -44,3 +46,15 @@ class Parakeet(Extractor):
 
     def _arranged(self, signal: Tensor, lengths: Tensor | None) -> Tensor:
         return self._time_major(self._compute(signal, lengths), None, frames_with_blank(self, signal.shape[1]))
+
+
+class Nemotron(Parakeet):
+    """The same, not normalised."""
+
+    _normalizes = False
+
+    @staticmethod
+    def _read_setting(extractor: Any, name: str) -> Any:
+        if (dtype := getattr(extractor, "mel_filters_dtype", "float32")) != "float32":
+            raise unsupported("mel_filters_dtype", dtype, "Our tables are not rounded.")
+        return getattr(extractor, name)

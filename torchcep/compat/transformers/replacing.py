@@ -96,12 +96,12 @@ class OnOurKernels:
         # An attached layer is in its model's mode, but only the model's own calls may augment.
         layer = in_eval_mode(self.layer) if self._is_attached else self.layer
         with torch.no_grad():
-            inputs = layer._model_inputs(self, waveforms.to(layer.window.device), lengths, options)
-        arrays = {
-            name: (value.float() if value.is_floating_point() else value).cpu().numpy()
-            for name, value in inputs.items()
-        }
-        return BatchFeature(arrays, tensor_type=options.get("return_tensors"))
+            inputs: dict[str, Any] = layer._model_inputs(self, waveforms.to(layer.window.device), lengths, options)
+        for name, value in inputs.items():
+            if isinstance(value, Tensor):
+                value = (value.float() if value.is_floating_point() else value).cpu()
+                inputs[name] = value if layer._gives_tensors else value.numpy()
+        return BatchFeature(inputs, tensor_type=options.get("return_tensors"))
 
     def stock(self) -> Any:
         twin = object.__new__(self.stock_class)
@@ -177,6 +177,7 @@ def padded_batch(speech: Any) -> tuple[Tensor, Tensor]:
         clip.detach().float() if isinstance(clip, Tensor) else torch.from_numpy(np.array(clip, np.float32, order="C"))
         for clip in (speech if is_batch else [speech])
     ]
+    clips = [clip[0] if clip.shape[:-1] == (1,) else clip for clip in clips]
     if wrong := [tuple(clip.shape) for clip in clips if clip.ndim != 1]:
         raise ValueError(f"Each clip must be one channel, (samples,), but one has shape {wrong[0]}.")
     return torch.nn.utils.rnn.pad_sequence(clips, batch_first=True), torch.tensor([len(clip) for clip in clips])

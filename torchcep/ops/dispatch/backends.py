@@ -112,7 +112,8 @@ def choose(
     last, with one warning if the cause is a fault, a missing package or the FFT's size. Unless it `may_check`, nothing
     is launched.
     """
-    key = name, operation, device, dtype, wanted
+    # Named tuples of two kinds are equal if their fields are.
+    key = name, type(operation), operation, device, dtype, wanted
     if (known := _chosen.get(key)) is not None:
         return known[0]
     chosen, is_fused, faults = REFERENCE, type(operation) is Fused, list[str]()
@@ -149,7 +150,7 @@ def choose(
 
 def launch_for(name: str, operation: Operation, device: torch.device, dtype: torch.dtype) -> Launch:
     """The operation's forward pass on the back end that `choose` gives."""
-    known = _chosen.get((name, operation, device, dtype, ()))
+    known = _chosen.get((name, type(operation), operation, device, dtype, ()))
     return known[1] if known else _launch_on(choose(name, operation, device, dtype), operation)
 
 
@@ -172,7 +173,7 @@ def _first_refusal(backend: Backend, work: Any) -> str | None:
     return None
 
 
-_cached_refusal = functools.lru_cache(maxsize=1024)(_first_refusal)
+_cached_refusal = functools.lru_cache(maxsize=1024, typed=True)(_first_refusal)
 
 
 def may_launch(tensor: Tensor) -> bool:

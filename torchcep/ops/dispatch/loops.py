@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from ..kernels.cpu import native
+from ..kernels.cpu import native, signals
 from ..kernels.cpu.arranging import arrange
-from ..reference import arranging, sequences
+from ..reference import arranging, resampling, sequences
 from ..reference.sequences import widened
 from ..runtime.products import product
 from .backends import can_call_native
@@ -35,4 +35,11 @@ def table_product(first: Tensor, second: Tensor) -> Tensor:
         product(first, second)
         if first.dtype is second.dtype is torch.float32
         else product(widened(first), widened(second))
+    )
+
+
+def resampled_stretch(signal: Tensor, table: Tensor, shape: resampling.FilterShape, start: int, count: int) -> Tensor:
+    """See `reference.resampling.stretch`."""
+    return (signals.resample if can_call_native(signal, table) else resampling.stretch)(
+        signal, table, shape, start, count
     )

@@ -99,7 +99,7 @@ def _exact(tensor: Tensor) -> Tensor:
     return tensor.double().requires_grad_() if tensor.is_floating_point() else tensor
 
 
-def _compare(backend: Backend, device: torch.device, operation: Operation, wanted: tuple[int, ...]) -> Comparisons:
+def _compare(backend: Backend, device: torch.device, operation: Any, wanted: tuple[int, ...]) -> Comparisons:
     uniform, name = _seeded_uniform(), type(getattr(operation, "step", operation)).__name__
     inputs = [
         each if each is None or each.dtype is not torch.float64 else each.float() for each in operation.example(uniform)

@@ -17,7 +17,7 @@ def cut_frames(waveform: Tensor, lengths: Tensor | None, settings: Settings) -> 
     win_length, hop_length, device = settings.win_length, settings.hop_length, waveform.device
     used = (count_frames(waveform.shape[1], settings) - 1) * hop_length + win_length
     if settings.signal_preemphasis:
-        waveform = _emphasized(waveform, settings)
+        waveform = _emphasized(waveform, lengths, settings)
     if settings.left_padding != 0 or margin_after(settings) > 0:
         positions = torch.arange(used, device=device) - settings.left_padding
         waveform = _padded(waveform, _own_samples(waveform, lengths), positions, settings.padding)
@@ -42,8 +42,11 @@ def margin_after(settings: Settings) -> int:
     return settings.count_offset - settings.left_padding + settings.win_length - settings.hop_length
 
 
-def _emphasized(signal: Tensor, settings: Settings) -> Tensor:
-    return signal - settings.preemphasis * pad(signal[:, :-1], (1, 0))
+def _emphasized(signal: Tensor, lengths: Tensor | None, settings: Settings) -> Tensor:
+    if not settings.mirrors_first_sample:
+        return signal - settings.preemphasis * pad(signal[:, :-1], (1, 0))
+    second = (_own_samples(signal, lengths) > 1).long().expand(signal.shape[0], 1)
+    return signal - settings.preemphasis * torch.cat([signal.gather(1, second), signal[:, :-1]], 1)
 
 
 def _own_samples(waveform: Tensor, lengths: Tensor | None) -> Tensor:
@@ -80,7 +83,7 @@ def shaped_columns(waveform: Tensor, lengths: Tensor | None, window: Tensor, set
     batch, frames = waveform.shape[0], count_frames(waveform.shape[1], settings)
     widths = [min(hop_length, win_length - start) for start in range(0, win_length, hop_length)]
     signal = _with_margins(
-        _emphasized(waveform, settings) if settings.signal_preemphasis else waveform, lengths, settings
+        _emphasized(waveform, lengths, settings) if settings.signal_preemphasis else waveform, lengths, settings
     )
     if len(widths) > _MOST_SLICES or are_few(frames):
         places = torch.arange(win_length, device=device)[:, None] + torch.arange(frames, device=device) * hop_length

@@ -18,16 +18,17 @@ def fused(operands: Operands, settings: Settings) -> Tensor:
         nothing = sum(tensor[..., :0].sum() for tensor in (window, *operands.differentiable()) if tensor is not None)
         return window.new_zeros(shape) + nothing
     samples = as_floats(waveform).to(window.dtype)
-    bins = torch.arange(settings.n_bins, device=weights.device)
-    banded = torch.where((bins >= spans[:, :1]) & (bins < spans[:, 1:]), weights, 0)
+    if weights is not None:
+        bins = torch.arange(settings.n_bins, device=weights.device)
+        weights = torch.where((bins >= spans[:, :1]) & (bins < spans[:, 1:]), weights, 0)
     if is_recording_for_elsewhere():
-        squared, banded = real_dft.squared_spectrum(
-            shaped_columns(samples, lengths, window, settings), banded, settings
+        squared, weights = real_dft.squared_spectrum(
+            shaped_columns(samples, lengths, window, settings), weights, settings
         )
         spectrum = _raised(squared, settings)
     else:
         spectrum = power_spectrum(shape_frames(cut_frames(samples, lengths, settings), window, settings), settings).mT
-    features = _times_frames(banded, spectrum)
+    features = spectrum if weights is None else _times_frames(weights, spectrum)
     if settings.compression != NONE:
         features = compress(
             features, settings.compression, settings.floor, exponents, settings.energy_epsilon, settings.scale

@@ -4,6 +4,7 @@ Frames are columns, so each constant matrix is a product's left factor. Dynamic 
 """
 
 import math
+from typing import Any
 
 import numpy as np
 import torch
@@ -46,23 +47,24 @@ def _steps(n_fft: int, win_length: int, has_few_frames: bool) -> tuple[list[np.n
 
 
 def _tables(n_fft: int, win_length: int, has_few_frames: bool, dtype: torch.dtype) -> tuple[Tensor, ...]:
-    """The bin in each row of the spectrum; 1 for each row, or 0 if an earlier one has that bin; and the matrices."""
+    """Each row's bin; each bin's first row; 1 for each such row, and 0 for the others; and the matrices."""
     matrices, frequencies = _steps(n_fft, win_length, has_few_frames)
     bins = np.minimum(frequencies, n_fft - frequencies)
-    is_first = np.isin(np.arange(len(bins)), np.unique(bins, return_index=True)[1])
-    return torch.from_numpy(bins).long(), *(torch.from_numpy(table).to(dtype) for table in (is_first, *matrices))
+    first_rows = np.unique(bins, return_index=True)[1]
+    factors = (torch.from_numpy(table).to(dtype) for table in (np.isin(np.arange(len(bins)), first_rows), *matrices))
+    return torch.from_numpy(bins).long(), torch.from_numpy(first_rows).long(), *factors
 
 
-def squared_spectrum(frames: Tensor, weights: Tensor, settings: Settings) -> tuple[Tensor, Tensor]:
+def squared_spectrum(frames: Tensor, weights: Any, settings: Settings) -> tuple[Tensor, Any]:
     """Takes ``(batch, win_length, frames)``, and filters of ``(bands, bins)``. Gives the spectrum and the filters with
-    their bins in an order of its own, since sorting them would copy the whole spectrum.
+    their bins in an order of its own, since sorting them would copy the whole spectrum. With no filters it does sort.
 
     The small products take a tenth of the work of one DFT matrix, and round less. A runtime's own DFT, where it has
     one, is slow and loses digits if the size is no power of two.
     """
     (batch, _, count), n_fft = frames.shape, settings.n_fft
     tables = outside_any_mode(_tables, n_fft, settings.win_length, are_few(count), frames.dtype)
-    bins, is_first, first, *later = (table.to(frames.device) for table in tables)
+    bins, first_rows, is_first, first, *later = (table.to(frames.device) for table in tables)
     # Plain numbers, even in a trace.
     rows, rest = int(first.shape[1]), _split(n_fft)[1]
     if missing := rows * rest - settings.win_length:
@@ -73,4 +75,6 @@ def squared_spectrum(frames: Tensor, weights: Tensor, settings: Settings) -> tup
         rest = 2 * rest // rows
         parts = exported_product(matrices, reshaped(parts, batch, groups, rows, rest * count))
     squared = reshaped(parts * parts, batch, groups * rows // 2, 2, count).sum(2)
+    if weights is None:
+        return squared.index_select(1, first_rows), None
     return squared, weights.index_select(1, bins) * is_first

@@ -17,6 +17,7 @@ class Fused(NamedTuple):
     """
 
     settings: Settings
+    # The filters, or 0 where each bin is a band.
     n_bands: int
     # The matrix's rows, or 0 with no matrix.
     n_features: int
@@ -26,14 +27,21 @@ class Fused(NamedTuple):
     @classmethod
     def of(cls, operands: Operands, settings: Settings) -> "Fused":
         waveform, lengths, _, weights, _, _, matrix = operands
-        n_features = 0 if matrix is None else matrix.shape[0]
-        return cls(settings, weights.shape[0], n_features, waveform.dtype, lengths is not None)
+        n_bands, n_features = 0 if weights is None else weights.shape[0], 0 if matrix is None else matrix.shape[0]
+        return cls(settings, n_bands, n_features, waveform.dtype, lengths is not None)
+
+    def why_not_on_a_gpu(self) -> str | None:
+        """What neither kind of GPU kernel has."""
+        if not self.n_bands:
+            return "its kernels need a filterbank"
+        return "its kernels do not mirror the first sample" if self.settings.mirrors_first_sample else None
 
     def reference(self, *inputs: Any) -> tuple[Tensor, None]:
         return reference.fused(Operands(*inputs), self.settings), None
 
     def empty_results(self, first: Tensor) -> tuple[Tensor, Tensor]:
-        shape = first.shape[0], self.n_features or self.n_bands, count_frames(first.shape[1], self.settings)
+        rows = self.n_features or self.n_bands or self.settings.n_bins
+        shape = first.shape[0], rows, count_frames(first.shape[1], self.settings)
         extra = first.new_empty(0, dtype=torch.float32)
         return empty_frames(extra, shape, self.settings.time_major), extra
 

@@ -14,10 +14,11 @@ class Operation(Protocol):
     """A named tuple of settings, whose ``repr`` is its serialised form. It turns tensors into a result and an extra.
 
     The extra has no gradient. Where the `reference` gives none, a back end may use it to keep values for backward.
-    An input that the operation can do without, such as the lengths, may be None.
+    An input that the operation can do without, such as the lengths, may be None. One that has a GPU kernel also has
+    ``example(uniform)``, which gives small inputs for the self-check.
     """
 
-    def reference(self, *inputs: Any) -> tuple[Tensor, Tensor | None]:
+    def reference(self, *inputs: Any, **named: Any) -> tuple[Tensor, Tensor | None]:
         """The definition, in PyTorch."""
 
     def empty_results(self, first: Tensor) -> tuple[Tensor, Tensor]:
@@ -25,6 +26,3 @@ class Operation(Protocol):
 
     def learnable_tables(self) -> Sequence[int]:
         """The indices of the inputs, beside the first, whose gradients the kernels give."""
-
-    def example(self, uniform: Uniform) -> Sequence[Any]:
-        """Small inputs, for the self-check."""

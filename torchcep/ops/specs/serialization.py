@@ -9,19 +9,30 @@ import torch
 from ..reference.degradation.band_response import Spectrum
 from ..reference.degradation.draws import DegradeSettings
 from ..reference.moments import Spread
+from ..reference.resampling import FilterShape
 from ..runtime.torch_internals import constant_under_compile, specialized
 from ..settings import FrameCounter, Settings
 from .fused import Fused
 from .offsets import BoundedValues, Triangles
 from .operation import Operation
+from .signals import SignalOperation
 from .simulation import Drawing, Mixing
 from .steps import Step
 from .tail import Tail
 
-_OPERATIONS = Fused, Tail, Drawing, Mixing, BoundedValues, Triangles
+_OPERATIONS = Fused, Tail, Drawing, Mixing, BoundedValues, Triangles, *get_args(SignalOperation)
 _RECORDS = {
     record.__name__: record
-    for record in (*_OPERATIONS, *get_args(Step), Settings, FrameCounter, Spread, DegradeSettings, Spectrum)
+    for record in (
+        *_OPERATIONS,
+        *get_args(Step),
+        Settings,
+        FrameCounter,
+        Spread,
+        DegradeSettings,
+        Spectrum,
+        FilterShape,
+    )
 }
 
 

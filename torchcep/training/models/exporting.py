@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..._files.paths import StrPath, write_bytes
 from ...export.checking import probe_batch
-from ...export.onnx_graphs import graph_of_clips, in_onnx_runtime, serialized
+from ...export.onnx_graphs import graph_of_clips, in_onnx_runtime, serialized, timing_facts
 from .recognizer import Recognizer
 
 # Of a probability. Swapped ranks, and roundings in quiet bands, reach the scores too.
@@ -22,8 +22,7 @@ def write_onnx(recognizer: Recognizer, path: StrPath, audio: Tensor | None, opse
     waveform, lengths = probe_batch(frontend, audio)
     is_ctc = vocabulary.kind != "labels"
     facts = {
-        "sample_rate": frontend.sample_rate,
-        "hop_length": frontend.output_hop_length * (recognizer.settings.subsampling if is_ctc else 1),
+        **timing_facts(frontend, recognizer.settings.subsampling if is_ctc else 1),
         "units": vocabulary.kind,
         "labels": json.dumps(recognizer.labels),
     }

@@ -43,6 +43,8 @@ def _with_edges(recipe: Any, design: Callable[[dict[str, Any], dict[str, Any]], 
 def draft_frontend(recipe: Any) -> BaseFrontEnd:
     """With the usual edges for any still to be designed: enough to check the recipe, and to know its sample rate."""
     draft = from_config({"frontend": _with_edges(recipe, lambda plain, options: None)})
+    if draft.resampler is not None:
+        raise ValueError("Training resamples each file from its own rate. Leave input_rate out, and give it to export.")
     return require_standard_layout(draft, "Training")
 
 

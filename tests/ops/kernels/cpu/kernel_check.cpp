@@ -18,6 +18,8 @@ using Doubles = std::vector<double>;
 
 // In tail_check.cpp. It returns the number of wrong values.
 int check_tails(const Kernel& kernel);
+// In signal_check.cpp, likewise.
+int check_signals(const Kernel& kernel);
 
 namespace {
 
@@ -225,13 +227,13 @@ int main() {
   double worst = 0;
   for (const Kernel& kernel : kernels()) {
     double error = 0;
-    for (int64_t n_fft : {2, 4, 6, 8, 10, 16, 18, 30, 32, 50, 64, 96, 120, 128}) {
+    for (int64_t n_fft : {2, 3, 4, 6, 7, 8, 10, 16, 18, 30, 32, 49, 50, 63, 64, 96, 120, 128}) {
       for (int repeat = 0; repeat < 3; ++repeat) error = std::max(error, check_fused(kernel, n_fft, 20));
     }
     for (int64_t n_fft : {256, 400, 512, 1024}) error = std::max(error, check_fused(kernel, n_fft, 2));
     error = std::max(error, check_fused(kernel, 16, 2000));
     std::printf("%s with %d lanes: %.1e\n", kernel.name, kernel.lanes, error);
-    worst = std::max(worst, error) + check_tails(kernel);
+    worst = std::max(worst, error) + check_tails(kernel) + check_signals(kernel);
     for (int repeat = 0; repeat < 50; ++repeat) worst += check_degrading(kernel);
   }
   for (int repeat = 0; repeat < 50; ++repeat) worst += check_arranging() + check_afe();

@@ -1,4 +1,4 @@
-"""Builds and runs kernel_check.cpp, with tail_check.cpp; and library_check.cpp."""
+"""Builds and runs kernel_check.cpp, with the checks that it calls; and library_check.cpp."""
 
 import os
 import re
@@ -60,7 +60,7 @@ def test_kernels_agree_with_a_plain_dft(tmp_path, compiler, flags, emulator, lef
     sources = [
         path
         for path in sources
-        if path.stem not in (left_out, "no_threads", "module", "operations", "file", "interface")
+        if path.stem not in (left_out, "no_threads", "module", "operations", "signals", "file", "interface")
     ]
     build = [
         compiler,

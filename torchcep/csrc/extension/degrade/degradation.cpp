@@ -13,12 +13,8 @@
 
 namespace torchcep::degrade {
 
-Passes passes_for([[maybe_unused]] const Kernel& kernel) {
-#ifdef __x86_64__
-  if (!std::strcmp(kernel.name, "avx512")) return {avx512::degradation::forward, avx512::degradation::backward};
-  if (!std::strcmp(kernel.name, "avx2")) return {avx2::degradation::forward, avx2::degradation::backward};
-#endif
-  return {baseline::degradation::forward, baseline::degradation::backward};
+Passes passes_for(const Kernel& kernel) {
+  return {TORCHCEP_BUILD_FOR(kernel, degradation::forward), TORCHCEP_BUILD_FOR(kernel, degradation::backward)};
 }
 
 }  // namespace torchcep::degrade

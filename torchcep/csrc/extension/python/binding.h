@@ -43,10 +43,10 @@ inline int to_sequences(PyObject* object, void* address) {
 // From Settings.
 inline int to_job(PyObject* settings, void* address) {
   Job& job = *static_cast<Job*>(address);
-  if (!PyArg_ParseTuple(settings, "LLLLLipifffpfffp", &job.win_length, &job.hop_length, &job.n_fft, &job.left_padding,
+  if (!PyArg_ParseTuple(settings, "LLLLLipifffpfffpp", &job.win_length, &job.hop_length, &job.n_fft, &job.left_padding,
                         &job.count_offset, &job.padding, &job.remove_dc, &job.compression, &job.preemphasis, &job.power,
                         &job.floor, &job.signal_preemphasis, &job.spectrum_epsilon, &job.energy_epsilon, &job.scale,
-                        &job.time_major)) {
+                        &job.time_major, &job.mirrors_first_sample)) {
     return false;
   }
   job.plan = find_plan(job.n_fft);
@@ -70,5 +70,7 @@ inline int to_kernel(PyObject* number, void* address) {
 
 // The functions for tails, streams and learned offsets.
 extern PyMethodDef operation_methods[];
+// Those for resampling, complex spectra and the STFT loss.
+extern PyMethodDef signal_methods[];
 
 }  // namespace torchcep

@@ -163,6 +163,8 @@ PyModuleDef module = {PyModuleDef_HEAD_INIT, "_kernel", nullptr, 0, methods, nul
 PyMODINIT_FUNC PyInit__kernel() {
   torchcep::thread_pool_name();  // registers the fork handler before anyone can fork
   PyObject* module = PyModule_Create(&torchcep::module);
-  if (module && PyModule_AddFunctions(module, torchcep::operation_methods) < 0) Py_CLEAR(module);
+  for (PyMethodDef* more : {torchcep::operation_methods, torchcep::signal_methods}) {
+    if (module && PyModule_AddFunctions(module, more) < 0) Py_CLEAR(module);
+  }
   return module;
 }

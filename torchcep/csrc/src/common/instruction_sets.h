@@ -61,3 +61,13 @@ namespace torchcep::avx512 {
 TORCHCEP_END_TARGET
 #endif
 // clang-format on
+
+// The build of a function of that header for a Kernel's instruction set.
+#ifdef __x86_64__
+#define TORCHCEP_BUILD_FOR(kernel, function)                 \
+  (!std::strcmp((kernel).name, "avx512") ? avx512::function \
+   : !std::strcmp((kernel).name, "avx2") ? avx2::function   \
+                                         : baseline::function)
+#else
+#define TORCHCEP_BUILD_FOR(kernel, function) (void(kernel), baseline::function)
+#endif

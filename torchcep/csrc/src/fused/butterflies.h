@@ -79,6 +79,17 @@ TORCHCEP_INLINE void butterfly(Complex* x) {
     x[2] = even2 + odd2;
     x[3] = even2 - odd2;
     x[4] = even1 - odd1;
+  } else if constexpr (kRadix == 7) {
+    const Complex first = x[0], sums[] = {x[1] + x[6], x[2] + x[5], x[3] + x[4]};
+    const Complex gaps[] = {x[1] - x[6], x[2] - x[5], x[3] - x[4]};
+    x[0] = first + sums[0] + sums[1] + sums[2];
+    TORCHCEP_UNROLLED
+    for (int k = 1; k <= 3; ++k) {
+      const Twiddle a = kRoots<7>.at[k], b = kRoots<7>.at[2 * k], c = kRoots<7>.at[3 * k % 7];
+      const Complex even = first + sums[0] * a.re + sums[1] * b.re + sums[2] * c.re;
+      const Complex odd = times_minus_i(gaps[0] * a.im + gaps[1] * b.im + gaps[2] * c.im);
+      x[k] = even - odd, x[7 - k] = even + odd;
+    }
   } else {
     static_assert(kRadix == 1);
   }

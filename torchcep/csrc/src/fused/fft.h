@@ -15,7 +15,9 @@ template <int kRadix, bool kAdjoint, int kFilled = kRadix>
 void transform_columns(Vec* tile, int columns) {
   for (Vec* column = tile; columns > 0; --columns, column += 2 * FftPlan::kRows) {
     Complex* rows = reinterpret_cast<Complex*>(column);
-    if constexpr (kRadix % 2) {
+    if constexpr (kRadix == 1) {
+      rows->im = Vec{};
+    } else if constexpr (kRadix % 2) {
       constexpr int kPrime = kRadix == 25 ? 5 : 3;
       kAdjoint ? real_dft_of_square_adjoint<kPrime>(rows, column) : real_dft_of_square<kPrime>(column, rows);
     } else {
@@ -28,6 +30,7 @@ template <bool kAdjoint>
 void transform_columns(const Job& job, Vec* tile) {
   const int columns = job.plan->columns, filled = kAdjoint ? 32 : filled_places(job);
   switch (job.plan->radix) {
+    case 1: return transform_columns<1, kAdjoint>(tile, columns);
     case 2: return transform_columns<2, kAdjoint>(tile, columns);
     case 9: return transform_columns<9, kAdjoint>(tile, columns);
     case 16: return transform_columns<16, kAdjoint>(tile, columns);
@@ -110,6 +113,7 @@ TORCHCEP_INLINE void run_pass(const FftPlan& plan, const Pass& pass, Rows& rows)
     case 3: return run_pass<3, kTask, kTwiddled>(plan, pass, rows);
     case 4: return run_pass<4, kTask, kTwiddled>(plan, pass, rows);
     case 5: return run_pass<5, kTask, kTwiddled>(plan, pass, rows);
+    case 7: return run_pass<7, kTask, kTwiddled>(plan, pass, rows);
     default: return run_pass<8, kTask, kTwiddled>(plan, pass, rows);
   }
 }

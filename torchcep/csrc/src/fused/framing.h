@@ -49,7 +49,8 @@ void spell_out(const Job& job, const Lane& lane, const Sample* samples, float* r
   for (int64_t n = 0; n < job.win_length; ++n) {
     const int64_t source = job.source_of(lane.start + n, lane.length);
     row[n] = source < 0 ? 0.f : as_float(samples[source]);
-    if (job.signal_preemphasis && source > 0) row[n] -= job.preemphasis * as_float(samples[source - 1]);
+    const int64_t before = job.predecessor_of(source, lane.length);
+    if (before >= 0) row[n] -= job.preemphasis * as_float(samples[before]);
   }
 }
 
@@ -209,7 +210,8 @@ inline void scatter_tile(const Job& job, const Frames& frames, float* edges, Vec
     for (n = 0; n < length; ++n) {
       const int64_t source = job.source_of(frame.start + n, frame.length);
       if (source >= 0) grad[source] += rows[lane][n];
-      if (job.signal_preemphasis && source > 0) grad[source - 1] -= job.preemphasis * rows[lane][n];
+      const int64_t before = job.predecessor_of(source, frame.length);
+      if (before >= 0) grad[before] -= job.preemphasis * rows[lane][n];
     }
   }
 }

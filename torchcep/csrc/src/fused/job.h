@@ -38,10 +38,18 @@ struct FftPlan {
   std::vector<Pass> passes;
   std::vector<int> bins;  // the place in the spectrum of each row's results; past the last bin for one that repeats
 
+  // Where the table holds each bin's complex value in the end, and -1 if it is the conjugate; and the other places.
+  struct Result {
+    int place;
+    float sign;
+  };
+  std::vector<Result> results;
+  std::vector<int> repeats;
+
   int rows() const { return radix / 2 + 1; }
 };
 
-// Nothing where the size is odd, too large, or has a factor above 5.
+// Nothing where the size is too large, or has a factor above 7.
 std::optional<FftPlan> make_plan(int64_t n_fft);
 
 // The same or null, from a cache that lasts as long as the process. It is not thread-safe.
@@ -59,7 +67,7 @@ struct Job {
   const void* waveform;    // (batch, samples), of floats unless is_int16
   const int64_t* lengths;  // (batch), or null
   const float* window;     // (win_length)
-  const float* weights;    // (n_bands, bins)
+  const float* weights;    // (n_bands, bins); or null, and each bin is a band
   const int64_t* spans;    // (n_bands, 2)
   const float* exponents;  // (n_bands), for the roots
   const float* matrix;     // (n_features, n_bands), or null
@@ -73,7 +81,11 @@ struct Job {
   // As in Settings. A signal's pre-emphasis never comes with remove_dc.
   int signal_preemphasis = 0;
   float spectrum_epsilon = 0, energy_epsilon = 0, scale = 1;
-  int time_major = 0, is_int16 = 0;
+  int time_major = 0, mirrors_first_sample = 0, is_int16 = 0;
+
+  // The features are then (batch, frames, bins) complex values: the DFT, times a weight for its ends and for the rest.
+  int is_complex = 0;
+  float end_weight = 1, inner_weight = 1;
 
   int64_t bins() const { return n_fft / 2 + 1; }
 
@@ -82,6 +94,12 @@ struct Job {
   int64_t frames_of(int64_t item) const {
     const int64_t length = length_of(item);
     return length == 0 ? 0 : std::clamp<int64_t>((length + count_offset) / hop_length, 0, frames);
+  }
+
+  // What a signal's pre-emphasis takes for the sample before `source`, or -1 for a zero.
+  int64_t predecessor_of(int64_t source, int64_t length) const {
+    if (!signal_preemphasis) return -1;
+    return source == 0 && mirrors_first_sample ? length > 1 : source - 1;
   }
 
   // The sample that stands at `position` of the padded item, or -1 for a zero.

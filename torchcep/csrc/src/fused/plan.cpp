@@ -16,19 +16,19 @@ Twiddle unit_root(int64_t step, int64_t steps) {
 
 // The radices here and in row_radices are those that fft.h has code for.
 int column_radix(int n_fft) {
-  for (int radix : {32, 25, 16, 9}) {
+  for (int radix : {32, 25, 16, 9, 2}) {
     if (n_fft % radix == 0) return radix;
   }
-  return 2;
+  return 1;
 }
 
-// Empty where a factor above 5 remains. The last is as large as may be, since it alone stores no complex values.
+// Empty where a factor above 7 remains. The last is as large as may be, since it alone stores no complex values.
 std::vector<int> row_radices(int columns) {
   std::vector<int> radices;
-  for (int radix : {16, 8, 5, 4, 3, 2, 1}) {
+  for (int radix : {16, 8, 7, 5, 4, 3, 2, 1}) {
     if (radices.empty() && columns % radix == 0) radices.push_back(radix), columns /= radix;
   }
-  for (int radix : {8, 5, 4, 3, 2}) {
+  for (int radix : {8, 7, 5, 4, 3, 2}) {
     for (; columns % radix == 0; columns /= radix) radices.insert(radices.begin(), radix);
   }
   return columns == 1 ? radices : std::vector<int>{};
@@ -42,7 +42,7 @@ int frequency_of_row(int radix, int row) {
 }
 
 FftPlan plan_with(int n_fft, int radix, const std::vector<int>& radices) {
-  FftPlan plan{radix, n_fft / radix, std::vector<int>(n_fft), {}, {}};
+  FftPlan plan{radix, n_fft / radix, std::vector<int>(n_fft), {}, {}, {}, {}};
   const int columns = plan.columns;
   // Where the two sizes share no factor, another order of the samples makes every twiddle 1 (Good and Thomas).
   const bool is_coprime = radices.size() == 1 && std::gcd(radix, columns) == 1;
@@ -70,11 +70,17 @@ FftPlan plan_with(int n_fft, int radix, const std::vector<int>& radices) {
     plan.passes.push_back(std::move(pass));
     remainders = std::move(finer), period *= size;
   }
-  std::vector<bool> is_taken(n_fft / 2 + 1);
-  for (int frequency : remainders) {
-    const int bin = std::min(frequency, n_fft - frequency);
-    plan.bins.push_back((is_taken[bin] ? n_fft / 2 + 1 : bin) * FftPlan::kPlacesPerVector);
-    is_taken[bin] = true;
+  plan.results.assign(n_fft / 2 + 1, {-1, 0});
+  for (int index = 0; index < int(remainders.size()); ++index) {
+    const int frequency = remainders[index], bin = std::min(frequency, n_fft - frequency);
+    const int place = index / columns + index % columns * FftPlan::kRows;
+    const bool is_repeat = plan.results[bin].place >= 0;
+    plan.bins.push_back((is_repeat ? n_fft / 2 + 1 : bin) * FftPlan::kPlacesPerVector);
+    if (is_repeat) {
+      plan.repeats.push_back(place);
+    } else {
+      plan.results[bin] = {place, frequency == bin ? 1.f : -1.f};
+    }
   }
   return plan;
 }
@@ -82,7 +88,7 @@ FftPlan plan_with(int n_fft, int radix, const std::vector<int>& radices) {
 }  // namespace
 
 std::optional<FftPlan> make_plan(int64_t n_fft) {
-  if (n_fft < 2 || n_fft > kMaxFft || n_fft % 2) return std::nullopt;
+  if (n_fft < 2 || n_fft > kMaxFft) return std::nullopt;
   const int radix = column_radix(int(n_fft));
   const std::vector<int> radices = row_radices(int(n_fft) / radix);
   if (radices.empty()) return std::nullopt;

@@ -67,16 +67,17 @@ void write_gradients(const Work& work, const double* sums) {
 }  // namespace
 
 Prepared prepare(const Job& job) {
-  Prepared prepared{std::vector<Span>(job.n_bands), {job.window, job.window + job.win_length}, {}, {}};
+  const int64_t n_filters = job.weights ? job.n_bands : 0;
+  Prepared prepared{std::vector<Span>(n_filters), {job.window, job.window + job.win_length}, {}, {}};
   int64_t weights = 0;
-  for (int64_t band = 0; band < job.n_bands; ++band) {
+  for (int64_t band = 0; band < n_filters; ++band) {
     const int64_t first = std::clamp<int64_t>(job.spans[2 * band], 0, job.bins());
     const int64_t count = std::clamp<int64_t>(job.spans[2 * band + 1], first, job.bins()) - first;
     prepared.spans[band] = {first, count, weights};
     weights += (count + kWeightGroup - 1) / kWeightGroup * kWeightGroup;
   }
   prepared.packed_weights.resize(weights);
-  for (int64_t band = 0; band < job.n_bands; ++band) {
+  for (int64_t band = 0; band < n_filters; ++band) {
     const Span& span = prepared.spans[band];
     std::copy_n(job.weights + band * job.bins() + span.first, span.count, prepared.packed_weights.data() + span.offset);
   }

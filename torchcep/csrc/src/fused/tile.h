@@ -1,9 +1,12 @@
-// The fused operation on one tile of frames after another. Included once per instruction set, inside a namespace.
+// The fused operation, features = matrix * f(weights * |DFT(window * frame)| ^ power), where f is a log or a root, on one
+// tile of frames after another. Included once per instruction set, inside a namespace.
 // clang-format off
 #include "../common/compression.h"
 #include "butterflies.h"
 #include "fft.h"
 #include "framing.h"
+#include "features.h"
+#include "spectra.h"
 // clang-format on
 
 constexpr float kTiny = 1.17549435e-38f;
@@ -24,6 +27,7 @@ inline void apply_filters(const Work& work, Vec* __restrict spectrum, Vec* __res
   for (int i = 0; i < kWeightGroup; ++i) spectrum[work.job.bins() + i] = Vec{};
   const float* packed = work.prepared.packed_weights.data();
   const Vec epsilon = splat(work.job.compression == kNone ? 0.f : work.job.energy_epsilon);
+  for (int64_t k = 0, bins = work.job.weights ? 0 : work.job.bins(); k < bins; ++k) energy[k] = spectrum[k] + epsilon;
   for (const Span& span : work.prepared.spans) {
     const float *weight = packed + span.offset, *end = weight + span.count;
     Vec sums[kWeightGroup] = {epsilon};
@@ -95,75 +99,16 @@ inline const Vec* analyze(const Work& work, const Frames& frames, Vec* scratch) 
   return spectrum;
 }
 
-inline float* features_of(const Job& job, const Lane& lane) {
-  return job.features + lane.item * job.n_features * job.frames + lane.frame * (job.time_major ? job.n_features : 1);
-}
-
-// Each lane's features lie side by side, so they go four at a time through a transposition.
-inline void store_time_major(const Job& job, const Frames& frames, const Vec* features) {
-  const int64_t rows = job.n_features, count = frames.count;
-  float* outs[kLanes] = {};
-  for (int lane = 0; lane < count; ++lane) outs[lane] = features_of(job, frames.lanes[lane]);
-  int64_t row = 0;
-  for (; row + 4 <= rows; row += 4) {
-    Vec v[4] = {features[row], features[row + 1], features[row + 2], features[row + 3]};
-    transpose_quads(v);
-#pragma GCC unroll 16
-    for (int lane = 0; lane < kLanes; ++lane) {
-      if (lane < count) store_quad(outs[lane] + row, v[lane % 4], lane / 4);
-    }
-  }
-  for (; row < rows; ++row) {
-    for (int lane = 0; lane < count; ++lane) outs[lane][row] = features[row][lane];
-  }
-}
-
-// The hardware prefetcher cannot follow this many rows.
-TORCHCEP_INLINE void prefetch_row(const float* features) { __builtin_prefetch(features + 16, 0, 3); }
-
-inline void store_features(const Job& job, const Frames& frames, const Vec* features) {
-  if (job.time_major) return store_time_major(job, frames, features);
-  const int64_t rows = job.n_features, step = job.frames;
-  if (frames.fill_tile_from_one_item()) {
-    float* out = features_of(job, frames.lanes[0]);
-    for (int64_t row = 0; row < rows; ++row) {
-      store(out + row * step, features[row]);
-      prefetch_row(out + row * step);
-    }
-    return;
-  }
-  for (int lane = 0; lane < frames.count; ++lane) {
-    float* out = features_of(job, frames.lanes[lane]);
-    for (int64_t row = 0; row < rows; ++row) out[row * step] = features[row][lane];
-  }
-}
-
-// Unused lanes get zeros.
-inline void load_features(const Job& job, const Frames& frames, Vec* features) {
-  const int64_t rows = job.n_features, step = job.time_major ? 1 : job.frames;
-  if (frames.fill_tile_from_one_item() && !job.time_major) {
-    const float* in = features_of(job, frames.lanes[0]);
-    for (int64_t row = 0; row < rows; ++row) {
-      features[row] = load<Vec>(in + row * step);
-      prefetch_row(in + row * step);
-    }
-    return;
-  }
-  for (int64_t row = 0; row < rows; ++row) features[row] = Vec{};
-  for (int lane = 0; lane < frames.count; ++lane) {
-    const float* in = features_of(job, frames.lanes[lane]);
-    for (int64_t row = 0; row < rows; ++row) features[row][lane] = in[row * step];
-  }
-}
-
 inline void forward_run(const Work& work, const Run& run, float* memory) {
   const Job& job = work.job;
   Vec* scratch = reinterpret_cast<Vec*>(memory);
-  Vec* compressed = scratch + work.prepared.offsets.compressed;
-  Vec* product = scratch + work.prepared.offsets.features;
+  if (job.is_complex) return complex_forward_run(work, run, scratch);
+  const Offsets& at = work.prepared.offsets;
+  Vec* compressed = scratch + (job.compression == kNone ? at.energy : at.compressed);
+  Vec* product = scratch + at.features;
   for (Frames frames(job, run); frames.advance();) {
     analyze(work, frames, scratch);
-    compress(job, scratch + work.prepared.offsets.energy, compressed);
+    if (job.compression != kNone) compress(job, scratch + at.energy, compressed);
     if (job.matrix) multiply(job.matrix, job.n_features, job.n_bands, job.n_bands, 1, compressed, product);
     store_features(job, frames, job.matrix ? product : compressed);
   }
@@ -193,9 +138,10 @@ inline void waveform_adjoint(const Work& work, const Frames& frames, Vec* scratc
   std::memset(static_cast<void*>(grad), 0, (bins + kWeightGroup) * sizeof(Vec));
   const float* packed = work.prepared.packed_weights.data();
   const Vec* grad_bands = scratch + at.grad_bands;
+  // The factor 2 is that of the square.
+  for (int64_t k = 0; !job.weights && k < bins; ++k) grad[k] = 2.f * grad_bands[k];
   for (const Span& span : work.prepared.spans) {
     const float *weight = packed + span.offset, *end = weight + span.count;
-    // The factor is that of the square.
     const Vec grad_energy = 2.f * *grad_bands++;
     for (Vec* bin = grad + span.first; weight < end; weight += kWeightGroup, bin += kWeightGroup) {
 #pragma GCC unroll 4
@@ -222,6 +168,7 @@ inline void backward_run(const Work& work, const Run& run, float* memory, double
   const Job& job = work.job;
   const Offsets& at = work.prepared.offsets;
   Vec* scratch = reinterpret_cast<Vec*>(memory);
+  if (job.is_complex) return complex_backward_run(work, run, scratch);
   Vec *sums = scratch + at.sums, *grad_bands = scratch + at.grad_bands;
   Vec* grad_features = job.matrix ? scratch + at.features : grad_bands;
   std::memset(static_cast<void*>(sums), 0, at.n_sums * sizeof(Vec));

@@ -102,7 +102,7 @@ void for_each_setting(Job& job, const Visit& visit) {
   visit("remove_dc", job.remove_dc), visit("compression", job.compression), visit("preemphasis", job.preemphasis);
   visit("power", job.power), visit("floor", job.floor), visit("signal_preemphasis", job.signal_preemphasis);
   visit("spectrum_epsilon", job.spectrum_epsilon), visit("energy_epsilon", job.energy_epsilon);
-  visit("scale", job.scale);
+  visit("scale", job.scale), visit("mirrors_first_sample", job.mirrors_first_sample);
 }
 
 bool lies_in(int64_t value, int64_t low, int64_t high) { return low <= value && value <= high; }
@@ -237,7 +237,7 @@ Verdict read_file(const uint8_t* bytes, size_t size, Contents& contents) {
 
   reader.settings([&](const auto& visit) {
     visit("sample_rate", contents.sample_rate), visit("lookahead", contents.lookahead);
-    visit("unscaled_int16", contents.unscaled_int16);
+    visit("unscaled_int16", contents.unscaled_int16), visit("input_rate", contents.input_rate);
   });
   const size_t n_jobs = reader.number();
   reader.require(version > 0 && contents.sample_rate > 0 && n_jobs > 0);

@@ -7,12 +7,6 @@
 
 namespace torchcep::tail {
 
-const NodeCode* node_code([[maybe_unused]] const Kernel& kernel) {
-#ifdef __x86_64__
-  if (!std::strcmp(kernel.name, "avx512")) return avx512::nodes::kCode;
-  if (!std::strcmp(kernel.name, "avx2")) return avx2::nodes::kCode;
-#endif
-  return baseline::nodes::kCode;
-}
+const NodeCode* node_code(const Kernel& kernel) { return TORCHCEP_BUILD_FOR(kernel, nodes::kCode); }
 
 }  // namespace torchcep::tail

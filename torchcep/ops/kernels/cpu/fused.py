@@ -15,7 +15,7 @@ _TYPES = torch.int64, torch.float32, torch.float32, torch.int64, torch.float32, 
 
 
 def _table_shapes(operation: Fused) -> tuple[native.Shape, ...]:
-    settings, bands = operation.settings, operation.n_bands
+    settings, bands = operation.settings, operation.n_bands or operation.settings.n_bins
     check_settings(settings)
     return (settings.win_length,), (bands, settings.n_bins), (bands, 2), (bands,), (operation.n_features, bands)
 
@@ -23,9 +23,12 @@ def _table_shapes(operation: Fused) -> tuple[native.Shape, ...]:
 def _sizes_and_addresses(operation: Fused, addresses: Sequence[int]) -> tuple[int, ...]:
     if operation.settings.compression >= ROOT and not addresses[3]:
         raise ValueError("A root needs exponents.")
-    if bool(operation.n_features) != bool(addresses[4]):
-        raise ValueError("The operation and its inputs disagree on whether there is a matrix.")
-    return operation.n_bands, operation.n_features or operation.n_bands, *addresses
+    if bool(operation.n_features) != bool(addresses[4]) or bool(operation.n_bands) != bool(
+        addresses[1] and addresses[2]
+    ):
+        raise ValueError("The operation and its inputs disagree on whether there are filters, or a matrix.")
+    bands = operation.n_bands or operation.settings.n_bins
+    return bands, operation.n_features or bands, *addresses
 
 
 def checked_tables(operation: Fused, tables: list[Any]) -> tuple[int, ...]:

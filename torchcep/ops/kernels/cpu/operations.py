@@ -10,10 +10,11 @@ from torch import Tensor
 from ...reference.stacking import strided_count
 from ...settings import NO_LENGTHS, empty_frames
 from ...specs.offsets import BoundedValues, Triangles
+from ...specs.signals import SignalOperation
 from ...specs.simulation import Mixing
 from ...specs.tail import Tail
 from ..backend import Launch
-from . import degradation, native
+from . import degradation, native, signals
 from .graph import Graph, graph_of
 
 _TAIL_TYPES = torch.float32, torch.int64, *native.FLOATS
@@ -22,6 +23,8 @@ _TAIL_TYPES = torch.float32, torch.int64, *native.FLOATS
 def prepared(operation: Any) -> Launch:
     if isinstance(operation, Tail):
         return partial(_run_graph, graph_of(operation.step, operation.n_in, not operation.time_major), operation)
+    if isinstance(operation, SignalOperation):
+        return partial(signals.forward, operation)
     if isinstance(operation, Mixing):
         return lambda inputs: (degradation.mix(operation, inputs), None)
     if isinstance(operation, BoundedValues):
@@ -36,6 +39,8 @@ def backward(
 
     A tail keeps nothing from its forward pass, and runs each item forward again.
     """
+    if isinstance(operation, SignalOperation):
+        return signals.backward(operation, inputs, grad, wants_tables)
     first = inputs[0]
     tables = first.new_empty(sum(inputs[place].numel() for place in operation.learnable_tables() if wants_tables))
     if isinstance(operation, Tail):

@@ -23,7 +23,7 @@ def _why_unsupported(work: Work) -> str | None:
         return "it has only the fused operation"
     if (n_fft := work.settings.n_fft) not in TILINGS:
         return f"n_fft={n_fft} is none of the CUDA kernels' sizes, {', '.join(map(str, TILINGS))}"
-    return None
+    return work.why_not_on_a_gpu()
 
 
 @functools.cache

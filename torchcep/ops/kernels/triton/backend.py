@@ -52,6 +52,8 @@ def _advice_on_failure() -> str:
 
 
 def _why_unsupported(work: Work) -> str | None:
+    if isinstance(work, Fused):
+        return work.why_not_on_a_gpu()
     if isinstance(work, (steps.OverMean, steps.Ranks)) and work.window is not None:
         return "its kernel takes the whole utterance, and no sliding window"
     if isinstance(work, steps.SlidingNormalize) and (work.pooled or work.window > _LONGEST_WINDOW):
@@ -60,7 +62,7 @@ def _why_unsupported(work: Work) -> str | None:
         return f"its kernel takes up to {_MOST_TRIANGLES} filters"
     if isinstance(work, Drawing | Mixing) and work.n_bands > _MOST_DEGRADED_BANDS:
         return f"its kernels take up to {_MOST_DEGRADED_BANDS} bands"
-    has_kernel = isinstance(work, (Fused, BoundedValues, Triangles, Drawing, Mixing, *STEPS))
+    has_kernel = isinstance(work, (BoundedValues, Triangles, Drawing, Mixing, *STEPS))
     return None if has_kernel else f"it has no kernel for {type(work).__name__}"
 
 

@@ -1,25 +1,26 @@
-"""torchaudio's transforms, with its arguments, defaults and shapes. They also take `lengths` and `LayerOptions`."""
+"""The transforms that are whole front-ends. They also take `lengths` and `LayerOptions`."""
 
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Literal, Unpack
+from typing import Any, ClassVar, Literal, Unpack
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .._checks import MAX_FFT, choice, flag, known_keys, whole_number
-from .._docstrings import documented
-from ..core.banks import BankDesign
-from ..core.options import Analysis
-from ..core.stream import Stream
-from ..core.waveforms import check_layout, float_samples
-from ..core.windows import window_values
-from ..stages import Log, Project, Stage
-from ..stages.cepstrum import check_terms, dct_matrix
-from ..stages.filterbanks import Filterbank
-from ..stages.inputs import flat_lengths, whole_lengths
-from ._layer import (
+from ..._checks import MAX_FFT, choice, flag, known_keys, whole_number
+from ...core.banks import BankDesign
+from ...core.options import Analysis
+from ...core.stream import Stream
+from ...core.waveforms import check_layout, float_samples
+from ...core.windows import window_values
+from ...ops.settings import NONE
+from ...stages import Log, Project, Stage
+from ...stages.cepstrum import check_terms, dct_matrix
+from ...stages.filterbanks import Filterbank
+from ...stages.inputs import flat_lengths, whole_lengths
+from .._fusing import FusedCall
+from .._layer import (
     NO_FLOOR,
     Extras,
     LayerOptions,
@@ -27,12 +28,10 @@ from ._layer import (
     call_window_function,
     spread_bins,
     unsupported,
+    write_tables,
 )
-from ._swapping import Model, swap_transforms
-from ._top_db import SharingLayer
-from ._views import View
-
-__all__ = ["LFCC", "MFCC", "MelSpectrogram", "replace_torchaudio"]
+from .._top_db import SharingLayer
+from .views import View
 
 _PAD_MODES: dict[str, Any] = {"reflect": "reflect", "constant": "zeros"}
 _SPECTROGRAM: dict[str, Any] = {
@@ -66,23 +65,28 @@ def _filled(owner: str, given: dict[str, Any] | None, defaults: dict[str, Any]) 
     return {**options, "win_length": length, "hop_length": hop_length, "window_fn": window, "wkwargs": None}
 
 
+def _divisor_of(window: np.ndarray, options: Mapping[str, Any]) -> float:
+    """What `normalized` divides the spectrum by. Here it divides the window."""
+    if (normalized := options["normalized"]) is False:
+        return 1.0
+    by_window = normalized is True or choice("normalized", normalized, ("window", "frame_length")) == "window"
+    return float(np.linalg.norm(window) if by_window else np.sqrt(options["n_fft"]))
+
+
 def _analysis(sample_rate: int, options: dict[str, Any]) -> Analysis:
     if options["power"] is None:
         raise unsupported("power", None, "Filters need a real spectrum: use 1.0 or 2.0.")
-    window, normalized = options["window_fn"], options["normalized"]
-    if normalized is not False:
-        by_window = normalized is True or choice("normalized", normalized, ("window", "frame_length")) == "window"
-        window = window / (np.linalg.norm(window) if by_window else np.sqrt(options["n_fft"]))
+    window, center = options["window_fn"], flag("center", options["center"])
     return analysis_with(
         sample_rate=sample_rate,
         win_length=options["win_length"],
         hop_length=options["hop_length"],
         n_fft=options["n_fft"],
-        window=window,
+        window=window / _divisor_of(window, options),
         power=options["power"],
         conventions={
-            "framing": "center" if flag("center", options["center"]) else "whole_fft",
-            "padding": _PAD_MODES[choice("pad_mode", options["pad_mode"], _PAD_MODES)],
+            "framing": "center" if center else "whole_fft",
+            "padding": _PAD_MODES[choice("pad_mode", options["pad_mode"], _PAD_MODES)] if center else "reflect",
         },
     )
 
@@ -115,43 +119,35 @@ def _cepstral_stages(matrix: np.ndarray, natural_log: bool, top_db: float | None
 
 
 class _Transform(SharingLayer):
-    """`tables` are the buffers that torchaudio keeps in its checkpoints, by their names there."""
-
-    _torchaudio_tables: dict[str, np.ndarray]
-    _filled: dict[str, Any]
-    # True in a layer that `replace_torchaudio` made, whose checkpoints the original must be able to load.
-    _saves_their_tables = False
+    # What torchaudio's checkpoints call the window and the filters.
+    _KEYS: ClassVar[tuple[str, ...]]
+    _kept_in_pickles = frozenset({"_window_divisor"})
 
     def __init__(
-        self,
-        analysis: Analysis,
-        pad: int,
-        filters: Filterbank,
-        stages: Sequence[Stage],
-        tables: dict[str, np.ndarray],
-        extras: Extras,
+        self, analysis: Analysis, filled: dict[str, Any], filters: Filterbank, stages: Sequence[Stage], extras: Extras
     ) -> None:
+        self.pad = whole_number("pad", filled["pad"], 0, MAX_FFT)
         super().__init__(analysis, filters, stages, extras)
-        self.pad, self._torchaudio_tables = whole_number("pad", pad, 0, MAX_FFT), tables
+        self._filled, self._window_divisor = filled, _divisor_of(filled["window_fn"], filled)
 
     def _their_tables(self) -> Mapping[str, np.ndarray]:
-        return self._torchaudio_tables
+        window = self.table("window") * self._window_divisor
+        return {self._KEYS[0]: window, self._KEYS[1]: self.filterbank.fixed_weights().T}
+
+    def _adopt_table(self, name: str, values: np.ndarray) -> None:
+        if name == self._KEYS[0]:
+            self._window_divisor = _divisor_of(values, self._filled)
+            self._adopt_window(values / self._window_divisor)
+        else:
+            self._adopt_filters(values.T)
 
     def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
-        if self._saves_their_tables:
-            for name, values in self._torchaudio_tables.items():
-                table = torch.tensor(values.copy(order="C"), dtype=self.window.dtype, device=self.window.device)
-                destination[prefix + name] = table
+        write_tables(self._their_tables(), destination, prefix, self.window)
 
-    def _spectrogram_view(self, options: Mapping[str, Any], window_name: str) -> View:
+    def _spectrogram_view(self, options: Mapping[str, Any]) -> View:
         names = ("pad", "power", "normalized", "center", "pad_mode")
-        # A normalised window is scaled here, and not in torchaudio.
-        window = (
-            self.window
-            if options["normalized"] is False
-            else self.window.new_tensor(self._torchaudio_tables[window_name])
-        )
+        window = self.window if options["normalized"] is False else self.window * self._window_divisor
         sizes = {name: getattr(self, name) for name in ("n_fft", "win_length", "hop_length")}
         return View("Spectrogram", window=window, onesided=True, **sizes, **{name: options[name] for name in names})
 
@@ -195,13 +191,27 @@ class _Transform(SharingLayer):
 class _Cepstra(_Transform):
     top_db: float | None
 
+    def _projection(self) -> tuple[Project, float]:
+        """And the factor in its matrix: a layer that an earlier release pickled has that of the decibels."""
+        is_scaled = type(first := self.stages[0]) is Log and not first.energy_epsilon
+        return next(each for each in self.stages if isinstance(each, Project)), 10 / np.log(10) if is_scaled else 1
+
+    def _their_tables(self) -> Mapping[str, np.ndarray]:
+        stage, factor = self._projection()
+        return {**super()._their_tables(), "dct_mat": stage.table("matrix").T / factor}
+
+    def _adopt_table(self, name: str, values: np.ndarray) -> None:
+        stage, factor = self._projection()
+        if name != "dct_mat":
+            super()._adopt_table(name, values)
+        elif not isinstance(stage.matrix, nn.Parameter):
+            stage.register_table("matrix", values.T * factor)
+
     @property
     def dct_mat(self) -> Tensor:
         """``(bands, terms)``, as torchaudio has it."""
-        matrix = next(stage for stage in self.stages if isinstance(stage, Project)).matrix.mT
-        # A layer that an earlier release pickled has the factor of the decibels in its matrix.
-        is_scaled = type(first := self.stages[0]) is Log and not first.energy_epsilon
-        return matrix.new_tensor(self._torchaudio_tables["dct_mat"]) if is_scaled else matrix
+        stage, factor = self._projection()
+        return stage.matrix.mT if factor == 1 else stage.matrix.mT / factor
 
     @property
     def amplitude_to_DB(self) -> View:
@@ -249,6 +259,8 @@ class MelSpectrogram(_Transform):
         torch.Size([40, 81])
     """
 
+    _KEYS = "spectrogram.window", "mel_scale.fb"
+
     def __init__(
         self,
         sample_rate: int = 16000,
@@ -277,16 +289,22 @@ class MelSpectrogram(_Transform):
         filled, extras = _filled("MelSpectrogram", {**given, "mel_scale": mel_scale}, _MEL), Extras.of(self, options)
         analysis = _analysis(sample_rate, filled)
         filters = _mel_filters(analysis, filled, extras)
-        tables = {"spectrogram.window": filled["window_fn"], "mel_scale.fb": filters.fixed_weights().T}
-        super().__init__(analysis, pad, filters, [], tables, extras)
+        super().__init__(analysis, filled, filters, [], extras)
         self.n_mels, self.f_min, self.f_max, self.power, self.normalized = n_mels, f_min, f_max, power, normalized
-        self._filled = filled
         self._replace_arguments(window_fn=filled["window_fn"], wkwargs=None)
+
+    def _fused_call(self, waveform: Tensor) -> FusedCall | None:
+        plan = self._plan()
+        if self.pad or self.dither or self.resampler or self.time_major or not self._gives_float32():
+            return None
+        if not plan.is_one_launch or plan.settings.compression != NONE or plan.bands.linear:
+            return None
+        return FusedCall(plan.bands.operands(self, self._flat_batch(waveform, None)[0], None), plan.settings)
 
     @property
     def spectrogram(self) -> View:
         """The settings and the window of torchaudio's submodule, to read."""
-        return self._spectrogram_view(self._filled, "spectrogram.window")
+        return self._spectrogram_view(self._filled)
 
     @property
     def mel_scale(self) -> View:
@@ -317,6 +335,8 @@ class MFCC(_Cepstra):
         torch.Size([13, 81])
     """
 
+    _KEYS = "MelSpectrogram.spectrogram.window", "MelSpectrogram.mel_scale.fb"
+
     def __init__(
         self,
         sample_rate: int = 16000,
@@ -334,15 +354,9 @@ class MFCC(_Cepstra):
         analysis = _analysis(sample_rate, filled)
         filters = _mel_filters(analysis, filled, extras)
         matrix = _dct(n_mfcc, filters.n_bands, dct_type, norm)
-        tables = {
-            "MelSpectrogram.spectrogram.window": filled["window_fn"],
-            "MelSpectrogram.mel_scale.fb": filters.fixed_weights().T,
-            "dct_mat": matrix.T,
-        }
         stages = _cepstral_stages(matrix, flag("log_mels", log_mels), top_db, extras)
-        super().__init__(analysis, filled["pad"], filters, stages, tables, extras)
+        super().__init__(analysis, filled, filters, stages, extras)
         self.n_mfcc, self.dct_type, self.norm, self.log_mels, self.top_db = n_mfcc, dct_type, norm, log_mels, top_db
-        self._filled = filled
         self._shares_top_db = flag("share_top_db", share_top_db) and top_db is not None and not log_mels
         self._replace_arguments(melkwargs=filled)
 
@@ -353,7 +367,7 @@ class MFCC(_Cepstra):
         return View(
             "MelSpectrogram",
             sample_rate=self.sample_rate,
-            spectrogram=self._spectrogram_view(self._filled, "MelSpectrogram.spectrogram.window"),
+            spectrogram=self._spectrogram_view(self._filled),
             mel_scale=self._mel_scale_view(self._filled),
             **{name: self._filled[name] for name in names},
         )
@@ -385,6 +399,8 @@ class LFCC(_Cepstra):
         torch.Size([40, 81])
     """
 
+    _KEYS = "Spectrogram.window", "filter_mat"
+
     def __init__(
         self,
         sample_rate: int = 16000,
@@ -407,40 +423,20 @@ class LFCC(_Cepstra):
         analysis = _analysis(sample_rate, filled)
         filters = _filters(analysis, {"spacing": "linear"}, n_filter, f_min, f_max, extras)
         matrix = _dct(n_lfcc, n_filter, dct_type, norm)
-        tables = {
-            "Spectrogram.window": filled["window_fn"],
-            "filter_mat": filters.fixed_weights().T,
-            "dct_mat": matrix.T,
-        }
         stages = _cepstral_stages(matrix, flag("log_lf", log_lf), top_db, extras)
-        super().__init__(analysis, filled["pad"], filters, stages, tables, extras)
+        super().__init__(analysis, filled, filters, stages, extras)
         self.n_filter, self.n_lfcc, self.log_lf, self.top_db = n_filter, n_lfcc, log_lf, top_db
         self.dct_type, self.norm = dct_type, norm
         self.f_min, self.f_max = f_min, float(self.sample_rate // 2) if f_max is None else f_max
-        self._filled = filled
         self._shares_top_db = flag("share_top_db", share_top_db) and top_db is not None and not log_lf
         self._replace_arguments(speckwargs=filled)
 
     @property
     def Spectrogram(self) -> View:
         """The settings and the window of torchaudio's submodule, to read."""
-        return self._spectrogram_view(self._filled, "Spectrogram.window")
+        return self._spectrogram_view(self._filled)
 
     @property
     def filter_mat(self) -> Tensor:
         """``(bins, filters)``, as torchaudio has it."""
         return self._filter_matrix()
-
-
-@documented
-def replace_torchaudio(model: Model) -> Model:
-    """Swaps each MelSpectrogram, MFCC and LFCC in `model` for ours, and returns the model.
-
-    Checkpoints then load both ways. If a transform has hooks, or changed or learned parts, it raises and swaps none.
-    A warning names what is left as it was.
-
-    Args:
-        model: Any module. One that is itself such a transform gives its replacement.
-    """
-    ours = {kind.__name__: kind for kind in (MelSpectrogram, MFCC, LFCC)}
-    return swap_transforms(model, ours)
