@@ -95,7 +95,7 @@ def mfcc_peers(device):
 
             # specux takes a shorter window only as values, padded to the FFT's size.
             options = {**LIBROSA, "win_length": None, "window": np.pad(np.hanning(401)[:-1], 56).astype(np.float32)}
-            peers["specux"] = (lambda audio: specux.mfcc(audio, **options, top_db=None)), reflecting, True
+            peers["specux"] = (lambda audio: specux.feature.mfcc(audio, **options, top_db=None)), reflecting, True
         if installed("librosa"):
             import librosa
 

@@ -83,7 +83,9 @@ def test_the_linear_term_is_dacs():
 def test_the_stft_loss_has_auralosss_value_and_gradients(sizes, kernel):
     estimate, target = (3 * torch.randn(2, 2, 5001)).requires_grad_(), torch.randn(2, 2, 5001).requires_grad_()
     for log_weight in (0, 0.7):
-        theirs = auraloss.freq.MultiResolutionSTFTLoss(*sizes, w_sc=2, w_log_mag=log_weight)(estimate.double(), target.double())
+        theirs = auraloss.freq.MultiResolutionSTFTLoss(*sizes, w_sc=2, w_log_mag=log_weight)(
+            estimate.double(), target.double()
+        )
         with running_on(kernel):
             ours = torchcep.STFTLoss(*sizes, convergence_weight=2, log_weight=log_weight)(estimate, target)
             gradients = [torch.autograd.grad(loss, [estimate, target]) for loss in (ours, theirs)]

@@ -117,8 +117,7 @@ int main(int argc, char** argv) {
   }
   torchcep_stream* stream;
   checked(torchcep_stream_open(frontend, &stream));
-  Network network = {.last_label = BLANK,
-                     .step_seconds = LAYERS[0].stride * torchcep_hop_seconds(frontend)};
+  Network network = {.last_label = BLANK, .step_seconds = LAYERS[0].stride * torchcep_hop_seconds(frontend)};
   for (int depth = 0; depth < N_LAYERS; ++depth) {
     network.recent[depth] = zeros((2 * reach_of(&LAYERS[depth]) + 1) * LAYERS[depth].n_inputs);
   }

@@ -193,3 +193,14 @@ def test_the_first_sample_can_be_mirrored_as_in_ecapa():
 def test_neither_package_is_imported():
     code = "import sys, torch, torchcep; torchcep.compat.torchaudio.Resample(3, 2)(torch.ones(9)); print(*sys.modules)"
     assert not {"torchaudio", "torchlibrosa", "soxr"} & set(python("-c", code).split())
+
+
+def test_a_layer_that_is_built_again_shares_nothing_with_earlier_ones():
+    expected = transforms.MFCC(melkwargs={"n_mels": 41})(AUDIO)
+    for is_inference in (True, False, True, False):
+        with torch.inference_mode(is_inference):
+            layer = compat.torchaudio.MFCC(melkwargs={"n_mels": 41})
+        assert layer.training
+        close(pickle.loads(pickle.dumps(layer))(AUDIO), expected)
+        layer.eval().window.zero_(), layer.filterbank.weights.zero_(), layer.dct_mat.zero_()
+        layer.stages[0].register_forward_hook(lambda *arguments: 1 / 0)

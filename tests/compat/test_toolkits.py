@@ -117,7 +117,8 @@ def test_lhotses_own_filterbank(options, clips, agree):
 @pytest.mark.parametrize("name", FRONTENDS)
 def test_any_front_end_gives_the_frames_that_lhotse_counts(name, speech):
     frontend = FRONTENDS[name]().train()
-    extractor, rate, hop = compat.lhotse.Extractor(frontend), frontend.sample_rate, frontend.output_hop_length
+    extractor, rate = compat.lhotse.Extractor(frontend), frontend.input_rate
+    hop = frontend.output_hop_length * rate // frontend.sample_rate
     sizes = [5 * hop + extra for extra in (-1, 0, (hop + 1) // 2 - 1, (hop + 1) // 2, hop - 1)]
     for size, features in zip(
         sizes, extractor.extract_batch([speech[9000 : 9000 + size] for size in sizes], rate), strict=True

@@ -77,7 +77,11 @@ def test_state_dict_holds_only_learned_and_fitted_values(make):
     frontend = make()
     fitted = tuple(f"{name}." for name, module in frontend.named_modules() if isinstance(module, FittedStage))
     learned = {name for name in frontend.state_dict() if not name.startswith(fitted) and "learned_from" not in name}
-    assert learned == set(dict(frontend.named_parameters()))
+    is_torchaudios = isinstance(frontend, torchcep.compat.torchaudio.MFCC)
+    tables = (
+        {"MelSpectrogram.spectrogram.window", "MelSpectrogram.mel_scale.fb", "dct_mat"} if is_torchaudios else set()
+    )
+    assert learned == set(dict(frontend.named_parameters())) | tables
     twin = blank(frontend)
     twin.load_state_dict(frontend.state_dict())
     assert torch.equal(twin(AUDIO), frontend(AUDIO))

@@ -90,7 +90,9 @@ def test_settings_refuse_to_change(make):
         if isinstance(module, stages.Stage | torchcep.BaseFrontEnd):
             named = [name for name, value in module.arguments().items() if isinstance(value, int | float | str)]
             changes += [
-                (module, name) for name in named if name not in ("degrade", "dither", "output_dtype", "strength")
+                (module, name)
+                for name in named
+                if name not in ("degrade", "dither", "input_rate", "output_dtype", "strength")
             ]
     for module, name in changes:
         with pytest.raises(AttributeError, match=f"{name} is fixed"):

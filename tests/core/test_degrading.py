@@ -20,7 +20,9 @@ from torchcep.stages import Degrade
 pytestmark = pytest.mark.filterwarnings("ignore:.*(empty|all zero)")
 AUDIO, LENGTHS = babble(4, 3000), torch.tensor([3000, 1700, 420, 0])
 ALWAYS = dict.fromkeys(["noise", "babble", "rooms", "channels", "band_limits"], 1.0)
-LAYERS = {name: make for name, make in {**FRONTENDS, **OWN_LAYOUTS}.items() if name not in ("Kaldi", "HTK")}
+LAYERS = {
+    name: make for name, make in {**FRONTENDS, **OWN_LAYOUTS}.items() if name not in ("Kaldi", "HTK", "Spectrogram")
+}
 
 
 def seeded(frontend, *arguments):

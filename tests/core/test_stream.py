@@ -43,6 +43,11 @@ def test_chunks_of_any_size_give_the_offline_result(make):
 def test_frames_come_at_the_stated_latency(make):
     frontend = make()
     stream, audio = frontend.stream(), babble(20_000)
+    if (ratio := frontend.input_rate / frontend.sample_rate) != 1:
+        # It counts at the features' rate, and so is rounded.
+        assert stream.push(audio[: int(ratio * (stream.latency - 3))]).shape[-1] == 0
+        assert stream.push(audio[: int(ratio * 3) + 1]).shape[-1] == 1
+        return
     assert stream.push(audio[: stream.latency - 1]).shape[-1] == 0
     assert stream.push(audio[:1]).shape[-1] == 1
     assert stream.push(audio[: frontend.output_hop_length - 1]).shape[-1] == 0

@@ -13,8 +13,8 @@
 #include <utility>
 #include <vector>
 
-#include "library/file.h"
 #include "../torchcep.h"
+#include "library/file.h"
 
 namespace {
 

@@ -110,7 +110,7 @@ def test_static_int8_with_its_defaults_cannot_reach_into_our_file(speech, tmp_pa
     close(in_onnx_runtime(tmp_path / "int8.onnx")(*inputs)[-1], torchcep.Fbank()(*inputs), 2**-6)
 
 
-SAMPLE = "MFCC", "Box-Cox", "stacked", "Kaldi", "subtracted matrix", "PNCC with DSCC", "gain", "NeMo's stages"
+SAMPLE = "MFCC", "Box-Cox", "stacked", "resampled", "PNCC with DSCC", "NeMo's stages"
 
 
 @pytest.mark.exhaustive

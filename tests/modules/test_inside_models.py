@@ -216,8 +216,9 @@ def test_building_on_meta(trained):
         emptied, assigned, one_by_one = (rebuilt(trained) for _ in range(3))
     emptied.to_empty(device="cpu").load_state_dict(trained.state_dict())
     assigned.load_state_dict(trained.state_dict(), assign=True)
-    for name, tensor in trained.state_dict().items():
-        accelerate.utils.set_module_tensor_to_device(one_by_one, name, "cpu", tensor)
+    # As accelerate's loader does, for the keys that the model shows.
+    for name in one_by_one.state_dict():
+        accelerate.utils.set_module_tensor_to_device(one_by_one, name, "cpu", trained.state_dict()[name])
     for model in (emptied, assigned, one_by_one):
         assert_same(model(), trained())
 

@@ -1,19 +1,23 @@
-"""The layers behind the functions, such as ``kaldi.fbank``. Building the tables costs more than a call does."""
+"""Building a layer costs more than a call does. So functions keep theirs, and some constructors their recent work."""
 
 import functools
 import hashlib
+from collections.abc import Callable
 from types import SimpleNamespace
 from typing import Any, TypeVar
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ..modules.base import BaseModule
-from ..ops.runtime.modes import outside_any_mode
-from ..ops.runtime.torch_internals import specialized
+from ..ops.runtime.modes import is_plain_eager, outside_any_mode
+from ..ops.runtime.torch_internals import specialized, with_static_shape
+from ._layer import Extras
 
 Layer = TypeVar("Layer", bound=BaseModule)
+Constructor = TypeVar("Constructor", bound=Callable[..., None])
 
+_MOST_REMEMBERED = 4
 # A compiled graph finds its layer here, by name. There is one for each setting that was compiled.
 _compiled_layers = SimpleNamespace()
 
@@ -51,3 +55,47 @@ def layer_for(kind: type[Layer], waveform: Any, arguments: dict[str, Any]) -> La
     # Fake tensors mix only with their like, which must not be kept.
     is_ordinary = type(waveform) in (Tensor, torch.nn.Parameter)
     return _cached(*key) if is_plain and is_ordinary else _build(*key)
+
+
+def _is_plain_setting(value: Any) -> bool:
+    if isinstance(value, dict):
+        return all(map(_is_plain_setting, value.values()))
+    return _is_plain(value) or value is torch.hann_window or value is torch.hamming_window
+
+
+def _twin(value: Any, modules: dict[int, nn.Module]) -> Any:
+    """It shares only what nobody changes in place. ``copy.deepcopy`` takes longer than building."""
+    if isinstance(value, dict):
+        return type(value)({key: _twin(item, modules) for key, item in value.items()}) if value else type(value)()
+    if type(value) in (list, tuple, set):
+        return type(value)([_twin(item, modules) for item in value])
+    if isinstance(value, nn.Module):
+        if id(value) not in modules:
+            modules[id(value)] = object.__new__(type(value))
+            vars(modules[id(value)]).update(_twin(vars(value), modules))
+        return modules[id(value)]
+    return with_static_shape(value.clone()) if type(value) is Tensor else value
+
+
+def remembering(constructor: Constructor) -> Constructor:
+    """For a layer that scripts build anew for each clip. Given the same plain arguments, it copies what it built."""
+    recent: dict[str, dict[str, Any]] = {}
+
+    @functools.wraps(constructor)
+    def construct(self: BaseModule, *arguments: Any, **named: Any) -> None:
+        is_plain = (
+            self._is_ours and all(map(_is_plain_setting, (*arguments, named))) and not named.keys() & Extras._fields
+        )
+        if not (is_plain and is_plain_eager(()) and torch.get_default_device().type == "cpu"):
+            return constructor(self, *arguments, **named)
+        if (known := recent.get(key := repr((arguments, named, torch.get_default_dtype())))) is None:
+            constructor(self, *arguments, **named)
+            if len(recent) >= _MOST_REMEMBERED:
+                recent.clear()
+        with torch.inference_mode(False):
+            if known is None:
+                recent[key] = _twin(vars(self), {})
+            else:
+                vars(self).update(_twin(known, {}))
+
+    return construct  # type: ignore[return-value]

@@ -120,9 +120,8 @@ class Extractor(lhotse.FeatureExtractor):
         with torch.no_grad():
             features = frames_last(twin, twin(batch.to(self.device), list(lengths)))
         # After a Stack, or with torchaudio's pad, there may be a frame or two more than lhotse counts.
-        hop = frontend.output_hop_length
-        resampled = lengths if frontend.resampler is None else frontend.resampler.output_lengths(lengths).tolist()
-        counts = [(length + hop // 2) // hop for length in resampled]
+        hop = round(self.frame_shift * sampling_rate)
+        counts = [(length + hop // 2) // hop for length in lengths]
         features = arranged(features, None, max(counts), time_major=True)
         return [item[:count] for item, count in zip(features, counts, strict=True)]
 

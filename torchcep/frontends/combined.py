@@ -141,7 +141,8 @@ class Combined(BaseFrontEnd):
             refuse_own_code("Combined", part)
         if len(set(self._over_signal)) == 1:
             return super()._sources(bands, stages, may_fold)
-        sources, first, runs = list[Source](), 0, list(zip(self._over_signal, self._parts, strict=True))
+        sources: list[Source] = []
+        first, runs = 0, list(zip(self._over_signal, self._parts, strict=True))
         while runs:
             over_signal, count = runs[0][0], 0
             while runs and runs[0][0] == over_signal:

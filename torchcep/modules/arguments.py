@@ -50,9 +50,14 @@ def snapshot(value: Any) -> Any:
     return [snapshot(item) for item in value] if isinstance(value, list | tuple) else value
 
 
-def parameters_of(kind: type) -> list[inspect.Parameter]:
+@functools.lru_cache(maxsize=256)
+def _signature_of(constructor: Callable[..., None]) -> inspect.Signature:
+    return inspect.Signature(list(inspect.signature(constructor).parameters.values())[1:])
+
+
+def parameters_of(kind: Any) -> list[inspect.Parameter]:
     """Those of its constructor, without ``self``."""
-    return list(inspect.signature(kind.__init__).parameters.values())[1:]  # type: ignore[misc]
+    return list(_signature_of(kind.__init__).parameters.values())
 
 
 def as_call(kind: type, named: Mapping[str, Any]) -> Call:
@@ -69,9 +74,9 @@ def as_call(kind: type, named: Mapping[str, Any]) -> Call:
     return args, kwargs
 
 
-def by_name(kind: type, call: Call) -> dict[str, Any]:
+def by_name(kind: Any, call: Call) -> dict[str, Any]:
     """The inverse of `as_call`."""
-    signature, named = inspect.Signature(parameters_of(kind)), dict[str, Any]()
+    signature, named = _signature_of(kind.__init__), dict[str, Any]()
     for name, value in signature.bind(*call[0], **call[1]).arguments.items():
         named.update(value if signature.parameters[name].kind is inspect.Parameter.VAR_KEYWORD else {name: value})
     return named

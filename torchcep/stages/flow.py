@@ -37,7 +37,8 @@ class Memory:
     """Cuts a flat state into slots, in the order in which they are asked for. With no state, every slot is zeros."""
 
     def __init__(self, state: Tensor | None) -> None:
-        self._state, self._kept = state, list[Tensor]()
+        self._state = state
+        self._kept: list[Tensor] = []
         self.size = self.frames_held = 0
 
     def recall(self, like: Tensor, n_channels: int, n_frames: int) -> Tensor:

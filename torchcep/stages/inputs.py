@@ -1,15 +1,15 @@
 """What stages and front-ends do with their input before any work."""
 
 import math
-from collections.abc import Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..ops.runtime.modes import has_values, is_recording_graph
-from ..ops.runtime.torch_internals import is_any_autocast_enabled, is_exporting
+from ..ops.runtime.torch_internals import is_any_autocast_enabled
 
 _NOTHING_TO_DO = nullcontext()
 
@@ -71,17 +71,8 @@ def _moved(lengths: Tensor, device: torch.device, copy: bool) -> Tensor:
     return lengths.to(device, copy=copy)
 
 
-@contextmanager
-def _without_any_autocast() -> Iterator[None]:
-    # The program may be moved to a GPU.
-    with torch.autocast("cpu", enabled=False), torch.autocast("cuda", enabled=False):
-        yield
-
-
 def full_precision(signal: Tensor) -> AbstractContextManager[Any]:
-    """Switches autocast off. An exported program records that, since it may later run under autocast."""
-    if torch.compiler.is_compiling() and is_exporting():
-        return _without_any_autocast()
+    """Switches autocast off."""
     if is_any_autocast_enabled() and not signal.is_meta:
         return torch.autocast(signal.device.type, enabled=False)
     return _NOTHING_TO_DO

@@ -30,6 +30,7 @@ from .._layer import (
     unsupported,
     write_tables,
 )
+from .._layer_cache import remembering
 from .._top_db import SharingLayer
 from .views import View
 
@@ -261,6 +262,7 @@ class MelSpectrogram(_Transform):
 
     _KEYS = "spectrogram.window", "mel_scale.fb"
 
+    @remembering
     def __init__(
         self,
         sample_rate: int = 16000,
@@ -337,6 +339,7 @@ class MFCC(_Cepstra):
 
     _KEYS = "MelSpectrogram.spectrogram.window", "MelSpectrogram.mel_scale.fb"
 
+    @remembering
     def __init__(
         self,
         sample_rate: int = 16000,
@@ -401,6 +404,7 @@ class LFCC(_Cepstra):
 
     _KEYS = "Spectrogram.window", "filter_mat"
 
+    @remembering
     def __init__(
         self,
         sample_rate: int = 16000,

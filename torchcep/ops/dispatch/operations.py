@@ -146,7 +146,9 @@ def _backward(
     text: str, name: str, tensors: list[Tensor], present: list[bool], extra: Tensor, grad: Tensor, wanted: list[int]
 ) -> list[Tensor]:
     backend = _checked_backend(name, text, grad.device, wanted)
-    found = backend.backward(deserialize(text), _unpacked(tensors, present), extra, grad, wanted)
+    found = backend.backward(operation := deserialize(text), _unpacked(tensors, present), extra, grad, wanted)
+    if type(operation) is Fused or len(operation.learnable_tables()) < 2:
+        return found
     # The tables' gradients may be parts of one tensor, and an operator's results must not share memory.
     return [each.clone() if place else each for place, each in zip(wanted, found, strict=True)]
 

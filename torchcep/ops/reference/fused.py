@@ -47,7 +47,7 @@ def _times_frames(matrix: Tensor, values: Tensor) -> Tensor:
 
     An export keeps the matrix on the left, since dynamic quantisers round a constant right factor.
     """
-    return matrix @ values if is_recording_for_elsewhere() else product(values.mT, matrix.mT).mT
+    return product(matrix, values) if is_recording_for_elsewhere() else product(values.mT, matrix.mT).mT
 
 
 def power_spectrum(frames: Tensor, settings: Settings) -> Tensor:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .modes import is_recording_for_elsewhere
-from .torch_internals import constant_under_compile
+from .torch_internals import constant_under_compile, is_exporting
 
 _TERMS_PER_SUM = 32
 # float32 has 13 bits more than TF32.
@@ -51,9 +51,20 @@ def _high_and_low(values: Tensor) -> tuple[Tensor, Tensor]:
 def exported_product(first: Tensor, second: Tensor) -> Tensor:
     """``first @ second`` for a graph whose runtime may round the factors to TF32, which would bury quiet bands."""
     if first.dtype is not torch.float32 or _are_graphs_fast():
-        return first @ second
+        return _sum_of_products((first, second))
     (first_high, first_low), (second_high, second_low) = _high_and_low(first), _high_and_low(second)
-    return first_high @ second_high + (first_high @ second_low + first_low @ second_high)
+    return _sum_of_products((first_high, second_low), (first_low, second_high), (first_high, second_high))
+
+
+def _sum_of_products(*pairs: tuple[Tensor, Tensor]) -> Tensor:
+    """An exported program may later run under autocast, on any device, so it records that this is off.
+
+    One such region around the whole front-end would not do: torch cannot save one that holds a scan.
+    """
+    if not is_exporting():
+        return functools.reduce(torch.add, [first @ second for first, second in pairs])
+    with torch.autocast("cpu", enabled=False), torch.autocast("cuda", enabled=False):
+        return functools.reduce(torch.add, [first @ second for first, second in pairs])
 
 
 @constant_under_compile
@@ -65,8 +76,10 @@ def _rounds_factors(device_type: str) -> bool:
 
 def product(first: Tensor, second: Tensor) -> Tensor:
     """``first @ second``. Where the process allows TF32 or bfloat16 products, it is computed in float64."""
+    if is_recording_for_elsewhere():
+        return _sum_of_products((first, second))
     is_rounded = first.dtype is torch.float32 and _rounds_factors("cpu" if first.is_cpu else first.device.type)
-    if is_rounded and not is_recording_for_elsewhere():
+    if is_rounded:
         return (first.double() @ second.double()).float()
     return torch.bmm(first, second) if first.ndim == second.ndim == 3 else first @ second
 

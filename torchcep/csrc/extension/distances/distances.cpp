@@ -36,7 +36,8 @@ void spectral_distances_backward(const SpectrumPair& pair, const float* grad_sum
                                  float* grad_target, const Kernel& kernel, int threads) {
   prefer_huge_pages(grad_estimate, pair.count);
   for_each_piece(pair, threads, [&](const SpectrumPair& piece, int64_t first) {
-    TORCHCEP_BUILD_FOR(kernel, distance_slopes)(piece, grad_sums, grad_estimate + first, grad_target ? grad_target + first : nullptr);
+    TORCHCEP_BUILD_FOR(kernel, distance_slopes)(piece, grad_sums, grad_estimate + first,
+                                                grad_target ? grad_target + first : nullptr);
   });
 }
 

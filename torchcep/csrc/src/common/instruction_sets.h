@@ -64,7 +64,7 @@ TORCHCEP_END_TARGET
 
 // The build of a function of that header for a Kernel's instruction set.
 #ifdef __x86_64__
-#define TORCHCEP_BUILD_FOR(kernel, function)                 \
+#define TORCHCEP_BUILD_FOR(kernel, function)                \
   (!std::strcmp((kernel).name, "avx512") ? avx512::function \
    : !std::strcmp((kernel).name, "avx2") ? avx2::function   \
                                          : baseline::function)

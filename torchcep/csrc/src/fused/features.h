@@ -9,8 +9,11 @@ inline void store_time_major(const Job& job, const Frames& frames, const Vec* fe
   const int64_t rows = job.n_features, count = frames.count;
   float* outs[kLanes] = {};
   for (int lane = 0; lane < count; ++lane) outs[lane] = features_of(job, frames.lanes[lane]);
+  // The next tile's place follows. The hardware prefetcher is too slow to start on so many short rows.
+  const float* ahead = outs[count - 1] + rows;
   int64_t row = 0;
   for (; row + 4 <= rows; row += 4) {
+    for (int line = 0; line < kLanes / 4; ++line, ahead += 16) __builtin_prefetch(ahead, 1, 2);
     Vec v[4] = {features[row], features[row + 1], features[row + 2], features[row + 3]};
     transpose_quads(v);
 #pragma GCC unroll 16
@@ -54,13 +57,6 @@ inline void load_time_major(const Job& job, const Frames& frames, Vec* __restric
     for (int i = 0; i < 4; ++i) features[row + i] = v[i];
   }
   for (; row < job.n_features; ++row) features[row] = load_column(ins, row);
-}
-
-// The time-major features of the next tile.
-inline Prefetcher features_after(const Job& job, const Frames& frames) {
-  const int64_t from = features_of(job, frames.last()) - job.features + job.n_features;
-  const int64_t end = std::min(from + kLanes * job.n_features, job.batch * job.frames * job.n_features);
-  return {job, job.features, from, end, sizeof(float)};
 }
 
 // Unused lanes get zeros.

@@ -1,5 +1,5 @@
-// The fused operation, features = matrix * f(weights * |DFT(window * frame)| ^ power), where f is a log or a root, on one
-// tile of frames after another. Included once per instruction set, inside a namespace.
+// The fused operation, features = matrix * f(weights * |DFT(window * frame)| ^ power), where f is a log or a root, on
+// one tile of frames after another. Included once per instruction set, inside a namespace.
 // clang-format off
 #include "../common/compression.h"
 #include "butterflies.h"

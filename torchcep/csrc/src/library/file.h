@@ -10,7 +10,7 @@ namespace torchcep::library {
 // A front-end that the kernels can run without leaving its arrays. It holds their addresses, so it cannot be copied.
 struct Contents {
   int64_t sample_rate = 0, input_rate = 0;  // of the features; and of the audio, where that differs
-  int64_t unscaled_int16 = false;  // int16 samples count at their values, as in Kaldi
+  int64_t unscaled_int16 = false;           // int16 samples count at their values, as in Kaldi
   int64_t lookahead = -1;  // the frames of the fused operations that a stream waits for; negative if it cannot stream
   std::vector<Job> jobs;   // they frame alike, and their features lie one after another
   tail::Graph graph;       // empty for no tail, which only a single job may have

@@ -272,7 +272,8 @@ int64_t torchcep_count_frames(const torchcep_frontend* frontend, int64_t count) 
   if (!frontend || count < 0) return TORCHCEP_BAD_ARGUMENT;
   const Frontend& shared = *frontend->shared;
   const int64_t frames = shared.analyzed_frames(shared.resampled(std::min(count, shared.most_samples())));
-  if (count > shared.most_samples() || frames > kMostFramesPerClip || tail::is_too_long_to_rank(shared.graph, frames)) return TORCHCEP_TOO_LARGE;
+  if (count > shared.most_samples() || frames > kMostFramesPerClip || tail::is_too_long_to_rank(shared.graph, frames))
+    return TORCHCEP_TOO_LARGE;
   return tail::frames_at(shared.period, frames);
 }
 

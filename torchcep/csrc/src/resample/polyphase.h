@@ -49,7 +49,8 @@ struct Stretch {
 // It allocates nothing. `spare` has room for filter.width() floats.
 void resample_stretch(const Polyphase& filter, const Stretch& stretch, float* spare, const Kernel& kernel);
 
-// Each item of `batch` is like `first`, but for its own length and count, where those are given. Zeros follow its count.
+// Each item of `batch` is like `first`, but for its own length and count, where those are given. Zeros follow its
+// count.
 struct ResampledBatch {
   Stretch first;
   int64_t batch, row_stride;
