@@ -36,9 +36,11 @@ docs: .venv/installed-docs
 	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env docs build/docs
 	@echo "Open build/docs/index.html."
 
+# With these settings glibc keeps its memory, which favours torchaudio.
 bench: .venv/installed-bench
-	for name in speed spectrograms frontends learning memory reading exported gpu_counts; do \
-		$(BIN)/python benchmarks/$$name.py || exit; done
+	export MALLOC_MMAP_MAX_=0 MALLOC_TRIM_THRESHOLD_=4000000000; \
+	for name in speed spectrograms frontends learning reading exported; do $(BIN)/python benchmarks/$$name.py || exit; done
+	$(BIN)/python benchmarks/memory.py
 
 # What `make elsewhere IN=NAME` installs into an environment of its own, and the tests that it runs there.
 install-newest := ".[test]"

@@ -14,15 +14,15 @@ import torch
 from timing import hardware, medians
 
 import torchcep
-from torchcep.export import StreamingStep, to_c, to_onnx
+from torchcep.export import StreamingStep, fast_graphs, to_c, to_onnx
 
 SAMPLES, CHUNK = 160_000, 160
 CLIPS = {
     "MFCC": torchcep.MFCC,
     "Whisper's log-mel": torchcep.compat.whisper.LogMel,
-    "robust_v2": partial(torchcep.from_config, "robust_v2"),
+    "robust_v3": partial(torchcep.from_config, "robust_v3"),
 }
-STREAMS = {"MFCC": torchcep.MFCC, "robust_v2_streaming": partial(torchcep.from_config, "robust_v2_streaming")}
+STREAMS = {"MFCC": torchcep.MFCC, "robust_v3_streaming": partial(torchcep.from_config, "robust_v3_streaming")}
 
 
 def built(folder):
@@ -72,7 +72,7 @@ def main(folder, rounds):
     torch.set_num_threads(1)
     print(hardware("cpu"), f"ONNX Runtime {onnxruntime.__version__}", sep=", ")
     library, loops = built(folder)
-    audio, out, theirs = 0.1 * torch.randn(1, SAMPLES), torch.zeros(1000, 100), torch.zeros(1000, 100)
+    audio, out, theirs = 0.1 * torch.randn(1, SAMPLES), torch.zeros(1000, 204), torch.zeros(1000, 204)
     samples = c_void_p(audio.data_ptr()), c_int64(SAMPLES)
     for name, make in CLIPS.items():
         frontend = make().eval()
@@ -82,6 +82,8 @@ def main(folder, rounds):
             "C": partial(library.torchcep_compute, handle, *samples, c_void_p(out.data_ptr()), c_int64(len(out))),
             "ONNX Runtime": in_onnx_runtime(frontend, folder, waveform=audio, lengths=torch.tensor([SAMPLES])),
         }
+        with fast_graphs():
+            contenders["--fast"] = in_onnx_runtime(frontend, folder, waveform=audio, lengths=torch.tensor([SAMPLES]))
         assert contenders["C"]() == frontend.output_lengths(SAMPLES)
         report(f"10 s of {name}", medians(contenders, rounds))
 

@@ -37,7 +37,7 @@ def forward(frontend, audio):
 
 if __name__ == "__main__":
     hour = torch.randn(3600 * 16000)
-    configs = ("mfcc", "words", "dscc", "pncc", "robust", "robust_v2", "robust_v2_streaming")
+    configs = ("mfcc", "words", "dscc", "pncc", "robust", "robust_v3", "robust_v3_streaming")
     frontends = {"Bare MFCC": torchcep.MFCC(n_mels=40), **{f"`{name}`": torchcep.from_config(name) for name in configs}}
     print("| MB for an hour | Forward | Forward and backward |\n| --- | --- | --- |")
     for name, frontend in frontends.items():

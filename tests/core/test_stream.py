@@ -163,3 +163,10 @@ def test_every_run_of_stages_that_has_kernels_streams_in_cpp(make, kinds):
 def test_a_stream_refuses_statistics_that_are_not_fitted():
     with pytest.raises(RuntimeError, match="no statistics"):
         torchcep.MFCC(normalize="stored_mean").stream().push(babble(900))
+
+
+@every_stream
+def test_only_code_of_the_users_costs_a_stream_a_probe(make, monkeypatch):
+    frontend = make()
+    monkeypatch.delattr("torchcep.core.probes.probe_signal")
+    assert frontend.stream().latency > 0

@@ -29,7 +29,8 @@ class BaseModule(PickledAsRecipe, MissingStateModule, StampedModule):
 
     def __init_subclass__(cls, internal: bool = False, **keywords: Any) -> None:
         super().__init_subclass__(**keywords)
-        cls._is_ours, cls._has_own_forward = registry.is_ours(cls), not registry.is_ours(cls.forward)
+        cls._is_ours = registry.is_ours(cls)
+        cls._has_own_forward = not (cls._is_ours or registry.is_ours(cls.forward))
         registry.register(cls, internal)
         if cls._is_ours:
             documented(cls)
