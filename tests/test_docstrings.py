@@ -19,8 +19,7 @@ def test_help_shows_a_shared_option_with_its_unit_range_and_default():
     shown = " ".join(pydoc.plain(pydoc.render_doc(torchcep.MFCC)).replace("|", "").split())
     assert (
         "sample_rate: In Hz, from 1 to 768,000. The window, the hop and the FFT count samples at this rate. "
-        "Default: ``16000``."
-        in shown
+        "Default: ``16000``." in shown
     )
     assert entries_of(torchcep.MFCC).keys() == {
         "n_mels",

@@ -15,7 +15,8 @@ __all__ = [
     "AFE", "DCC", "DSCC", "MFCC", "PCEN", "PNCC", "BankDesign", "BaseFrontEnd", "CepstralTimeMatrix", "Combined",
     "Conventions", "DecorrelatedCepstrum", "Fbank", "FrontEnd", "MelLoss", "Options", "Resample", "RootCepstrum",
     "STFTLoss", "Spectrogram", "__version__", "analysis", "compat", "design_entropic_filterbank", "export",
-    "from_config", "istft", "load", "load_recognizer", "read_audio", "stages", "stft", "to_audio", "use_backend",
+    "from_config", "istft", "load", "load_recognizer", "read_audio", "stages", "stft", "to_audio", "tune",
+    "use_backend",
 ]  # fmt: skip
 
 

@@ -30,6 +30,7 @@ from .losses import MelLoss, STFTLoss
 from .ops.dispatch.backends import use_backend
 from .reading import read_audio
 from .training.loading import load_recognizer
+from .tuning.search import tune
 
 _migrations.install()
 LOADERS.clear()

@@ -11,13 +11,13 @@ from contextlib import contextmanager
 from ._files.encodings import legacy_encoding
 from ._files.guard import guarding
 from ._version import __version__
-from .commands import claims, compare, data, evaluate, export, extract, info, plot, train, transcribe
+from .commands import claims, compare, data, evaluate, export, extract, info, plot, train, transcribe, tune
 from .commands.help_texts import OVERVIEW
 from .commands.messages import showing_notices, warn
 
 _COMMANDS = {
     command.__name__.rpartition(".")[2]: command
-    for command in (data, train, evaluate, compare, transcribe, claims, extract, export, plot, info)
+    for command in (data, tune, train, evaluate, compare, transcribe, claims, extract, export, plot, info)
 }
 _PACKAGES_OF_EXTRAS = {
     "train": (

@@ -83,3 +83,12 @@ def read_config(name_or_path: StrPath) -> dict[str, Any]:
     if not isinstance(config, dict):
         raise ValueError(f"{path} must hold sections such as 'frontend:', each with 'key: value' lines.")
     return config
+
+
+def as_yaml(values: Any) -> str:
+    writer, text = YAML(typ="safe", pure=True), io.StringIO()
+    writer.sort_base_mapping_type_on_output = False  # type: ignore[assignment]
+    # Older YAML, which quotes words such as "no" that a config takes for flags.
+    writer.version = 1, 1
+    writer.dump(values, text)
+    return text.getvalue().partition("---")[2].lstrip()

@@ -17,8 +17,8 @@ class BankDesign(TypedDict, total=False):
     """A value of the ``filterbank`` argument, as a dict. The defaults are those of ``"mel"``.
 
     Attributes:
-        spacing: The scale on which the edges are evenly spaced: ``"htk"`` (the default), ``"slaney"``, ``"erb"`` or
-            ``"linear"``.
+        spacing: The scale on which the edges are evenly spaced: ``"htk"`` (the default), ``"slaney"``, ``"erb"``,
+            ``"linear"``, or ``"log"``, on which musical notes are.
         shape: ``"mel_triangle"`` (the default) is straight on HTK's scale, and ``"hertz_triangle"`` in Hz.
             ``"symmetric_triangle"`` is SpeechBrain's. The others stand on the inner edges: ``"gammatone"``;
             ``"digital_gammatone"``, which is Slaney's; ``"gabor"``, a Gaussian; and ``"sinc"``, a windowed band-pass.
@@ -26,7 +26,7 @@ class BankDesign(TypedDict, total=False):
         allow_empty: Only warns of a filter that holds no FFT bin, where the default is to refuse it.
     """
 
-    spacing: Literal["htk", "slaney", "erb", "linear"]
+    spacing: Literal["htk", "slaney", "erb", "linear", "log"]
     shape: Literal[
         "mel_triangle", "hertz_triangle", "symmetric_triangle", "gammatone", "digital_gammatone", "gabor", "sinc"
     ]
@@ -67,8 +67,8 @@ def _design(bank: Any) -> BankDesign:
 def _given_edges(options: Options) -> np.ndarray:
     if isinstance(options["edges"], str):
         raise ValueError(
-            f"edges={options['edges']!r} must be frequencies in Hz. Training designs 'entropic' edges from its data "
-            "and saves the front-end; in Python, use torchcep.design_entropic_filterbank."
+            f"edges={options['edges']!r} must be frequencies in Hz. Training designs 'tuned' or 'entropic' edges from "
+            "its data, and saves the front-end; in Python, use torchcep.tune or torchcep.design_entropic_filterbank."
         )
     edges = as_array("edges", options["edges"], is_learned=options["learn_edges"])
     f_min, f_max = frequency_range(options, 0.0)

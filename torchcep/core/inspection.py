@@ -2,6 +2,7 @@
 
 import copy
 
+import torch
 from torch import Tensor
 
 from ..modules.registry import name_of
@@ -47,6 +48,10 @@ def require_standard_layout(frontend: BaseFrontEnd, purpose: str, *, may_pad: bo
             "tool's layout or padding. docs/compatibility.md has the same features as a plain front-end."
         )
     return frontend
+
+
+def placement_of(frontend: BaseFrontEnd) -> tuple[torch.device, torch.dtype]:
+    return frontend._device_and_cast()
 
 
 def scales_int16(frontend: BaseFrontEnd) -> bool:

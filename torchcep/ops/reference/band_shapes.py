@@ -39,6 +39,12 @@ def linear_edges(n_bands: int, f_min: float, f_max: float) -> np.ndarray:
     return np.linspace(f_min, f_max, n_bands + 2)
 
 
+def log_edges(n_bands: int, f_min: float, f_max: float) -> np.ndarray:
+    if f_min <= 0:
+        raise ValueError('spacing="log" needs an f_min above 0.')
+    return np.geomspace(f_min, f_max, n_bands + 2)
+
+
 def erb_edges(n_bands: int, f_min: float, f_max: float) -> np.ndarray:
     corner = _EAR_Q * _NARROWEST_ERB
     edges = np.geomspace(f_min + corner, f_max + corner, n_bands + 2) - corner
@@ -139,7 +145,7 @@ def _of_unit_energy(power: Any) -> Any:
     return power / power.sum(1)[:, None]
 
 
-SPACINGS = {"htk": mel_edges, "slaney": slaney_edges, "erb": erb_edges, "linear": linear_edges}
+SPACINGS = {"htk": mel_edges, "slaney": slaney_edges, "erb": erb_edges, "linear": linear_edges, "log": log_edges}
 SHAPES = {
     "mel_triangle": mel_triangles,
     "hertz_triangle": triangles,
