@@ -1,4 +1,4 @@
-"""Each stand-in beside the package's own code, on 32 clips of 10 s. Prints the table in docs/compatibility.md.
+"""Each stand-in beside the package's own code, on 32 clips of 10 s.
 
 A package that is not installed is left out: `make elsewhere IN=oracles` puts them all in `.venv/oracles`.
 """

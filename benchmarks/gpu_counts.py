@@ -1,6 +1,6 @@
 """Counts what the GPU back ends would do, with no GPU, and sets the host's time beside it.
 
-It prints the tables in docs/cuda.md, and uses the tests' simulator.
+It prints the tables in benchmarks/README.md, and uses the tests' simulator.
 """
 
 import argparse

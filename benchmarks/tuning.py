@@ -106,7 +106,6 @@ class SpeechBrainLeaf(nn.Module):
 def leaf_rows(name, task, given):
     """LEAF's parameters are not offsets, so they learn at a lower rate."""
     contenders = {
-        "Log mel": (partial(torchcep.Fbank, n_mels=40), FRONTEND_RATE),
         "`leaf`": (partial(torchcep.from_config, "leaf"), FRONTEND_RATE),
         "SpeechBrain's `Leaf`": (SpeechBrainLeaf, 0.001),
     }

@@ -79,7 +79,7 @@ def pytest_runtest_setup(item):
 
 
 def pytest_terminal_summary(terminalreporter):
-    """Prints the table in docs/compatibility.md."""
+    """Prints the worst differences that tests have recorded."""
     worst = {}
     for report in terminalreporter.stats.get("passed", []):
         for name, difference in report.user_properties:

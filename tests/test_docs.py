@@ -5,17 +5,21 @@ import re
 import shlex
 import shutil
 
+import librosa
 import pytest
+import torch
+import torchaudio
+import torchlibrosa
 from ruamel.yaml import YAML
 
 import torchcep
-from tests.support import ROOT, usually
+from tests.support import ROOT, close, usually
 from tests.training import tones
 from torchcep import cli
 from torchcep.training.claims import EXPERIMENTS
 from torchcep.training.config import Config, make_config
 
-PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/**/*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/**/*.md")), ROOT / "benchmarks/README.md"]
 every_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 
 
@@ -52,6 +56,7 @@ def test_shell_examples_run_on_toy_data(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for name in ("DIR", "WORDS", "clips"):
         tones.word_folders(tmp_path / name, 3, 1)
+    tones.word_folders(tmp_path / "SOUNDS", 8, 2)
     for name in ("AN4", "SENTENCES"):
         tones.sphinx(tmp_path / name, 3)
     for made, name in zip(
@@ -120,3 +125,27 @@ def test_the_api_reference_has_every_public_name():
 def test_the_version_is_the_same_everywhere():
     assert YAML(typ="safe").load((ROOT / "CITATION.cff").read_text())["version"] == torchcep.__version__
     assert re.findall(r"^## (.*)", (ROOT / "CHANGELOG.md").read_text(), re.MULTILINE)[0] == torchcep.__version__
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_the_recipes_give_their_projects_formulas():
+    names = {}
+    for code in blocks(ROOT / "docs/compatibility.md", "python"):
+        exec(code, names)
+    audio, emphasized = names["audio"], names["emphasized"]
+
+    def power(signal, n_fft, hop, window):
+        return torch.stft(signal, n_fft, hop, len(window), window, return_complex=True).abs() ** 2
+
+    slaney = torch.from_numpy(librosa.filters.mel(sr=16000, n_fft=512, n_mels=80))
+    close(names["espnet"](audio), (slaney @ power(audio, 512, 128, torch.hann_window(512))).clamp_min(1e-10).log())
+    panns = torchlibrosa.LogmelFilterBank(32000, 1024, 64, 50, 14000, top_db=None)
+    close(names["panns"](audio), panns(torchlibrosa.Spectrogram(1024, 320)(audio))[:, 0])
+    banks = torchaudio.compliance.kaldi.get_mel_banks(128, 1024, 32000, 0.0, 15000.0, 100.0, -500.0, 1.0)[0]
+    bands = banks @ power(emphasized, 1024, 320, torch.hann_window(800, periodic=False))[:, :-1]
+    close(names["passt"](emphasized), ((bands + 1e-5).log() + 4.5) / 5, 1e-3, scale=1)
+    mel = torchaudio.transforms.MelSpectrogram(
+        16000, 512, 400, 160, 20, 7600, n_mels=80, window_fn=torch.hamming_window
+    )
+    logs = (mel(audio - 0.97 * torch.nn.functional.pad(audio, (1, 0), "reflect")[:, :-1]) + 1e-6).log()
+    close(names["ecapa"](audio), logs - logs.mean(-1, keepdim=True), 1e-3, scale=1)

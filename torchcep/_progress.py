@@ -3,14 +3,15 @@
 import sys
 from typing import Any, TextIO
 
-from tqdm import tqdm
-
 
 def is_watched(stream: TextIO) -> bool:
     """Whether a line can be drawn over. A notebook can do that too, though it is no terminal."""
     return stream.isatty() or "ipykernel" in sys.modules
 
 
-def progress_bar(*arguments: Any, **options: Any) -> tqdm:
+def progress_bar(*arguments: Any, **options: Any) -> Any:
     """Takes tqdm's arguments."""
+    # The layers alone run without it.
+    from tqdm import tqdm
+
     return tqdm(*arguments, **options | ({} if is_watched(sys.stderr) else {"mininterval": 30, "maxinterval": 60}))

@@ -4,7 +4,7 @@ import torch
 
 @pytest.fixture
 def agree(record_property):
-    """Compares, and records the difference for the table in docs/compatibility.md."""
+    """Compares, and records the difference for the summary at the end."""
 
     def check(name, ours, theirs, tolerance):
         ours, theirs = (torch.as_tensor(values).detach().double() for values in (ours, theirs))

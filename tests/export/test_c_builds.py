@@ -112,7 +112,7 @@ def test_the_guide_leads_to_a_program_that_spots_words(tmp_path, monkeypatch):
     tones.draw_nothing(monkeypatch)
     tones.word_folders(tmp_path / "WORDS", 12, 4)
     shutil.copytree(ROOT / "examples/spotter", "examples/spotter")
-    guide = (ROOT / "docs/spotting.md").read_text()
+    guide = (ROOT / "docs/c-library.md").read_text().partition("## Spotting words")[2]
     *steps, listening = map(shlex.split, "".join(re.findall(r"```sh\n(.*?)```", guide, re.DOTALL)).splitlines())
     for program, *arguments in steps:
         if arguments[0] == "train.py":
