@@ -33,6 +33,8 @@ if (frontend.latency !== null) {
   }
   stream.close();
 }
+const faster = await Frontend.open(wasm, contents, 2 * frontend.sampleRate);
+if (faster.hopLength !== 2 * frontend.hopLength || faster.hopSeconds !== frontend.hopSeconds) throw new Error("The rate is lost.");
 frontend.close();
 failures.push(await failureOf(() => frontend.compute(samples)));
 console.log(JSON.stringify({ features, failures }));

@@ -74,7 +74,8 @@ export class Frontend {
    * rate in Hz, it resamples. */
   static async open(wasm, tcep, rate = 0) {
     const library = await Library.load(wasm), bytes = new Uint8Array(tcep);
-    const open = (from, to) => library.c.torchcep_open_at_rate(from, bytes.length, BigInt(rate), to);
+    const open = (from, to) => rate ? library.c.torchcep_open_at_rate(from, bytes.length, BigInt(rate), to)
+                                    : library.c.torchcep_open(from, bytes.length, to);
     return new Frontend(library, library.opened(bytes, open));
   }
 
