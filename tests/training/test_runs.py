@@ -138,7 +138,7 @@ def test_every_shipped_config_trains_on_spoken_words(spoken_words, tmp_path, nam
     assert found["clips"] == len(corpus.parts["test"]) > 5 and all(
         value.isfinite().all() for value in weights(tmp_path).values()
     )
-    assert (found["before"] != found["after"]) == (name in ("quick", "words", "root_dscc"))
+    assert (found["before"] != found["after"]) == (name in ("quick", "words", "root_dscc", "leaf"))
     if "entropic" in name:
         assert found["before"]["edges"][0] != pytest.approx(torchcep.MFCC(n_mels=22).edges.tolist(), abs=30)
 
