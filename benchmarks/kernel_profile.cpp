@@ -60,7 +60,7 @@ int main() {
   job.waveform = audio.data(), job.window = window.data(), job.weights = weights.data(), job.spans = spans.data();
   job.matrix = matrix.data(), job.features = features.data(), job.plan = find_plan(512);
 
-  const Kernel kernel{"avx2", kLanes, forward_run, backward_run};
+  const Kernel kernel{"avx2", kLanes, forward_run, backward_run, transform_table};
   const Prepared prepared = prepare(job);
   const Work work{job, prepared};
   const Offsets& at = prepared.offsets;

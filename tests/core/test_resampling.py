@@ -56,6 +56,24 @@ def test_the_kernel_has_the_references_values_and_gradients(rate, new_rate, kern
         assert not row[count:].any()
 
 
+@every_instruction_set
+@pytest.mark.parametrize(("rate", "new_rate"), [(48000, 16000), (44100, 16000), (8000, 16000), (22050, 48000)])
+def test_long_clips_keep_a_loud_parts_rounding_and_a_nan_where_they_are(rate, new_rate, kernel):
+    layer, audio, lengths = torchcep.Resample(rate, new_rate), torch.randn(3, 2 * rate), [2 * rate, rate + 7, 2 * rate]
+    audio[0, rate:] *= 1e-6
+    audio[2, rate // 2 : rate], audio[2, rate + rate // 2] = 0, torch.nan
+    given, after = torch.randn(3, 2 * new_rate), new_rate + layer.output_lengths(layer.stream().latency) + 1
+    with running_on(kernel):
+        found = layer(audio.requires_grad_(), lengths)
+        (gradient,) = torch.autograd.grad(found, audio, given)
+    expected = layer(audio.double().nan_to_num(), lengths)
+    close(gradient[:2], torch.autograd.grad(expected, audio, given.double())[0][:2], 1e-5)
+    close(found[:2], expected[:2], 1e-5)
+    close(1e6 * found[0, after:], 1e6 * expected[0, after:], 1e-5)
+    assert not found[2, new_rate * 52 // 100 : new_rate * 98 // 100].any()
+    assert 0 < found[2].isnan().sum() <= 2 * (after - new_rate) + 16
+
+
 @each_pair
 @pytest.mark.parametrize("backend", ["native", "reference"])
 def test_a_stream_gives_one_calls_samples_as_soon_as_they_are_final(rate, new_rate, backend):

@@ -27,6 +27,7 @@ set(sources
   src/fused/schedule.cpp
   src/library/file.cpp
   src/library/interface.cpp
+  src/resample/blocks.cpp
   src/resample/polyphase.cpp
   src/stream/stream.cpp
   src/tail/backward_schedule.cpp

@@ -34,6 +34,8 @@ class FilterShape(NamedTuple):
     taps: int
     lead: int
     phases: int
+    # It passes nothing far above the lower Nyquist frequency, so a kernel may apply it to spectra.
+    is_sharp: bool = False
 
     @property
     def lookahead(self) -> int:
@@ -76,7 +78,8 @@ def usual_filter(rate: int, new_rate: int) -> tuple[FilterShape, np.ndarray]:
 
     ``csrc/src/resample/polyphase.cpp`` has the same design, on which stored ``frontend.tcep`` files depend.
     """
-    return windowed_sinc(rate, new_rate, 0.9567, 64, lambda u: (1 - u**7.12) ** 1.785 * np.exp(-2.864 * u * u))
+    shape, table = windowed_sinc(rate, new_rate, 0.9567, 64, lambda u: (1 - u**7.12) ** 1.785 * np.exp(-2.864 * u * u))
+    return shape._replace(is_sharp=True), table
 
 
 @functools.lru_cache(maxsize=16)
@@ -84,7 +87,7 @@ def _places_of_transpose(shape: FilterShape) -> tuple[FilterShape, np.ndarray]:
     up, down = shape.up, shape.down
     transpose = _shape_for(down, up, shape.outputs_of(shape.lookahead), shape.outputs_of(shape.lead + 1))
     places = (shape.lead + 1 - _distances(transpose) * down / up) * shape.phases
-    return transpose, places.round() if shape.phases == up else places
+    return transpose._replace(is_sharp=shape.is_sharp), places.round() if shape.phases == up else places
 
 
 def transposed(shape: FilterShape, table: Tensor) -> tuple[FilterShape, Tensor]:

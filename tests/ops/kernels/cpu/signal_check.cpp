@@ -33,6 +33,21 @@ int check_resampling(const Kernel& kernel) {
   return wrong;
 }
 
+int check_blocks(const Kernel& kernel, int64_t rate, int64_t new_rate) {
+  Polyphase filter = usual_filter(rate, new_rate);
+  filter.blocks = plan_blocks(filter, kernel);
+  if (!filter.blocks) return 1;
+  const int64_t samples = (kernel.lanes + 2) * filter.blocks->step + between(0, 900),
+                count = filter.outputs_of(samples);
+  const Floats in = uniform(samples, -1, 1);
+  Floats out(count, NAN), expected(count), spare(filter.width());
+  resample(filter, {{in.data(), samples, 0, count, out.data()}, 1, samples, nullptr, nullptr}, kernel, 2);
+  resample_stretch(filter, {in.data(), samples, 0, count, expected.data()}, spare.data(), kernel);
+  int wrong = 0;
+  for (int64_t m = 0; m < count; ++m) wrong += !(std::abs(out[m] - expected[m]) < 3e-6);
+  return wrong;
+}
+
 // The adjoint is right if <spectra, given> is <waveform, gradient>.
 int check_spectra(const Kernel& kernel, int64_t n_fft) {
   Job job{};
@@ -83,6 +98,7 @@ int check_distances(const Kernel& kernel) {
 int check_signals(const Kernel& kernel) {
   int wrong = 0;
   for (int repeat = 0; repeat < 60; ++repeat) wrong += check_resampling(kernel);
+  wrong += check_blocks(kernel, 3, 1) + check_blocks(kernel, 441, 160) + check_blocks(kernel, 2, 7);
   for (const int64_t n_fft : {2, 7, 18, 50, 63, 64}) wrong += check_spectra(kernel, n_fft) + check_distances(kernel);
   return wrong;
 }

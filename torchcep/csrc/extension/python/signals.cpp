@@ -6,6 +6,9 @@
 namespace torchcep {
 namespace {
 
+// Fewer do not repay the planning.
+constexpr int64_t kOutputsWorthBlocks = 32000;
+
 PyObject* py_resample(PyObject*, PyObject* args) {
   FilterShape shape;
   ResampledBatch in;
@@ -14,8 +17,8 @@ PyObject* py_resample(PyObject*, PyObject* args) {
   const Kernel* kernel;
   int threads;
   // clang-format off
-  if (!PyArg_ParseTuple(args, "(LLLLL)(O&O&O&)O&(LLL)LLO&O&i",
-        &shape.up, &shape.down, &shape.taps, &shape.lead, &shape.phases,
+  if (!PyArg_ParseTuple(args, "(LLLLLp)(O&O&O&)O&(LLL)LLO&O&i",
+        &shape.up, &shape.down, &shape.taps, &shape.lead, &shape.phases, &shape.is_sharp,
         to_address, &table, to_address, &in.lengths, to_address, &in.counts,
         to_address, &first.samples, &in.batch, &first.length, &in.row_stride,
         &first.start, &first.count, to_address, &first.out, to_kernel, &kernel, &threads)) {
@@ -25,7 +28,11 @@ PyObject* py_resample(PyObject*, PyObject* args) {
   if (std::min({shape.up, shape.down, shape.taps, shape.phases}) < 1 || std::min(first.start, first.count) < 0) {
     return refuse("These are not the sizes of a resampler.");
   }
-  return run_unlocked([&] { resample({shape, table}, in, *kernel, threads); });
+  return run_unlocked([&] {
+    Polyphase filter(shape, table);
+    if (in.batch * first.count >= kOutputsWorthBlocks) filter.blocks = plan_blocks(filter, *kernel);
+    resample(filter, in, *kernel, threads);
+  });
 }
 
 // From the waveform to the spectra; or, as the adjoint, back.

@@ -1,8 +1,5 @@
 // The FFT of a tile to its squared spectrum, and the adjoint. FftPlan describes the table that it works on.
-
-TORCHCEP_INLINE Vec& placed(Vec* vectors, int64_t place) {
-  return *reinterpret_cast<Vec*>(reinterpret_cast<char*>(vectors) + place * (sizeof(Vec) / FftPlan::kPlacesPerVector));
-}
+#include "places.h"
 
 // The places of a column that are read. The usual windows leave the last ones zero, and these are never written.
 inline int filled_places(const Job& job) {
@@ -132,5 +129,17 @@ void transform_rows(const FftPlan& plan, Vec* tile, Vec* squared, Prefetcher ahe
     for (const Pass* pass = last; kLastTask == kLastAdjoint && pass > first;) {
       run_pass<kInnerAdjoint>(plan, *--pass, rows);
     }
+  }
+}
+
+inline void transform_table(const FftPlan& plan, bool is_adjoint, float* table, float* bins) {
+  Job job{};
+  job.plan = &plan, job.win_length = plan.slots.size();
+  Vec *tile = reinterpret_cast<Vec*>(table), *squared = reinterpret_cast<Vec*>(bins);
+  const Prefetcher nothing(job, table, 0, 0, 0);
+  if (is_adjoint) {
+    transform_rows<kLastAdjoint>(plan, tile, squared, nothing), transform_columns<true>(job, tile);
+  } else {
+    transform_columns<false>(job, tile), transform_rows<kLastKeepingSpectrum>(plan, tile, squared, nothing);
   }
 }

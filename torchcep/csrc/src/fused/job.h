@@ -152,6 +152,8 @@ struct Kernel {
   int lanes;
   void (*forward)(const Work&, const Run&, float* scratch);
   void (*backward)(const Work&, const Run&, float* scratch, double* sums);
+  // The FFT alone, of a full table. `bins` has a vector for each bin and one more; the adjoint reads weights there.
+  void (*transform)(const FftPlan&, bool is_adjoint, float* table, float* bins);
 };
 
 // Those that this processor can run, the best first.

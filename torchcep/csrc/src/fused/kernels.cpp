@@ -36,16 +36,17 @@ static std::vector<Kernel> find_kernels() {
 #ifdef __x86_64__
   const Processor processor;
   if (processor.has_avx512) {
-    found.push_back({"avx512", avx512::kLanes, avx512::forward_run, avx512::backward_run});
+    found.push_back({"avx512", avx512::kLanes, avx512::forward_run, avx512::backward_run, avx512::transform_table});
   }
-  if (processor.has_avx2) found.push_back({"avx2", avx2::kLanes, avx2::forward_run, avx2::backward_run});
+  if (processor.has_avx2)
+    found.push_back({"avx2", avx2::kLanes, avx2::forward_run, avx2::backward_run, avx2::transform_table});
   const char* name = "sse2";
 #elif defined(__aarch64__)
   const char* name = "neon";
 #else
   const char* name = "generic";
 #endif
-  found.push_back({name, baseline::kLanes, baseline::forward_run, baseline::backward_run});
+  found.push_back({name, baseline::kLanes, baseline::forward_run, baseline::backward_run, baseline::transform_table});
   return found;
 }
 

@@ -48,6 +48,7 @@ struct Frontend : Contents {
 
   void make_ready() {
     if (input_rate != sample_rate) resampler = usual_filter(input_rate, sample_rate);
+    if (resampler) resampler->blocks = plan_blocks(*resampler, kernel);
     for (const Job& job : jobs) prepared.push_back(prepare(job));
     n_features = graph.empty() ? jobs[0].n_features : tail::output_channels(graph);
     if (!graph.empty()) period = tail::periods_of(graph).back();

@@ -1,4 +1,5 @@
-// The two loops of a polyphase filter. Included once per instruction set.
+// The loops of a polyphase filter. Included once per instruction set.
+#include "../fused/places.h"
 
 // An output's place in the input: a whole sample, and a fraction in parts of `up`.
 struct Position {
@@ -113,4 +114,68 @@ inline void filter_by_periods(const Polyphase& filter, const Stretch& stretch, c
     }
   }
   if (out != stretch.out) std::memcpy(stretch.out, out, stretch.count * sizeof(float));
+}
+
+// Fills the table with a block in each lane. An FFT spreads its rounding, and any NaN, over the whole block. So this
+// returns the lanes in which no eighth is more than 60 dB below the whole.
+inline Ints load_blocks(const FftPlan& plan, const float* samples, int64_t step, Vec* table) {
+  const float* rows[kLanes];
+  for (int lane = 0; lane < kLanes; ++lane) rows[lane] = samples + lane * step;
+  const int* slots = plan.slots.data();
+  const int64_t size = plan.slots.size(), quads = size / 4;
+  Vec total{}, least = splat(INFINITY);
+  for (int64_t eighth = 0, n = 0; eighth < 8; ++eighth) {
+    Vec energy{};
+    for (const int64_t end = 4 * (quads * (eighth + 1) / 8); n < end; n += 4) {
+      Vec v[4] = {load_quads(rows, n), load_quads(rows + 1, n), load_quads(rows + 2, n), load_quads(rows + 3, n)};
+      transpose_quads(v);
+      energy += (v[0] * v[0] + v[1] * v[1]) + (v[2] * v[2] + v[3] * v[3]);
+#pragma GCC unroll 4
+      for (int i = 0; i < 4; ++i) placed(table, slots[n + i]) = v[i];
+    }
+    total += energy, least = energy < least ? energy : least;
+  }
+  return (total * 1e-6f <= least) & (total < INFINITY);
+}
+
+// Each lane holds a block. The stretch begins with a period.
+inline void filter_by_blocks(const Polyphase& filter, const Stretch& stretch, const Kernel& kernel, float* memory) {
+  const Blocks& blocks = *filter.blocks;
+  const FftPlan &in = blocks.of_inputs, &out = blocks.of_outputs;
+  const int64_t outputs = blocks.outputs, read = (kLanes - 1) * blocks.step + in.slots.size();
+  Vec *inputs = reinterpret_cast<Vec*>(memory), *results = inputs + 2 * FftPlan::kRows * in.columns;
+  Vec* bins = results + 2 * FftPlan::kRows * out.columns;
+  float* spare = reinterpret_cast<float*>(bins + blocks.longest() / 2 + 2);
+
+  const int64_t origin = stretch.start / filter.up - filter.lead;
+  const float* samples = samples_from(stretch, origin, read, spare);
+  const Ints is_level = load_blocks(in, samples, blocks.step, inputs);
+  kernel.transform(in, false, memory, reinterpret_cast<float*>(bins));
+  for (const FftPlan::Result& bin : out.results) results[2 * bin.place] = results[2 * bin.place + 1] = Vec{};
+  for (const int place : out.repeats) results[2 * place] = results[2 * place + 1] = Vec{};
+  int64_t ahead = origin + read;
+  for (const auto& [from, to, gain] : blocks.terms) {
+    if ((ahead += 16) < stretch.length) __builtin_prefetch(stretch.samples + ahead, 0, 2);
+    const Vec re = inputs[2 * from.place], im = inputs[2 * from.place + 1] * from.sign;
+    results[2 * to.place] += re * gain.re - im * gain.im;
+    results[2 * to.place + 1] += (re * gain.im + im * gain.re) * to.sign;
+  }
+  for (size_t bin = 0; bin <= out.results.size(); ++bin) bins[bin] = splat(1);
+  kernel.transform(out, true, reinterpret_cast<float*>(results), reinterpret_cast<float*>(bins));
+
+  float* const target = stretch.count == kLanes * outputs ? stretch.out : spare;
+  const int* slots = out.slots.data();
+  for (int64_t quad = 0; quad < outputs; quad += 4) {
+    const int64_t m = std::min(quad, outputs - 4);
+    Vec v[4];
+#pragma GCC unroll 4
+    for (int i = 0; i < 4; ++i) v[i] = placed(results, slots[m + i]);
+    transpose_quads(v);
+#pragma GCC unroll 16
+    for (int lane = 0; lane < kLanes; ++lane) store_quad(target + lane * outputs + m, v[lane % 4], lane / 4);
+  }
+  if (target != stretch.out) std::memcpy(stretch.out, target, stretch.count * sizeof(float));
+  for (int64_t lane = 0, first = 0; first < stretch.count; ++lane, first += outputs) {
+    if (!is_level[lane]) filter_by_taps(filter, stretch.part(first, outputs, filter.down), spare);
+  }
 }

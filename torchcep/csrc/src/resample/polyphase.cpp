@@ -60,7 +60,7 @@ Polyphase usual_filter(int64_t rate, int64_t new_rate) {
       table.push_back(scale * sinc * std::pow(1 - std::pow(u, 7.12), 1.785) * std::exp(-2.864 * u * u));
     }
   }
-  return {{up, down, 2 * reach, reach - 1, phases}, table.data()};
+  return {{up, down, 2 * reach, reach - 1, phases, true}, table.data()};
 }
 
 void resample_stretch(const Polyphase& filter, const Stretch& stretch, float* spare, const Kernel& kernel) {
@@ -70,10 +70,14 @@ void resample_stretch(const Polyphase& filter, const Stretch& stretch, float* sp
 void resample(const Polyphase& filter, const ResampledBatch& in, const Kernel& kernel, int threads) {
   const Stretch& whole = in.first;
   const int64_t segments = 2 * kernel.lanes;
+  const bool fills_blocks = filter.blocks && whole.start == 0 && whole.count >= kernel.lanes * filter.blocks->outputs;
+  const Blocks* blocks = fills_blocks ? &*filter.blocks : nullptr;
   const std::optional<Tiling> tiling = tiling_for(filter, whole.count, segments);
-  const int64_t size = tiling ? segments * tiling->outputs : kOutputsPerTask, per_item = parts(whole.count, size);
+  const int64_t size = blocks ? kernel.lanes * blocks->outputs : tiling ? segments * tiling->outputs : kOutputsPerTask;
+  const int64_t per_item = parts(whole.count, size);
   threads = useful_threads(threads, in.batch * per_item, in.batch * whole.count * parts(filter.taps, 32));
-  const Scratch scratch(tiling ? size + 2 * segments * tiling->read : filter.width(), threads);
+  const int64_t direct_room = tiling ? size + 2 * segments * tiling->read : filter.width();
+  const Scratch scratch(blocks ? kernel.lanes * blocks->room() : direct_room, threads);
   prefer_huge_pages(whole.out, in.batch * whole.count);
   parallel_for(threads, in.batch * per_item, [&](int64_t task, int worker) {
     const int64_t item = task / per_item, first = task % per_item * size, room = std::min(size, whole.count - first);
@@ -82,7 +86,9 @@ void resample(const Polyphase& filter, const ResampledBatch& in, const Kernel& k
                         whole.start + first * filter.down,
                         in.counts ? std::clamp(in.counts[item], first, first + room) - first : room,
                         whole.out + item * whole.count + first};
-    if (!tiling) {
+    if (blocks && piece.count > blocks->outputs) {
+      TORCHCEP_BUILD_FOR(kernel, filter_by_blocks)(filter, piece, kernel, scratch.of(worker));
+    } else if (blocks || !tiling) {
       resample_stretch(filter, piece, scratch.of(worker), kernel);
     } else if (piece.count > 0) {
       TORCHCEP_BUILD_FOR(kernel, filter_by_periods)(filter, piece, *tiling, scratch.of(worker));

@@ -3,13 +3,14 @@
 // where phase is `phases` times the position's fraction. Between two rows of the table it is interpolated.
 #pragma once
 
-#include "../fused/job.h"
+#include "blocks.h"
 
 namespace torchcep {
 
-// As Resampling in ops/specs/resampling.py.
+// As FilterShape in ops/reference/resampling.py.
 struct FilterShape {
   int64_t up, down, taps, lead, phases;
+  int is_sharp = 0;
 
   // The samples after floor(position) that an output reads.
   int64_t lookahead() const { return taps - 1 - lead; }
@@ -20,6 +21,9 @@ class Polyphase : public FilterShape {
  public:
   // The kernels take so many neighbouring outputs at a time.
   static constexpr int kGroup = 4;
+
+  // Where they are set, whole clips go through them.
+  std::optional<Blocks> blocks;
 
   // `table` is (phases + 1, taps).
   Polyphase(const FilterShape& shape, const float* table);
@@ -44,6 +48,10 @@ struct Stretch {
   const float* samples;
   int64_t length, start, count;
   float* out;
+
+  Stretch part(int64_t first, int64_t most, int64_t down) const {
+    return {samples, length, start + first * down, std::min(most, count - first), out + first};
+  }
 };
 
 // It allocates nothing. `spare` has room for filter.width() floats.
