@@ -31,9 +31,13 @@ TORCHCEP_INLINE T load(const float* from) {
 
 TORCHCEP_INLINE void store(float* to, Vec value) { std::memcpy(to, &value, sizeof value); }
 
-// Stores lanes 4 * group to 4 * group + 3.
+// Stores lanes 4 * group to 4 * group + 3. Given single lanes, GCC triples the shuffles of a transposition before it.
 TORCHCEP_INLINE void store_quad(float* to, const Vec& value, int group) {
-  const Quad quad{value[4 * group], value[4 * group + 1], value[4 * group + 2], value[4 * group + 3]};
+#if TORCHCEP_LANES == 8 && defined(TORCHCEP_X86)
+  const Quad quad = group ? _mm256_extractf128_ps(value, 1) : _mm256_castps256_ps128(value);
+#else
+  const Quad quad = load<Quad>(reinterpret_cast<const float*>(&value) + 4 * group);
+#endif
   std::memcpy(to, &quad, sizeof quad);
 }
 

@@ -41,14 +41,20 @@ void transform_columns(const Job& job, Vec* tile) {
 // The hardware prefetcher cannot follow so many short runs of samples, and a burst of prefetches would stall.
 // So the last pass fetches a little for every third bin.
 struct Prefetcher {
+  // A tile's new samples grow with its lanes, and a step must not skip cache lines.
+  static constexpr int kLinesPerStep = (kLanes + 7) / 8;
+
   const char* next;
   int64_t stride;
 
   Prefetcher(const Job& job, const void* item, int64_t from, int64_t end, int sample_size)
       : next(static_cast<const char*>(item) + std::clamp<int64_t>(from, 0, end) * sample_size),
-        stride((end - std::clamp<int64_t>(from, 0, end)) * sample_size / int64_t(job.plan->bins.size() * 5 / 16 + 1)) {}
+        stride((end - std::clamp<int64_t>(from, 0, end)) * sample_size /
+               int64_t(job.plan->bins.size() * 5 / 16 * kLinesPerStep + 1)) {}
 
-  TORCHCEP_INLINE void step() { __builtin_prefetch(next += stride, 0, 2); }
+  TORCHCEP_INLINE void step() {
+    for (int line = 0; line < kLinesPerStep; ++line) __builtin_prefetch(next += stride, 0, 2);
+  }
 };
 
 // What a pass does. A last one also gives the squared magnitudes, or starts from their gradients.
