@@ -102,18 +102,11 @@ TORCHCEP_INLINE Vec load_column(const float* const* rows, int64_t at) {
   return column;
 }
 
-// The adjoint of load_quads.
+// The adjoint of load_quads. The quads must not overlap.
 TORCHCEP_INLINE void add_quads(float* const* rows, int64_t at, Vec value) {
-#if TORCHCEP_LANES == 8 && defined(TORCHCEP_X86)
-  _mm256_storeu2_m128(rows[4] + at, rows[0] + at, load_quads(rows, at) + value);
-#else
+  const Vec sum = load_quads(rows, at) + value;
 #pragma GCC unroll 4
-  for (int first = 0; first < kLanes; first += 4) {
-    const Quad sum =
-        load<Quad>(rows[first] + at) + Quad{value[first], value[first + 1], value[first + 2], value[first + 3]};
-    std::memcpy(rows[first] + at, &sum, sizeof sum);
-  }
-#endif
+  for (int group = 0; group < kLanes / 4; ++group) store_quad(rows[4 * group] + at, sum, group);
 }
 
 TORCHCEP_INLINE Vec square_root(Vec x) {
