@@ -10,7 +10,8 @@ from torchcep import stages
 from torchcep.cli import main
 from torchcep.commands import device_report
 from torchcep.commands.kernel_report import describe_kernels
-from torchcep.ops.kernels.cpu import fused, native, operations
+from torchcep.ops.kernels.cpu import native, operations
+from torchcep.ops.specs.fused import Fused
 from torchcep.ops.specs.simulation import Mixing
 from torchcep.ops.specs.tail import Tail
 
@@ -28,10 +29,17 @@ def test_the_check_reports_agreement_and_times(capsys):
     assert re.search(r"torchaudio's MFCC: \d", said)
 
 
+def slightly_wrong_backward(kind, backward=operations.backward):
+    def wrong(operation, *arguments):
+        factor = 1.01 if isinstance(operation, kind) else 1
+        return {place: factor * grad for place, grad in backward(operation, *arguments).items()}
+
+    return wrong
+
+
 def test_the_check_fails_on_a_kernel_that_is_slightly_wrong(monkeypatch, capsys):
     monkeypatch.setattr("torch.cuda.is_available", lambda: False)
-    backward = fused.backward
-    monkeypatch.setattr(fused, "backward", lambda *arguments: [1.01 * grad for grad in backward(*arguments)])
+    monkeypatch.setattr(operations, "backward", slightly_wrong_backward(Fused))
     assert main(["info", "--check"]) == 1
     assert re.search(r"\| mfcc \| \S+ / 1e-02 FAILED", capsys.readouterr().out)
 
@@ -39,13 +47,8 @@ def test_the_check_fails_on_a_kernel_that_is_slightly_wrong(monkeypatch, capsys)
 def test_the_check_fails_on_a_wrong_gradient_of_degrade_and_on_a_failed_timing(monkeypatch, capsys):
     monkeypatch.setattr("torch.cuda.is_available", lambda: False)
     monkeypatch.setattr(device_report, "shipped_configs", lambda: ["mfcc", "robust_v3"])
-    backward = operations.backward
-
-    def wrong(operation, *arguments):
-        return [grad * (1.01 if isinstance(operation, Mixing) else 1) for grad in backward(operation, *arguments)]
-
     with monkeypatch.context() as patch:
-        patch.setattr(operations, "backward", wrong)
+        patch.setattr(operations, "backward", slightly_wrong_backward(Mixing))
         assert main(["info", "--check"]) == 1
     assert re.findall(r"(?m)^\| (.*?) \|.*FAILED", capsys.readouterr().out) == ["robust_v3", "every condition"]
     monkeypatch.setattr(device_report, "_milliseconds", lambda *_: 1 / 0)

@@ -14,7 +14,7 @@ import torchcep
 from tests import cases
 from tests.support import FRONTENDS, OWN_LAYOUTS, babble, close, features_of, moved, running_on
 from torchcep import compat, stages
-from torchcep.ops.kernels.cpu import degradation, native
+from torchcep.ops.kernels.cpu import native
 from torchcep.stages import Degrade
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(empty|all zero)")
@@ -109,11 +109,13 @@ def test_the_kernel_agrees_with_the_reference_at_any_level(lengths, n_mels, hop_
 @pytest.mark.parametrize("kernel", native.INSTRUCTION_SETS)
 @pytest.mark.parametrize("name", [name for name in cases.FRONTENDS if name.startswith("degraded")])
 def test_the_kernels_gradients_are_those_of_the_reference(name, kernel, monkeypatch):
-    passes, mix = [], degradation.mix
-    monkeypatch.setattr(degradation, "mix", lambda *given: passes.append(len(given)) or mix(*given))
+    have_gradients, mix = [], native.kernel.mix
+    monkeypatch.setattr(
+        native.kernel, "mix", lambda *given: have_gradients.append(given[-2] is not None) or mix(*given)
+    )
     with running_on(kernel):
         cases.check_frontend(name, "native", (9000, 5000, 0, 500, 9000, 7000))
-    assert passes == [2, 4]
+    assert have_gradients == [False, True]
 
 
 def test_threads_change_no_bit_of_the_gradients():

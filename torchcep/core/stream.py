@@ -13,7 +13,7 @@ from ..modules.snapshots import frozen_copy
 from ..ops.dispatch.backends import NATIVE, may_launch, operations_backend
 from ..ops.dispatch.operations import fused_backend
 from ..ops.kernels.cpu.stream import Analysis, NativeStream
-from ..ops.runtime.modes import can_bypass_dispatcher, has_values, needs_plain_torch
+from ..ops.runtime.modes import can_bypass_dispatcher, has_values, is_plain_eager, needs_plain_torch
 from ..stages.base import Stage
 from ..stages.inputs import full_precision
 from ..stages.scheduler import leading_tail
@@ -47,13 +47,12 @@ class Utterance:
         return (
             type(self.source) is NativeStream
             and self.resampling is None
-            and can_bypass_dispatcher(chunk)
+            and is_plain_eager((chunk,))
+            and chunk is not None
             and chunk.dtype in _NATIVE_TYPES
             and chunk.is_cpu
             and chunk.ndim > 0
             and chunk.shape[:-1] == self.items
-            and chunk.is_contiguous()
-            and not (chunk.is_neg() or needs_plain_torch())
         )
 
     def has_native_part(self) -> bool:
@@ -154,9 +153,9 @@ class Stream(Versioned):
             signal = utterance.resampling.advance(signal, last)
         if not has_native_part:
             return self._advance(utterance, signal, last)
-        # Run eagerly: torch.compile may free a tensor whose address the C++ still holds.
+        # The compiler cannot follow a call into the C++.
         advance = torch.compiler.disable(self._advance) if torch.compiler.is_compiling() else self._advance
-        return advance(utterance, signal.float().resolve_neg().contiguous(), last)
+        return advance(utterance, signal.float(), last)
 
     def _advance(self, utterance: Utterance, signal: Tensor, last: bool) -> Tensor:
         frontend, source = self._frontend, utterance.source

@@ -1,7 +1,6 @@
 """The fixed quantities of the fused operation, and its tensors."""
 
-import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import torch
@@ -13,10 +12,8 @@ from .runtime.torch_internals import is_exporting
 ZEROS, REFLECT, SYMMETRIC = range(3)
 NONE, LOG, ROOT, BOX_COX = range(4)
 
-# The operands whose gradients the kernels give, in the order in which they give them.
-KERNEL_GRADIENTS = ("waveform", "weights", "exponents", "matrix")
-
-CPU = torch.device("cpu")
+# The indices of the operands whose gradients the kernels give: the waveform, weights, exponents and matrix.
+KERNEL_GRADIENTS = (0, 3, 5, 6)
 
 Count = TypeVar("Count", int, Tensor)
 Record = TypeVar("Record", bound=Any)
@@ -132,12 +129,6 @@ class Operands(NamedTuple):
         rows = self.weights if self.matrix is None else self.matrix
         return batch, settings.n_bins if rows is None else rows.shape[0], count_frames(samples, settings)
 
-    def empty_features(self, settings: Settings) -> Tensor:
-        return empty_frames(self.window, self.output_shape(settings), settings.time_major)
-
-    def differentiable(self) -> list[Tensor | None]:
-        return [getattr(self, name) for name in KERNEL_GRADIENTS]
-
     def map(self, change: Callable[[Tensor], Tensor]) -> "Operands":
         return Operands._make(None if tensor is None else change(tensor) for tensor in self)
 
@@ -151,12 +142,12 @@ class Operands(NamedTuple):
                 return replaced(tables, waveform=self.waveform)
         return self
 
-    def empty_gradients(self, wanted: list[bool]) -> list[Tensor]:
-        """Uninitialised float32 tensors for the wanted gradients, and empty ones for the others."""
-        return [
-            self.window.new_empty(tensor.shape if want and tensor is not None else 0)
-            for tensor, want in zip(self.differentiable(), wanted, strict=True)
-        ]
+    def empty_gradients(self, wanted: Sequence[int]) -> dict[int, Tensor]:
+        """By the index of each operand that has one: uninitialised float32 if it is wanted, and else of no size."""
+        operands: Any = self
+        return {
+            place: self.window.new_empty(operands[place].shape if place in wanted else 0) for place in KERNEL_GRADIENTS
+        }
 
 
 def dense(name: str, tensor: Tensor, shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
@@ -166,40 +157,3 @@ def dense(name: str, tensor: Tensor, shape: tuple[int, ...], dtype: torch.dtype,
             f"not {tensor.dtype} of shape {tuple(tensor.shape)} on {tensor.device}."
         )
     return tensor if tensor.is_contiguous() and not tensor.is_neg() else tensor.resolve_neg().contiguous()
-
-
-@functools.lru_cache(maxsize=256)
-def check_settings(settings: Settings) -> None:
-    if not (
-        0 < settings.win_length <= settings.n_fft
-        and 0 < settings.hop_length < 2**31
-        and -(2**31) < settings.left_padding <= settings.n_fft
-        and -(2**31) < settings.count_offset <= settings.hop_length + settings.n_fft
-        and ZEROS <= settings.padding <= SYMMETRIC
-        and NONE <= settings.compression <= BOX_COX
-        and settings.power > 0
-        and settings.floor > 1e-37
-        and min(settings.spectrum_epsilon, settings.energy_epsilon) >= 0
-        and not (settings.signal_preemphasis and settings.remove_dc)
-    ):
-        raise ValueError(f"These settings are impossible: {settings}.")
-
-
-def checked_for_kernel(operands: Operands, settings: Settings) -> Operands:
-    """The operands, dense, once every size that a kernel will trust is known to be right."""
-    check_settings(settings)
-    waveform, lengths, window, weights, spans, exponents, matrix = operands
-    if waveform.ndim != 2 or weights.ndim != 2 or (matrix is not None and matrix.ndim != 2):
-        raise ValueError("The waveform, the weights and the matrix must each have two dimensions.")
-    if settings.compression >= ROOT and exponents is None:
-        raise ValueError("A root needs exponents.")
-    device, bands = waveform.device, weights.shape[0]
-    return Operands(
-        waveform,
-        None if lengths is None else dense("lengths", lengths, waveform.shape[:1], torch.int64, device),
-        dense("window", window, (settings.win_length,), torch.float32, device),
-        dense("weights", weights, (bands, settings.n_bins), torch.float32, device),
-        dense("spans", spans, (bands, 2), torch.int64, device),
-        None if exponents is None else dense("exponents", exponents, (bands,), torch.float32, device),
-        None if matrix is None else dense("matrix", matrix, (matrix.shape[0], bands), torch.float32, device),
-    )

@@ -39,6 +39,10 @@ def operands_for(setup, batch=2, samples=90, lengths=None, bands=5, features=3):
     )
 
 
+def differentiable(operands):
+    return [operands.waveform, operands.weights, operands.exponents, operands.matrix]
+
+
 def results(operands, setup, device="cpu", dtype=torch.float32, view=lambda waveform: waveform):
     def leaf(tensor):
         return tensor.to(device, dtype, copy=True).requires_grad_() if tensor.is_floating_point() else tensor.to(device)
@@ -46,7 +50,7 @@ def results(operands, setup, device="cpu", dtype=torch.float32, view=lambda wave
     leaves = Operands(*(None if tensor is None else leaf(tensor) for tensor in operands))
     features = fused(leaves._replace(waveform=view(leaves.waveform), window=leaves.window.detach()), setup)
     grad = torch.arange(features.numel(), device=device).view_as(features).cos().to(dtype)
-    return [features, *torch.autograd.grad(features, [t for t in leaves.differentiable() if t is not None], grad)]
+    return [features, *torch.autograd.grad(features, [t for t in differentiable(leaves) if t is not None], grad)]
 
 
 def assert_matches_reference(kernel, operands, setup, view=lambda waveform: waveform):
@@ -286,14 +290,14 @@ def test_reference_passes_gradcheck_twice_over(compression, power):
             setup,
         )
 
-    inputs = [tensor.double().requires_grad_() for tensor in operands.differentiable()]
+    inputs = [tensor.double().requires_grad_() for tensor in differentiable(operands)]
     assert torch.autograd.gradcheck(operation, inputs)
     assert torch.autograd.gradgradcheck(operation, inputs, fast_mode=True)
 
 
 def test_registration_passes_opcheck():
     operands = operands_for(BASE, lengths=[90, 40])
-    for tensor in operands.differentiable():
+    for tensor in differentiable(operands):
         tensor.requires_grad_()
     arguments = repr(Fused.of(operands, BASE)), "native", list(operands), [True] * len(operands)
     verdicts = torch.library.opcheck(torch.ops.torchcep.operation, arguments)

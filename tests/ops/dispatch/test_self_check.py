@@ -49,10 +49,10 @@ def test_auto_tries_cuda_then_triton_then_the_reference(gpu, monkeypatch):
     assert names(gpu)[-1] == "features_from_spectrum"
     for backend, change, cause in (
         ("cuda", lambda _: 1 / 0, "cuda.*failed.*Zero"),
-        ("triton", lambda x: 1.01 * x, "triton.*disagree"),
+        ("triton", lambda pair: (1.01 * pair[0], pair[1]), "triton.*disagree"),
     ):
         forget(monkeypatch)
-        spoil(monkeypatch, BACKENDS[backend].fused(), "forward", change)
+        spoil(monkeypatch, BACKENDS[backend].launcher(), "forward", change)
         with pytest.warns(RuntimeWarning, match="torchcep") as caught:
             close(small()(audio), expected)
             gpu.launches.clear()
@@ -68,14 +68,17 @@ def test_a_faulty_backward_pass_or_stage_falls_back_too(gpu, monkeypatch):
     frontend, audio = small(normalize="mean"), babble(1, 800)
     expected = results(frontend, audio, None, "reference")
     forget(monkeypatch)
-    for launcher in (BACKENDS["cuda"].fused(), TRITON.fused(), TRITON.operations()):
-        spoil(monkeypatch, launcher, "backward", lambda grads: [grad * torch.nan for grad in grads])
+    for launcher in (BACKENDS["cuda"].launcher(), TRITON.launcher()):
+        spoil(
+            monkeypatch, launcher, "backward", lambda grads: {place: grad * torch.nan for place, grad in grads.items()}
+        )
     with pytest.warns(RuntimeWarning, match="gradient") as caught:
         found = results(frontend, audio, None, "auto")
     assert sum(each.category is RuntimeWarning for each in caught) == 3
     close(found[1], expected[1])
     forget(monkeypatch)
-    spoil(monkeypatch, TRITON.operations(), "forward", lambda pair: (-pair[0], pair[1]))
+    # Only the fused operation has no extra.
+    spoil(monkeypatch, TRITON.launcher(), "forward", lambda pair: pair if pair[1] is None else (-pair[0], pair[1]))
     with pytest.warns(RuntimeWarning, match="result of Normalize"):
         close(frontend(audio), expected[0])
     with torchcep.use_backend("triton"), pytest.raises(RuntimeError, match="result of Normalize"):

@@ -15,6 +15,7 @@ from tests.support import FRONTENDS, babble, needs_triton, python, usually
 from torchcep.core.inspection import fused_calls_of, operands_of, plan_of
 from torchcep.ops.kernels.cuda.backend import CUDA
 from torchcep.ops.kernels.cuda.source import TILINGS, Build
+from torchcep.ops.settings import KERNEL_GRADIENTS, Operands
 from torchcep.ops.specs.fused import Fused
 
 LIMITS = {
@@ -105,14 +106,14 @@ def run_on_meta(batch, samples, wanted):
 
 @needs_triton
 def test_backward_skips_what_needs_no_gradient(launches):
-    run_on_meta(2, 16_000, [False, False, True, False])
+    run_on_meta(2, 16_000, [Operands._fields.index("exponents")])
     assert [kernel.__name__ for kernel, *_ in launches[2:]] == ["cut_frames", "energy_gradient"]
 
 
 @needs_triton
 @pytest.mark.parametrize(("batch", "samples"), [(300_000, 560), (1, 2**31 + 5)])
 def test_grids_and_scratch_stay_bounded_for_any_input(launches, batch, samples):
-    run_on_meta(batch, samples, [True] * 4)
+    run_on_meta(batch, samples, KERNEL_GRADIENTS)
     for _, grid, *arguments in launches:
         assert 0 < grid[0] < 2**31 and all(0 < size <= 65_535 for size in grid[1:])
         scratch = [t for t in arguments if isinstance(t, torch.Tensor) and t.shape[0] != batch]

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor, nn
 
 from ..._checks import choice
-from ..kernels.backend import Backend, Launch
+from ..kernels.backend import Backend
 from ..kernels.cpu import native
 from ..kernels.cpu.backend import NATIVE
 from ..kernels.cuda.backend import CUDA
@@ -32,7 +32,7 @@ BACKENDS = {backend.name: backend for backend in (NATIVE, CUDA, TRITON, REFERENC
 BackendName = Literal["auto", "reference", "native", "triton", "cuda"]
 
 _warned: set[str] = set()
-_chosen: dict[tuple[object, ...], tuple[Backend, Launch]] = {}
+_chosen: dict[tuple[object, ...], Backend] = {}
 _MOST_CHOICES = 4096
 
 _DEFAULT = choice("TORCHCEP_BACKEND", os.environ.get("TORCHCEP_BACKEND") or "auto", get_args(BackendName))
@@ -115,7 +115,7 @@ def choose(
     # Named tuples of two kinds are equal if their fields are.
     key = name, type(operation), operation, device, dtype, wanted
     if (known := _chosen.get(key)) is not None:
-        return known[0]
+        return known
     chosen, is_fused, faults = REFERENCE, type(operation) is Fused, list[str]()
     offered = candidates(device) if name == "auto" or (name == "cuda" and not is_fused) else (BACKENDS[name],)
     for backend in offered:
@@ -144,20 +144,8 @@ def choose(
     if may_check and not faults:
         if len(_chosen) >= _MOST_CHOICES:
             _chosen.clear()
-        _chosen[key] = chosen, _launch_on(chosen, operation)
+        _chosen[key] = chosen
     return chosen
-
-
-def launch_for(name: str, operation: Operation, device: torch.device, dtype: torch.dtype) -> Launch:
-    """The operation's forward pass on the back end that `choose` gives."""
-    known = _chosen.get((name, type(operation), operation, device, dtype, ()))
-    return known[1] if known else _launch_on(choose(name, operation, device, dtype), operation)
-
-
-def _launch_on(backend: Backend, operation: Operation) -> Launch:
-    if backend is REFERENCE:
-        return lambda inputs: operation.reference(*inputs)
-    return functools.partial(backend.forward, operation) if backend.prepare is None else backend.prepare(operation)
 
 
 def why_unsupported(backend: Backend, work: Any) -> str | None:

@@ -3,8 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..kernels.cpu import native, signals
-from ..kernels.cpu.arranging import arrange
+from ..kernels.cpu import native
 from ..reference import arranging, resampling, sequences
 from ..reference.sequences import widened
 from ..runtime.products import product
@@ -14,7 +13,7 @@ from .backends import can_call_native
 def masked(values: Tensor, lengths: Tensor | None, fill: float = 0.0) -> Tensor:
     """``(batch, channels, frames)`` with `fill` past each item's length. With lengths, it is a new tensor."""
     if lengths is not None and can_call_native(values):
-        return arrange(values, lengths, values.shape[-1], fill, False)
+        return native.kernel.arranged(values, lengths.long(), values.shape[-1], fill, False)
     return sequences.mask_padding(values, lengths, fill)
 
 
@@ -23,23 +22,21 @@ def arranged(
 ) -> Tensor:
     """See `reference.arranging.arranged`."""
     if can_call_native(values):
-        return arrange(values, lengths, frames, fill, time_major)
+        return native.kernel.arranged(values, lengths if lengths is None else lengths.long(), frames, fill, time_major)
     return arranging.arranged(values, lengths, frames, fill, time_major=time_major)
 
 
 def table_product(first: Tensor, second: Tensor) -> Tensor:
     """Of two small matrices. torch's takes a third of a short clip's time."""
     if second.dtype is first.dtype and can_call_native(first, second):
-        return native.product(first, second)
-    return (
-        product(first, second)
-        if first.dtype is second.dtype is torch.float32
-        else product(widened(first), widened(second))
-    )
+        return native.kernel.product(first, second)
+    if first.dtype is second.dtype is torch.float32:
+        return product(first, second)
+    return product(widened(first), widened(second))
 
 
 def resampled_stretch(signal: Tensor, table: Tensor, shape: resampling.FilterShape, start: int, count: int) -> Tensor:
     """See `reference.resampling.stretch`."""
-    return (signals.resample if can_call_native(signal, table) else resampling.stretch)(
-        signal, table, shape, start, count
-    )
+    if can_call_native(signal, table):
+        return native.kernel.resample(signal, table, shape, start, count, None, None)
+    return resampling.stretch(signal, table, shape, start, count)

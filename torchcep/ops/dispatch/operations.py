@@ -17,7 +17,7 @@ from ..settings import Operands, Settings, as_floats, replaced
 from ..specs.fused import Fused
 from ..specs.operation import Operation
 from ..specs.serialization import deserialize, serialize
-from .backends import BACKENDS, NATIVE, REFERENCE, choose, launch_for, may_launch, operations_backend, requested_backend
+from .backends import BACKENDS, NATIVE, REFERENCE, choose, may_launch, operations_backend, requested_backend
 
 
 def run(operation: Operation, *inputs: Any) -> tuple[Tensor, Any]:
@@ -26,12 +26,11 @@ def run(operation: Operation, *inputs: Any) -> tuple[Tensor, Any]:
     name, dtype = requested_backend(), inputs[2 if type(operation) is Fused else 0].dtype
     if not is_plain_eager(inputs):
         return _run_observed(name, operation, inputs, dtype)
-    device = inputs[0].device
-    if not needs_gradient(*inputs):
-        return launch_for(name, operation, device, dtype)(inputs)
-    if choose(name, operation, device, dtype) is REFERENCE:
+    if (backend := choose(name, operation, inputs[0].device, dtype)) is REFERENCE:
         return operation.reference(*inputs)
-    return _Direct.apply(operation, *inputs)
+    if needs_gradient(*inputs):
+        return _Direct.apply(backend, operation, *inputs)
+    return backend.launcher().forward(operation, inputs)
 
 
 def fused(operands: Operands, settings: Settings) -> Tensor:
@@ -50,14 +49,14 @@ def fused_backend(operands: Operands, settings: Settings) -> Backend:
 
 class _Direct(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, operation: Operation, *inputs: Any) -> tuple[Tensor, Any]:
-        result, extra = launch_for(requested_backend(), operation, inputs[0].device, torch.float32)(inputs)
+    def forward(ctx: Any, backend: Backend, operation: Operation, *inputs: Any) -> tuple[Tensor, Any]:
+        result, extra = backend.launcher().forward(operation, inputs)
         _keep_for_backward(ctx, operation, inputs, extra)
         return result, extra
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor | None, _: Tensor | None) -> tuple[Tensor | None, ...]:
-        return None, *_gradients(ctx, grad, ctx.needs_input_grad[1:])
+        return None, None, *_gradients(ctx, grad, ctx.needs_input_grad[2:])
 
 
 def _keep_for_backward(ctx: Any, operation: Operation, inputs: Sequence[Tensor | None], extra: Tensor | None) -> None:
@@ -133,7 +132,7 @@ def _checked_backend(name: str, text: str, device: torch.device, wanted: Sequenc
 
 def _forward(text: str, name: str, tensors: list[Tensor], present: list[bool]) -> tuple[Tensor, Tensor]:
     backend = _checked_backend(name, text, tensors[0].device)
-    result, extra = backend.forward(deserialize(text), _unpacked(tensors, present))
+    result, extra = backend.launcher().forward(deserialize(text), _unpacked(tensors, present))
     return result, result.new_empty(0) if extra is None else extra
 
 

@@ -107,7 +107,9 @@ def _compare(backend: Backend, device: torch.device, operation: Any, wanted: tup
     moved = [None if each is None else each.to(device) for each in inputs]
     exact: list[Any] = [None if each is None else _exact(each) for each in inputs]
     # The fused operation's backward needs nothing from its forward.
-    result, extra = (None, None) if wanted and type(operation) is Fused else backend.forward(operation, moved)
+    result, extra = (
+        (None, None) if wanted and type(operation) is Fused else backend.launcher().forward(operation, moved)
+    )
     truth, true_extra = operation.reference(*exact)
     if not wanted:
         extras = {} if true_extra is None else {f"extra of {name}": (extra, true_extra)}

@@ -7,15 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..settings import Operands
-from ..specs.fused import Fused
 from ..specs.operation import Operation
 from ..specs.steps import Step
 
 # A tail is supported if each of its steps is, so the steps here hold no others.
 Work = Step | Operation
-# From an operation's inputs to its result and its extra.
-Launch = Callable[[Sequence[Any]], tuple[Tensor, Any]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,11 +23,9 @@ class Backend:
     why_unavailable: Callable[[torch.device], str | None]
     # Whether it has kernels for some work.
     why_unsupported: Callable[[Work], str | None]
-    # These import and return its launchers: modules with a `forward` and a `backward`.
-    fused: Callable[[], Any] = lambda: None
-    operations: Callable[[], Any] = lambda: None
-    # For a back end that gains by it: a function of the inputs alone, with all else worked out beforehand.
-    prepare: Callable[[Any], Launch] | None = None
+    # Imports and returns the module that launches them. Its ``forward(operation, inputs)`` gives the result and the
+    # extra. Its ``backward(operation, inputs, extra, grad, wanted)`` gives the gradients by the inputs' indices.
+    launcher: Callable[[], Any] = lambda: None
     # The uninitialised result and extra of an operation, as its launcher makes them.
     empty_results: Callable[[Any, Tensor], tuple[Tensor, Tensor]] = lambda work, first: work.empty_results(first)
     # Kernels that are compiled on the user's machine must pass a self-check against the reference before use.
@@ -41,22 +35,21 @@ class Backend:
     # What to add to the message if that check raises.
     advice_on_failure: Callable[[], str] = lambda: ""
 
-    def forward(self, operation: Operation, inputs: Sequence[Any]) -> tuple[Tensor, Tensor | None]:
-        if self.prepare is not None:
-            return self.prepare(operation)(inputs)
-        if type(operation) is Fused:
-            return self.fused().forward(Operands._make(inputs), operation.settings), None
-        return self.operations().forward(operation, inputs)
-
     def backward(
         self, operation: Operation, inputs: Sequence[Any], extra: Tensor | None, grad: Tensor, wanted: Sequence[int]
     ) -> list[Tensor]:
         """The gradients of the inputs with the `wanted` indices."""
-        places = 0, *operation.learnable_tables()
-        if type(operation) is Fused:
-            flags = [place in wanted for place in places]
-            found = self.fused().backward(Operands._make(inputs), operation.settings, grad, flags)
-            return [found[places.index(place)] for place in wanted]
-        first, joined = self.operations().backward(operation, inputs, extra, grad, any(wanted))
-        tables = joined.split([inputs[place].numel() for place in places[1:]]) if any(wanted) else ()
-        return [tables[places.index(place) - 1].view_as(inputs[place]) if place else first for place in wanted]
+        found = self.launcher().backward(operation, inputs, extra, grad, wanted)
+        return [found[place] for place in wanted]
+
+
+def with_table_gradients(
+    operation: Operation, inputs: Sequence[Any], wanted: Sequence[int], backward: Callable[[Tensor | None], Tensor]
+) -> dict[int, Tensor]:
+    """`backward` returns the first input's gradient, and fills its argument with all the tables', joined."""
+    if not any(wanted):
+        return {0: backward(None)}
+    sizes = {place: inputs[place].numel() for place in operation.learnable_tables()}
+    first = backward(joined := inputs[0].new_empty(sum(sizes.values())))
+    parts = zip(sizes, joined.split_with_sizes(list(sizes.values())), strict=True)
+    return {0: first, **{place: part.view_as(inputs[place]) for place, part in parts}}

@@ -15,7 +15,9 @@ def fused(operands: Operands, settings: Settings) -> Tensor:
     shape = operands.output_shape(settings)
     if not is_recording_for_elsewhere() and (shape[0] == 0 or shape[2] == 0):
         # An empty sum keeps the result in the graph, so that backward gives zeros.
-        nothing = sum(tensor[..., :0].sum() for tensor in (window, *operands.differentiable()) if tensor is not None)
+        nothing = sum(
+            tensor[..., :0].sum() for tensor in (waveform, window, weights, exponents, matrix) if tensor is not None
+        )
         return window.new_zeros(shape) + nothing
     samples = as_floats(waveform).to(window.dtype)
     if weights is not None:

@@ -22,8 +22,8 @@ def graph_runs(monkeypatch):
 
     def counted(*arguments):
         grad_result = arguments[6]
-        runs.append("backward" if grad_result else "forward")
-        run_graph(*arguments)
+        runs.append("forward" if grad_result is None else "backward")
+        return run_graph(*arguments)
 
     monkeypatch.setattr(native.kernel, "run_graph", counted)
     return runs

@@ -91,12 +91,14 @@ def test_shared_memory_above_48_kib_is_asked_for_and_too_much_goes_to_triton(gpu
 def test_sizes_beyond_32_bits_arrive_whole_or_are_refused(gpu, monkeypatch):
     from torchcep.core.inspection import operands_of, plan_of
     from torchcep.ops.kernels.cuda import driver, fused
+    from torchcep.ops.specs.fused import Fused
 
     jobs, frontend = [], torchcep.MFCC().to("meta")
     monkeypatch.setattr(driver.Device, "launch", lambda self, function, blocks, *rest: jobs.append((blocks, rest[-1])))
 
     def run(*shape):
-        fused.forward(operands_of(frontend, torch.empty(shape, device="meta")), plan_of(frontend).settings)
+        operands = operands_of(frontend, torch.empty(shape, device="meta"))
+        fused.forward(Fused.of(operands, plan_of(frontend).settings), operands)
 
     run(70_000, 400)
     run(2, 2**33)

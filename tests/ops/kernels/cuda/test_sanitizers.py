@@ -12,6 +12,7 @@ from tests.ops.kernels.test_gpu_fused import SETUPS, padded_operands
 from tests.support import HANG_SECONDS, close
 from torchcep.ops.reference import fused as reference
 from torchcep.ops.settings import KERNEL_GRADIENTS
+from torchcep.ops.specs.fused import Fused
 
 SANITIZERS = ["address,undefined", "thread"]
 
@@ -67,16 +68,13 @@ def test_forward_and_backward_are_clean_and_right(on_the_host, sanitizer, n_fft)
     fused, (settings, *sizes) = on_the_host(sanitizer), SETUPS[n_fft]
     operands = padded_operands(settings, *sizes)
     exact = operands.map(lambda tensor: tensor.double().requires_grad_() if tensor.is_floating_point() else tensor)
-    features = fused.forward(operands, settings)
+    features, _ = fused.forward(Fused.of(operands, settings), operands)
     close(features, reference.fused(exact, settings), 2e-4)
-    grad, wanted = torch.randn_like(features), [tensor is not None for tensor in operands.differentiable()]
-    found = dict(zip(KERNEL_GRADIENTS, fused.backward(operands, settings, grad, wanted), strict=True))
-    names = [name for name in KERNEL_GRADIENTS if getattr(operands, name) is not None]
-    truths = torch.autograd.grad(
-        reference.fused(exact, settings), [getattr(exact, name) for name in names], grad.double()
-    )
-    for name, truth in zip(names, truths, strict=True):
-        close(found[name], truth, 2e-4)
+    grad, wanted = torch.randn_like(features), [place for place in KERNEL_GRADIENTS if operands[place] is not None]
+    found = fused.backward(Fused.of(operands, settings), operands, None, grad, wanted)
+    truths = torch.autograd.grad(reference.fused(exact, settings), [exact[place] for place in wanted], grad.double())
+    for place, truth in zip(wanted, truths, strict=True):
+        close(found[place], truth, 2e-4)
 
 
 @pytest.mark.exhaustive
@@ -89,5 +87,6 @@ def test_forward_and_backward_are_clean_and_right(on_the_host, sanitizer, n_fft)
 )
 def test_the_sanitizers_notice_a_planted_fault(on_the_host, sanitizer, right, wrong, report):
     fused, (settings, *sizes) = on_the_host(sanitizer, lambda source: source.replace(right, wrong)), SETUPS[256]
+    operands = padded_operands(settings, *sizes)
     with pytest.raises(AssertionError, match=report):
-        fused.forward(padded_operands(settings, *sizes), settings)
+        fused.forward(Fused.of(operands, settings), operands)

@@ -221,8 +221,7 @@ class Item {
 
 void features(const Sequences& in, const Tables& tables, bool is_wide_band, bool equalize, float* out, int threads) {
   static const Spectrum spectrum;
-  const int64_t block = kBlock * (1 + is_wide_band);
-  const int64_t frames = std::max<int64_t>(in.frames / block - kBlocksForAFrame + 1, 0);
+  const int64_t block = kBlock * (1 + is_wide_band), frames = count_frames(in.frames, is_wide_band);
   parallel_for(useful_threads(threads, in.batch, in.batch * in.frames), in.batch, [&](int64_t index, int) {
     const float* samples = in.values + index * in.frames;
     float* rows = out + index * kFeatures * frames;

@@ -14,6 +14,10 @@ struct Tables {
       *upper_bands, *joint_before, *joint_after, *joint_weights;
 };
 
+inline int64_t count_frames(int64_t samples, bool is_wide_band) {
+  return std::max<int64_t>(samples / (kBlock * (1 + is_wide_band)) - kBlocksForAFrame + 1, 0);
+}
+
 // `in` has one channel, of samples within [-1, 1]. out is (batch, kFeatures, frames), and 0 past an item's frames.
 void features(const Sequences& in, const Tables& tables, bool is_wide_band, bool equalize, float* out, int threads);
 

@@ -1,4 +1,4 @@
-// The Python module. Its arrays arrive as addresses, whose shapes the launchers in kernels/cpu/ have checked.
+// The Python module, which kernels/cpu/ calls. A function that is given the result's gradient runs backward.
 #include "../../src/common/threads.h"
 #include "../afe/afe.h"
 #include "../arrange/arrange.h"
@@ -6,153 +6,136 @@
 #include "binding.h"
 
 namespace torchcep {
+
+void take_tables(Job& job, Tensors& operands) {
+  require(operands.size() == 7, "The fused operation has 7 operands.");
+  Tensor &weights = operands[3], &exponents = operands[5], &matrix = operands[6];
+  job.n_bands = weights.is_given() ? weights.size(0) : job.bins();
+  job.n_features = matrix.is_given() ? matrix.size(0) : job.n_bands;
+  job.window = operands[2].data("window", {job.win_length});
+  job.weights = weights.optional_data("weights", {job.n_bands, job.bins()});
+  job.spans = weights.is_given() ? operands[4].data<int64_t>("spans", {job.n_bands, 2}) : nullptr;
+  require(job.compression < kRoot || exponents.is_given(), "A root needs exponents.");
+  job.exponents = exponents.optional_data("exponents", {job.n_bands});
+  job.matrix = matrix.optional_data("matrix", {job.n_features, job.n_bands});
+}
+
 namespace {
 
-PyObject* py_fused(PyObject*, PyObject* args) {
-  Job job{};
-  const Kernel* kernel;
-  int threads, is_backward;
-  // clang-format off
-  if (!PyArg_ParseTuple(args, "O&O&(LLLL)(O&pO&)O&(O&O&O&O&)pO&i", to_job, &job, to_job_tables, &job,
-        &job.batch, &job.samples, &job.row_stride, &job.frames,
-        to_address, &job.waveform, &job.is_int16, to_address, &job.lengths,
-        to_address, &job.features,
-        to_address, &job.grad_waveform, to_address, &job.grad_weights, to_address, &job.grad_exponents,
-        to_address, &job.grad_matrix,
-        &is_backward, to_kernel, &kernel, &threads)) {
-    return nullptr;
+// Backward fills those of the four `gradients` that are not empty, in the order of KERNEL_GRADIENTS.
+Object fused(Job& job, Tensors& operands, Tensor& grad, Tensors& gradients) {
+  take_tables(job, operands);
+  Tensor& waveform = operands[0];
+  if (!waveform.holds<float>() && !(job.is_int16 = waveform.holds<int16_t>())) {
+    waveform = Tensor(waveform.call(TORCHCEP_NAME(float)));
   }
-  // clang-format on
-  return run_unlocked([&] { (is_backward ? backward : forward)({job, prepare(job)}, *kernel, threads); });
+  job.batch = waveform.size(0), job.samples = waveform.size(1), job.frames = job.count_frames(job.samples);
+  const Shape given{job.batch, job.samples}, shape{job.batch, job.n_features, job.frames};
+  if (job.is_int16) job.waveform = waveform.data<int16_t>("waveform", given, &job.row_stride);
+  if (!job.is_int16) job.waveform = waveform.data("waveform", given, &job.row_stride);
+  job.lengths = operands[1].optional_data<int64_t>("lengths", {job.batch});
+  if (!grad.is_given()) {
+    const Tensor features = operands[2].new_frames(shape, job.time_major);
+    job.features = features.address();
+    run_unlocked([&](const Kernel& kernel, int threads) { forward({job, prepare(job)}, kernel, threads); });
+    return features;
+  }
+  const auto wanted = [&](size_t place, const Tensor& operand) {
+    return gradients.at(place).size(0) ? gradients[place].data("A gradient", operand.shape) : nullptr;
+  };
+  job.grad_waveform = wanted(0, waveform), job.grad_weights = wanted(1, operands[3]);
+  job.grad_exponents = wanted(2, operands[5]), job.grad_matrix = wanted(3, operands[6]);
+  job.features = grad.frames_data(shape, job.time_major);
+  run_unlocked([&](const Kernel& kernel, int threads) { backward({job, prepare(job)}, kernel, threads); });
+  return Object();
 }
 
-PyObject* py_arrange(PyObject*, PyObject* args) {
-  Sequences in;
-  long long frames;
-  float fill, *out;
-  int time_major, threads;
-  if (!PyArg_ParseTuple(args, "O&LfpO&i", to_sequences, &in, &frames, &fill, &time_major, to_address, &out, &threads)) {
-    return nullptr;
-  }
-  return run_unlocked([&] { arrange(in, frames, fill, time_major, out, threads); });
+Object arranged(Tensor& values, Tensor& lengths, int64_t frames, float fill, bool time_major) {
+  const Sequences in = sequences_of(values, lengths, values.size(1));
+  const Tensor result =
+      values.new_empty(time_major ? Shape{in.batch, frames, in.channels} : Shape{in.batch, in.channels, frames});
+  float* const out = result.address();
+  run_unlocked([&](const Kernel&, int threads) { arrange(in, frames, fill, time_major, out, threads); });
+  return result;
 }
 
-PyObject* py_mix(PyObject*, PyObject* args) {
-  Sequences in;
-  degrade::Mixing m;
-  degrade::Gradients g;
-  const Kernel* kernel;
-  float* out;
-  int threads;
-  // clang-format off
-  if (!PyArg_ParseTuple(args, "O&(LLLLL)(O&O&O&O&O&O&O&O&O&)(O&O&O&)O&O&i", to_sequences, &in,
-        &m.tied, &m.frames_per_knot, &m.patch_knots, &m.ripple_width, &m.fluctuation_width,
-        to_address, &m.conditions, to_address, &m.starts, to_address, &m.swell, to_address, &m.patches,
-        to_address, &m.ripple, to_address, &m.fluctuation, to_address, &m.agreement, to_address, &m.flicker,
-        to_address, &m.recorded,
-        to_address, &g.result, to_address, &g.conditions, to_address, &g.recorded, to_address, &out,
-        to_kernel, &kernel, &threads)) {
-    return nullptr;
-  }
-  // clang-format on
-  if (m.tied < 1 || m.frames_per_knot < 1) return refuse("The steps along the batch and along time must be positive.");
-  const degrade::Passes passes = degrade::passes_for(*kernel);
-  return run_unlocked(
-      [&] { g.result ? passes.backward(in, m, g, out, threads) : passes.forward(in, m, out, threads); });
+// `inputs` are the powers, their frames, the conditions and any recorded noise. `randoms` are the arrays of
+// degrade::Mixing from its `starts` to its `flicker`, in the shapes that RandomNumbers gives for these powers.
+Object mix(int64_t n_bands, int64_t tied, int64_t frames_per_knot, Tensors& inputs, Tensors& randoms, Tensor& grad,
+           Tensor& grad_tables) {
+  const Sequences in = sequences_of(inputs.at(0), inputs.at(1), n_bands);
+  require(tied > 0 && frames_per_knot > 0 && in.batch % tied == 0, "The items cannot be tied in runs of that size.");
+  const auto numbers = [&](size_t place) { return randoms.at(place).data("A random array", randoms[place].shape); };
+  const auto width = [&](size_t place) { return randoms.at(place).size(1) - randoms.at(6).size(1) + 1; };
+  const Shape &shape = inputs[0].shape, of_conditions{in.batch, degrade::kConditions, n_bands};
+  const float* const recorded = inputs.size() > 3 ? inputs[3].data("The recorded noise", shape) : nullptr;
+  const degrade::Mixing mixing{tied,       frames_per_knot, randoms.at(2).size(1),
+                               width(3),   width(4),        inputs.at(2).data("The conditions", of_conditions),
+                               numbers(0), numbers(1),      numbers(2),
+                               numbers(3), numbers(4),      numbers(5),
+                               numbers(6), recorded};
+  const int64_t n_conditions = in.rows() * degrade::kConditions, n_recorded = recorded ? in.rows() * in.frames : 0;
+  float* const tables = grad_tables.optional_data("The tables' gradient", {n_conditions + n_recorded});
+  const degrade::Gradients gradients{grad.optional_data("The gradient", shape), tables,
+                                     tables && recorded ? tables + n_conditions : nullptr};
+  const Tensor result = inputs[0].new_empty(shape);
+  float* const out = result.address();
+  run_unlocked([&](const Kernel& kernel, int threads) {
+    const degrade::Passes passes = degrade::passes_for(kernel);
+    gradients.result ? passes.backward(in, mixing, gradients, out, threads) : passes.forward(in, mixing, out, threads);
+  });
+  return result;
 }
 
-PyObject* py_afe(PyObject*, PyObject* args) {
-  Sequences in;
-  afe::Tables t;
-  float* out;
-  int is_wide_band, equalize, threads;
-  // clang-format off
-  if (!PyArg_ParseTuple(args, "O&(O&O&O&O&O&O&O&O&O&O&O&O&)ppO&i", to_sequences, &in,
-        to_address, &t.hann, to_address, &t.hamming, to_address, &t.wiener_bands, to_address, &t.wiener_taps,
-        to_address, &t.cepstrum_bands, to_address, &t.cosines, to_address, &t.equalizer_target,
-        to_address, &t.split_taps, to_address, &t.upper_bands, to_address, &t.joint_before,
-        to_address, &t.joint_after, to_address, &t.joint_weights,
-        &is_wide_band, &equalize, to_address, &out, &threads)) {
-    return nullptr;
-  }
-  // clang-format on
-  return run_unlocked([&] { afe::features(in, t, is_wide_band, equalize, out, threads); });
+// `samples` are (batch, 1, samples), and `tables` are in the order of afe::Tables.
+Object afe_features(Tensor& samples, Tensor& lengths, Tensors& tables, bool is_wide_band, bool equalize) {
+  const Sequences in = sequences_of(samples, lengths, 1);
+  const auto at = [&](size_t place) { return tables.at(place).data<double>("A table", tables[place].shape); };
+  const afe::Tables constants{at(0), at(1), at(2), at(3), at(4), at(5), at(6), at(7), at(8), at(9), at(10), at(11)};
+  const Tensor result = samples.new_empty({in.batch, afe::kFeatures, afe::count_frames(in.frames, is_wide_band)});
+  float* const out = result.address();
+  run_unlocked([&](const Kernel&, int threads) { afe::features(in, constants, is_wide_band, equalize, out, threads); });
+  return result;
 }
 
-PyObject* py_product(PyObject*, PyObject* args) {
-  float *first, *second, *out;
-  long long rows, terms, columns;
-  if (!PyArg_ParseTuple(args, "(O&O&)O&LLL", to_address, &first, to_address, &second, to_address, &out, &rows, &terms,
-                        &columns)) {
-    return nullptr;
-  }
+Object product(Tensor& first, Tensor& second) {
+  const int64_t rows = first.size(0), terms = first.size(1), columns = second.size(1);
+  const float *left = first.data("A matrix", {rows, terms}), *right = second.data("A matrix", {terms, columns});
+  const Tensor result = first.new_empty({rows, columns});
+  float* const out = result.address();
   std::fill_n(out, rows * columns, 0.f);
   for (int64_t place = 0; place < rows * terms; ++place) {
     // The first factor is most often a lifter, which is diagonal.
-    if (first[place] == 0) continue;
-    float *sums = out + place / terms * columns, *row = second + place % terms * columns;
-    for (int64_t column = 0; column < columns; ++column) sums[column] += first[place] * row[column];
-  }
-  Py_RETURN_NONE;
-}
-
-// Whether a tensor's attribute, or the result of its method, equals `expected`.
-bool has(PyObject* tensor, PyObject* name, bool is_method, PyObject* expected) {
-  PyObject* found = is_method ? PyObject_CallMethodObjArgs(tensor, name, nullptr) : PyObject_GetAttr(tensor, name);
-  const bool is_equal = found && PyObject_RichCompareBool(found, expected, Py_EQ) == 1;
-  Py_XDECREF(found);
-  return is_equal;
-}
-
-// See native.addresses. Every call checks a dozen tensors, which in Python would take a quarter of a short clip's time.
-PyObject* py_addresses(PyObject*, PyObject* args) {
-  const auto name = PyUnicode_InternFromString;
-  static PyObject *is_cpu = name("is_cpu"), *dtype = name("dtype"), *shape = name("shape"),
-                  *is_contiguous = name("is_contiguous"), *is_neg = name("is_neg"), *data_ptr = name("data_ptr");
-  PyObject *tensors, *shapes, *types;
-  if (!PyArg_ParseTuple(args, "O!O!O!", &PyList_Type, &tensors, &PyTuple_Type, &shapes, &PyTuple_Type, &types)) {
-    return nullptr;
-  }
-  const Py_ssize_t count = PyList_Size(tensors);
-  if (PyTuple_Size(shapes) != count || PyTuple_Size(types) < count) return refuse("The number of inputs is wrong.");
-  PyObject* addresses = PyTuple_New(count);
-  for (Py_ssize_t i = 0; addresses && i < count; ++i) {
-    PyObject *tensor = PyList_GetItem(tensors, i), *address = nullptr;
-    if (tensor == Py_None) {
-      address = PyLong_FromLong(0);
-    } else if (has(tensor, is_cpu, false, Py_True) && has(tensor, dtype, false, PyTuple_GetItem(types, i)) &&
-               has(tensor, shape, false, PyTuple_GetItem(shapes, i)) && has(tensor, is_contiguous, true, Py_True) &&
-               has(tensor, is_neg, true, Py_False)) {
-      address = PyObject_CallMethodObjArgs(tensor, data_ptr, nullptr);
+    if (left[place] == 0) continue;
+    for (int64_t column = 0; column < columns; ++column) {
+      out[place / terms * columns + column] += left[place] * right[place % terms * columns + column];
     }
-    if (!address) {
-      Py_DECREF(addresses);
-      if (PyErr_Occurred()) return nullptr;
-      Py_RETURN_NONE;
-    }
-    PyTuple_SetItem(addresses, i, address);
   }
-  return addresses;
+  return result;
 }
 
-PyObject* py_instruction_sets(PyObject*, PyObject*) {
-  PyObject* names = PyTuple_New(kernels().size());
-  for (size_t i = 0; names && i < kernels().size(); ++i) {
-    PyTuple_SetItem(names, i, PyUnicode_FromString(kernels()[i].name));
-  }
-  return names;
+Object instruction_sets() {
+  return tuple_of(kernels(), [](const Kernel& kernel) { return PyUnicode_FromString(kernel.name); });
 }
 
-PyObject* py_thread_pool(PyObject*, PyObject*) { return PyUnicode_FromString(thread_pool_name()); }
+Object select_kernel(size_t index) {
+  require(index < kernels().size(), "No such instruction set.");
+  return selected_kernel = index, Object();
+}
 
-PyMethodDef methods[] = {{"fused", py_fused, METH_VARARGS, nullptr},
-                         {"arrange", py_arrange, METH_VARARGS, nullptr},
-                         {"mix", py_mix, METH_VARARGS, nullptr},
-                         {"afe", py_afe, METH_VARARGS, nullptr},
-                         {"product", py_product, METH_VARARGS, nullptr},
-                         {"addresses", py_addresses, METH_VARARGS, nullptr},
-                         {"instruction_sets", py_instruction_sets, METH_NOARGS, nullptr},
-                         {"thread_pool", py_thread_pool, METH_NOARGS, nullptr},
+Object instruction_set() { return Object(PyUnicode_FromString(kernels()[selected_kernel].name)); }
+
+Object thread_pool() { return Object(PyUnicode_FromString(thread_pool_name())); }
+
+PyMethodDef methods[] = {bound<fused>("fused"),
+                         bound<arranged>("arranged"),
+                         bound<mix>("mix"),
+                         bound<afe_features>("afe"),
+                         bound<product>("product"),
+                         bound<instruction_sets>("instruction_sets"),
+                         bound<select_kernel>("select"),
+                         bound<instruction_set>("instruction_set"),
+                         bound<thread_pool>("thread_pool"),
                          {}};
 
 PyModuleDef module = {PyModuleDef_HEAD_INIT, "_kernel", nullptr, 0, methods, nullptr, nullptr, nullptr, nullptr};
@@ -160,11 +143,16 @@ PyModuleDef module = {PyModuleDef_HEAD_INIT, "_kernel", nullptr, 0, methods, nul
 }  // namespace
 }  // namespace torchcep
 
-PyMODINIT_FUNC PyInit__kernel() {
-  torchcep::thread_pool_name();  // registers the fork handler before anyone can fork
-  PyObject* module = PyModule_Create(&torchcep::module);
-  for (PyMethodDef* more : {torchcep::operation_methods, torchcep::signal_methods}) {
-    if (module && PyModule_AddFunctions(module, more) < 0) Py_CLEAR(module);
-  }
-  return module;
+PyMODINIT_FUNC PyInit__kernel() try {
+  using namespace torchcep;
+  torch = new Object(PyImport_ImportModule("torch"));
+  const auto dtype = [](const char* name) { return new Object(PyObject_GetAttrString(torch->get(), name)); };
+  float32 = dtype("float32"), float64 = dtype("float64"), int16 = dtype("int16"), int64 = dtype("int64");
+  thread_pool_name();  // registers the fork handler before anyone can fork
+  const Object made(PyModule_Create(&module));
+  const bool has_failed =
+      PyModule_AddFunctions(made.get(), operation_methods) || PyModule_AddFunctions(made.get(), signal_methods);
+  return has_failed ? nullptr : Py_NewRef(made.get());
+} catch (const torchcep::PythonError&) {
+  return nullptr;
 }

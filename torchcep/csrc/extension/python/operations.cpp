@@ -1,5 +1,6 @@
 // The part of the Python module for tails, streams and learned offsets.
 #include <memory>
+#include <numeric>
 
 #include "../../src/stream/stream.h"
 #include "../../src/tail/batch.h"
@@ -7,206 +8,179 @@
 #include "binding.h"
 
 namespace torchcep {
-namespace {
 
-// Converts each item of a tuple.
-template <class Item, int (*to_item)(PyObject*, void*)>
-int to_vector(PyObject* tuple, void* address) {
-  std::vector<Item>& items = *static_cast<std::vector<Item>*>(address);
-  const Py_ssize_t count = PyTuple_Size(tuple);
-  if (count < 0) return false;
-  items.resize(count);
-  for (Py_ssize_t i = 0; i < count; ++i) {
-    if (!to_item(PyTuple_GetItem(tuple, i), &items[i])) return false;
-  }
-  return true;
-}
-
-int to_slice(PyObject* object, void* address) {
-  tail::Slice& slice = *static_cast<tail::Slice*>(address);
-  return PyArg_ParseTuple(object, "LLL", &slice.node, &slice.first, &slice.size);
-}
-
-constexpr auto to_slices = to_vector<tail::Slice, to_slice>;
-constexpr auto to_addresses = to_vector<const float*, to_address>;
+static void convert(const Object& fields, tail::Slice& slice) { unpack(fields, slice.node, slice.first, slice.size); }
 
 // From (the kind's number, width, sources, a dict of settings).
-int to_node(PyObject* object, void* address) {
-  tail::Node& node = *static_cast<tail::Node*>(address);
-  PyObject* settings;
-  if (!PyArg_ParseTuple(object, "iLO&O!", &node.kind, &node.width, to_slices, &node.sources, &PyDict_Type, &settings)) {
-    return false;
-  }
+static void convert(const Object& fields, tail::Node& node) {
+  Object settings;
+  unpack(fields, node.kind, node.width, node.sources, settings);
   Py_ssize_t n_known = 0;
   tail::for_each_setting(node, [&](const char* name, auto& field) {
-    PyObject* value = PyErr_Occurred() ? nullptr : PyDict_GetItemString(settings, name);
-    if (!value) return;
-    ++n_known;
-    if constexpr (std::is_integral_v<std::remove_reference_t<decltype(field)>>) {
-      field = PyLong_AsLongLong(value);
-    } else {
-      field = PyFloat_AsDouble(value);
-    }
+    if (PyObject* value = PyDict_GetItemString(settings.get(), name))
+      convert(Object(Py_NewRef(value)), field), ++n_known;
   });
-  if (PyErr_Occurred()) return false;
-  return n_known == PyDict_Size(settings) || refuse("A node has a setting that tail/graph.h does not list.");
+  require(n_known == PyDict_Size(settings.get()), "A node has a setting that tail/graph.h does not list.");
 }
 
-PyObject* py_node_kinds(PyObject*, PyObject*) {
-  PyObject* names = PyTuple_New(tail::kKinds);
-  for (int kind = 0; names && kind < tail::kKinds; ++kind) {
-    PyTuple_SetItem(names, kind, PyUnicode_FromString(tail::kTraits[kind].name));
+static void convert(const Object& fields, Triangles& in) {
+  unpack(fields, in.n_bands, in.n_bins, in.on_mel_scale, in.equal_area);
+}
+
+// From a capsule that in_capsule made.
+template <class Held>
+static void convert(const Object& capsule, const Held*& held) {
+  if (!(held = static_cast<const Held*>(PyCapsule_GetPointer(capsule.get(), Held::kName)))) throw PythonError{};
+}
+
+namespace {
+
+template <class Held>
+Object in_capsule(Held* held) {
+  const auto free = [](PyObject* dying) { delete static_cast<Held*>(PyCapsule_GetPointer(dying, Held::kName)); };
+  return Object(PyCapsule_New(held, Held::kName, free));
+}
+
+struct CheckedGraph {
+  static constexpr const char* kName = "torchcep graph";
+  tail::Graph nodes;
+  std::vector<Shape> table_shapes;
+
+  // Of the tensors from `first` on.
+  std::vector<const float*> addresses(Tensors& tensors, size_t first) const {
+    require(tensors.size() == first + table_shapes.size(), "The number of inputs is wrong.");
+    std::vector<const float*> tables;
+    for (const Shape& shape : table_shapes) tables.push_back(tensors[first++].data("An input", shape));
+    return tables;
   }
-  return names;
+};
+
+Object node_kinds() {
+  return tuple_of(tail::kTraits, [](const tail::Traits& traits) { return PyUnicode_FromString(traits.name); });
 }
 
-// A capsule's name tells the kinds apart.
-template <class Held>
-constexpr const char* kName = std::is_same_v<Held, Stream> ? "torchcep stream" : "torchcep graph";
-
-template <class Held>
-PyObject* in_capsule(std::unique_ptr<Held> held) {
-  PyObject* capsule = PyCapsule_New(held.get(), kName<Held>, [](PyObject* dying) {
-    delete static_cast<Held*>(PyCapsule_GetPointer(dying, kName<Held>));
-  });
-  if (capsule) held.release();
-  return capsule;
+Object make_graph(tail::Graph& nodes, std::vector<Shape>& table_shapes) {
+  require(tail::is_sound(nodes, table_shapes.size()), "A stage has settings that it could not have been built with.");
+  return in_capsule(new CheckedGraph{nodes, table_shapes});
 }
 
-template <class Held>
-int from_capsule(PyObject* capsule, void* address) {
-  return (*static_cast<void**>(address) = PyCapsule_GetPointer(capsule, kName<Held>)) != nullptr;
-}
-
-PyObject* py_make_graph(PyObject*, PyObject* args) {
-  auto graph = std::make_unique<tail::Graph>();
-  long long n_tables;
-  if (!PyArg_ParseTuple(args, "O&L", to_vector<tail::Node, to_node>, graph.get(), &n_tables)) return nullptr;
-  if (!tail::is_sound(*graph, n_tables)) return refuse("A stage has settings that it could not have been built with.");
-  return in_capsule(std::move(graph));
-}
-
-// With the result's gradient it runs backward, and `out` takes the input's.
-PyObject* py_run_graph(PyObject*, PyObject* args) {
-  const tail::Graph* graph;
-  Sequences in;
-  long long hop_length, count_offset;
-  std::vector<const float*> tables;
-  float *out, *grad_result, *grad_tables;
-  const Kernel* kernel;
-  int time_major, threads;
-  if (!PyArg_ParseTuple(args, "O&O&(LL)O&pO&O&O&O&i", from_capsule<tail::Graph>, &graph, to_sequences, &in, &hop_length,
-                        &count_offset, to_addresses, &tables, &time_major, to_address, &out, to_address, &grad_result,
-                        to_address, &grad_tables, to_kernel, &kernel, &threads)) {
-    return nullptr;
+// `inputs` are the values, the lengths and the tables. The lengths count as in FrameCounter.
+Object run_graph(const CheckedGraph* graph, int64_t hop_length, int64_t count_offset, bool time_major, bool in_place,
+                 Tensors& inputs, Tensor& grad, Tensor& grad_tables) {
+  const std::vector<const float*> tables = graph->addresses(inputs, 2);
+  Tensor& values = inputs[0];
+  tail::Batch batch{graph->nodes, sequences_of(values, inputs[1], graph->nodes[0].width), tables.data(), time_major};
+  Sequences& in = batch.in;
+  require(!tail::is_too_long_to_rank(batch.graph, in.frames), "Too many frames to rank.");
+  std::vector<int64_t> frames(in.lengths && hop_length > 0 ? in.batch : 0);
+  for (size_t item = 0; item < frames.size(); ++item) {
+    const int64_t length = std::min<int64_t>(in.lengths[item], INT64_MAX / 2);
+    frames[item] = length > 0 ? (length + count_offset) / hop_length : 0;
   }
-  if (tail::is_too_long_to_rank(*graph, in.frames)) return refuse("Too many frames to rank.");
-  return run_unlocked([&] {
-    std::vector<int64_t> frames(hop_length > 0 ? in.batch : 0);
-    for (size_t item = 0; item < frames.size(); ++item) {
-      const int64_t length = std::min<int64_t>(in.lengths[item], INT64_MAX / 2);
-      frames[item] = length > 0 ? (length + count_offset) / hop_length : 0;
-    }
-    in.lengths = frames.empty() ? nullptr : frames.data();
-    const tail::Batch batch{*graph, in, tables.data(), time_major != 0};
-    if (!grad_result) return tail::forward(batch, out, *kernel, threads);
-    tail::backward(batch, grad_result, out, grad_tables, *kernel, threads);
+  in.lengths = frames.empty() ? nullptr : frames.data();
+  const Shape shape{in.batch, tail::output_channels(batch.graph),
+                    tail::frames_at(tail::periods_of(batch.graph).back(), in.frames)};
+  const bool is_backward = grad.is_given();
+  const float* const given = is_backward ? grad.frames_data(shape, time_major) : nullptr;
+  const Tensor result = is_backward ? values.new_empty(values.shape)
+                        : in_place  ? values
+                                    : values.new_frames(shape, time_major);
+  float *const out = result.address(), *const sums = grad_tables.optional_data("A gradient", grad_tables.shape);
+  run_unlocked([&](const Kernel& kernel, int threads) {
+    is_backward ? tail::backward(batch, given, out, sums, kernel, threads) : tail::forward(batch, out, kernel, threads);
   });
+  return result;
 }
 
-// From None, or (Settings, the fused operation's tables, reach).
-int to_analysis(PyObject* object, void* address) {
-  if (object == Py_None) return true;
-  Analysis& analysis = static_cast<std::optional<Analysis>*>(address)->emplace();
-  Job& job = analysis.jobs.emplace_back();
-  return PyArg_ParseTuple(object, "O&O&L", to_job, &job, to_job_tables, &job, &analysis.reach);
-}
+struct OpenStream {
+  static constexpr const char* kName = "torchcep stream";
+  Stream stream;
+  int64_t n_in, n_out;
+  bool time_major;
+  // The stream holds their addresses.
+  Tensors operands, tables;
+};
 
-// Returns the stream, and the floats of each item's held samples and of its memory.
-PyObject* py_make_stream(PyObject*, PyObject* args) {
+// Either the settings or the graph may be None. Returns the stream, and the floats of an item's samples and memory.
+Object make_stream(Object& settings, Tensors& operands, int64_t reach, Object& capsule, Tensors& tables,
+                   int64_t lookahead, bool time_major) {
   std::optional<Analysis> analysis;
-  PyObject* capsule;
-  const tail::Graph none, *graph = &none;
-  std::vector<const float*> tables;
-  long long lookahead;
-  int time_major;
-  if (!PyArg_ParseTuple(args, "O&OO&Lp", to_analysis, &analysis, &capsule, to_addresses, &tables, &lookahead,
-                        &time_major) ||
-      ((capsule != Py_None || !analysis) && !from_capsule<tail::Graph>(capsule, &graph))) {
-    return nullptr;
+  const CheckedGraph none, *graph = &none;
+  if (capsule.is_given() || !settings.is_given()) convert(capsule, graph);
+  if (settings.is_given()) {
+    Job& job = analysis.emplace(Analysis{{Job{}}, reach}).jobs[0];
+    convert(settings, job), take_tables(job, operands);
+    require(graph == &none || graph->nodes[0].width == job.n_features, "The stages were sized for other features.");
   }
-  if (!tail::can_stream(*graph)) return refuse("A stage needs the whole utterance.");
-  auto stream = std::make_unique<Stream>(analysis, *graph, std::move(tables), lookahead, time_major);
-  const long long held = stream->held_size(), memory = stream->memory_size();
-  return Py_BuildValue("NLL", in_capsule(std::move(stream)), held, memory);
+  require(tail::can_stream(graph->nodes), "A stage needs the whole utterance.");
+  const int64_t n_out = graph == &none ? analysis->jobs[0].n_features : tail::output_channels(graph->nodes);
+  const auto open = new OpenStream{{analysis, graph->nodes, graph->addresses(tables, 0), lookahead, time_major},
+                                   analysis ? 1 : graph->nodes[0].width,
+                                   n_out,
+                                   time_major,
+                                   operands,
+                                   tables};
+  const long long held = open->stream.held_size(), memory = open->stream.memory_size();
+  return Object(Py_BuildValue("OLL", in_capsule(open).get(), held, memory));
 }
 
-// The frames that a push of `count` more samples will give.
-PyObject* py_count_new_frames(PyObject*, PyObject* args) {
-  const Stream* stream;
-  long long pushed, count;
-  int is_last;
-  if (!PyArg_ParseTuple(args, "O&LLp", from_capsule<Stream>, &stream, &pushed, &count, &is_last)) return nullptr;
-  if (pushed < 0) return refuse("The stream has lost count of its samples.");
-  return PyLong_FromLongLong(stream->new_frames(pushed, count, is_last));
-}
-
-PyObject* py_push(PyObject*, PyObject* args) {
-  const Stream* stream;
-  StreamState state;
-  Chunk chunk;
-  float* result;
-  const Kernel* kernel;
-  int threads;
-  if (!PyArg_ParseTuple(args, "O&LLO&O&O&LppO&O&i", from_capsule<Stream>, &stream, &state.batch, &state.pushed,
-                        to_address, &state.held, to_address, &state.memory, to_address, &chunk.values, &chunk.count,
-                        &chunk.is_int16, &chunk.is_last, to_address, &result, to_kernel, &kernel, &threads)) {
-    return nullptr;
-  }
-  return run_unlocked([&] {
-    Workspace workspace = stream->workspace(state.batch, chunk.count, *kernel, threads);
-    stream->push(state, chunk, result, workspace);
+// Returns (*items, channels, frames), or with the last two swapped. It changes `held` and `memory` in place.
+Object push(const OpenStream* open, Shape& items, int64_t pushed, Tensor& held, Tensor& memory, Tensor& input,
+            bool is_last) {
+  const auto product = [](const Shape& sizes) {
+    return std::accumulate(sizes.begin(), sizes.end(), int64_t(1), std::multiplies());
+  };
+  const Stream& stream = open->stream;
+  const int64_t batch = product(items), count = input.size(input.shape.size() - 1);
+  require(pushed >= 0 && product(input.shape) == batch * open->n_in * count, "The chunk does not fit the stream.");
+  const StreamState state{batch, pushed, held.data("The held samples", {batch, stream.held_size()}),
+                          memory.data("The memory", {batch, stream.memory_size()})};
+  Chunk chunk{nullptr, count, stream.held_size() > 0 && input.holds<int16_t>(), is_last};
+  if (chunk.is_int16) chunk.values = input.data<int16_t>("The chunk", input.shape);
+  if (!chunk.is_int16) chunk.values = input.data("The chunk", input.shape);
+  const int64_t frames = stream.new_frames(pushed, count, is_last);
+  items.insert(items.end(), {open->time_major ? frames : open->n_out, open->time_major ? open->n_out : frames});
+  const Tensor result = held.new_empty(items);
+  float* const out = result.address();
+  run_unlocked([&](const Kernel& kernel, int threads) {
+    Workspace workspace = stream.workspace(batch, count, kernel, threads);
+    stream.push(state, chunk, out, workspace);
   });
+  return result;
 }
 
-PyObject* py_bounded_values(PyObject*, PyObject* args) {
-  BoundedValues in;
-  float *grad, *out;
-  if (!PyArg_ParseTuple(args, "LpdO&O&O&O&O&", &in.count, &in.from_zero, &in.high, to_address, &in.offsets, to_address,
-                        &in.start, to_address, &in.room, to_address, &grad, to_address, &out)) {
-    return nullptr;
-  }
-  bounded_values(in, grad, out);
-  Py_RETURN_NONE;
+// With no `high`, the values start from zero.
+Object bounded(Object& high, Tensor& offsets, Tensor& start, Tensor& room, Tensor& grad) {
+  const Shape shape{offsets.size(0)};
+  BoundedValues in{shape[0], !high.is_given(), 0, offsets.data("The offsets", shape), start.data("The start", shape),
+                   nullptr};
+  if (high.is_given()) convert(high, in.high), in.room = room.data("The room", {2, in.count});
+  const Tensor result = offsets.new_empty(shape);
+  bounded_values(in, grad.optional_data("The gradient", shape), result.address());
+  return result;
 }
 
-// Forward takes the weights and spans to write; backward the weights' gradient to read and the offsets' to write.
-PyObject* py_triangles(PyObject*, PyObject* args) {
-  Triangles in;
-  float* weights;
-  void* other;
-  int is_backward;
-  if (!PyArg_ParseTuple(args, "(LLpp)O&O&O&O&O&O&p", &in.n_bands, &in.n_bins, &in.on_mel_scale, &in.equal_area,
-                        to_address, &in.offsets, to_address, &in.start, to_address, &in.room, to_address, &in.bins,
-                        to_address, &weights, to_address, &other, &is_backward)) {
-    return nullptr;
-  }
-  return run_unlocked([&] {
-    if (is_backward) return triangles_backward(in, weights, static_cast<float*>(other));
-    triangle_weights(in, weights, static_cast<int64_t*>(other));
-  });
+// Forward fills the spans, and returns the weights. Backward returns the offsets' gradient.
+Object triangles(Triangles& in, Tensors& inputs, Tensor& spans, Tensor& grad) {
+  in.offsets = inputs.at(0).data("The offsets", {in.n_bands + 1}),
+  in.start = inputs.at(1).data("The start", {in.n_bands + 2});
+  in.room = inputs.at(2).data("The room", {in.n_bands + 1}), in.bins = inputs.at(3).data("The bins", {in.n_bins});
+  const Shape shape{in.n_bands, in.n_bins};
+  const Tensor result = inputs[0].new_empty(grad.is_given() ? inputs[0].shape : shape);
+  if (grad.is_given()) triangles_backward(in, grad.data("The gradient", shape), result.address());
+  if (!grad.is_given()) triangle_weights(in, result.address(), spans.data<int64_t>("spans", {in.n_bands, 2}));
+  return result;
 }
 
 }  // namespace
 
-PyMethodDef operation_methods[] = {{"node_kinds", py_node_kinds, METH_NOARGS, nullptr},
-                                   {"make_graph", py_make_graph, METH_VARARGS, nullptr},
-                                   {"run_graph", py_run_graph, METH_VARARGS, nullptr},
-                                   {"make_stream", py_make_stream, METH_VARARGS, nullptr},
-                                   {"count_new_frames", py_count_new_frames, METH_VARARGS, nullptr},
-                                   {"push", py_push, METH_VARARGS, nullptr},
-                                   {"bounded_values", py_bounded_values, METH_VARARGS, nullptr},
-                                   {"triangles", py_triangles, METH_VARARGS, nullptr},
+PyMethodDef operation_methods[] = {bound<node_kinds>("node_kinds"),
+                                   bound<make_graph>("make_graph"),
+                                   bound<run_graph>("run_graph"),
+                                   bound<make_stream>("make_stream"),
+                                   bound<push>("push"),
+                                   bound<bounded>("bounded_values"),
+                                   bound<triangles>("triangles"),
                                    {}};
 
 }  // namespace torchcep

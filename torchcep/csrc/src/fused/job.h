@@ -91,9 +91,18 @@ struct Job {
 
   int64_t length_of(int64_t item) const { return lengths ? std::clamp<int64_t>(lengths[item], 0, samples) : samples; }
 
-  int64_t frames_of(int64_t item) const {
-    const int64_t length = length_of(item);
-    return length == 0 ? 0 : std::clamp<int64_t>((length + count_offset) / hop_length, 0, frames);
+  int64_t count_frames(int64_t length) const {
+    return length > 0 ? std::max<int64_t>((length + count_offset) / hop_length, 0) : 0;
+  }
+
+  int64_t frames_of(int64_t item) const { return std::min(count_frames(length_of(item)), frames); }
+
+  // Whether the kernels stay within their arrays.
+  bool has_sound_settings() const {
+    const auto lies_in = [](int64_t value, int64_t low, int64_t high) { return low <= value && value <= high; };
+    return lies_in(win_length, 1, n_fft) && hop_length >= 1 && left_padding <= n_fft &&
+           count_offset <= hop_length + n_fft && lies_in(padding, kZeros, kSymmetric) &&
+           lies_in(compression, kNone, kBoxCox) && lies_in(signal_preemphasis, 0, !remove_dc);
   }
 
   // What a signal's pre-emphasis takes for the sample before `source`, or -1 for a zero.

@@ -105,14 +105,6 @@ void for_each_setting(Job& job, const Visit& visit) {
   visit("scale", job.scale), visit("mirrors_first_sample", job.mirrors_first_sample);
 }
 
-bool lies_in(int64_t value, int64_t low, int64_t high) { return low <= value && value <= high; }
-
-bool has_sound_settings(const Job& job) {
-  return lies_in(job.win_length, 1, job.n_fft) && job.hop_length >= 1 && job.left_padding <= job.n_fft &&
-         job.count_offset <= job.hop_length + job.n_fft && lies_in(job.padding, kZeros, kSymmetric) &&
-         lies_in(job.compression, kNone, kBoxCox) && lies_in(job.signal_preemphasis, 0, !job.remove_dc);
-}
-
 bool frame_alike(const Job& one, const Job& other) {
   return one.win_length == other.win_length && one.hop_length == other.hop_length && one.padding == other.padding &&
          one.left_padding == other.left_padding && one.count_offset == other.count_offset;
@@ -139,7 +131,7 @@ void read_filters(Reader& reader, Contents& contents, Job& job, int64_t& weights
 void read_job(Reader& reader, Contents& contents, int64_t& weights_left) {
   Job& job = contents.jobs.emplace_back();
   reader.settings([&](const auto& visit) { for_each_setting(job, visit); });
-  reader.require(has_sound_settings(job) && frame_alike(job, contents.jobs[0]));
+  reader.require(job.has_sound_settings() && frame_alike(job, contents.jobs[0]));
   reader.require(std::max({job.hop_length, -job.left_padding, -job.count_offset}) <= kMostSamples, Verdict::kTooLarge);
   std::optional<FftPlan> plan = make_plan(job.n_fft);
   // A later release may have more sizes.

@@ -9,7 +9,7 @@ from ...specs.offsets import BoundedValues, Triangles
 from ...specs.signals import OverlapAdd, Resampling, SpectralDistances, Stft
 from ...specs.simulation import Mixing
 from ..backend import Backend, Work
-from . import fused, graph, native, operations
+from . import graph, native, operations
 
 
 def has_fft_of(size: int) -> bool:
@@ -34,11 +34,4 @@ def _why_unsupported(work: Work) -> str | None:
     return None if has_kernel else f"it has no kernel for {type(work).__name__}"
 
 
-NATIVE = Backend(
-    "native",
-    _why_unavailable,
-    _why_unsupported,
-    fused=lambda: fused,
-    operations=lambda: operations,
-    prepare=lambda operation: (fused if type(operation) is Fused else operations).prepared(operation),
-)
+NATIVE = Backend("native", _why_unavailable, _why_unsupported, lambda: operations)

@@ -68,7 +68,6 @@ class Graph:
     """
 
     def __init__(self, step: steps.Step, n_in: int, normalizes_in_result: bool) -> None:
-        self.shapes, self.stride = tuple(table.shape for table in step.needs(n_in).tables), steps.stride_of(step)
         self.n_out, self._next_table, self._normalizes_in_result = 0, 0, normalizes_in_result
         self._nodes = {Node("Input", n_in, ()): 0}
         self._write_result(step, [Slice(0, 0, n_in)])
@@ -76,7 +75,7 @@ class Graph:
         kinds = [node.kind for node in self._nodes]
         # Each result then depends on the value that it replaces, and on what a survey has read beforehand.
         self.can_run_in_place = self.n_out == n_in and kinds.count("Output") == 1 and _POINTWISE.issuperset(kinds)
-        self.native = native.kernel.make_graph(nodes, len(self.shapes))
+        self.native = native.kernel.make_graph(nodes, [table.shape for table in step.needs(n_in).tables])
 
     @property
     def nodes(self) -> list[Node]:

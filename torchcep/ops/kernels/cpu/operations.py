@@ -1,103 +1,100 @@
-"""Launches any `Operation`."""
+"""Launches any `Operation`. The extension checks each tensor's device, type and shape, and allocates the result."""
 
 from collections.abc import Sequence
-from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ...reference.stacking import strided_count
-from ...settings import NO_LENGTHS, empty_frames
+from ...reference.afe.tables import tables
+from ...reference.resampling import transposed
+from ...settings import Operands
+from ...specs.fused import Fused
 from ...specs.offsets import BoundedValues, Triangles
-from ...specs.signals import SignalOperation
+from ...specs.signals import OverlapAdd, Resampling, SpectralDistances, Stft
 from ...specs.simulation import Mixing
 from ...specs.tail import Tail
-from ..backend import Launch
-from . import degradation, native, signals
-from .graph import Graph, graph_of
-
-_TAIL_TYPES = torch.float32, torch.int64, *native.FLOATS
+from ..backend import with_table_gradients
+from . import native
+from .graph import graph_of
 
 
-def prepared(operation: Any) -> Launch:
-    if isinstance(operation, Tail):
-        return partial(_run_graph, graph_of(operation.step, operation.n_in, not operation.time_major), operation)
-    if isinstance(operation, SignalOperation):
-        return partial(signals.forward, operation)
-    if isinstance(operation, Mixing):
-        return lambda inputs: (degradation.mix(operation, inputs), None)
-    if isinstance(operation, BoundedValues):
-        return partial(_bounded_values, operation)
-    return partial(_triangles, operation, operation.input_shapes(()))
+def forward(operation: Any, inputs: Sequence[Any]) -> tuple[Tensor, Tensor | None]:
+    if type(operation) is Fused:
+        return native.kernel.fused(operation.settings, inputs, None, ()), None
+    if type(operation) is Triangles:
+        spans = inputs[0].new_empty(operation.n_bands, 2, dtype=torch.int64)
+        return native.kernel.triangles(operation, inputs, spans, None), spans
+    return _LAUNCHERS[type(operation)](operation, inputs, None, None), None
 
 
 def backward(
-    operation: Any, inputs: Sequence[Tensor], extra: Tensor, grad: Tensor, wants_tables: bool
-) -> tuple[Tensor, Tensor]:
-    """The gradient of the first input; and those of the learnable tables, joined, or else an empty tensor.
-
-    A tail keeps nothing from its forward pass, and runs each item forward again.
-    """
-    if isinstance(operation, SignalOperation):
-        return signals.backward(operation, inputs, grad, wants_tables)
-    first = inputs[0]
-    tables = first.new_empty(sum(inputs[place].numel() for place in operation.learnable_tables() if wants_tables))
-    if isinstance(operation, Tail):
-        graph = graph_of(operation.step, operation.n_in, False)
-        return _run_graph(graph, operation, inputs, native.in_order(grad, operation.time_major), tables)[0], tables
-    if isinstance(operation, Mixing):
-        return degradation.mix(operation, inputs, grad, tables), tables
-    if isinstance(operation, BoundedValues):
-        return _bounded_values(operation, [*inputs, grad])[0], tables
-    tensors, grad_first = [*inputs, grad], first.new_empty(first.shape)
-    addresses = native.addresses(tensors, (*operation.input_shapes(()), (operation.n_bands, operation.n_bins)))
-    native.kernel.triangles(operation, *addresses, grad_first.data_ptr(), True)
-    return grad_first, tables
+    operation: Any, inputs: Sequence[Any], extra: Any, grad: Tensor, wanted: Sequence[int]
+) -> dict[int, Tensor]:
+    """Nothing is kept from the forward pass, which each kernel runs again."""
+    if type(operation) is Fused:
+        gradients = Operands(*inputs).empty_gradients(wanted)
+        native.kernel.fused(operation.settings, inputs, grad, list(gradients.values()))
+        return gradients
+    if type(operation) is Triangles:
+        return {0: native.kernel.triangles(operation, inputs, None, grad)}
+    launcher = _LAUNCHERS[type(operation)]
+    return with_table_gradients(operation, inputs, wanted, lambda joined: launcher(operation, inputs, grad, joined))
 
 
-def _run_graph(
-    graph: Graph, tail: Tail, inputs: Sequence[Any], grad: Tensor | None = None, grad_tables: Tensor | None = None
-) -> tuple[Tensor, None]:
-    """The result; or, given its gradient, that of the values."""
-    tensors, (batch, _, frames) = list(inputs), inputs[0].shape
-    sizes, shape = (batch, tail.n_in, frames), (batch, graph.n_out, strided_count(frames, graph.stride))
-    values, lengths, *tables = native.addresses(tensors, (sizes, (batch,), *graph.shapes), _TAIL_TYPES)
+# Each launcher gives the result; or, given the result's gradient, that of the first input.
+
+
+def _tail(tail: Tail, inputs: Sequence[Any], grad: Tensor | None, grad_tables: Tensor | None) -> Tensor:
+    graph = graph_of(tail.step, tail.n_in, grad is None and not tail.time_major)
+    in_place = tail.may_overwrite and graph.can_run_in_place and not tail.time_major
+    return native.kernel.run_graph(graph.native, *tail.counter, tail.time_major, in_place, inputs, grad, grad_tables)
+
+
+def _mixing(mixing: Mixing, inputs: Sequence[Any], grad: Tensor | None, grad_tables: Tensor | None) -> Tensor:
+    powers, lengths, conditions, numbers, *recorded = inputs
+    randoms = mixing.random_shapes(powers.shape[0], powers.shape[2]).cut_from(numbers)
+    arrays = torch.special.ndtr(randoms.starts), *randoms[randoms._fields.index("swell") :]
+    given = powers, mixing.counter.frames(lengths), conditions, *recorded
+    return native.kernel.mix(mixing.n_bands, mixing.tied, mixing.frames_per_knot, given, arrays, grad, grad_tables)
+
+
+def _resampling(resampling: Resampling, inputs: Sequence[Any], grad: Tensor | None, grad_tables: None) -> Tensor:
+    (signal, lengths, table), shape = inputs, resampling.shape
+    samples, counts = signal.shape[1], None if lengths is None else shape.outputs_of(lengths)
     if grad is None:
-        is_in_place = tail.may_overwrite and graph.can_run_in_place and not tail.time_major
-        out = tensors[0] if is_in_place else empty_frames(tensors[0], shape, tail.time_major)
-    elif grad.shape == shape:
-        out = tensors[0].new_empty(*sizes)
-    else:
-        raise ValueError(f"The gradient must have shape {shape}, not {tuple(grad.shape)}.")
-    native.kernel.run_graph(
-        graph.native,
-        (values, lengths, *sizes),
-        NO_LENGTHS if tensors[1] is None else tail.counter,
-        tuple(tables),
-        tail.time_major,
-        out.data_ptr(),
-        0 if grad is None else grad.data_ptr(),
-        grad_tables.data_ptr() if grad_tables is not None and len(grad_tables) else 0,
-        native.selected,
-        torch.get_num_threads(),
+        return native.kernel.resample(signal, table, shape, 0, shape.outputs_of(samples), lengths, counts)
+    transpose, table = transposed(shape, table)
+    return native.kernel.resample(grad, table, transpose, 0, samples, counts, lengths)
+
+
+def _spectra(operation: Stft | OverlapAdd, inputs: Sequence[Any], grad: Tensor | None, grad_tables: None) -> Tensor:
+    first, window = inputs
+    samples = operation.samples_of(first.shape[1]) if isinstance(operation, OverlapAdd) else first.shape[1]
+    given = first if grad is None else grad
+    return native.kernel.spectra(operation.settings, isinstance(operation, OverlapAdd), given, window, samples)
+
+
+_LAUNCHERS: dict[type, Any] = {
+    Tail: _tail,
+    Mixing: _mixing,
+    Resampling: _resampling,
+    Stft: _spectra,
+    OverlapAdd: _spectra,
+    BoundedValues: lambda bounded, inputs, grad, _: native.kernel.bounded_values(bounded.high, *inputs, grad),
+    SpectralDistances: lambda each, inputs, *gradients: native.kernel.spectral_distances(*each, *inputs, *gradients),
+}
+
+
+def afe_features(signal: Tensor, lengths: Tensor | None, is_wide_band: bool, equalize: bool) -> Tensor:
+    """``(batch, samples)`` to ``(batch, N_FEATURES, frames)``. It is no `Operation`, since it has no gradient."""
+    table = tables()
+    # In the order of Tables in csrc/extension/afe/afe.h.
+    constants = (
+        table.hann, table.hamming, table.wiener_bands, table.wiener_taps, table.cepstrum_bands,
+        table.cosines[26 if is_wide_band else 23], table.equalizer_target, table.split_taps, table.upper_bands,
+        table.joint_before, table.joint_after, table.joint_weights,
+    )  # fmt: skip
+    return native.kernel.afe(
+        signal[:, None], lengths if lengths is None else lengths.cpu(), constants, is_wide_band, equalize
     )
-    return out, None
-
-
-def _bounded_values(operation: BoundedValues, inputs: Sequence[Tensor]) -> tuple[Tensor, None]:
-    """The values; or, with their gradient as a last input, that of the offsets."""
-    tensors, (count,), high = list(inputs), inputs[0].shape, operation.high
-    addresses = native.addresses(tensors, (*operation.input_shapes((count,)), (count,))[: len(tensors)])
-    out = tensors[0].new_empty(count)
-    native.kernel.bounded_values(count, high is None, high or 0.0, *(*addresses, 0)[:4], out.data_ptr())
-    return out, None
-
-
-def _triangles(
-    operation: Triangles, shapes: tuple[native.Shape, ...], inputs: Sequence[Tensor]
-) -> tuple[Tensor, Tensor]:
-    addresses = native.addresses(tensors := list(inputs), shapes)
-    weights, spans = operation.empty_results(tensors[0])
-    native.kernel.triangles(operation, *addresses, weights.data_ptr(), spans.data_ptr(), False)
-    return weights, spans

@@ -8,8 +8,7 @@ from torch import Tensor
 
 from ...settings import Operands, Settings
 from ...specs import steps
-from ...specs.fused import Fused
-from . import fused, native
+from . import native
 from .graph import graph_of
 
 # Of what a pickle holds. Raise it when that changes, the order of the C++'s ring buffers included.
@@ -45,8 +44,9 @@ class NativeStream:
         self.lookahead, self.stride, self.time_major = lookahead, steps.stride_of(tail), time_major
         self._analysis, self._tail, self._tables = analysis, tail, list(tables)
         self._batch, self._n_in, self._pushed = batch, n_in, 0
-        vars(self).update(self._copies_of_tables())
-        self._held, self._memory = (torch.zeros(shape, dtype=torch.float32, device="cpu") for shape in self._open())
+        self._held, self._memory = (
+            torch.zeros(batch, size, dtype=torch.float32, device="cpu") for size in self._open()
+        )
 
     def _copies_of_tables(self) -> dict[str, Any]:
         """The C++ keeps the addresses of its tensors, so nobody else may hold them, who could change or move them."""
@@ -56,52 +56,25 @@ class NativeStream:
             analysis = analysis._replace(operands=operands.map(_private_copy))
         return {"_analysis": analysis, "_tables": [_private_copy(table).float() for table in self._tables]}
 
-    def _open(self) -> list[tuple[int, int]]:
-        """Makes the C++ side, and returns the shapes of the held samples and of the tail's memory."""
-        analysis, graph, addresses, self._n_out = None, None, tuple[int, ...](), self._n_in
-        if self._analysis is not None:
-            operands, settings, reach = self._analysis
-            tables: list[Any] = list(operands[2:])
-            analysis = settings, fused.checked_tables(Fused.of(operands, settings), tables), reach
-            self._analysis = Analysis(Operands(operands.waveform, None, *tables), settings, reach)
-        if self._tail.parts:
-            graph = graph_of(self._tail, self._n_in, False)
-            addresses, self._n_out = native.addresses(self._tables, graph.shapes), graph.n_out
+    def _open(self) -> list[int]:
+        """Makes the C++ side, and returns the sizes of an item's held samples and of its tail's memory."""
+        vars(self).update(self._copies_of_tables())
+        operands, settings, reach = self._analysis or ((), None, 0)
+        graph = graph_of(self._tail, self._n_in, False).native if self._tail.parts else None
         self._native, *sizes = native.kernel.make_stream(
-            analysis, graph and graph.native, addresses, self.lookahead, self.time_major
+            settings, operands, reach, graph, self._tables, self.lookahead, self.time_major
         )
-        return [(self._batch, size) for size in sizes]
+        return sizes
 
     def push_chunk(self, chunk: Tensor, items: tuple[int, ...], last: bool) -> Tensor:
-        """Returns ``(*items, channels, frames)``, or with the last two swapped if it is time-major.
-
-        `chunk` must be a contiguous CPU tensor, of float32 or int16, that holds the whole batch.
-        """
-        kernel, count = native.kernel, chunk.shape[-1]
-        frames = kernel.count_new_frames(self._native, self._pushed, count, last)
-        shape = (*items, frames, self._n_out) if self.time_major else (*items, self._n_out, frames)
-        result = self._held.new_empty(*shape)
-        kernel.push(
-            self._native,
-            self._batch,
-            self._pushed,
-            self._held.data_ptr(),
-            self._memory.data_ptr(),
-            chunk.data_ptr(),
-            count,
-            chunk.dtype is torch.int16,
-            last,
-            result.data_ptr(),
-            native.selected,
-            torch.get_num_threads(),
-        )
-        self._pushed += count
+        """Takes float32 or int16. Returns ``(*items, channels, frames)``, with the last two swapped if time-major."""
+        result = native.kernel.push(self._native, items, self._pushed, self._held, self._memory, chunk, last)
+        self._pushed += chunk.shape[-1]
         return result
 
     def push(self, frames: Tensor | None, last: bool) -> Tensor | None:
         """For a tail alone, as a link among the streams of stages. None stands for no frames."""
         frames = self._held.new_empty(self._batch, self._n_in, 0) if frames is None else frames.float()
-        (frames,) = native.checked_floats([frames], [(self._batch, self._n_in, frames.shape[-1])])
         result = self.push_chunk(frames, (self._batch,), last)
         return result if result.numel() else None
 
@@ -116,12 +89,10 @@ class NativeStream:
             raise ValueError("This stream was pickled within an utterance by a newer torchcep. Upgrade to open it.")
         if native.missing is not None:
             raise RuntimeError(f"This stream was pickled within an utterance, and cannot go on: {native.missing}.")
-        vars(self).update(state)
-        vars(self).update(self._copies_of_tables())
-        buffers = [_private_copy(self._held), _private_copy(self._memory)]
-        self._held, self._memory = native.checked_floats(buffers, self._open())
+        vars(self).update(state, _held=_private_copy(state["_held"]), _memory=_private_copy(state["_memory"]))
+        self._open()
 
 
 def _private_copy(tensor: Tensor) -> Tensor:
     # A loader may have mapped it to another device.
-    return tensor.detach().to("cpu", copy=True)
+    return tensor.detach().to("cpu", copy=True, memory_format=torch.contiguous_format)

@@ -27,10 +27,10 @@ def _why_unsupported(work: Work) -> str | None:
 
 
 @functools.cache
-def _fused() -> Any:
+def _launcher() -> Any:
     from . import fused
 
     return fused
 
 
-CUDA = Backend("cuda", _why_unavailable, _why_unsupported, fused=_fused, needs_self_check=True)
+CUDA = Backend("cuda", _why_unavailable, _why_unsupported, _launcher, needs_self_check=True)

@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 
 from ...runtime import gpus
-from ...settings import ROOT, Operands, Settings, as_gradient, checked_for_kernel, empty_frames
+from ...settings import ROOT, Operands, as_gradient, count_frames, empty_frames
+from ...specs.fused import Fused
 from . import compiler, driver
 from .source import GATHERED_SAMPLES, Build
 
@@ -55,53 +56,55 @@ def launch(build: Build, name: str, blocks: int, job: Job, tensors: Sequence[Ten
 
 
 @functools.lru_cache(maxsize=256)
-def _build_and_job(settings: Settings, *rest: Any) -> tuple[Build, Job]:
+def _build_and_job(operation: Fused, *wanted: bool) -> tuple[Build, Job]:
     """The job has its settings filled in. Each call fills a copy."""
     constants = _FIELDS[ctypes.c_int32] + _FIELDS[ctypes.c_float]
-    return Build.of(settings, *rest), Job(**{name: getattr(settings, name) for name in constants})
+    return Build.of(*operation[:4], *wanted), Job(**{name: getattr(operation.settings, name) for name in constants})
 
 
-def _job_for(
-    operands: Operands, settings: Settings, shape: tuple[int, int, int], *wanted: bool
-) -> tuple[Build, Job, tuple[Tensor | None, ...]]:
-    """For checked operands, whose features have this `shape`."""
-    waveform, (batch, n_outputs, frames) = operands.waveform, shape
-    item_stride, sample_stride = waveform.stride()
-    if sample_stride != 1 or waveform.is_neg():
+def _job_for(operation: Fused, operands: Operands, *wanted: bool) -> tuple[Build, Job, tuple[Tensor | None, ...]]:
+    """For checked operands."""
+    waveform, (batch, samples), (item_stride, stride) = (
+        operands.waveform,
+        operands.waveform.shape,
+        operands.waveform.stride(),
+    )
+    if stride != 1 or waveform.is_neg():
         waveform = waveform.resolve_neg().contiguous()
         item_stride = waveform.stride(0)
-    sizes = (n_outputs, 0) if operands.matrix is None else (operands.weights.shape[0], n_outputs)
-    build, filled = _build_and_job(settings, *sizes, waveform.dtype, *wanted)
+    (build, filled), frames = _build_and_job(operation, *wanted), count_frames(samples, operation.settings)
     tiles_per_item = -(-frames // build.frames)
     if batch * tiles_per_item > driver.MOST_BLOCKS:
         raise ValueError(f"{batch} items of {frames} frames are too many for one launch. Split the batch.")
     job = Job.from_buffer_copy(filled)
-    job.samples, job.item_stride, job.frames = waveform.shape[1], item_stride, frames
+    job.samples, job.item_stride, job.frames = samples, item_stride, frames
     job.tiles, job.tiles_per_item = batch * tiles_per_item, tiles_per_item
     return build, job, (waveform, *operands[1:])
 
 
-def forward(operands: Operands, settings: Settings) -> Tensor:
-    operands = checked_for_kernel(operands, settings)
-    build, job, tensors = _job_for(operands, settings, shape := operands.output_shape(settings))
-    features = empty_frames(operands.window, shape, settings.time_major)
+def forward(operation: Fused, inputs: Sequence[Any]) -> tuple[Tensor, None]:
+    build, job, tensors = _job_for(operation, operands := operation.checked(inputs))
+    shape = operands.waveform.shape[0], operation.n_features or operation.n_bands, job.frames
+    features = empty_frames(operands.window, shape, operation.settings.time_major)
     if all(shape):
         launch(build, "fused_forward", job.tiles, job, (*tensors, features))
-    return features
+    return features, None
 
 
-def backward(operands: Operands, settings: Settings, grad: Tensor, wanted: list[bool]) -> list[Tensor]:
-    operands = checked_for_kernel(operands, settings)
+def backward(
+    operation: Fused, inputs: Sequence[Any], extra: Any, grad: Tensor, wanted: Sequence[int]
+) -> dict[int, Tensor]:
+    operands, settings = operation.checked(inputs), operation.settings
     gradients = operands.empty_gradients(wanted)
-    grad_waveform, *grad_tables = gradients
+    grad_waveform, *grad_tables = gradients.values()
     if settings.compression < ROOT and grad_tables[1].numel():
         # Exponents that no root reads.
         grad_tables[1] = grad_tables[1].zero_().view(-1)[:0]
     sizes = [table.numel() for table in grad_tables]
     wants = grad_waveform.numel() > 0, *[size > 0 for size in sizes]
-    build, job, tensors = _job_for(operands, settings, operands.output_shape(settings), *wants)
+    build, job, tensors = _job_for(operation, operands, *wants)
     if not (grad.numel() and build.is_backward):
-        return [gradient.zero_() for gradient in gradients]
+        return {place: gradient.zero_() for place, gradient in gradients.items()}
     grad = as_gradient(grad, operands.window)
     job.grad_item_stride, job.grad_feature_stride, job.grad_frame_stride = grad.stride()
     blocks, sums, tile_gradients = job.tiles, None, None

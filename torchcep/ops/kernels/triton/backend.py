@@ -83,14 +83,7 @@ def _probes(operation: Operation) -> list[Operation]:
 
 
 @functools.cache
-def _fused() -> Any:
-    from . import fused
-
-    return fused
-
-
-@functools.cache
-def _operations() -> Any:
+def _launcher() -> Any:
     from . import operations
 
     return operations
@@ -100,8 +93,7 @@ TRITON = Backend(
     "triton",
     _why_unavailable,
     _why_unsupported,
-    fused=_fused,
-    operations=_operations,
+    _launcher,
     empty_results=empty_results,
     needs_self_check=True,
     probes=_probes,

@@ -1,13 +1,13 @@
 """Launches the fused operation's kernels around torch's FFT. The host never waits for them."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ...runtime import gpus
-from ...settings import ROOT, Operands, Settings, checked_for_kernel
+from ...settings import ROOT, Operands, Settings, empty_frames
 from . import bands, framing
 from .common import ceil_div, launch
 
@@ -41,12 +41,11 @@ class _Piece(NamedTuple):
 
 
 class _Call:
-    """One call's operands. In place of an absent tensor goes another, which the kernels never read."""
+    """One call's checked operands. In place of an absent tensor goes another, which the kernels never read."""
 
     def __init__(self, operands: Operands, settings: Settings) -> None:
-        self.settings, self.operands = settings, checked_for_kernel(operands, settings)
-        self.waveform, lengths, self.window, self.weights, self.spans, exponents, matrix = self.operands
-        self.shape, self.n_bands = operands.output_shape(settings), len(self.weights)
+        self.waveform, lengths, self.window, self.weights, self.spans, exponents, matrix = operands
+        self.settings, self.shape, self.n_bands = settings, operands.output_shape(settings), len(self.weights)
         self.lengths = self.spans if lengths is None else lengths
         self.tables = (
             self.weights,
@@ -154,7 +153,7 @@ class _Call:
 
 def forward(operands: Operands, settings: Settings) -> Tensor:
     call = _Call(operands, settings)
-    features = operands.empty_features(settings)
+    features = empty_frames(call.window, call.shape, settings.time_major)
     with gpus.made_current(call.waveform.device):
         for piece in call.pieces():
             launch(
@@ -173,13 +172,13 @@ def _add_up(sums: Tensor, total: Tensor, piece: _Piece) -> None:
         total += sums.sum(0)
 
 
-def backward(operands: Operands, settings: Settings, grad: Tensor, wanted: list[bool]) -> list[Tensor]:
+def backward(operands: Operands, settings: Settings, grad: Tensor, wanted: Sequence[int]) -> dict[int, Tensor]:
     call, gradients = _Call(operands, settings), operands.empty_gradients(wanted)
-    grad_waveform, grad_weights, grad_exponents, grad_matrix = gradients
-    wants_waveform, wants_weights, wants_exponents, wants_matrix = (gradient.numel() > 0 for gradient in gradients)
+    grad_waveform, grad_weights, grad_exponents, grad_matrix = gradients.values()
+    wants_waveform, wants_weights, wants_exponents, wants_matrix = (each.numel() > 0 for each in gradients.values())
     wants_energy, wants_exponents = wants_waveform or wants_weights, wants_exponents and settings.compression >= ROOT
     grad = grad.to(call.window).resolve_neg()
-    for gradient, is_summed in zip(gradients, (False, True, wants_exponents, True), strict=True):
+    for gradient, is_summed in zip(gradients.values(), (False, True, wants_exponents, True), strict=True):
         if gradient.numel() and not (is_summed and grad.numel()):
             gradient.zero_()
     with gpus.made_current(call.waveform.device):
@@ -191,17 +190,8 @@ def backward(operands: Operands, settings: Settings, grad: Tensor, wanted: list[
             launch(
                 bands.energy_gradient,
                 (programs,),
-                *(
-                    spectrum,
-                    *call.tables,
-                    grad,
-                    grad_energy,
-                    exponent_sums,
-                    matrix_sums,
-                    *piece,
-                    *grad.stride(),
-                    *call.sizes,
-                ),
+                *(spectrum, *call.tables, grad, grad_energy, exponent_sums, matrix_sums),
+                *(*piece, *grad.stride(), *call.sizes),
                 WANTS_ENERGY=wants_energy,
                 WANTS_EXPONENTS=wants_exponents,
                 WANTS_MATRIX=wants_matrix,

@@ -1,6 +1,7 @@
 """Launches any `Operation`. The kernels take addresses, so every shape is checked here first."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -8,11 +9,13 @@ from torch import Tensor
 
 from ...runtime import gpus
 from ...settings import as_gradient, dense
+from ...specs.fused import Fused
 from ...specs.offsets import BoundedValues, Triangles
 from ...specs.operation import Operation
 from ...specs.simulation import Drawing, Mixing
 from ...specs.tail import Tail
-from . import degradation, offsets, tail
+from ..backend import with_table_gradients
+from . import degradation, fused, offsets, tail
 from .memory_plan import empty_results
 
 _LAUNCHERS: dict[type, Any] = {
@@ -36,7 +39,9 @@ def _checked(operation: Any, inputs: Sequence[Any]) -> list[Tensor]:
     ]
 
 
-def forward(operation: Operation, inputs: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
+def forward(operation: Operation, inputs: Sequence[Tensor]) -> tuple[Tensor, Tensor | None]:
+    if isinstance(operation, Fused):
+        return fused.forward(operation.checked(inputs), operation.settings), None
     inputs = _checked(operation, inputs)
     results = empty_results(operation, inputs[0])
     with gpus.made_current(inputs[0].device):
@@ -45,12 +50,13 @@ def forward(operation: Operation, inputs: Sequence[Tensor]) -> tuple[Tensor, Ten
 
 
 def backward(
-    operation: Operation, inputs: Sequence[Tensor], extra: Tensor, grad: Tensor, wants_tables: bool
-) -> tuple[Tensor, Tensor]:
-    """The gradient of the first input; and those of the learnable tables, joined, or a tensor of no size."""
-    inputs = _checked(operation, inputs)
+    operation: Operation, inputs: Sequence[Tensor], extra: Tensor, grad: Tensor, wanted: Sequence[int]
+) -> dict[int, Tensor]:
+    if isinstance(operation, Fused):
+        return fused.backward(operation.checked(inputs), operation.settings, grad, wanted)
+    inputs, launcher = _checked(operation, inputs), _LAUNCHERS[type(operation)]
     grad = as_gradient(grad, inputs[0]).contiguous()
-    tables = grad.new_empty(sum(inputs[place].numel() for place in operation.learnable_tables() if wants_tables))
     with gpus.made_current(grad.device):
-        first = _LAUNCHERS[type(operation)].backward(operation, inputs, extra, grad, tables if tables.numel() else None)
-    return first, tables
+        return with_table_gradients(
+            operation, inputs, wanted, partial(launcher.backward, operation, inputs, extra, grad)
+        )
