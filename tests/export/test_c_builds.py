@@ -80,6 +80,8 @@ def test_a_shared_library_from_a_wheel_under_a_parents_fast_math(speech, tmp_pat
         (tmp_path / "x.tcep").write_bytes(contents_of(frontend))
         printed = run(build / "example", tmp_path / "x.tcep", input=samples.numpy().tobytes()).splitlines()
         assert agrees(torch.from_numpy(np.loadtxt(printed)), expected_of(frontend, samples), name)
+    # Loading the library has left this process its subnormal numbers.
+    assert sys.float_info.min / len(KINDS) > 0
 
 
 def test_fast_math_is_refused_without_cmake(tmp_path):

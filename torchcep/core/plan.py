@@ -4,6 +4,7 @@ A plan holds modules and their own tables, and nothing that is computed from a t
 """
 
 from collections.abc import Sequence
+from typing import Literal
 
 from torch import Tensor
 
@@ -34,23 +35,24 @@ class Plan:
         self.counter = FrameCounter(bands.settings.hop_length, bands.settings.count_offset)
         self.is_one_fused_operation = len(sources) == 1 and isinstance(sources[0], Bands) and not bands.unfolded
         self.is_one_launch = self.is_one_fused_operation and not tail and degrade is None
-        self._whole_tails: dict[tuple[object, ...], _WholeTail | None] = {}
+        self._whole_tails: dict[tuple[object, ...], _WholeTail | Literal[False]] = {}
 
     def run_tail(self, values: Tensor, lengths: Tensor | None) -> Tensor:
         """`values` are the call's own, and `lengths` are in samples."""
         if not self.tail and self.degrade is None:
             return values
         if is_plain_eager((values, lengths)) and values.numel():
-            if (key := (requested_backend(), values.device, values.dtype)) not in self._whole_tails:
-                self._whole_tails[key] = self._whole_tail(values)
-            if (whole := self._whole_tails[key]) and (result := whole(values, lengths)) is not None:
+            key = requested_backend(), values.device, values.dtype
+            if (whole := self._whole_tails.get(key)) is None:
+                whole = self._whole_tails[key] = self._whole_tail(values)
+            if whole and (result := whole(values, lengths)) is not None:
                 return result
         return run_stages(self.tail, values, lengths, self.counter, self.time_major)
 
-    def _whole_tail(self, values: Tensor) -> "_WholeTail | None":
+    def _whole_tail(self, values: Tensor) -> "_WholeTail | Literal[False]":
         step, _, taken, rest = leading_tail(self.tail, backend := operations_backend(values))
         if rest or not taken or backend is REFERENCE:
-            return None
+            return False
         return _WholeTail(Tail(step, values.shape[1], self.counter, self.time_major), taken, self.degrade is None)
 
 

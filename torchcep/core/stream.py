@@ -13,7 +13,7 @@ from ..modules.snapshots import frozen_copy
 from ..ops.dispatch.backends import NATIVE, may_launch, operations_backend
 from ..ops.dispatch.operations import fused_backend
 from ..ops.kernels.cpu.stream import Analysis, NativeStream
-from ..ops.runtime.modes import can_bypass_dispatcher, has_values, is_plain_eager, needs_plain_torch
+from ..ops.runtime.modes import is_plain_eager, needs_plain_torch
 from ..stages.base import Stage
 from ..stages.inputs import full_precision
 from ..stages.scheduler import leading_tail
@@ -47,8 +47,8 @@ class Utterance:
         return (
             type(self.source) is NativeStream
             and self.resampling is None
-            and is_plain_eager((chunk,))
-            and chunk is not None
+            and type(chunk) is Tensor
+            and is_plain_eager(())
             and chunk.dtype in _NATIVE_TYPES
             and chunk.is_cpu
             and chunk.ndim > 0
@@ -126,7 +126,7 @@ class Stream(Versioned):
             sum(each.n_channels() for each in plan.sources),
         )
         operands = plan.sources[0].operands(frontend, signal, None)
-        is_plain = batch > 0 and has_values(signal) and can_bypass_dispatcher(signal)
+        is_plain = batch > 0 and is_plain_eager((signal,))
         if not (is_plain and operations_backend(operands.window) is NATIVE):
             return AnalysisStream(frozen_copy(frontend), signal[:, :0]), [frozen_copy(each).stream() for each in stages]
         if not plan.is_one_fused_operation or fused_backend(operands, settings) is not NATIVE:

@@ -52,6 +52,8 @@ if(TORCHCEP_WASM)
   endforeach()
 else()
   add_library(torchcep ${sources})
+  # Linked under -ffast-math, a shared library makes its whole process flush subnormal numbers to zero.
+  target_link_options(torchcep PRIVATE $<$<NOT:$<BOOL:${MSVC}>>:-fno-fast-math>)
   if(CMAKE_SOURCE_DIR STREQUAL PROJECT_SOURCE_DIR)
     add_executable(example example.c)
     target_link_libraries(example PRIVATE torchcep)

@@ -11,7 +11,7 @@ from ..ops.dispatch.loops import masked
 from ..ops.kernels.cpu.operations import afe_features
 from ..ops.reference.afe.pipeline import Outputs, Pipeline
 from ..ops.reference.afe.tables import BLOCKS_FOR_A_FRAME, N_FEATURES
-from ..ops.runtime.modes import can_bypass_dispatcher, needs_plain_torch
+from ..ops.runtime.modes import needs_plain_torch
 from ..ops.settings import Operands, Settings, as_floats, count_frames
 
 
@@ -41,7 +41,7 @@ class AFESource(NamedTuple):
         )
         if signal.is_meta:
             features = signal.sum(1)[:, None, None].expand(-1, frames, N_FEATURES)
-        elif is_float32 and can_bypass_dispatcher(signal) and can_call_native(rows := signal.to("cpu", torch.float32)):
+        elif is_float32 and can_call_native(rows := signal.to("cpu", torch.float32)):
             return placed_like(afe_features(rows, lengths, self.is_wideband, self.equalize), signal, window)
         else:
             features = torch.cat([piece.features for piece in self.pieces(signal, lengths)], 1)[: len(signal), :frames]

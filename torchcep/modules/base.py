@@ -85,6 +85,11 @@ class OffsetModule(BaseModule, internal=True):
     # The tables that give the offset its meaning.
     _starting_tables: ClassVar[tuple[str, ...]]
 
+    def _todays_offset(self) -> Tensor | None:
+        """``Module.__getattr__`` takes a microsecond, which shows on a short clip. Some tools move the parameter."""
+        offset = self._parameters.get("offset")
+        return self.offset if offset is None else offset
+
     def _state_that_starts_at_zero(self) -> list[Tensor]:
         return [] if self.offset is None else [self.offset, *self.buffers(recurse=False)]
 

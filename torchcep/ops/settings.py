@@ -148,12 +148,3 @@ class Operands(NamedTuple):
         return {
             place: self.window.new_empty(operands[place].shape if place in wanted else 0) for place in KERNEL_GRADIENTS
         }
-
-
-def dense(name: str, tensor: Tensor, shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
-    if tensor.device != device or tensor.dtype is not dtype or tensor.shape != shape:
-        raise ValueError(
-            f"{name} must be {dtype} of shape {shape} on {device}, "
-            f"not {tensor.dtype} of shape {tuple(tensor.shape)} on {tensor.device}."
-        )
-    return tensor if tensor.is_contiguous() and not tensor.is_neg() else tensor.resolve_neg().contiguous()

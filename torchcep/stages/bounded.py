@@ -27,7 +27,7 @@ class Bounded(OffsetModule, internal=True):
         self.offset = nn.Parameter(torch.zeros(len(values), dtype=torch.float32)) if learn else None
 
     def forward(self) -> Tensor:
-        if (offset := self.offset) is None:
+        if (offset := self._todays_offset()) is None:
             return self.start
         return run(self._operation, in_type_of(self.start, offset), self.start, self.room)[0]
 

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from .._checks import flag, number
 from ..modules.arguments import as_array
+from ..modules.base import is_customized
 from ..ops.settings import BOX_COX, LOG, ROOT
 from ..ops.specs import steps
 from .base import Stage
@@ -160,7 +161,9 @@ class Root(Compression):
         return self.exponent().squeeze(0)
 
     def exponents(self, n_channels: int) -> Tensor:
-        exponents = self.exponent()
+        # Looking a submodule up and calling it take two microseconds, which show on a short clip.
+        exponent: Any = self._modules["exponent"]
+        exponents = exponent() if is_customized(exponent) else exponent.forward()
         return exponents if exponents.shape[0] == n_channels else exponents.expand(n_channels).contiguous()
 
     def _as_step(self, tables: list[Tensor]) -> steps.Step | None:

@@ -93,6 +93,8 @@ class EdgeFilterbank(Filterbank, OffsetModule, internal=True):
     _room: Tensor
     _used_bins: Tensor | None = None
     _start_weights: Tensor | None = None
+    # The operation that gives the learned weights, where one does.
+    _triangles: Triangles | None = None
     _starting_tables = ("_start", "_room")
 
     def __init__(
@@ -118,6 +120,8 @@ class EdgeFilterbank(Filterbank, OffsetModule, internal=True):
             self.register_table("_room", _free_room(np.diff(edges), bins[1] - bins[0]))
             if used_bins is not None:
                 self.register_table("_used_bins", used_bins.astype(float))
+            elif shape in ("mel_triangle", "hertz_triangle"):
+                self._triangles = Triangles(self.n_bands, len(bins), shape == "mel_triangle", equal_area)
             if exact_start:
                 self.register_table("_start_weights", weights)
 
@@ -145,12 +149,10 @@ class EdgeFilterbank(Filterbank, OffsetModule, internal=True):
         return weights if self._used_bins is None else weights * self._used_bins
 
     def forward(self) -> tuple[Tensor, Tensor]:
-        if (offset := self.offset) is None:
+        if (offset := self._todays_offset()) is None:
             return super().forward()
-        is_plain = self._used_bins is None and self._start_weights is None
-        if is_plain and self.shape in ("mel_triangle", "hertz_triangle"):
-            triangles = Triangles(self.n_bands, self._bins.shape[0], self.shape == "mel_triangle", self.equal_area)
-            return run(triangles, in_type_of(self._room, offset), self._start, self._room, self._bins)
+        if self._triangles is not None and self._start_weights is None:
+            return run(self._triangles, in_type_of(self._room, offset), self._start, self._room, self._bins)
         weights = self._weights_on(self.edges())
         if self._start_weights is not None:
             # In float32 a narrow filter's small weights are off by parts in a thousand, which this takes out.

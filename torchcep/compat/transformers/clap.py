@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..._checks import choice, whole_number
-from ...ops.runtime.modes import can_bypass_dispatcher, has_values, is_recording_graph
+from ...ops.runtime.modes import has_values, is_plain_eager, is_recording_graph, needs_gradient
 from .._layer import Extras, LayerOptions, analysis_with, fft_bins, unsupported
 from .extractor import MOST_SAMPLES, Extractor, own_lengths
 
@@ -83,7 +83,7 @@ class CLAP(Extractor):
             return signal[:, : self.nb_max_samples]
         return (
             self._copied(signal, sizes)
-            if can_bypass_dispatcher(signal) and has_values(signal)
+            if is_plain_eager((signal,)) and has_values(signal) and not needs_gradient(signal)
             else self._gathered(signal, lengths)
         )
 

@@ -20,7 +20,7 @@ from ..kernels.cuda.backend import CUDA
 from ..kernels.triton.backend import TRITON
 from ..runtime import gpus
 from ..runtime.modes import is_plain_eager, needs_gradient, needs_plain_torch
-from ..runtime.torch_internals import is_any_autocast_enabled, is_fake, is_in_backward
+from ..runtime.torch_internals import is_any_autocast_enabled, is_fake, is_in_backward, is_tracing
 from ..specs import steps
 from ..specs.fused import Fused
 from ..specs.operation import Operation
@@ -89,8 +89,10 @@ def backend_of_first_pass(module: nn.Module) -> AbstractContextManager[None]:
 
 
 def is_ordinary_call() -> bool:
-    """Whether it is eager, outside autocast, and no back end has been named for it. Then it needs no context."""
-    return is_plain_eager(()) and _request.name == _DEFAULT and not (_last_named or is_any_autocast_enabled())
+    """Whether no graph is recorded, autocast is off, and no back end has been named. A call then needs no context."""
+    if torch.compiler.is_compiling() or is_tracing():
+        return False
+    return _request.name == _DEFAULT and not (_last_named or is_any_autocast_enabled())
 
 
 def candidates(device: torch.device) -> tuple[Backend, ...]:

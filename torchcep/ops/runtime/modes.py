@@ -37,15 +37,8 @@ def is_recording_graph() -> bool:
     return torch.compiler.is_compiling() or is_tracing()
 
 
-def is_unobserved(*tensors: Tensor | None) -> bool:
-    """Whether no compiler, dispatch mode or tensor subclass must see an operation on them as one of torch's."""
-    if torch.compiler.is_compiling() or is_dispatch_mode_active():
-        return False
-    return _PLAIN_TYPES.issuperset(map(type, tensors))
-
-
 def is_plain_eager(tensors: Iterable[Tensor | None]) -> bool:
-    """Whether they are unobserved, and no transform or trace is under way."""
+    """Whether no compiler, tracer, transform, dispatch mode or tensor subclass must see an operation on them."""
     if torch.compiler.is_compiling() or is_dispatch_mode_active() or is_function_transform_active():
         return False
     return not (is_forward_mode_active() or is_tracing()) and _PLAIN_TYPES.issuperset(map(type, tensors))
@@ -57,11 +50,6 @@ def needs_gradient(*tensors: Tensor | None) -> bool:
             if tensor is not None and tensor.requires_grad:
                 return True
     return False
-
-
-def can_bypass_dispatcher(*tensors: Tensor | None) -> bool:
-    """Whether no autograd, compiler or mode must see the call."""
-    return is_unobserved(*tensors) and not needs_gradient(*tensors)
 
 
 def has_values(tensor: Tensor) -> bool:

@@ -1,26 +1,12 @@
 """The fused operation: from samples to frames, their spectra, bands, a log or a root, and a matrix."""
 
-import functools
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..reference import fused as reference
-from ..settings import (
-    BOX_COX,
-    KERNEL_GRADIENTS,
-    NONE,
-    ROOT,
-    SYMMETRIC,
-    ZEROS,
-    Operands,
-    Settings,
-    count_frames,
-    dense,
-    empty_frames,
-)
+from ..settings import KERNEL_GRADIENTS, ROOT, Operands, Settings, count_frames, empty_frames
 from .operation import Uniform
 
 
@@ -50,25 +36,6 @@ class Fused(NamedTuple):
             return "its kernels need a filterbank"
         return "its kernels do not mirror the first sample" if self.settings.mirrors_first_sample else None
 
-    def checked(self, inputs: Sequence[Any]) -> Operands:
-        """The operands, with dense tables, once every size that a GPU kernel will trust is known to be right."""
-        (waveform, lengths, window, weights, spans, exponents, matrix), settings = inputs, self.settings
-        device, bands = waveform.device, self.n_bands
-        _check_settings(settings)
-        if waveform.ndim != 2 or waveform.dtype is not self.sample_type or (matrix is None) != (self.n_features == 0):
-            raise ValueError("The operation and its inputs disagree.")
-        if settings.compression >= ROOT and exponents is None:
-            raise ValueError("A root needs exponents.")
-        return Operands(
-            waveform,
-            None if lengths is None else dense("lengths", lengths, waveform.shape[:1], torch.int64, device),
-            dense("window", window, (settings.win_length,), torch.float32, device),
-            dense("weights", weights, (bands, settings.n_bins), torch.float32, device),
-            dense("spans", spans, (bands, 2), torch.int64, device),
-            None if exponents is None else dense("exponents", exponents, (bands,), torch.float32, device),
-            None if matrix is None else dense("matrix", matrix, (self.n_features, bands), torch.float32, device),
-        )
-
     def reference(self, *inputs: Any) -> tuple[Tensor, None]:
         return reference.fused(Operands(*inputs), self.settings), None
 
@@ -93,20 +60,3 @@ class Fused(NamedTuple):
             exponents=uniform(n_bands) / 2 + 0.01 if settings.compression >= ROOT else None,
             matrix=uniform(self.n_features, n_bands) if self.n_features else None,
         )
-
-
-@functools.lru_cache(maxsize=256)
-def _check_settings(settings: Settings) -> None:
-    if not (
-        0 < settings.win_length <= settings.n_fft
-        and 0 < settings.hop_length < 2**31
-        and -(2**31) < settings.left_padding <= settings.n_fft
-        and -(2**31) < settings.count_offset <= settings.hop_length + settings.n_fft
-        and ZEROS <= settings.padding <= SYMMETRIC
-        and NONE <= settings.compression <= BOX_COX
-        and settings.power > 0
-        and settings.floor > 1e-37
-        and min(settings.spectrum_epsilon, settings.energy_epsilon) >= 0
-        and not (settings.signal_preemphasis and settings.remove_dc)
-    ):
-        raise ValueError(f"These settings are impossible: {settings}.")

@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <cmath>
+#include <cstring>
 #include <vector>
 
 namespace torchcep {
@@ -24,7 +25,7 @@ Step mirrored_step(double offset, double below, double above) {
 // The learned edges and the bins, on the axis along which the triangles are straight.
 class Bank {
  public:
-  std::vector<double> hertz, edges, bins, shares, slopes;
+  std::vector<double> hertz, edges, shares, slopes;
   double room = 0;
 
   explicit Bank(const Triangles& in)
@@ -38,13 +39,11 @@ class Bank {
     for (double& share : shares) share *= room / total;
     for (int64_t gap = 0; gap < in.n_bands; ++gap) hertz[gap + 1] += moved += shares[gap] - in.room[gap];
     edges = on_axis(hertz);
-    // A bank's bins are the same at every call, and their logarithms would take most of its time.
-    thread_local std::vector<float> known;
-    thread_local std::vector<double> known_on_axis;
-    if (in.on_mel_scale && !std::equal(known.begin(), known.end(), in.bins, in.bins + in.n_bins)) {
-      known.assign(in.bins, in.bins + in.n_bins), known_on_axis = on_axis({known.begin(), known.end()});
+    if (known_scale_ != in.on_mel_scale || known_.size() != size_t(in.n_bins) ||
+        std::memcmp(known_.data(), in.bins, in.n_bins * sizeof(float))) {
+      known_.assign(in.bins, in.bins + in.n_bins), known_scale_ = in.on_mel_scale;
+      bins_ = on_axis({known_.begin(), known_.end()});
     }
-    bins = in.on_mel_scale ? known_on_axis : std::vector<double>(in.bins, in.bins + in.n_bins);
   }
 
   bool is_finite(int64_t band) const { return std::isfinite(edges[band] + edges[band + 1] + edges[band + 2]); }
@@ -53,14 +52,16 @@ class Bank {
 
   double axis_slope(int64_t edge) const { return in_.on_mel_scale ? 1 / (700 + hertz[edge]) : 1; }
 
-  // Calls body(bin, the rising side there, the falling side) for each bin between the band's outer edges.
+  // Calls body(bin, the rising side there, the falling side) for each bin between the band's outer edges, and returns
+  // the range of those.
   template <class Body>
-  void for_each_bin(int64_t band, const Body& body) const {
-    const double low = edges[band], high = edges[band + 2];
+  std::pair<int64_t, int64_t> for_each_bin(int64_t band, const Body& body) const {
+    const double low = edges[band], high = edges[band + 2], *const bins = bins_.data();
     const double up = edges[band + 1] - low, down = high - edges[band + 1];
-    for (auto bin = std::lower_bound(bins.begin(), bins.end(), low); bin != bins.end() && *bin <= high; ++bin) {
-      body(bin - bins.begin(), (*bin - low) / up, (high - *bin) / down);
-    }
+    const int64_t first = std::lower_bound(bins, bins + in_.n_bins, low) - bins;
+    const int64_t end = is_finite(band) ? std::upper_bound(bins, bins + in_.n_bins, high) - bins : first;
+    for (int64_t bin = first; bin < end; ++bin) body(bin, (bins[bin] - low) / up, (high - bins[bin]) / down);
+    return {first, end};
   }
 
  private:
@@ -71,6 +72,10 @@ class Bank {
   }
 
   const Triangles& in_;
+  // The last bins and their places on the axis. They are the same at every call, and their logarithms are slow.
+  static inline thread_local std::vector<float> known_;
+  static inline thread_local std::vector<double> bins_;
+  static inline thread_local int known_scale_;
 };
 
 }  // namespace
@@ -93,14 +98,12 @@ void triangle_weights(const Triangles& in, float* weights, int64_t* spans) {
   for (int64_t band = 0; band < in.n_bands; ++band) {
     float* row = weights + band * in.n_bins;
     std::fill_n(row, in.n_bins, bank.is_finite(band) ? 0.f : NAN);
-    int64_t first = in.n_bins, end = 0;
     const double height = bank.height(band);
-    bank.for_each_bin(band, [&](int64_t bin, double rising, double falling) {
-      row[bin] = std::min(rising, falling) * height;
-      if (row[bin] != 0) first = std::min(first, bin), end = bin + 1;
-    });
-    const bool is_known = first < end && bank.is_finite(band);
-    spans[2 * band] = is_known ? first : 0, spans[2 * band + 1] = is_known ? end : in.n_bins;
+    auto [first, end] = bank.for_each_bin(
+        band, [&](int64_t bin, double rising, double falling) { row[bin] = std::min(rising, falling) * height; });
+    while (first < end && row[first] == 0) ++first;
+    while (first < end && row[end - 1] == 0) --end;
+    spans[2 * band] = first < end ? first : 0, spans[2 * band + 1] = first < end ? end : in.n_bins;
   }
 }
 

@@ -43,7 +43,7 @@ class Tensor : public Object {
     require(is_given(), "%s is missing.", name);
     if (shape != expected || !holds<Value>() || attribute(TORCHCEP_NAME(is_cpu)).get() != Py_True) {
       require(false, "%s must be %S of shape %S on cpu, not %S of shape %S on %S.", name, dtype_of<Value>(),
-              as_tuple(expected).get(), attribute(TORCHCEP_NAME(dtype)).get(), as_tuple(shape).get(),
+              as_sizes(expected).get(), attribute(TORCHCEP_NAME(dtype)).get(), as_sizes(shape).get(),
               attribute(TORCHCEP_NAME(device)).get());
     }
     Shape strides;
@@ -75,19 +75,23 @@ class Tensor : public Object {
     return static_cast<Value*>(PyLong_AsVoidPtr(call(TORCHCEP_NAME(data_ptr)).get()));
   }
 
-  Tensor new_empty(const Shape& sizes) const {
-    return {Object(PyObject_CallObject(attribute(TORCHCEP_NAME(new_empty)).get(), as_tuple(sizes).get())), sizes};
+  // Of this one's type, unless it is given another.
+  Tensor new_empty(const Shape& sizes, const Object* dtype = nullptr) const {
+    const Object named(dtype ? Py_BuildValue("{OO}", TORCHCEP_NAME(dtype), dtype->get()) : Py_NewRef(Py_None));
+    return {Object(PyObject_Call(attribute(TORCHCEP_NAME(new_empty)).get(), as_sizes(sizes).get(),
+                                 dtype ? named.get() : nullptr)),
+            sizes};
   }
 
   // (batch, channels, frames). If it is time-major, its transpose is contiguous.
   Tensor new_frames(const Shape& sizes, bool time_major) const {
     if (!time_major) return new_empty(sizes);
-    return {call(TORCHCEP_NAME(new_empty_strided), as_tuple(sizes), as_tuple({sizes[1] * sizes[2], 1, sizes[1]})),
+    return {call(TORCHCEP_NAME(new_empty_strided), as_sizes(sizes), as_sizes({sizes[1] * sizes[2], 1, sizes[1]})),
             sizes};
   }
 
  private:
-  static Object as_tuple(const Shape& sizes) { return tuple_of(sizes, PyLong_FromLongLong); }
+  static Object as_sizes(const Shape& sizes) { return tuple_of(sizes, PyLong_FromLongLong); }
 
   template <class Value>
   static PyObject* dtype_of() {

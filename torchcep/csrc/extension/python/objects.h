@@ -64,20 +64,29 @@ void convert(const Object& object, Number& number) {
   if (number == Number(-1) && PyErr_Occurred()) throw PythonError{};
 }
 
-template <class Item>
-void convert(const Object& sequence, std::vector<Item>& items) {
-  const Py_ssize_t count = PySequence_Size(sequence.get());
-  items.resize(count < 0 ? throw PythonError{} : count);
-  for (Py_ssize_t place = 0; place < count; ++place)
-    convert(Object(PySequence_GetItem(sequence.get(), place)), items[place]);
+// A named tuple stays as it is, since its own way to an item goes through Python.
+inline Object as_tuple(const Object& sequence) {
+  return PyTuple_Check(sequence.get()) ? sequence : Object(PySequence_Tuple(sequence.get()));
 }
 
-// Converts a tuple's items, one for each field.
+inline Object item_of(const Object& tuple, size_t place) {
+  return Object(Py_NewRef(PyTuple_GetItem(tuple.get(), place)));
+}
+
+template <class Item>
+void convert(const Object& sequence, std::vector<Item>& items) {
+  const Object tuple = as_tuple(sequence);
+  items.resize(PyTuple_Size(tuple.get()));
+  for (size_t place = 0; place < items.size(); ++place) convert(item_of(tuple, place), items[place]);
+}
+
+// Converts a sequence's items, one for each field.
 template <class... Fields>
-void unpack(const Object& tuple, Fields&... fields) {
-  require(PySequence_Size(tuple.get()) == sizeof...(fields), "Expected %zu values.", sizeof...(fields));
-  [[maybe_unused]] Py_ssize_t place = 0;
-  (convert(Object(PySequence_GetItem(tuple.get(), place++)), fields), ...);
+void unpack(const Object& sequence, Fields&... fields) {
+  const Object tuple = as_tuple(sequence);
+  require(PyTuple_Size(tuple.get()) == sizeof...(fields), "Expected %zu values.", sizeof...(fields));
+  [[maybe_unused]] size_t place = 0;
+  (convert(item_of(tuple, place++), fields), ...);
 }
 
 template <class... Arguments>

@@ -160,16 +160,17 @@ Object bounded(Object& high, Tensor& offsets, Tensor& start, Tensor& room, Tenso
   return result;
 }
 
-// Forward fills the spans, and returns the weights. Backward returns the offsets' gradient.
-Object triangles(Triangles& in, Tensors& inputs, Tensor& spans, Tensor& grad) {
+// The weights and their spans; or, given the weights' gradient, that of the offsets.
+Object triangles(Triangles& in, Tensors& inputs, Tensor& grad) {
   in.offsets = inputs.at(0).data("The offsets", {in.n_bands + 1}),
   in.start = inputs.at(1).data("The start", {in.n_bands + 2});
   in.room = inputs.at(2).data("The room", {in.n_bands + 1}), in.bins = inputs.at(3).data("The bins", {in.n_bins});
   const Shape shape{in.n_bands, in.n_bins};
   const Tensor result = inputs[0].new_empty(grad.is_given() ? inputs[0].shape : shape);
-  if (grad.is_given()) triangles_backward(in, grad.data("The gradient", shape), result.address());
-  if (!grad.is_given()) triangle_weights(in, result.address(), spans.data<int64_t>("spans", {in.n_bands, 2}));
-  return result;
+  if (grad.is_given()) return triangles_backward(in, grad.data("The gradient", shape), result.address()), result;
+  const Tensor spans = result.new_empty({in.n_bands, 2}, int64);
+  triangle_weights(in, result.address(), spans.address<int64_t>());
+  return Object(PyTuple_Pack(2, result.get(), spans.get()));
 }
 
 }  // namespace

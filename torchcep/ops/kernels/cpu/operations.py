@@ -23,8 +23,7 @@ def forward(operation: Any, inputs: Sequence[Any]) -> tuple[Tensor, Tensor | Non
     if type(operation) is Fused:
         return native.kernel.fused(operation.settings, inputs, None, ()), None
     if type(operation) is Triangles:
-        spans = inputs[0].new_empty(operation.n_bands, 2, dtype=torch.int64)
-        return native.kernel.triangles(operation, inputs, spans, None), spans
+        return native.kernel.triangles(operation, inputs, None)
     return _LAUNCHERS[type(operation)](operation, inputs, None, None), None
 
 
@@ -37,7 +36,7 @@ def backward(
         native.kernel.fused(operation.settings, inputs, grad, list(gradients.values()))
         return gradients
     if type(operation) is Triangles:
-        return {0: native.kernel.triangles(operation, inputs, None, grad)}
+        return {0: native.kernel.triangles(operation, inputs, grad)}
     launcher = _LAUNCHERS[type(operation)]
     return with_table_gradients(operation, inputs, wanted, lambda joined: launcher(operation, inputs, grad, joined))
 

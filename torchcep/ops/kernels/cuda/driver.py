@@ -67,13 +67,13 @@ class Device:
         if blocks > MOST_BLOCKS:
             raise ValueError(f"This input needs {blocks} blocks, and CUDA allows {MOST_BLOCKS}. Split the batch.")
         arguments = ctypes.c_void_p(ctypes.addressof(argument))
-        shape = blocks, 1, 1, threads, 1, 1, shared_bytes
-        # `_current` spelled out, since a generator would cost as much as the launch.
-        _call(driver.cuCtxPushCurrent, self._context)
-        try:
-            _call(driver.cuLaunchKernel, function, *shape, stream, ctypes.addressof(arguments), 0)
-        finally:
-            _call(driver.cuCtxPopCurrent)
+        given = function, blocks, 1, 1, threads, 1, 1, shared_bytes, stream, ctypes.addressof(arguments), 0
+        # As a rule torch has made the context current, and pushing it would cost as much as the launch.
+        if int(_call(driver.cuCtxGetCurrent)) == int(self._context):
+            _call(driver.cuLaunchKernel, *given)
+            return
+        with self._current():
+            _call(driver.cuLaunchKernel, *given)
 
 
 @functools.cache

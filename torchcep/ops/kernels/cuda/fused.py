@@ -12,6 +12,7 @@ from torch import Tensor
 from ...runtime import gpus
 from ...settings import ROOT, Operands, as_gradient, count_frames, empty_frames
 from ...specs.fused import Fused
+from ..checks import dense_operands
 from . import compiler, driver
 from .source import GATHERED_SAMPLES, Build
 
@@ -62,16 +63,13 @@ def _build_and_job(operation: Fused, *wanted: bool) -> tuple[Build, Job]:
     return Build.of(*operation[:4], *wanted), Job(**{name: getattr(operation.settings, name) for name in constants})
 
 
-def _job_for(operation: Fused, operands: Operands, *wanted: bool) -> tuple[Build, Job, tuple[Tensor | None, ...]]:
-    """For checked operands."""
-    waveform, (batch, samples), (item_stride, stride) = (
-        operands.waveform,
-        operands.waveform.shape,
-        operands.waveform.stride(),
-    )
+def _job_for(operation: Fused, inputs: Sequence[Any], *wanted: bool) -> tuple[Build, Job, list[Any]]:
+    """With the dense operands."""
+    tensors, waveform = dense_operands(operation, inputs), inputs[0]
+    (batch, samples), (item_stride, stride) = waveform.shape, waveform.stride()
     if stride != 1 or waveform.is_neg():
-        waveform = waveform.resolve_neg().contiguous()
-        item_stride = waveform.stride(0)
+        tensors[0] = waveform.resolve_neg().contiguous()
+        item_stride = tensors[0].stride(0)
     (build, filled), frames = _build_and_job(operation, *wanted), count_frames(samples, operation.settings)
     tiles_per_item = -(-frames // build.frames)
     if batch * tiles_per_item > driver.MOST_BLOCKS:
@@ -79,13 +77,13 @@ def _job_for(operation: Fused, operands: Operands, *wanted: bool) -> tuple[Build
     job = Job.from_buffer_copy(filled)
     job.samples, job.item_stride, job.frames = samples, item_stride, frames
     job.tiles, job.tiles_per_item = batch * tiles_per_item, tiles_per_item
-    return build, job, (waveform, *operands[1:])
+    return build, job, tensors
 
 
 def forward(operation: Fused, inputs: Sequence[Any]) -> tuple[Tensor, None]:
-    build, job, tensors = _job_for(operation, operands := operation.checked(inputs))
-    shape = operands.waveform.shape[0], operation.n_features or operation.n_bands, job.frames
-    features = empty_frames(operands.window, shape, operation.settings.time_major)
+    build, job, tensors = _job_for(operation, inputs)
+    shape = inputs[0].shape[0], operation.n_features or operation.n_bands, job.frames
+    features = empty_frames(inputs[2], shape, operation.settings.time_major)
     if all(shape):
         launch(build, "fused_forward", job.tiles, job, (*tensors, features))
     return features, None
@@ -94,7 +92,7 @@ def forward(operation: Fused, inputs: Sequence[Any]) -> tuple[Tensor, None]:
 def backward(
     operation: Fused, inputs: Sequence[Any], extra: Any, grad: Tensor, wanted: Sequence[int]
 ) -> dict[int, Tensor]:
-    operands, settings = operation.checked(inputs), operation.settings
+    operands, settings = Operands(*inputs), operation.settings
     gradients = operands.empty_gradients(wanted)
     grad_waveform, *grad_tables = gradients.values()
     if settings.compression < ROOT and grad_tables[1].numel():
@@ -114,7 +112,7 @@ def backward(
     if build.wants_waveform:
         job.tile_span = (min(build.frames, job.frames) - 1) * settings.hop_length + settings.win_length
         tile_gradients = grad.new_empty(job.tiles, job.tile_span)
-    launch(build, "fused_backward", blocks, job, tensors := (*tensors, None, grad, sums, tile_gradients))
+    launch(build, "fused_backward", blocks, job, tensors := [*tensors, None, grad, sums, tile_gradients])
     if build.wants_waveform:
         blocks = grad_waveform.shape[0] * -(-job.samples // GATHERED_SAMPLES)
         launch(build, "gather_tiles", blocks, job, (*tensors, grad_waveform))

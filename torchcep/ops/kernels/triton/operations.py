@@ -1,4 +1,4 @@
-"""Launches any `Operation`. The kernels take addresses, so every shape is checked here first."""
+"""Launches any `Operation`."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -8,13 +8,14 @@ import torch
 from torch import Tensor
 
 from ...runtime import gpus
-from ...settings import as_gradient, dense
+from ...settings import Operands, as_gradient
 from ...specs.fused import Fused
 from ...specs.offsets import BoundedValues, Triangles
 from ...specs.operation import Operation
 from ...specs.simulation import Drawing, Mixing
 from ...specs.tail import Tail
 from ..backend import with_table_gradients
+from ..checks import dense_inputs, dense_operands
 from . import degradation, fused, offsets, tail
 from .memory_plan import empty_results
 
@@ -28,20 +29,20 @@ _LAUNCHERS: dict[type, Any] = {
 
 
 def _checked(operation: Any, inputs: Sequence[Any]) -> list[Tensor]:
-    first, shapes = inputs[0], operation.input_shapes(inputs[0].shape)
-    lengths_at = 1 if isinstance(operation, Tail | Mixing) else -1
-    # A Triton kernel takes no None, so absent lengths become a tensor that is never read.
-    return [
-        first.new_empty(shape, dtype=torch.int64)
-        if each is None
-        else dense("An input", each, shape, torch.int64 if place == lengths_at else torch.float32, first.device)
-        for place, (each, shape) in enumerate(zip(inputs, shapes, strict=True))
-    ]
+    first, has_lengths = inputs[0], type(operation) in (Tail, Mixing)
+    expected = [("An input", torch.float32, shape) for shape in operation.input_shapes(first.shape)]
+    if has_lengths:
+        expected[1] = "lengths", torch.int64, first.shape[:1]
+    dense = dense_inputs(inputs, expected, first.device)
+    if has_lengths and dense[1] is None:
+        # A Triton kernel takes no None, so absent lengths become a tensor that is never read.
+        dense[1] = first.new_empty(first.shape[0], dtype=torch.int64)
+    return dense
 
 
 def forward(operation: Operation, inputs: Sequence[Tensor]) -> tuple[Tensor, Tensor | None]:
     if isinstance(operation, Fused):
-        return fused.forward(operation.checked(inputs), operation.settings), None
+        return fused.forward(Operands(*dense_operands(operation, inputs)), operation.settings), None
     inputs = _checked(operation, inputs)
     results = empty_results(operation, inputs[0])
     with gpus.made_current(inputs[0].device):
@@ -53,7 +54,7 @@ def backward(
     operation: Operation, inputs: Sequence[Tensor], extra: Tensor, grad: Tensor, wanted: Sequence[int]
 ) -> dict[int, Tensor]:
     if isinstance(operation, Fused):
-        return fused.backward(operation.checked(inputs), operation.settings, grad, wanted)
+        return fused.backward(Operands(*dense_operands(operation, inputs)), operation.settings, grad, wanted)
     inputs, launcher = _checked(operation, inputs), _LAUNCHERS[type(operation)]
     grad = as_gradient(grad, inputs[0]).contiguous()
     with gpus.made_current(grad.device):
