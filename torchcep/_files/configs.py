@@ -54,16 +54,6 @@ def parse_yaml(text: str, source: object) -> Any:
         raise ValueError(f"{source} is nested too deeply, or contains itself.") from None
 
 
-def yaml_text(values: Any, inline_lists: bool = False) -> str:
-    dumper, text = YAML(typ="safe", pure=True), io.StringIO()
-    dumper.default_flow_style, dumper.representer.sort_base_mapping_type_on_output = (
-        None if inline_lists else False,
-        False,
-    )
-    dumper.dump(values, text)
-    return text.getvalue()
-
-
 def shipped_configs() -> dict[str, Path]:
     """They lie inside an installed package, and beside it in a checkout."""
     package = Path(__file__).parent.parent

@@ -13,8 +13,8 @@ from ..core.stft import has_a_frame, torch_framing
 from ..core.waveforms import flattened
 from ..modules.registry import is_ours
 from ..ops.dispatch.backends import NATIVE, REFERENCE, operations_backend
+from ..ops.dispatch.loops import filter_spans
 from ..ops.dispatch.operations import fused
-from ..ops.reference.band_shapes import spans_of
 from ..ops.runtime.modes import needs_gradient
 from ..ops.runtime.torch_internals import has_hooks
 from ..ops.settings import LOG, NONE, Operands, Settings, replaced
@@ -40,7 +40,7 @@ class FusedCall(NamedTuple):
         ):
             return None
         weights = matrix.mT.contiguous()
-        return replaced(self, operands=replaced(self.operands, weights=weights, spans=spans_of(weights)))
+        return replaced(self, operands=replaced(self.operands, weights=weights, spans=filter_spans(weights)))
 
     def with_log(self, floor: float, scale: float, finish: Callable[[Tensor], Tensor]) -> "FusedCall | None":
         if self.settings.compression != NONE or not floor > 1e-30:

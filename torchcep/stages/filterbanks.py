@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from .._checks import MAX_CHANNELS, MAX_TABLE
 from ..modules.base import BaseModule, OffsetModule, Parts
+from ..ops.dispatch.loops import filter_spans
 from ..ops.dispatch.operations import run
 from ..ops.reference.band_shapes import filters_on, spans_of
 from ..ops.reference.offsets import learned_edges
@@ -66,7 +67,7 @@ class Filterbank(BaseModule, internal=True):
             self.register_table("_spans", spans_of(weights))
 
     def forward(self) -> tuple[Tensor, Tensor]:
-        return self._weights, spans_of(self._weights) if self._may_be_edited else self._spans
+        return self._weights, filter_spans(self._weights) if self._may_be_edited else self._spans
 
     def edges(self) -> Tensor | None:
         return None
@@ -131,10 +132,8 @@ class EdgeFilterbank(Filterbank, OffsetModule, internal=True):
         return learned_edges(self.offset.to(self._room.dtype), self._start, self._room)
 
     def fixed_weights(self) -> np.ndarray:
-        if self.offset is None:
-            return super().fixed_weights()
-        if self._start_weights is not None:
-            return self.table("_start_weights")
+        if self.offset is None or self._start_weights is not None:
+            return self.table("_weights" if self.offset is None else "_start_weights")
         weights = filters_on(self.shape, self.equal_area, self.table("_start"), self.table("_bins"))
         return weights if self._used_bins is None else weights * self.table("_used_bins")
 
@@ -158,7 +157,7 @@ class EdgeFilterbank(Filterbank, OffsetModule, internal=True):
             # In float32 a narrow filter's small weights are off by parts in a thousand, which this takes out.
             corrected = weights - self._weights_on(self._start) + self._start_weights
             weights = torch.where(weights > 0, corrected.clamp_min(0), 0)
-        return weights, spans_of(weights)
+        return weights, filter_spans(weights)
 
 
 def warn_if_empty(n_empty: int, n_bands: int) -> None:

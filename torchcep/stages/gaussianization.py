@@ -44,7 +44,6 @@ class Gaussianize(WindowedStage):
     """
 
     streaming_form = "gaussianize='sliding' or 'stored' in DSCC, Gaussianize(window=300) or StoredGaussianize()"
-    pooled = False
 
     def __init__(self, *, window: int | None = None, pooled: bool = False) -> None:
         super().__init__(window)

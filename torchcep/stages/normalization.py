@@ -81,7 +81,6 @@ class Normalize(WindowedStage):
     """
 
     streaming_form = "normalize='sliding_mean_var' or 'stored_mean_var' (or '..._mean'), or Normalize(window=300)"
-    correction, variance_epsilon, std_epsilon, pooled = 0, 0.0, 0.0, False
 
     def __init__(
         self,

@@ -46,16 +46,13 @@ class Stack(Stage):
         self.stride = whole_number("stride", stride, 1, MAX_CONTEXT)
         before = (self.frames - 1) // 2 if before is None else whole_number("before", before, 0, self.frames - 1)
         self.context = (before, self.frames - 1 - before)
+        self._channel_factor = self.frames
         self._step = steps.Stack(
             *self.context,
             stride=self.stride,
             zeros=choice("padding", padding, ("repeat", "zeros")) == "zeros",
             by_channel=choice("order", order, ("by_frame", "by_channel")) == "by_channel",
         )
-
-    @property
-    def _channel_factor(self) -> int:  # type: ignore[override]
-        return self.frames
 
     def output_lengths(self, lengths: Any) -> Any:
         return strided_count(lengths, self.stride)

@@ -36,10 +36,7 @@ class TemporalFilter(Stage, internal=True):
         super().__init__()
         self.register_table("taps", taps)
         self.context = (taps.shape[1] // 2, taps.shape[1] // 2)
-
-    @property
-    def _channel_factor(self) -> int:  # type: ignore[override]
-        return self.taps.shape[0]
+        self._channel_factor = len(taps)
 
     def _as_step(self, tables: list[Tensor]) -> steps.Step | None:
         tables.append(self.taps)
@@ -115,10 +112,7 @@ class Deltas(Stage):
         self.order = whole_number("deltas", order, 1, 3)
         self.register_table("taps", regression_taps(width))
         self.context = (order * width, order * width)
-
-    @property
-    def _channel_factor(self) -> int:  # type: ignore[override]
-        return self.order + 1
+        self._channel_factor = order + 1
 
     def _as_step(self, tables: list[Tensor]) -> steps.Step | None:
         tables.append(self.taps)

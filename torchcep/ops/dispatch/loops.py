@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ..kernels.cpu import native
-from ..reference import arranging, resampling, sequences
+from ..reference import arranging, band_shapes, resampling, sequences
 from ..reference.sequences import widened
 from ..runtime.products import product
 from .backends import can_call_native
@@ -33,6 +33,12 @@ def table_product(first: Tensor, second: Tensor) -> Tensor:
     if first.dtype is second.dtype is torch.float32:
         return product(first, second)
     return product(widened(first), widened(second))
+
+
+def filter_spans(weights: Tensor) -> Tensor:
+    """See `reference.band_shapes.spans_of`. In torch it takes longer than a short clip does."""
+    weights = weights.detach() if weights.requires_grad else weights
+    return native.kernel.spans_of(weights) if can_call_native(weights) else band_shapes.spans_of(weights)
 
 
 def resampled_stretch(signal: Tensor, table: Tensor, shape: resampling.FilterShape, start: int, count: int) -> Tensor:

@@ -86,7 +86,7 @@ class _Task(lightning.LightningModule):
         losses, self._losses = processes.gathered(float(torch.stack(self._losses).mean())), []
         errors = self._fitting.validation_errors()
         row = {"epoch": self.current_epoch + 1, "loss": sum(losses) / len(losses), "validation_errors": errors}
-        self._fitting.history.log_metrics(row, self.global_step)
+        self._fitting.history.add(row, self.global_step)
         if self._fitting.progress and self.trainer.progress_bar_callback is None:
             processes.say(f"Epoch {row['epoch']}: loss {row['loss']:.3f}, validation errors {errors:.1%}")
         self.log("validation_errors", errors, prog_bar=True, logger=False, sync_dist=True)
@@ -115,7 +115,7 @@ class _Task(lightning.LightningModule):
 
 def fit_network(fitting: Fitting, checkpoint: Path, resumes: bool) -> None:
     """Writes `checkpoint` after each epoch."""
-    recognizer, config, batches, _, history, progress = fitting
+    recognizer, config, batches, *_, progress = fitting
     for library in ("lightning.pytorch", "lightning.fabric"):
         logging.getLogger(library).setLevel(logging.WARNING)
     settings, world_size = config.train, processes.world_size()
@@ -146,8 +146,7 @@ def fit_network(fitting: Fitting, checkpoint: Path, resumes: bool) -> None:
         use_distributed_sampler=False,
         # Left to itself, Lightning takes SLURM's or MPI's variables for its own launch.
         plugins=[TorchElasticEnvironment() if TorchElasticEnvironment.detect() else LightningEnvironment()],
-        logger=history,
-        log_every_n_steps=1,
+        logger=False,
         enable_checkpointing=False,
         enable_model_summary=False,
         enable_progress_bar=has_bar,
@@ -194,6 +193,6 @@ def fit_hmms(fitting: Fitting) -> None:
         return map(example, batches.in_order(epoch, most_seconds=512))
 
     for number, loss in enumerate(train_hmms(model, examples, config.train.epochs, progress), 1):
-        history.log_metrics({"epoch": number, "loss": loss, "validation_errors": fitting.validation_errors()}, number)
+        history.add({"epoch": number, "loss": loss, "validation_errors": fitting.validation_errors()}, number)
     # The counts that a run reports are those of its test.
     model.live_states = model.decoded_frames = 0

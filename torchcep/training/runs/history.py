@@ -6,34 +6,27 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from lightning.pytorch.loggers import Logger
-from lightning.pytorch.utilities import rank_zero_only
-
 from ..._files.paths import read_text, write_text
 from ...analysis.plots import new_figure, save_figure
+from .. import processes
 from .run_folder import HISTORY, HISTORY_PLOT
 
 _COLUMNS = ("epoch", "step", "loss", "validation_errors")
 
 
-class History(Logger):
-    """A Lightning logger that keeps one table through any number of resumptions. Its CSVLogger would start anew."""
-
-    name, version = "history", 0
+class History:
+    """One table through any number of resumptions. Lightning's CSVLogger would start anew."""
 
     def __init__(self, folder: Path) -> None:
-        super().__init__()
         self._path = folder / HISTORY
 
     def _rows(self) -> list[dict[str, Any]]:
         return list(csv.DictReader(io.StringIO(read_text(self._path)))) if self._path.is_file() else []
 
-    def log_hyperparams(self, params: Any, *args: Any, **kwargs: Any) -> None:
-        """run.json holds them."""
-
-    @rank_zero_only
-    def log_metrics(self, metrics: Mapping[str, float], step: int | None = None) -> None:
+    def add(self, metrics: Mapping[str, float], step: int) -> None:
         """It replaces the rows from this epoch on, which a run that was killed may have left."""
+        if processes.rank() > 0:
+            return
         table = csv.DictWriter(text := io.StringIO(), _COLUMNS, lineterminator="\n")
         table.writeheader()
         table.writerows(row for row in self._rows() if int(row["epoch"]) < metrics["epoch"])

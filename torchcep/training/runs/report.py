@@ -10,7 +10,7 @@ from typing import Any
 import jinja2
 import numpy as np
 
-from ..._files.configs import yaml_text
+from ..._files.configs import as_yaml
 from ..._files.paths import write_text
 from ...analysis.plots import new_figure, plain, plot_change
 from ..bench.statistics import noise_curves, snr_shift
@@ -109,7 +109,7 @@ def _embedded(figure: Any) -> str:
 
 def _own_settings(config: Config) -> str:
     own = config.frontend if config.augment.shared else {"frontend": config.frontend, "augment": vars(config.augment)}
-    return yaml_text(own)
+    return as_yaml(own)
 
 
 def write_report(path: Path, results: Results, configs: Mapping[str, Config], corpus: str) -> None:
@@ -129,7 +129,6 @@ def write_report(path: Path, results: Results, configs: Mapping[str, Config], co
         for label, runs in results.items()
     }
     curves = _embedded(plot_snr_curves(results)) if noise_curves(first[0]["conditions"]) else None
-    settings = yaml_text(shared, inline_lists=True)
     write_json(path.with_name("summary.json"), summary)
     write_text(
         path,
@@ -140,6 +139,6 @@ def write_report(path: Path, results: Results, configs: Mapping[str, Config], co
             corpus=corpus,
             curves=curves,
             details=details,
-            settings=settings,
+            settings=as_yaml(shared),
         ),
     )

@@ -23,6 +23,7 @@ from . import run_folder
 from .checking import checked_for_training
 from .dataset import Data
 from .heard import write_heard
+from .history import History
 from .preparation import draft_frontend, prepare_frontend
 from .run_folder import CHECKPOINT, HEARD, METRICS, PLOT, read_json, write_json
 from .scoring import score
@@ -92,7 +93,6 @@ def _train_and_test(
 ) -> dict[str, Any]:
     # Lightning takes seconds to import, so mistakes in the config and the data are reported first.
     from .fitting import Fitting, fit_hmms, fit_network
-    from .history import History
 
     config, data, vocabulary, sample_rate = setting
     started, audio = time.monotonic(), data.at(sample_rate)

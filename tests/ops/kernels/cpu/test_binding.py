@@ -6,7 +6,9 @@ import sys
 import pytest
 import torch
 
+import torchcep
 from tests.support import babble, close, every_instruction_set, running_on
+from torchcep.ops.dispatch.loops import filter_spans
 from torchcep.ops.dispatch.operations import run
 from torchcep.ops.kernels.cpu import operations
 from torchcep.ops.reference.resampling import FilterShape
@@ -105,3 +107,10 @@ def test_the_spectral_distances_and_their_gradients_are_those_of_the_reference(k
         (found, *gradients), (expected, *torch.autograd.grad(expected, exact, grad.double())), strict=True
     ):
         close(ours, truth)
+
+
+def test_a_filters_span_runs_from_its_first_weight_to_its_last_and_an_empty_one_has_all_bins():
+    weights = torch.tensor([[0, 1, 0, -2, 0], [3, 0, 0, 0, 0], [0, 0, 0, 0, torch.nan], [0, 0, 0, 0, 0]])
+    for backend in ("native", "reference"):
+        with torchcep.use_backend(backend):
+            assert filter_spans(weights.requires_grad_()).tolist() == [[1, 4], [0, 1], [4, 5], [0, 5]]
