@@ -12,7 +12,7 @@ from torchcep.ops.kernels.cpu import native
 SOURCES = Path(__file__).parents[4] / "torchcep/csrc"
 INCLUDES = [f"-I{SOURCES / name}" for name in ("src", "extension")]
 EXTENSION = [path for path in SOURCES.rglob("*.cpp") if path.stem != "no_threads"]
-KERNELS = [path for path in EXTENSION if path.stem not in ("module", "operations")]
+KERNELS = [path for path in EXTENSION if path.stem not in ("module", "operations", "signals")]
 CHECKS = [Path(__file__).with_name(name) for name in ("kernel_check.cpp", "signal_check.cpp", "tail_check.cpp")]
 
 
