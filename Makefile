@@ -44,7 +44,7 @@ bench: .venv/installed-bench
 
 # What `make elsewhere IN=NAME` installs into an environment of its own, and the tests that it runs there.
 install-newest := ".[test]"
-install-lowest = ".[train]" pytest pytest-xdist hypothesis kaldiio $(shell $(PYTHON) tools/lowest_versions.py pyproject.toml)
+install-lowest = ".[export,train]" pytest pytest-xdist hypothesis kaldiio $(shell $(PYTHON) tools/lowest_versions.py pyproject.toml)
 tests-lowest := tests/commands tests/training tests/analysis tests/stages tests/core/test_storage.py tests/core/test_stream.py
 install-runtimes := ".[runtimes]"
 tests-runtimes := tests/export/test_other_runtimes.py

@@ -6,7 +6,7 @@ import tomllib
 from collections.abc import Iterator
 from pathlib import Path
 
-EXTRAS = ("plot", "train")
+EXTRAS = ("export", "plot", "train")
 
 
 def lowest(pyproject: Path) -> Iterator[str]:

@@ -58,11 +58,6 @@ struct Frontend : Contents {
     if (resampler) latency += resampler->lookahead();
   }
 
-  // Before any stride of the tail.
-  int64_t analyzed_frames(int64_t count) const {
-    return count == 0 ? 0 : std::max<int64_t>(count + jobs[0].count_offset, 0) / jobs[0].hop_length;
-  }
-
   template <class Sample>
   void convert(const Sample* samples, int64_t count, float* floats) const {
     for (int64_t n = 0; n < count; ++n) floats[n] = unscaled_int16 ? samples[n] : as_float(samples[n]);
@@ -83,7 +78,7 @@ struct Frontend : Contents {
   }
 
   void analyze(const void* samples, bool is_int16, int64_t count, float* result) const {
-    const int64_t frames = analyzed_frames(count), n_in = graph.empty() ? 0 : graph[0].width;
+    const int64_t frames = jobs[0].count_frames(count), n_in = graph.empty() ? 0 : graph[0].width;
     const Scratch analyzed(n_in * frames, 1);
     float* features = graph.empty() ? result : analyzed.of(0);
     for (size_t index = 0; index < jobs.size(); ++index) {
@@ -272,7 +267,7 @@ int64_t torchcep_latency(const torchcep_frontend* frontend) {
 int64_t torchcep_count_frames(const torchcep_frontend* frontend, int64_t count) {
   if (!frontend || count < 0) return TORCHCEP_BAD_ARGUMENT;
   const Frontend& shared = *frontend->shared;
-  const int64_t frames = shared.analyzed_frames(shared.resampled(std::min(count, shared.most_samples())));
+  const int64_t frames = shared.jobs[0].count_frames(shared.resampled(std::min(count, shared.most_samples())));
   if (count > shared.most_samples() || frames > kMostFramesPerClip || tail::is_too_long_to_rank(shared.graph, frames))
     return TORCHCEP_TOO_LARGE;
   return tail::frames_at(shared.period, frames);
