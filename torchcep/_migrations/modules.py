@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import nn
 
-from ..compat import kaldi, librosa, torchaudio
+from ..compat import kaldi, torchaudio
 from ..core.base import BaseFrontEnd
 from ..frontends import PCEN, PNCC, FrontEnd
 from ..modules.arguments import Call, parameters_of
@@ -23,7 +23,7 @@ _UP_TO_0_3: dict[type, dict[str, Any]] = {
     Degrade: {"preset": "harsh"},
     **{kind: {"start": "one"} for kind in (PCEN, NormalizeEnergy)},
     **{kind: {"scale": 1.0} for kind in (kaldi.Fbank, kaldi.MFCC)},
-    **{kind: {"share_top_db": False} for kind in (torchaudio.MFCC, torchaudio.LFCC, librosa.MFCC)},
+    **{kind: {"share_top_db": False} for kind in (torchaudio.MFCC, torchaudio.LFCC)},
 }
 _IN_0_1: dict[type, dict[str, Any]] = {
     PNCC: {"mean_power": "first_frame", "filterbank": "gammatone", "conventions": {"preemphasis_over": "frame"}},

@@ -49,7 +49,7 @@ def plot_features(frontends: Mapping[str, BaseFrontEnd], clips: Mapping[str, Map
         spread, center = torch.std_mean(features[0], 1, keepdim=True)
         for axis, values in zip(row, features, strict=True):
             extent = (0, values.shape[1] * frontend.output_hop_length / frontend.sample_rate, 0, len(values))
-            scaled = (values - center) / spread.clamp_min(1e-4)
+            scaled = ((values - center) / spread.clamp_min(1e-4)).numpy()
             image = axis.imshow(scaled, origin="lower", aspect="auto", extent=extent, vmin=-2.5, vmax=2.5, cmap="magma")
         row[0].set_ylabel(plain(name), fontsize=9)
     figure.colorbar(image, ax=axes, aspect=8 * len(frontends), pad=0.01, label="standard deviations")
@@ -64,7 +64,7 @@ def plot_draws(energies: Mapping[str, Tensor], seconds: float) -> Any:
     figure, axes = new_figure(len(energies), 1, 9, 0.6 + 1.5 * len(energies), sharex=True)
     peak = next(iter(energies.values())).max().clamp_min(1e-30)
     for (axis,), (title, values) in zip(axes, energies.items(), strict=True):
-        decibels, extent = 10 * (values / peak).clamp_min(1e-10).log10(), (0, seconds, 0, len(values))
+        decibels, extent = 10 * (values / peak).clamp_min(1e-10).log10().numpy(), (0, seconds, 0, len(values))
         image = axis.imshow(decibels, origin="lower", aspect="auto", extent=extent, vmin=-70, vmax=0, cmap="magma")
         axis.set_title(plain(title), fontsize=9, loc="left")
         axis.set_ylabel("band")

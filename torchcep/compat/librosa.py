@@ -14,9 +14,8 @@ from ..modules.arguments import parameters_of
 from ..stages import Project, Stage
 from ..stages.cepstrum import check_terms, dct_matrix
 from ..stages.filterbanks import Filterbank
-from ._layer import Extras, LayerOptions, analysis_with, call_window_function, fft_bins, unsupported
+from ._layer import CompatLayer, Extras, LayerOptions, analysis_with, call_window_function, fft_bins, unsupported
 from ._layer_cache import layer_for
-from ._top_db import SharingLayer
 
 __all__ = ["MFCC", "MelSpectrogram", "melspectrogram", "mfcc"]
 
@@ -41,7 +40,7 @@ def _window(window: Any, length: int) -> np.ndarray:
         raise unsupported("window", window, f"Windows other than 'hann' come from SciPy: {error}") from None
 
 
-class MelSpectrogram(SharingLayer):
+class MelSpectrogram(CompatLayer):
     """``librosa.feature.melspectrogram`` as a layer, which takes batches and lengths.
 
     Args:
@@ -130,9 +129,7 @@ class MFCC(MelSpectrogram):
         norm: ``"ortho"`` for an orthonormal DCT, or None.
         lifter: The length of a sinusoidal lifter, or 0 for none.
         mel_norm: ``"slaney"`` for filters of equal area; the order of a norm, above 0; or None for a peak of 1.
-        top_db: The range kept below the peak, in dB. None allows streaming.
-        share_top_db: Takes one peak for all waveforms of a call, as librosa does. With `lengths`, or with False, each
-            has its own.
+        top_db: The range kept below each waveform's own peak, in dB, as from librosa 1.0 on. None allows streaming.
         **mel_options: Those of `MelSpectrogram`.
 
     Shape:
@@ -143,8 +140,6 @@ class MFCC(MelSpectrogram):
         torch.Size([20, 44])
     """
 
-    _shares_among_all = True
-
     def __init__(
         self,
         *,
@@ -154,7 +149,6 @@ class MFCC(MelSpectrogram):
         lifter: float = 0,
         mel_norm: Literal["slaney"] | float | None = "slaney",
         top_db: float | None = 80.0,
-        share_top_db: bool = True,
         **mel_options: Any,
     ) -> None:
         known_keys("librosa.mfcc", mel_options, _MEL_OPTIONS, TypeError)
@@ -164,7 +158,6 @@ class MFCC(MelSpectrogram):
         self._weights = 1 + lifter / 2 * np.sin(np.pi * terms / lifter) if number("lifter", lifter) else np.ones(n_mfcc)
         self._orthonormal, self._top_db = norm is not None and bool(choice("norm", norm, ("ortho",))), top_db
         super().__init__(norm=mel_norm, **mel_options)
-        self._shares_top_db = flag("share_top_db", share_top_db) and top_db is not None
 
     def _default_arguments(self) -> dict[str, Any]:
         mel = {each.name: each.default for each in parameters_of(MelSpectrogram) if each.name != "options"}

@@ -31,7 +31,7 @@ from .._layer import (
     write_tables,
 )
 from .._layer_cache import remembering
-from .._top_db import SharingLayer
+from .top_db import SharingLayer
 from .views import View
 
 _PAD_MODES: dict[str, Any] = {"reflect": "reflect", "constant": "zeros"}

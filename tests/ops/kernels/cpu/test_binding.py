@@ -3,6 +3,7 @@
 import gc
 import sys
 
+import numpy as np
 import pytest
 import torch
 
@@ -88,9 +89,9 @@ def test_a_call_keeps_no_reference_and_leaks_no_object(operation):
         references = [sys.getrefcount(each) for each in (*filter(torch.is_tensor, inputs), operation)]
         return references, sys.getallocatedblocks()
 
-    calls()
-    (references, blocks), (later_references, later_blocks) = calls(), calls()
-    assert later_references == references and later_blocks - blocks < 25
+    references, blocks = zip(*(calls() for _ in range(5)), strict=True)
+    # A leak grows in every round, and the interpreter's own caches in only some.
+    assert references[-1] == references[0] and min(np.diff(blocks)) < 25
 
 
 @every_instruction_set

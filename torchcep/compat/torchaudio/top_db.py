@@ -1,4 +1,4 @@
-"""The ``top_db`` of torchaudio and librosa, which count it from one peak for several waveforms."""
+"""torchaudio's ``top_db``, which counts from one peak for the rows of ``(..., rows, samples)``."""
 
 import functools
 import math
@@ -7,26 +7,24 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..core.base import RunTail
-from ..core.plan import Plan
-from ..ops.reference.sequences import frame_numbers
-from ..stages import LimitRange
-from ..stages.scheduler import is_empty, run_stages
-from ._layer import CompatLayer
+from ...core.base import RunTail
+from ...core.plan import Plan
+from ...ops.reference.sequences import frame_numbers
+from ...stages import LimitRange
+from ...stages.scheduler import is_empty, run_stages
+from .._layer import CompatLayer
 
 
 class SharingLayer(CompatLayer, internal=True):
-    """With `lengths`, which the originals lack, each item has its own peak."""
+    """With `lengths`, which torchaudio lacks, each item has its own peak."""
 
     _shares_top_db = False
-    # Whether all leading dimensions share one peak, and not only the last.
-    _shares_among_all = False
 
     def forward(self, waveform: Tensor, lengths: Any = None) -> Tensor:
         if not self._shares_top_db or lengths is not None or getattr(waveform, "ndim", 0) < 2:
             return super().forward(waveform, lengths)
         signal, _ = self._resampled(self._flat_signal(waveform, keeps_int16=not self.dither), None)
-        sharers = signal.shape[0] if self._shares_among_all else waveform.shape[-2]
+        sharers = waveform.shape[-2]
         is_alone = isinstance(sharers, int) and sharers <= 1
         run_tail: RunTail = Plan.run_tail if is_alone else functools.partial(self._tail_with_shared_floor, sharers)
         return self._shaped_like(self._compute(signal, self._flat_lengths(waveform, None), run_tail=run_tail), waveform)
