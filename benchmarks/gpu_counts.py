@@ -14,8 +14,8 @@ import torch
 
 import torchcep
 
-# It may be run as a script or as a module.
-sys.path += [str(Path(__file__).resolve().parents[up]) for up in (0, 1)]
+# It may be run as a script or as a module. gpu_host makes the tests importable.
+sys.path.append(str(Path(__file__).resolve().parent))
 import gpu_host
 
 from tests import cases

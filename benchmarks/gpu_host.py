@@ -17,7 +17,8 @@ from timing import medians
 
 import torchcep
 
-sys.path.append(str(Path(__file__).resolve().parents[1]))
+# After the checkout that against.py names, and before spafe, which installs a package called `tests`.
+sys.path.insert(1, str(Path(__file__).resolve().parents[1]))
 from tests.gpu.counting import without_running
 from tests.gpu.stand_in import StandIn
 
