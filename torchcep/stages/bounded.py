@@ -44,6 +44,6 @@ class FromZero(OffsetModule, internal=True):
         self.offset = nn.Parameter(torch.zeros(count, dtype=torch.float32)) if learn else None
 
     def forward(self) -> Tensor:
-        if self.offset is None:
+        if (offset := self._todays_offset()) is None:
             return self.start
-        return run(BoundedValues(None), in_type_of(self.start, self.offset), self.start, self.start)[0]
+        return run(BoundedValues(None), in_type_of(self.start, offset), self.start, self.start)[0]

@@ -132,8 +132,10 @@ class EdgeFilterbank(Filterbank, OffsetModule, internal=True):
         return learned_edges(self.offset.to(self._room.dtype), self._start, self._room)
 
     def fixed_weights(self) -> np.ndarray:
-        if self.offset is None or self._start_weights is not None:
-            return self.table("_weights" if self.offset is None else "_start_weights")
+        if self.offset is None:
+            return super().fixed_weights()
+        if self._start_weights is not None:
+            return self.table("_start_weights")
         weights = filters_on(self.shape, self.equal_area, self.table("_start"), self.table("_bins"))
         return weights if self._used_bins is None else weights * self.table("_used_bins")
 

@@ -99,11 +99,9 @@ void triangle_weights(const Triangles& in, float* weights, int64_t* spans) {
     float* row = weights + band * in.n_bins;
     std::fill_n(row, in.n_bins, bank.is_finite(band) ? 0.f : NAN);
     const double height = bank.height(band);
-    auto [first, end] = bank.for_each_bin(
+    const auto [first, end] = bank.for_each_bin(
         band, [&](int64_t bin, double rising, double falling) { row[bin] = std::min(rising, falling) * height; });
-    while (first < end && row[first] == 0) ++first;
-    while (first < end && row[end - 1] == 0) --end;
-    spans[2 * band] = first < end ? first : 0, spans[2 * band + 1] = first < end ? end : in.n_bins;
+    write_span(row, in.n_bins, first, end, spans + 2 * band);
   }
 }
 

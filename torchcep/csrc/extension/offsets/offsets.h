@@ -22,6 +22,13 @@ struct Triangles {
   const float* bins;                    // (n_bins), rising
 };
 
+// Writes the range of a filter's weights that are not 0, which lie from `first` to `end`. An empty one has all bins.
+inline void write_span(const float* row, int64_t n_bins, int64_t first, int64_t end, int64_t* span) {
+  while (first < end && row[first] == 0) ++first;
+  while (first < end && row[end - 1] == 0) --end;
+  span[0] = first < end ? first : 0, span[1] = first < end ? end : n_bins;
+}
+
 void triangle_weights(const Triangles& in, float* weights, int64_t* spans);
 void triangles_backward(const Triangles& in, const float* grad_weights, float* grad_offsets);
 

@@ -114,18 +114,6 @@ Object product(Tensor& first, Tensor& second) {
   return result;
 }
 
-// As spans_of in ops/reference/band_shapes.py.
-Object spans_of(Tensor& weights) {
-  const int64_t bands = weights.size(0), bins = weights.size(1);
-  const float* row = weights.data("weights", {bands, bins});
-  const Tensor spans = weights.new_empty({bands, 2}, int64);
-  for (int64_t *span = spans.address<int64_t>(), band = 0; band < bands; ++band, row += bins, span += 2) {
-    const int64_t first = std::find_if(row, row + bins, [](float weight) { return weight != 0; }) - row;
-    for (span[0] = first < bins ? first : 0, span[1] = bins; first < bins && row[span[1] - 1] == 0;) --span[1];
-  }
-  return spans;
-}
-
 Object instruction_sets() {
   return tuple_of(kernels(), [](const Kernel& kernel) { return PyUnicode_FromString(kernel.name); });
 }
@@ -144,7 +132,6 @@ PyMethodDef methods[] = {bound<fused>("fused"),
                          bound<mix>("mix"),
                          bound<afe_features>("afe"),
                          bound<product>("product"),
-                         bound<spans_of>("spans_of"),
                          bound<instruction_sets>("instruction_sets"),
                          bound<select_kernel>("select"),
                          bound<instruction_set>("instruction_set"),

@@ -1,5 +1,4 @@
 // The part of the Python module for tails, streams and learned offsets.
-#include <memory>
 #include <numeric>
 
 #include "../../src/stream/stream.h"
@@ -162,15 +161,26 @@ Object bounded(Object& high, Tensor& offsets, Tensor& start, Tensor& room, Tenso
 
 // The weights and their spans; or, given the weights' gradient, that of the offsets.
 Object triangles(Triangles& in, Tensors& inputs, Tensor& grad) {
-  in.offsets = inputs.at(0).data("The offsets", {in.n_bands + 1}),
+  in.offsets = inputs.at(0).data("The offsets", {in.n_bands + 1});
   in.start = inputs.at(1).data("The start", {in.n_bands + 2});
-  in.room = inputs.at(2).data("The room", {in.n_bands + 1}), in.bins = inputs.at(3).data("The bins", {in.n_bins});
+  in.room = inputs.at(2).data("The room", {in.n_bands + 1});
+  in.bins = inputs.at(3).data("The bins", {in.n_bins});
   const Shape shape{in.n_bands, in.n_bins};
   const Tensor result = inputs[0].new_empty(grad.is_given() ? inputs[0].shape : shape);
   if (grad.is_given()) return triangles_backward(in, grad.data("The gradient", shape), result.address()), result;
   const Tensor spans = result.new_empty({in.n_bands, 2}, int64);
   triangle_weights(in, result.address(), spans.address<int64_t>());
   return Object(PyTuple_Pack(2, result.get(), spans.get()));
+}
+
+// As spans_of in ops/reference/band_shapes.py.
+Object spans_of(Tensor& weights) {
+  const int64_t bands = weights.size(0), bins = weights.size(1);
+  const float* const rows = weights.data("weights", {bands, bins});
+  const Tensor spans = weights.new_empty({bands, 2}, int64);
+  int64_t* const out = spans.address<int64_t>();
+  for (int64_t band = 0; band < bands; ++band) write_span(rows + band * bins, bins, 0, bins, out + 2 * band);
+  return spans;
 }
 
 }  // namespace
@@ -182,6 +192,7 @@ PyMethodDef operation_methods[] = {bound<node_kinds>("node_kinds"),
                                    bound<push>("push"),
                                    bound<bounded>("bounded_values"),
                                    bound<triangles>("triangles"),
+                                   bound<spans_of>("spans_of"),
                                    {}};
 
 }  // namespace torchcep

@@ -61,7 +61,7 @@ def _settings_of(step: Any) -> dict[str, Any]:
 
 
 class Graph:
-    """It takes the tables of the steps, in these `shapes`.
+    """A step's nodes for the C++. It takes the tables of the steps, in their order.
 
     With `normalizes_in_result`, a last normalisation works within the result, so that no node holds the whole item.
     That suits neither backward nor a time-major result.
