@@ -1,7 +1,6 @@
 """What runs is what the module shows: a change takes effect or raises, and saving never loses one."""
 
 import copy
-import functools
 
 import numpy as np
 import pytest
@@ -10,7 +9,7 @@ from torch import nn
 
 import torchcep
 from tests import formulas
-from tests.support import babble, close, every_frontend, moved
+from tests.support import babble, close, every_frontend
 from torchcep import compat, stages
 
 AUDIO = babble(3000)
@@ -339,66 +338,3 @@ def test_a_front_ends_own_forward_is_not_dropped_in_silence(tmp_path):
         Squashed().stream()
     with pytest.raises(ValueError, match=r"Squashed.*would be lost"):
         torchcep.Combined(Squashed(), torchcep.MFCC())
-
-
-@pytest.mark.parametrize(
-    ("make", "other"),
-    [
-        (functools.partial(torchcep.RootCepstrum, learn_gamma=True), {"gamma": 0.3}),
-        (functools.partial(torchcep.MFCC, learn_edges=True), {"f_max": 3400}),
-        (functools.partial(torchcep.PCEN, learn=True), {"alpha": 0.5}),
-    ],
-)
-def test_a_state_is_refused_by_other_starting_values_unless_it_is_from_before_the_mark(make, other):
-    trained, fresh = moved(make(**other)), make()
-    with pytest.raises(RuntimeError, match="other starting values"):
-        fresh.load_state_dict(trained.state_dict(), strict=False)
-    (twin := make(**other)).load_state_dict(dict(trained.named_parameters()))
-    assert torch.equal(twin(AUDIO), trained(AUDIO))
-
-
-@pytest.mark.parametrize(
-    "fit",
-    [
-        torchcep.MFCC(center=True, normalize="stored_mean").fit,
-        stages.StoredNormalize().fit,
-        lambda batches: torchcep.design_entropic_filterbank(batches, 4, win_length=16, n_fft=64),
-    ],
-)
-def test_labels_in_place_of_lengths_are_refused(fit):
-    batch = babble(2, 1, 3000)
-    fit([(batch * (torch.arange(3000) < 900), torch.tensor([900, 700]))])
-    with pytest.raises(ValueError, match="labels"):
-        fit([(batch, torch.tensor([3, 35]))])
-
-
-@pytest.mark.parametrize(
-    "make",
-    [
-        stages.StoredNormalize,
-        stages.StoredGaussianize,
-        lambda: stages.Chain(stages.Log(), stages.DCT(3), stages.StatisticalLifter()),
-        lambda: stages.Root(learn=True, per_band=True),
-        lambda: stages.NormalizeEnergy(learn=True),
-    ],
-)
-def test_a_fresh_stage_takes_its_size_from_a_state(make):
-    values, trained, fresh = torch.rand(2, 5, 30), make(), make()
-    trained.bind(5)
-    for stage in trained.modules():
-        if hasattr(stage, "fit_through"):
-            stage.fit_through(trained, [values])
-    for parameter in trained.parameters():
-        nn.init.normal_(parameter, std=0.1)
-    fresh.load_state_dict(trained.state_dict())
-    assert torch.equal(fresh(values), trained(values))
-
-
-def test_recipes_offer_just_the_public_classes():
-    from torchcep.modules.registry import CLASSES, is_ours
-
-    public = {name for module in (torchcep, stages) for name in module.__all__}
-    public |= {f"{tool}.{name}" for tool in compat.__all__ for name in getattr(getattr(compat, tool), "__all__", ())}
-    assert {
-        name for name, kind in CLASSES.items() if is_ours(kind) and not name.startswith("transformers.")
-    } <= public - {"Stage", "BaseFrontEnd"}

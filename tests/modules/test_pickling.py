@@ -8,7 +8,7 @@ from torch import nn
 
 import torchcep
 from tests.support import OWN_LAYOUTS, babble, default_dtype, every_frontend, features_of, moved
-from torchcep import stages
+from torchcep import compat, stages
 
 AUDIO = babble(2, 3000)
 
@@ -83,3 +83,13 @@ def test_a_users_constructor_does_not_run_again_and_its_own_state_methods_do(tmp
     path.unlink()
     twin = again(again(frontend))
     assert torch.equal(twin(AUDIO), frontend(AUDIO)) and not twin.lock.locked() and twin.arguments() == {"path": path}
+
+
+def test_recipes_offer_just_the_public_classes():
+    from torchcep.modules.registry import CLASSES, is_ours
+
+    public = {name for module in (torchcep, stages) for name in module.__all__}
+    public |= {f"{tool}.{name}" for tool in compat.__all__ for name in getattr(getattr(compat, tool), "__all__", ())}
+    assert {
+        name for name, kind in CLASSES.items() if is_ours(kind) and not name.startswith("transformers.")
+    } <= public - {"Stage", "BaseFrontEnd"}
